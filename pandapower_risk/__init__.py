@@ -1,0 +1,1 @@
+"""Risk-aware dispatch, reserve policies and prices for pandapower."""
