@@ -1,0 +1,66 @@
+"""Array types and the few helpers that every layer shares."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+
+NO_INTS: Ints = np.zeros(0, dtype=np.int64)
+NO_FLOATS: Floats = np.zeros(0)
+
+
+def clip(values: Floats, lower: Floats | float, upper: Floats | float) -> Floats:
+    """`numpy.clip` without its call overhead, which dominates on short arrays."""
+    return np.minimum(np.maximum(values, lower), upper)
+
+
+def or_default(values: Floats, default: Floats | float) -> Floats:
+    """Replace NaN, which means not set."""
+    return np.where(np.isnan(values), default, values)
+
+
+def largest(values: Floats, most: int, above: float = 0.0) -> Ints:
+    """Positions of at most `most` values over `above`, largest first."""
+    found = np.flatnonzero(values > above)
+    return found[np.argsort(-values[found], kind="stable")[:most]]
+
+
+def sum_by(group: Ints, values: Floats, size: int) -> Floats:
+    """Sum the values of each group."""
+    return np.bincount(group, values, minlength=size).astype(float, copy=False)
+
+
+class RowCache:
+    """Rows of a matrix too large to hold, computed on demand and kept within a memory budget."""
+
+    BUDGET_BYTES = 300e6
+
+    def __init__(self, width: int, count: int) -> None:
+        self._slot = np.full(count, -1)
+        self._capacity = min(count, max(1, int(self.BUDGET_BYTES / 8 / max(width, 1))))
+        # Pages that are never written cost no memory.
+        self._rows: Floats = np.empty((self._capacity, width))
+        self._used = 0
+
+    def get(self, keys: Ints | Iterable[int], compute: Callable[[Ints], Floats]) -> Floats:
+        keys = np.asarray(keys, dtype=np.int64)
+        slots = self._slot[keys]
+        if len(keys) and slots.min() < 0:
+            missing = np.unique(keys[slots < 0])
+            if self._used + len(missing) > self._capacity:
+                self._slot[:], self._used, missing = -1, 0, np.unique(keys)
+                if len(missing) > self._capacity:
+                    return compute(keys)
+            new = np.arange(self._used, self._used + len(missing))
+            self._rows[new] = compute(missing)
+            self._slot[missing] = new
+            self._used += len(missing)
+            slots = self._slot[keys]
+        return self._rows[slots]

@@ -1,0 +1,1 @@
+"""One pass over the input, before any solve, that reports every fault together."""

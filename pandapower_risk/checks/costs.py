@@ -1,0 +1,77 @@
+"""Checks of `poly_cost` and `pwl_cost`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from ..grid.cost_tables import active_power_pieces
+from ..grid.model import UNIT_TABLES
+from ..grid.ppc import Net
+from ..grid.tables import dispatched, flags, numbers
+from .faults import Faults
+
+# Curves that were written with a few digits may dip by this share of their slope.
+_ROUNDING = 1e-4
+
+
+def check_costs(net: Net, faults: Faults) -> None:
+    tables = {"poly_cost": net.poly_cost, "pwl_cost": active_power_pieces(net)}
+    keys = {name: list(zip(table.et.tolist(), table.element.tolist())) for name, table in tables.items()}
+    count = Counter(key for found in keys.values() for key in found)
+    used = {key[0] for key in count} & set(UNIT_TABLES)
+    rows = {et: set(net[et].index) for et in used}
+    units = {
+        et: set(net[et].index[dispatched(et, net[et]) & flags(net[et], "in_service", True)]) for et in used
+    }
+    for name, table in tables.items():
+        if not len(table):
+            continue
+        known = np.array([et in rows for et, _ in keys[name]])
+        exists = np.array([index in rows.get(et, ()) for et, index in keys[name]])
+        counts = np.array([index in units.get(et, ()) for et, index in keys[name]])
+        faults.rows(name, table, ~known, "et", f"must be one of {', '.join(UNIT_TABLES)}")
+        faults.rows(
+            name, table, known & ~exists, "element", "there is no such row in the table that et names"
+        )
+        repeated = np.array([count[key] > 1 for key in keys[name]])
+        faults.rows(
+            name, table, repeated, "element", "this element has more than one cost row; remove the duplicate"
+        )
+        if name == "poly_cost":
+            for column in ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"):
+                faults.rows(
+                    name,
+                    table,
+                    counts & ~np.isfinite(numbers(table, column)),
+                    column,
+                    "must be a finite number",
+                )
+            concave = counts & (numbers(table, "cp2_eur_per_mw2") < 0)
+            faults.rows(name, table, concave, "cp2_eur_per_mw2", "is negative, so the cost is not convex")
+        else:
+            problems = np.array([_curve_problem(points) for points in table.points], dtype=object)
+            for problem in dict.fromkeys(problems[counts]):
+                faults.rows(name, table, counts & (problems == problem) & bool(problem), "points", problem)
+
+
+def _curve_problem(points: Any) -> str:
+    try:
+        curve = np.asarray(points, dtype=float)
+    except (TypeError, ValueError):
+        curve = np.zeros(0)
+    if (
+        curve.ndim != 2
+        or curve.shape[1] != 3
+        or not len(curve)
+        or np.isnan(curve).any()
+        or np.isinf(curve[:, 2]).any()
+    ):
+        return "must be a list of [from_mw, to_mw, eur_per_mw]"
+    if (curve[:, 1] < curve[:, 0]).any() or not np.allclose(curve[1:, 0], curve[:-1, 1], rtol=1e-9, atol=0):
+        return "each piece must start where the one before ends, in ascending order"
+    if (np.diff(curve[:, 2]) < -_ROUNDING * np.abs(curve[1:, 2])).any():
+        return "the slopes fall, so the cost is not convex"
+    return ""

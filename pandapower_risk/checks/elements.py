@@ -1,0 +1,161 @@
+"""Checks of the element tables. Rows out of service may hold anything but an unknown bus."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Bools, Floats
+from ..grid.model import BRANCH_TABLES, UNIT_TABLES
+from ..grid.ppc import Net
+from ..grid.tables import BUS_COLUMNS, dispatched, flags, numbers
+from .faults import Faults
+
+_NOT_MODELLED = (
+    *("tcsc", "svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc"),
+    *("line_dc", "load_dc", "source_dc", "asymmetric_load", "asymmetric_sgen"),
+)
+_POSITIVE = {
+    "bus": ("vn_kv",),
+    "line": ("length_km", "parallel"),
+    "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv", "parallel"),
+    "trafo3w": ("sn_hv_mva", "sn_mv_mva", "sn_lv_mva", "vn_hv_kv", "vn_mv_kv", "vn_lv_kv"),
+    "impedance": ("sn_mva",),
+}
+_REACTANCE = {
+    "line": ("x_ohm_per_km",),
+    "trafo": ("vk_percent",),
+    "trafo3w": ("vk_hv_percent", "vk_mv_percent", "vk_lv_percent"),
+    "impedance": ("xft_pu",),
+    "xward": ("x_ohm",),
+}
+_FINITE = {
+    "trafo": ("shift_degree", "vkr_percent"),
+    "trafo3w": ("shift_mv_degree", "shift_lv_degree", "vkr_hv_percent", "vkr_mv_percent", "vkr_lv_percent"),
+    "ward": ("ps_mw", "pz_mw"),
+    "xward": ("ps_mw", "pz_mw"),
+    "shunt": ("p_mw", "step"),
+    "motor": ("pn_mech_mw", "efficiency_percent", "loading_percent", "scaling"),
+    "dcline": ("loss_percent", "loss_mw"),
+}
+# Optional columns: the least and the greatest value, and whether the greatest itself is allowed.
+_SHARE, _LEVEL, _AMOUNT, _LIMIT = (0, 1, True), (0, 1, False), (0, np.inf, False), (0, np.inf, True)
+_BRANCH_COLUMNS = {
+    **dict.fromkeys(
+        ("max_loading_percent", "max_loading_percent_nminus1", "max_loading_percent_drastic"), _LIMIT
+    ),
+    **dict.fromkeys(("max_i_ka", "df"), _LIMIT),
+    "outage_probability": _SHARE,
+    "beta": _LEVEL,
+}
+_UNIT_COLUMNS = {
+    **dict.fromkeys(
+        ("up_premium_eur_per_mw", "down_premium_eur_per_mw", "slack_weight", "voll_eur_per_mw"), _AMOUNT
+    ),
+    "min_p_mw": (-np.inf, np.inf, False),
+    "max_p_mw": (-np.finfo(float).max, np.inf, True),
+    "ramp_mw_per_min": _LIMIT,
+    "max_shed_percent": (0, 100, True),
+    "outage_probability": _SHARE,
+    "gamma": _LEVEL,
+    "controllable": _SHARE,
+}
+_OPTIONAL: dict[str, dict[str, tuple[float, float, bool]]] = {
+    **dict.fromkeys(BRANCH_TABLES, _BRANCH_COLUMNS),
+    **dict.fromkeys(UNIT_TABLES, _UNIT_COLUMNS),
+    "bus": {"outage_probability": _SHARE},
+}
+
+
+def check_elements(net: Net, faults: Faults) -> None:
+    if not len(net.bus):
+        faults.add("net.bus is empty.")
+    for et in _NOT_MODELLED:
+        if et in net and len(net[et]):
+            live = flags(net[et], "in_service", True)
+            faults.rows(
+                et, net[et], live, "in_service", f"{et} is not modelled; take it out of service or replace it"
+            )
+    for et in ("bus", *BUS_COLUMNS):
+        table = net[et]
+        if len(table):
+            _check_index(et, table, faults)
+            for column in BUS_COLUMNS.get(et, ()):
+                faults.rows(
+                    et, table, ~table[column].isin(net.bus.index).to_numpy(), column, "there is no such bus"
+                )
+            _check_values(et, table, faults)
+    _check_switches(net, faults)
+
+
+def _check_index(et: str, table: pd.DataFrame, faults: Faults) -> None:
+    if not table.index.is_unique:
+        faults.add(
+            f"net.{et}: the index repeats rows {sorted(set(table.index[table.index.duplicated()]))[:10]}."
+        )
+    if table.index.inferred_type != "integer":
+        faults.add(f"net.{et}: the index must hold whole numbers.")
+
+
+def _check_values(et: str, table: pd.DataFrame, faults: Faults) -> None:
+    live = flags(table, "in_service", True)
+
+    def require(column: str, good: Bools, problem: str, among: Bools = live) -> None:
+        faults.rows(et, table, among & ~good, column, problem)
+
+    if "in_service" in table.columns and table.in_service.dtype != bool:
+        require(
+            "in_service", np.isin(numbers(table, "in_service"), (0, 1)), "must be True or False", live | True
+        )
+    for column in _POSITIVE.get(et, ()):
+        require(column, _finite(numbers(table, column)) > 0, "must be a positive number")
+    for column in _REACTANCE.get(et, ()):
+        require(column, _finite(numbers(table, column)) != 0, "a reactance must be a number other than zero")
+    for column in _FINITE.get(et, ()):
+        require(column, np.isfinite(numbers(table, column)), "must be a finite number")
+    for column, (least, most, closed) in _OPTIONAL.get(et, {}).items():
+        if column in table.columns:
+            values = numbers(table, column)
+            good = (values >= least) & (values <= most if closed else values < most)
+            span = f" in [{least:g}, {most:g}{']' if closed else ')'}" if least == 0 else ""
+            kind = "True or False" if column == "controllable" else f"a number{span}"
+            require(column, good | table[column].isna().to_numpy(), f"must be {kind}, or NaN for not set")
+    if et == "trafo":
+        resistive = np.abs(numbers(table, "vkr_percent")) >= np.abs(numbers(table, "vk_percent"))
+        require(
+            "vkr_percent",
+            ~resistive | (numbers(table, "vk_percent") == 0),
+            "must be below vk_percent, or no reactance is left",
+        )
+    if et in UNIT_TABLES:
+        is_unit = dispatched(et, table)
+        free = is_unit & flags(table, "controllable", True) if et == "gen" else is_unit
+        lower, upper = numbers(table, "min_p_mw"), numbers(table, "max_p_mw")
+        require("min_p_mw", ~(lower > upper), "is above max_p_mw", live & free)
+        require("p_mw", np.isfinite(numbers(table, "p_mw")), "must be a finite number", live & ~free)
+        require("scaling", np.isfinite(numbers(table, "scaling")), "must be a finite number", live & ~is_unit)
+        if et == "dcline":
+            lossy = (numbers(table, "loss_percent") != 0) | (numbers(table, "loss_mw") != 0)
+            require(
+                "min_p_mw",
+                ~(lossy & (lower < 0)),
+                "a dcline with losses runs one way only; remove the one or the other",
+            )
+            require(
+                "max_p_mw",
+                ~(np.isnan(lower) & (upper < 0)),
+                "must not be negative; the sign of p_mw gives the direction",
+            )
+
+
+def _finite(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _check_switches(net: Net, faults: Faults) -> None:
+    table = net.switch
+    if len(table):
+        known = np.zeros(len(table), dtype=bool)
+        for code, et in {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}.items():
+            known |= ((table.et == code) & table.element.isin(net[et].index)).to_numpy()
+        faults.rows("switch", table, ~known, "element", "there is no such element in the table that et names")

@@ -1,0 +1,1 @@
+"""The nominal dispatch, which every study builds on."""

@@ -1,0 +1,73 @@
+"""Why no nominal dispatch exists."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import InfeasibleError, listing
+from ..grid.model import Grid
+from ..lp.model import Solver
+from .nominal import NominalLp
+
+Violation = dict[str, Any]
+
+
+def violation(limit: str, key: tuple[str, Any], excess_mw: float, outage: str | None = None) -> Violation:
+    return {"outage": outage, "limit": limit, "et": key[0], "element": key[1], "excess_mw": float(excess_mw)}
+
+
+def largest_first(violations: list[Violation]) -> list[Violation]:
+    return sorted(violations, key=lambda found: -found["excess_mw"])
+
+
+def island_key(grid: Grid, island: int) -> tuple[str, int]:
+    return "bus", int(grid.node_bus[grid.network.reference[island]])
+
+
+def require_nominal_dispatch(grid: Grid, solver: Solver) -> None:
+    """Raise `InfeasibleError` if the limits cannot be met even with no outage and no forecast error."""
+    nominal = NominalLp(grid, solver, elastic=True)
+    nominal.lp.solve()
+    _require_balance(grid, nominal)
+    nominal.solve()
+    output, side, tolerance = nominal.dispatch(), grid.side, grid.tolerance_mw
+    flows = grid.flows(output)
+    excess = np.abs(flows) - grid.branches.limit
+    found = [
+        violation("normal", grid.branches.key(at), excess[at]) for at in np.flatnonzero(excess > tolerance)
+    ]
+    value = side.on_units @ output + side.on_flows @ flows
+    excess = np.maximum(value - side.upper, side.lower - value)
+    found += [
+        violation("normal", ("constraint", side.names[at]), excess[at])
+        for at in np.flatnonzero(excess > tolerance)
+    ]
+    if found:
+        found = largest_first(found)
+        raise InfeasibleError(
+            "No dispatch meets the normal limits, even with no outage and no forecast error. At best they are "
+            f"exceeded by {sum(item['excess_mw'] for item in found):.6g} MW in total: "
+            + listing(f"{item['et']} {item['element']} by {item['excess_mw']:.6g} MW" for item in found)
+            + ". Raise these limits (max_loading_percent), reduce the load behind them, or add a unit there.",
+            found,
+        )
+    _require_balance(grid, nominal)
+
+
+def _require_balance(grid: Grid, nominal: NominalLp) -> None:
+    supply, demand = grid.island_balance
+    shortfall = demand - supply[:, : len(grid.units)] @ nominal.dispatch()
+    islands = np.flatnonzero(np.abs(shortfall) > grid.tolerance_mw)
+    if len(islands):
+        causes = (
+            f"In {grid.island_label(island)}, demand exceeds what the units can supply by {shortfall[island]:.6g} MW: "
+            "raise max_p_mw, add a unit, or reduce the load."
+            if shortfall[island] > 0
+            else f"In {grid.island_label(island)}, the least generation exceeds demand by {-shortfall[island]:.6g} MW: "
+            "lower min_p_mw, take a unit out of service, or make a fixed sgen controllable."
+            for island in islands[:5]
+        )
+        found = [violation("balance", island_key(grid, island), abs(shortfall[island])) for island in islands]
+        raise InfeasibleError("No dispatch balances the load. " + " ".join(causes), largest_first(found))

@@ -1,0 +1,118 @@
+"""Economic dispatch as an LP: balance, unit limits, side constraints, and branch limits on demand."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import NO_INTS, Floats, Ints, clip, largest
+from ..errors import InputError, listing
+from ..grid.model import Grid
+from ..lp.model import Lp, Solver
+from .fuel import Fuel
+
+_ROWS_AT_ONCE = 40
+
+
+@dataclass(frozen=True)
+class Prices:
+    """Changes of the objective. Those of limits are signed: negative where an upper limit binds."""
+
+    island: Floats
+    branch: Floats
+    side: Floats
+    security: Floats
+    """Per node, what the outages add."""
+
+    def parts(self, grid: Grid) -> tuple[Floats, Floats, Floats]:
+        """Each node's energy, congestion and security price. The last two are zero at the reference."""
+        network = grid.network
+        congestion = network.weighted_factors(self.branch + self.side @ grid.side.on_flows)
+        at_reference = self.security[network.reference][network.island]
+        return self.island[network.island] + at_reference, congestion, self.security - at_reference
+
+
+def relative_gap(grid: Grid, upper: float, lower: float) -> float:
+    """The gap relative to the objective, or to a small typical cost where the objective is near zero."""
+    if not np.isfinite(upper):
+        return np.inf
+    return max(upper - lower, 0.0) / max(abs(upper), 1e-4 * grid.price_scale * grid.power_scale)
+
+
+def require_bounded(grid: Grid, output: Floats) -> None:
+    units = grid.units
+    margin = 1e-6 * (units.upper - units.lower)
+    at_end = (units.open_above & (output > units.upper - margin)) | (
+        units.open_below & (output < units.lower + margin)
+    )
+    if at_end.any():
+        raise InputError(
+            f"The cost has no minimum: {listing(map(units.label, np.flatnonzero(at_end)))} can trade without "
+            "end. Set min_p_mw and max_p_mw on them, or max_loading_percent on the branches between them."
+        )
+
+
+class NominalLp:
+    """The objective is left to the caller. With `elastic`, it is the MW by which limits are broken."""
+
+    def __init__(self, grid: Grid, solver: Solver, *, elastic: bool = False) -> None:
+        self.grid, self._elastic = grid, elastic
+        units, side = grid.units, grid.side
+        lp = self.lp = Lp(solver, grid.power_scale)
+        self.output = lp.add_columns(len(units), units.lower, units.upper)
+        self.fuel = Fuel(lp, units.costs, self.output, units.lower, units.upper)
+        self.finest_width = self.width = 1e-7 * grid.power_scale
+        supply, demand = grid.island_balance
+        self.balance_rows = self._add_rows(supply[:, : len(units)], demand, demand, weight=1e3)
+        idle = side.on_flows @ grid.idle_flows
+        self._side_rows = self._add_rows(grid.side_factors, side.lower - idle, side.upper - idle)
+        self._watched = self._branch_rows = NO_INTS
+
+    def _add_rows(self, entries: Floats, lower: Floats, upper: Floats, weight: float = 1.0) -> Ints:
+        rows = self.lp.add_rows(len(entries), [(self.output, entries)], lower, upper)
+        if self._elastic:
+            for sign in (1.0, -1.0):
+                self.lp.add_columns(len(rows), cost=weight, entries=(rows[:, None], sign))
+        return rows
+
+    def watch(self, branches: Ints) -> None:
+        grid = self.grid
+        limit, idle = grid.branches.limit[branches], grid.idle_flows[branches]
+        rows = self._add_rows(grid.unit_factors(branches), -limit - idle, limit - idle)
+        self._watched, self._branch_rows = (
+            np.append(self._watched, branches),
+            np.append(self._branch_rows, rows),
+        )
+
+    def dispatch(self) -> Floats:
+        """The last solution's outputs. Those within rounding of a limit are put on it."""
+        units = self.grid.units
+        output, noise = self.lp.x[self.output], 1e-4 * self.grid.tolerance_mw
+        for limit in (units.lower, units.upper):
+            output = np.where(np.abs(output - limit) < noise, limit, output)
+        return clip(output, units.lower, units.upper)
+
+    def tighten(self) -> bool:
+        """Add the limits that the last solution breaks, or else finer tangents. False if neither is needed."""
+        grid = self.grid
+        limit = grid.branches.limit
+        excess = (np.abs(grid.flows(self.dispatch())) - grid.tolerance_mw) / limit - 1
+        excess[self._watched] = 0.0
+        broken = largest(excess, _ROWS_AT_ONCE)
+        if len(broken):
+            self.watch(broken)
+            return True
+        return not self._elastic and self.fuel.refine(self.width)
+
+    def solve(self) -> bool:
+        while self.lp.solve():
+            if not self.tighten():
+                return True
+        return False
+
+    def prices(self) -> Prices:
+        duals, network = self.lp.duals, self.grid.network
+        branch = np.zeros(network.branch_count)
+        branch[self._watched] = duals[self._branch_rows]
+        return Prices(duals[self.balance_rows], branch, duals[self._side_rows], np.zeros(network.node_count))

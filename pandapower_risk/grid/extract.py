@@ -1,0 +1,171 @@
+"""A validated net becomes a `Grid`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Bools, Floats, Ints, sum_by
+from ..errors import InputError, listing, warn
+from . import injections
+from .injections import Columns, select
+from .model import BRANCH_TABLES, Branches, Grid, SideConstraints
+from .network import components, network_for
+from .ppc import BranchRows, Net, PowerFlowCase
+from .tables import flags, numbers
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """A grid, and what it takes to write its results back."""
+
+    grid: Grid
+    case: PowerFlowCase
+    node_of: Ints
+    """The grid's node for each node of the case; -1 where it is dead."""
+    live_branches: Bools
+    reference_degree: Floats
+
+    def bus_nodes(self, buses: pd.Series | pd.Index | list[int]) -> Ints:
+        return self.node_of[self.case.nodes(buses)]
+
+
+def convert(net: Net) -> Conversion:
+    case = PowerFlowCase(net)
+    rows = case.branches()
+    units, fixed = injections.unit_rows(net, case), injections.fixed_rows(net, case)
+    part = components(case.node_count, rows.start[rows.in_service], rows.end[rows.in_service])
+    live = _energised(case, part, units, fixed)
+    _warn_of_dead_load(select(fixed, ~live[fixed["node"]]))
+    units = select(units, live[units["node"]] & live[units["far_node"]])
+    if not len(units["node"]):
+        raise InputError(
+            "The net has no unit to dispatch. Add an ext_grid, a gen or a controllable sgen, "
+            "in service and at a bus in service."
+        )
+    node_of = np.where(live, np.cumsum(live) - 1, -1)
+    island = np.unique(part[live], return_inverse=True)[1]
+    kept = rows.in_service & live[rows.start]
+    branches = _branches(net, rows, kept)
+    reference = _references(island, case.is_reference[live], node_of[units["node"]])
+    network = network_for(
+        node_of[rows.start[kept]], node_of[rows.end[kept]], rows.susceptance[kept], island, reference
+    )
+
+    fixed_elements = injections.build_fixed(select(fixed, live[fixed["node"]]), units, node_of)
+    finite = np.abs(np.nan_to_num([units["lower"], units["upper"]], posinf=0, neginf=0)).sum()
+    rated = np.where(np.isfinite(branches.limit), branches.limit, 0.0)
+    turnover = (np.abs(fixed_elements.injection).sum() + finite) or rated.max(initial=0.0) or 1.0
+    rated = np.minimum(rated, 1e3 * turnover)
+    attached = sum_by(network.start, rated, len(island)) + sum_by(network.end, rated, len(island))
+    reach = 10 * turnover + 2 * attached[node_of[units["node"]]]
+
+    bus_nodes = node_of[case.nodes(net.bus.index)]
+    node_bus = np.full(len(island), -1)
+    node_bus[bus_nodes[bus_nodes >= 0]] = net.bus.index[bus_nodes >= 0]
+    grid = Grid(
+        network,
+        branches,
+        injections.build_units(net, units, node_of, reach),
+        fixed_elements,
+        injections.resource_injection(units, fixed_elements, node_of, len(island)),
+        node_bus,
+        SideConstraints(
+            (), np.zeros((0, len(reach))), np.zeros((0, len(branches))), np.zeros(0), np.zeros(0)
+        ),
+    )
+    sources = net.ext_grid[flags(net.ext_grid, "in_service", True)]
+    degrees = dict(zip(node_of[case.nodes(sources.bus)].tolist(), numbers(sources, "va_degree", 0.0)))
+    return Conversion(
+        grid, case, node_of, kept, np.array([degrees.get(node, 0.0) for node in reference.tolist()])
+    )
+
+
+def _energised(case: PowerFlowCase, part: Ints, units: Columns, fixed: Columns) -> Bools:
+    """Nodes of the islands that hold a reference bus, or both a source and something to serve."""
+    count = int(part.max()) + 1
+
+    def holds(nodes: Ints) -> Bools:
+        return np.bincount(part[nodes], minlength=count) > 0
+
+    link = units["et"] == "dcline"
+    source = ~link & (units["upper"] > np.maximum(units["lower"], 0))
+    ends = np.concatenate([units["node"][link], units["far_node"][link]])
+    sinks = np.concatenate([fixed["node"][fixed["injection"] < 0], units["node"][units["lower"] < 0], ends])
+    live = holds(np.flatnonzero(case.is_reference & case.node_in_service))
+    live |= holds(units["node"][source]) & holds(sinks)
+    if not live.any():
+        live = holds(units["node"][~link])
+    # A dcline carries power on to an island that has no source of its own.
+    near, far = part[units["node"][link]], part[units["far_node"][link]]
+    while (reached := live[near] != live[far]).any():
+        live[near[reached]] = live[far[reached]] = True
+    return live[part] & case.node_in_service
+
+
+def _warn_of_dead_load(dead: Columns) -> None:
+    loads = select(dead, dead["injection"] < 0)
+    if len(loads["node"]):
+        names = listing(f"{et} {index}" for et, index in zip(loads["et"], loads["element"]))
+        warn(
+            f"{-loads['injection'].sum():.6g} MW of load is cut off from every unit and is not served: {names}."
+        )
+
+
+def _references(island: Ints, is_reference: Bools, unit_nodes: Ints) -> Ints:
+    """Each island's first reference node; failing that, its first node with a unit."""
+    rank = np.full(len(island), 2)
+    rank[unit_nodes] = 1
+    rank[is_reference] = 0
+    order = np.lexsort((rank, island))
+    return order[np.unique(island[order], return_index=True)[1]]
+
+
+def _ratings(net: Net, et: str) -> Floats:
+    """MW at 100 % loading: one row for each winding, one column for each element."""
+    table = net[et]
+    if et == "trafo3w":
+        return np.array([numbers(table, f"sn_{side}_mva") for side in ("hv", "mv", "lv")])
+    rating = numbers(table, "sn_mva")
+    if et == "line":
+        rating = (
+            numbers(table, "max_i_ka") * net.bus.vn_kv.loc[table.from_bus].to_numpy(dtype=float) * np.sqrt(3)
+        )
+    return (rating * numbers(table, "df", 1.0) * numbers(table, "parallel", 1.0))[None]
+
+
+def _branches(net: Net, rows: BranchRows, kept: Bools) -> Branches:
+    et, row, winding = rows.et[kept], rows.row[kept], rows.winding[kept]
+    element = np.zeros(len(et), dtype=np.int64)
+    rating, normal, emergency, drastic, beta = np.full((5, len(et)), np.nan)
+    circuits = np.ones(len(et))
+    for name in set(et.tolist()):
+        table, here = net[name], et == name
+        element[here] = table.index.to_numpy()[row[here]]
+        if name in BRANCH_TABLES:
+            rating[here] = _ratings(net, name)[winding[here], row[here]]
+            normal[here] = 100.0 if name == "impedance" else numbers(table, "max_loading_percent")[row[here]]
+            emergency[here] = numbers(table, "max_loading_percent_nminus1")[row[here]]
+            drastic[here] = numbers(table, "max_loading_percent_drastic")[row[here]]
+            beta[here] = numbers(table, "beta")[row[here]]
+            circuits[here] = numbers(table, "parallel", 1.0)[row[here]]
+    rating[~(rating > 0)] = np.inf
+
+    def in_mw(percent: Floats) -> Floats:
+        limit = np.where(percent == 0, np.inf, percent) / 100 * rating
+        return np.where(limit >= 1e10, np.inf, limit)
+
+    susceptance, shift = rows.susceptance[kept], rows.shift_radian[kept]
+    broken = ~np.isfinite(susceptance * (1 + np.abs(shift))) | (susceptance == 0)
+    if broken.any():
+        names = listing(dict.fromkeys(f"{a} {b}" for a, b in zip(et[broken], element[broken])))
+        raise InputError(
+            f"{names}: the reactance, ratio or phase shift comes out as zero or NaN. "
+            "Check the impedance columns and the tap columns (tap_pos, tap_neutral, tap_step_percent)."
+        )
+    limit = np.nan_to_num(in_mw(normal), nan=np.inf, posinf=np.inf)
+    return Branches(
+        et, element, rating, limit, in_mw(emergency), in_mw(drastic), circuits, beta, -susceptance * shift
+    )

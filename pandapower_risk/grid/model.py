@@ -1,0 +1,208 @@
+"""The grid as frozen arrays. Power is in MW, and positive into the grid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Bools, Floats, Ints, RowCache, sum_by
+from .costs import Costs
+from .network import Network
+
+BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
+UNIT_TABLES = ("ext_grid", "gen", "sgen", "load", "storage", "dcline")
+GENERATING_TABLES = ("ext_grid", "gen", "sgen")
+OUTAGE_TABLES = (*BRANCH_TABLES, *UNIT_TABLES, "bus")
+
+
+@dataclass(frozen=True)
+class Elements:
+    """The table and index that each array position came from."""
+
+    et: np.ndarray
+    element: Ints
+
+    def __len__(self) -> int:
+        return len(self.element)
+
+    def label(self, position: int) -> str:
+        return f"{self.et[position]} {self.element[position]}"
+
+    def key(self, position: int) -> tuple[str, int]:
+        return str(self.et[position]), int(self.element[position])
+
+    @cached_property
+    def positions(self) -> dict[tuple[str, int], list[int]]:
+        """Positions by (et, element). A trafo3w has one for each winding."""
+        found: dict[tuple[str, int], list[int]] = {}
+        for position, key in enumerate(zip(self.et.tolist(), self.element.tolist())):
+            found.setdefault(key, []).append(position)
+        return found
+
+
+@dataclass(frozen=True)
+class Branches(Elements):
+    """Limits are infinite where there is none; the optional ones are NaN where not set."""
+
+    rating: Floats
+    limit: Floats
+    emergency_limit: Floats
+    drastic_limit: Floats
+    circuits: Floats
+    beta: Floats
+    shift_flow: Floats
+
+
+@dataclass(frozen=True)
+class Units(Elements):
+    """Dispatched elements. `sign` times the output is the element's own `p_mw`.
+
+    The output of a dcline is what it takes at its from bus. A missing limit is replaced by one that
+    no sensible dispatch reaches, and marked in `open_below` or `open_above`.
+    """
+
+    node: Ints
+    sign: Floats
+    lower: Floats
+    upper: Floats
+    open_below: Bools
+    open_above: Bools
+    costs: Costs
+    ramp_per_minute: Floats
+    up_premium: Floats
+    down_premium: Floats
+    gamma: Floats
+    slack_weight: Floats
+
+
+@dataclass(frozen=True)
+class Fixed(Elements):
+    """Elements that are not dispatched. `sign` times the injection is the element's own `p_mw`."""
+
+    node: Ints
+    sign: Floats
+    injection: Floats
+    voll: Floats
+    max_shed: Floats
+
+
+@dataclass(frozen=True)
+class SideConstraints:
+    """lower <= on_units @ output + on_flows @ flows <= upper, on the nominal state."""
+
+    names: tuple[str, ...]
+    on_units: Floats
+    on_flows: Floats
+    lower: Floats
+    upper: Floats
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A state of the grid is a vector of *resources*: each unit's output, then the MW dropped of each
+    fixed element. `resource_injection` maps it to the nodes.
+    """
+
+    network: Network
+    branches: Branches
+    units: Units
+    fixed: Fixed
+    resource_injection: sp.csr_matrix
+    node_bus: Ints
+    """A bus of each node, or -1 for the inner node of a trafo3w, an xward or an open switch."""
+    side: SideConstraints
+
+    @cached_property
+    def unit_injection(self) -> sp.csr_matrix:
+        return self.resource_injection[:, : len(self.units)]
+
+    @cached_property
+    def node_to_resource(self) -> sp.csr_matrix:
+        return self.resource_injection.T.tocsr()
+
+    @cached_property
+    def node_to_unit(self) -> sp.csr_matrix:
+        return self.node_to_resource[: len(self.units)]
+
+    @cached_property
+    def fixed_injection(self) -> Floats:
+        return sum_by(self.fixed.node, self.fixed.injection, self.network.node_count)
+
+    @cached_property
+    def shift_injection(self) -> Floats:
+        injection: Floats = self.network.incidence.T @ self.branches.shift_flow
+        return injection
+
+    @cached_property
+    def idle_flows(self) -> Floats:
+        """The flows with every unit at zero."""
+        return self.network.flows(self.fixed_injection - self.shift_injection) + self.branches.shift_flow
+
+    @cached_property
+    def island_balance(self) -> tuple[Floats, Floats]:
+        """Rows over the resources, and the demand that each must equal."""
+        return self.balance(self.network.island, self.network.island_count)
+
+    @cached_property
+    def side_factors(self) -> Floats:
+        """How each side constraint's value changes with each unit's output."""
+        factors: Floats = (
+            self.side.on_units + (self.node_to_unit @ self.network.weighted_factors(self.side.on_flows.T)).T
+        )
+        return factors
+
+    @cached_property
+    def power_scale(self) -> float:
+        """A typical power, to which tolerances and LP scaling refer."""
+        units = self.units
+        demand = np.abs(self.fixed.injection).sum()
+        capacity = np.abs(units.upper[~units.open_above]).sum() + np.abs(units.lower[~units.open_below]).sum()
+        return float(max(demand, capacity / 100) / np.sqrt(self.network.node_count)) or 1.0
+
+    @cached_property
+    def tolerance_mw(self) -> float:
+        """A limit counts as held up to this excess."""
+        return 2e-9 * self.power_scale
+
+    @cached_property
+    def price_scale(self) -> float:
+        """The largest marginal cost in the range where units plausibly run."""
+        reach = self.power_scale * self.network.node_count
+        ends = np.clip([self.units.lower, self.units.upper], -reach, reach)
+        return float(np.abs(self.units.costs.slope(ends)).max(initial=0.0)) or 1.0
+
+    @cached_property
+    def _factor_rows(self) -> RowCache:
+        return RowCache(self.resource_injection.shape[1], self.network.branch_count)
+
+    def balance(self, part: Ints, count: int) -> tuple[Floats, Floats]:
+        """Power balance of each part of the nodes: rows over the resources, and their demand."""
+        member = sp.csr_matrix((np.ones(len(part)), (part, np.arange(len(part)))), shape=(count, len(part)))
+        return (member @ self.resource_injection).toarray(), -sum_by(part, self.fixed_injection, count)
+
+    def flows(self, output: Floats) -> Floats:
+        """Branch flows for the units' output."""
+        return self.idle_flows + self.network.flows(self.unit_injection @ output)
+
+    def factors(self, branches: Ints) -> Floats:
+        """Shift factors of some branches, over the resources."""
+        return self._factor_rows.get(branches, self._compute_factors)
+
+    def unit_factors(self, branches: Ints) -> Floats:
+        return self.factors(branches)[:, : len(self.units)]
+
+    def _compute_factors(self, branches: Ints) -> Floats:
+        factors: Floats = (self.node_to_resource @ self.network.shift_factors(branches).T).T
+        factors[np.abs(factors) < 1e-12] = 0.0
+        return factors
+
+    def island_label(self, island: int) -> str:
+        if self.network.island_count == 1:
+            return "the grid"
+        return f"the island of bus {self.node_bus[self.network.reference[island]]}"
+
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in vars(self).items() if key != "_factor_rows"}

@@ -1,0 +1,158 @@
+"""The DC network: one sparse factorisation, and the flows and factors that come from it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from ..arrays import Bools, Floats, Ints, RowCache
+from ..errors import InputError
+
+_reusable: ContextVar[dict[bytes, Network] | None] = ContextVar("reusable_networks", default=None)
+
+
+def components(node_count: int, start: Ints, end: Ints) -> Ints:
+    """Label the connected parts of a graph."""
+    graph = sp.csr_matrix((np.ones(len(start)), (start, end)), shape=(node_count, node_count))
+    labels: Ints = connected_components(graph, directed=False)[1].astype(np.int64)
+    return labels
+
+
+@contextmanager
+def reusing_factors() -> Iterator[None]:
+    """Within this block, nets with the topology and reactances of the last one share its factors."""
+    token = _reusable.set({})
+    try:
+        yield
+    finally:
+        _reusable.reset(token)
+
+
+def network_for(start: Ints, end: Ints, susceptance: Floats, island: Ints, reference: Ints) -> Network:
+    reusable = _reusable.get()
+    if reusable is None:
+        return Network(start, end, susceptance, island, reference)
+    key = b"|".join(part.tobytes() for part in (start, end, susceptance, island, reference))
+    if key not in reusable:
+        reusable.clear()
+        reusable[key] = Network(start, end, susceptance, island, reference)
+    return reusable[key]
+
+
+class Network:
+    """Nodes and branches, with susceptances in MW per radian and one reference node an island.
+
+    H, the shift factor matrix, is never formed. Its products and rows come from sparse solves.
+    """
+
+    def __init__(self, start: Ints, end: Ints, susceptance: Floats, island: Ints, reference: Ints) -> None:
+        self.start, self.end, self.susceptance = start, end, susceptance
+        self.island, self.reference = island, reference
+        self.node_count, self.branch_count, self.island_count = len(island), len(start), len(reference)
+        branches = np.tile(np.arange(self.branch_count), 2)
+        self.incidence = sp.csr_matrix(
+            (np.repeat([1.0, -1.0], self.branch_count), (branches, np.concatenate([start, end]))),
+            shape=(self.branch_count, self.node_count),
+        )
+        self._free = np.ones(self.node_count)
+        self._free[reference] = 0.0
+        self.grounded_incidence = (self.incidence @ sp.diags(self._free)).tocsr()
+        self.angle_to_flow = (sp.diags(susceptance) @ self.grounded_incidence).tocsr()
+        self._factorise()
+
+    def _factorise(self) -> None:
+        matrix = self.grounded_incidence.T @ self.angle_to_flow + sp.diags(1 - self._free)
+        try:
+            self.lu = splu(
+                matrix.tocsc(),
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=0.01,
+                options={"SymmetricMode": True},
+            )
+        except RuntimeError as error:
+            raise InputError(
+                "The branch reactances cancel each other, so the DC flows are undefined. "
+                "Check the branches with a negative reactance."
+            ) from error
+        self._transfers = RowCache(self.branch_count, self.branch_count)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # SuperLU objects do not pickle.
+        return {key: value for key, value in vars(self).items() if key not in ("lu", "_transfers")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._factorise()
+
+    def angles(self, injection: Floats) -> Floats:
+        """Node angles for injections (a vector, or a column each), with each reference taking the rest."""
+        angles: Floats = self.lu.solve((injection.T * self._free).T)
+        return angles
+
+    def flows(self, injection: Floats) -> Floats:
+        """H times the injections."""
+        flows: Floats = self.angle_to_flow @ self.lu.solve(injection)
+        return flows
+
+    def weighted_factors(self, weights: Floats) -> Floats:
+        """H transposed times branch weights (a vector, or a column each)."""
+        factors: Floats = self.lu.solve(self.angle_to_flow.T @ weights)
+        return factors
+
+    def shift_factors(self, branches: Ints) -> Floats:
+        """Rows of H."""
+        return self.transfer_angles(branches).T * self.susceptance[branches, None]
+
+    def transfer_angles(self, branches: Ints) -> Floats:
+        """Node angles, a column a branch, for 1 MW sent from its start to its end."""
+        injection = np.zeros((self.node_count, len(branches)), order="F")
+        columns = np.arange(len(branches))
+        injection[self.start[branches], columns] += 1.0
+        injection[self.end[branches], columns] -= 1.0
+        injection[self.reference] = 0.0
+        angles: Floats = self.lu.solve(injection)
+        return angles
+
+    def transfers(self, branches: Ints) -> Floats:
+        """All flows, a row a branch, for 1 MW sent from its start to its end. Cached."""
+        return self._transfers.get(branches, lambda new: (self.angle_to_flow @ self.transfer_angles(new)).T)
+
+    @cached_property
+    def bridges(self) -> Bools:
+        """The branches whose loss alone splits an island.
+
+        Give every branch outside a spanning tree a random label, and every tree branch the XOR of
+        the labels of the cycles through it. A bridge lies on no cycle, so its label stays zero.
+        """
+        neighbours: list[list[tuple[int, int]]] = [[] for _ in range(self.node_count)]
+        for branch, (a, b) in enumerate(zip(self.start.tolist(), self.end.tolist())):
+            neighbours[a].append((b, branch))
+            neighbours[b].append((a, branch))
+        order = self.reference.tolist()
+        parent = dict.fromkeys(order, (-1, -1))
+        for node in order:
+            for other, branch in neighbours[node]:
+                if other not in parent:
+                    parent[other] = (node, branch)
+                    order.append(other)
+        tree = {branch for _, branch in parent.values()}
+        crossing = [0] * self.node_count
+        labels = np.random.default_rng(0).integers(1, 2**63, self.branch_count).tolist()
+        for branch, (a, b) in enumerate(zip(self.start.tolist(), self.end.tolist())):
+            if branch not in tree:
+                crossing[a] ^= labels[branch]
+                crossing[b] ^= labels[branch]
+        bridges = np.zeros(self.branch_count, dtype=bool)
+        for node in reversed(order[self.island_count :]):
+            above, branch = parent[node]
+            bridges[branch] = crossing[node] == 0
+            crossing[above] ^= crossing[node]
+        return bridges

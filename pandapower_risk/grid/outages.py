@@ -1,0 +1,142 @@
+"""Outages, and the flows after them as low-rank corrections of the intact grid's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import NO_INTS, Floats, Ints
+from ..errors import InputError
+from .model import Grid
+from .network import components
+
+
+@dataclass(frozen=True)
+class Outage:
+    """What is lost at once, as positions in the grid's arrays."""
+
+    label: str
+    branches: tuple[int, ...] = ()
+    shares: tuple[float, ...] = ()
+    """The part of each branch that is lost: 1, or less for one circuit of several."""
+    units: tuple[int, ...] = ()
+    fixed: tuple[int, ...] = ()
+    blacked_out: tuple[int, ...] = ()
+    """Those of `fixed` that are demand on a lost busbar, and so count as shed."""
+    nodes: tuple[int, ...] = ()
+    """The lost busbars."""
+
+    @property
+    def severed(self) -> list[int]:
+        return [branch for branch, share in zip(self.branches, self.shares) if share == 1]
+
+
+def parts_after(grid: Grid, outage: Outage) -> Ints | None:
+    """The connected part of each node, or None where the islands stay whole."""
+    network, severed = grid.network, outage.severed
+    if not severed or (len(severed) == 1 and not network.bridges[severed[0]]):
+        return None
+    kept = np.ones(network.branch_count, dtype=bool)
+    kept[severed] = False
+    part = components(network.node_count, network.start[kept], network.end[kept])
+    return part if part.max() + 1 > network.island_count else None
+
+
+def splits_grid(grid: Grid, outage: Outage) -> bool:
+    """Whether the outage separates buses. Lost busbars and inner nodes, such as a star point, do not count."""
+    network, severed = grid.network, outage.severed
+    if len(severed) == 1 and not outage.nodes:
+        if not network.bridges[severed[0]]:
+            return False
+        if min(grid.node_bus[network.start[severed[0]]], grid.node_bus[network.end[severed[0]]]) >= 0:
+            return True
+    part = parts_after(grid, outage)
+    counts = grid.node_bus >= 0
+    counts[list(outage.nodes)] = False
+    return part is not None and len(np.unique(part[counts])) > len(np.unique(network.island[counts]))
+
+
+class OutageFlows:
+    """Maps flows in the intact grid to flows after an outage.
+
+    A lost branch acts like a transfer between its ends that cancels its flow. Where the grid splits,
+    a tree of the lost branches stays in place: it carries nothing once each part is balanced.
+    """
+
+    def __init__(self, grid: Grid, outage: Outage) -> None:
+        self.grid, self.label = grid, outage.label
+        self.split = parts_after(grid, outage)
+        self.lost = np.array(outage.branches, dtype=np.int64)
+        self.remaining = 1 - np.array(outage.shares)
+        self.derated = any(share < 1 for share in outage.shares)
+        cancelled = self._cancelled() if self.split is not None else np.arange(len(self.lost))
+        self.cancelled, self._shares = self.lost[cancelled], 1 - self.remaining[cancelled]
+
+    def _cancelled(self) -> Ints:
+        assert self.split is not None
+        network, group, cancelled = self.grid.network, np.arange(self.split.max() + 1), []
+        for position, branch in enumerate(self.lost):
+            a, b = group[self.split[network.start[branch]]], group[self.split[network.end[branch]]]
+            if a == b:
+                cancelled.append(position)
+            group[group == a] = b
+        return np.array(cancelled, dtype=np.int64) if cancelled else NO_INTS
+
+    @cached_property
+    def _transfer_per_flow(self) -> Floats:
+        own = self.grid.network.transfers(self.cancelled)[:, self.cancelled].T
+        matrix = np.eye(len(own)) - self._shares[:, None] * own
+        if len(own) and abs(np.linalg.det(matrix)) < 1e-13 ** len(own):
+            raise InputError(
+                f"After the outage of {self.label} the remaining reactances cancel. Leave it out."
+            )
+        return np.linalg.solve(matrix, np.diag(self._shares)) if len(own) else matrix
+
+    def distribution(self) -> Floats:
+        """Outage distribution factors: a row for each cancelled branch, a column for each branch."""
+        transfers = self.grid.network.transfers(self.cancelled)
+        return (
+            self._transfer_per_flow * transfers
+            if len(transfers) == 1
+            else self._transfer_per_flow.T @ transfers
+        )
+
+    def left_of(self, branches: Ints) -> Floats:
+        """The share of each branch that remains in service."""
+        left = np.ones(len(branches))
+        for branch, remaining in zip(self.lost, self.remaining):
+            left[branches == branch] = remaining
+        return left
+
+    def flows(self, intact: Floats, distribution: Floats) -> Floats:
+        after = intact + intact[self.cancelled].dot(distribution)
+        after[self.lost] *= self.remaining
+        return after
+
+    def per_circuit(self, flows: Floats) -> Floats:
+        """Flows scaled up where circuits are lost, so that they compare with the intact limits."""
+        return flows / self.limits(np.ones(len(flows))) if self.derated else flows
+
+    def limits(self, intact: Floats) -> Floats:
+        if not self.derated:
+            return intact
+        after = intact.copy()
+        after[self.lost] *= np.where(self.remaining > 0, self.remaining, 1.0)
+        return after
+
+    def factors(self, branches: Ints, distribution: Floats) -> Floats:
+        """Shift factors over the resources."""
+        rows = self.grid.factors(branches)
+        for factor, row in zip(distribution[:, branches], self.grid.factors(self.cancelled)):
+            rows += factor[:, None] * row
+        if self.derated:
+            rows *= self.left_of(branches)[:, None]
+        return rows
+
+    def intact_weights(self, branches: Ints, weights: Floats) -> tuple[Ints, Floats]:
+        """Rewrite a weighted sum of flows after the outage as one of flows in the intact grid."""
+        weights = weights * self.left_of(branches)
+        through_lost = self.distribution()[:, branches] @ weights
+        return np.concatenate([branches, self.cancelled]), np.concatenate([weights, through_lost])

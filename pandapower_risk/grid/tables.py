@@ -1,0 +1,52 @@
+"""Reading optional columns of net tables."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Bools, Floats
+
+BUS_COLUMNS = {
+    "line": ("from_bus", "to_bus"),
+    "trafo": ("hv_bus", "lv_bus"),
+    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
+    "impedance": ("from_bus", "to_bus"),
+    "dcline": ("from_bus", "to_bus"),
+    **dict.fromkeys(
+        ("ext_grid", "gen", "sgen", "load", "storage", "motor", "ward", "xward", "shunt", "switch"), ("bus",)
+    ),
+}
+# pandapower writes 1e9 MW for a missing limit.
+UNLIMITED_MW = 1e9
+
+
+def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats:
+    """A column as floats, with the default where it is missing or not a number."""
+    if column not in table.columns:
+        return np.full(len(table), default)
+    series = table[column]
+    if not (isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub"):
+        series = pd.to_numeric(series, errors="coerce").astype(float)
+    values = series.to_numpy(dtype=float)
+    return np.where(np.isnan(values), default, values)
+
+
+def flags(table: pd.DataFrame, column: str, default: bool) -> Bools:
+    result: Bools = numbers(table, column, float(default)) != 0
+    return result
+
+
+def dispatched(et: str, table: pd.DataFrame) -> Bools:
+    """Which rows `rundcopp` treats as units. A gen that is not controllable is one with no range."""
+    if et in ("ext_grid", "gen", "dcline"):
+        return np.ones(len(table), dtype=bool)
+    return flags(table, "controllable", False)
+
+
+def set_point(et: str, table: pd.DataFrame) -> Floats:
+    """The MW of rows that are not dispatched. Like `rundcopp`, keep an sgen within its limits."""
+    power = numbers(table, "p_mw")
+    if et == "sgen":
+        power = np.clip(power, numbers(table, "min_p_mw", -np.inf), numbers(table, "max_p_mw", np.inf))
+    return power * numbers(table, "scaling", 1.0)

@@ -1,0 +1,114 @@
+"""GLOP, the simplex solver of OR-Tools, as an LP back end."""
+
+from __future__ import annotations
+
+from collections import deque
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from ortools.linear_solver import _pywraplp, linear_solver_pb2, pywraplp
+
+from ..arrays import Bools, Floats, Ints
+from .interface import LpResult
+
+# The caller checks residuals itself, so an "imprecise" optimum is handed over too.
+_ALWAYS = (
+    "change_status_to_imprecise:false primal_feasibility_tolerance:1e-9 dual_feasibility_tolerance:1e-9 "
+)
+# Presolve would throw the warm start away.
+_SETTINGS = (
+    "use_preprocessing:false use_dual_simplex:true",
+    "use_preprocessing:false use_dual_simplex:true perturb_costs_in_dual_simplex:true",
+    "use_preprocessing:false use_dual_simplex:false use_scaling:false",
+    "use_preprocessing:true use_dual_simplex:false",
+)
+
+
+def _call(function: Any, *arguments: Any) -> None:
+    """Apply a wrapped C++ setter along its arguments, without a Python frame for each call."""
+    deque(map(function, *arguments), maxlen=0)
+
+
+class GlopBackend:
+    """See `LpBackend`."""
+
+    def __init__(self) -> None:
+        self._solver = pywraplp.Solver.CreateSolver("GLOP")
+        self._objective = self._solver.Objective()
+        self._columns: list[Any] = []
+        self._rows: list[Any] = []
+
+    def add_columns(self, cost: Floats, lower: Floats, upper: Floats, entries: sp.csc_matrix | None) -> None:
+        first = len(self._columns)
+        self._columns.extend(
+            map(_pywraplp.Solver_NumVar, repeat(self._solver), lower.tolist(), upper.tolist(), repeat(""))
+        )
+        priced = np.flatnonzero(cost)
+        self.set_costs(first + priced, cost[priced])
+        if entries is not None:
+            self._set_entries(
+                entries.indices,
+                first + np.repeat(np.arange(len(cost)), np.diff(entries.indptr)),
+                entries.data,
+            )
+
+    def add_rows(self, entries: sp.csr_matrix, lower: Floats, upper: Floats) -> None:
+        first = len(self._rows)
+        self._rows.extend(
+            map(_pywraplp.Solver_Constraint, repeat(self._solver), lower.tolist(), upper.tolist())
+        )
+        self._set_entries(
+            first + np.repeat(np.arange(len(lower)), np.diff(entries.indptr)), entries.indices, entries.data
+        )
+
+    def _set_entries(self, rows: Ints, columns: Ints, values: Floats) -> None:
+        _call(
+            _pywraplp.Constraint_SetCoefficient,
+            self._some_rows(rows),
+            self._some_columns(columns),
+            values.tolist(),
+        )
+
+    def _some_rows(self, rows: Ints) -> Any:
+        return map(self._rows.__getitem__, rows.tolist())
+
+    def _some_columns(self, columns: Ints) -> Any:
+        return map(self._columns.__getitem__, columns.tolist())
+
+    def clear_rows(self, rows: Ints) -> None:
+        _call(_pywraplp.Constraint_Clear, self._some_rows(rows))
+        self.set_row_bounds(rows, np.full(len(rows), -np.inf), np.full(len(rows), np.inf))
+
+    def set_column_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
+        _call(_pywraplp.Variable_SetBounds, self._some_columns(columns), lower.tolist(), upper.tolist())
+
+    def set_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None:
+        _call(_pywraplp.Constraint_SetBounds, self._some_rows(rows), lower.tolist(), upper.tolist())
+
+    def set_costs(self, columns: Ints, cost: Floats) -> None:
+        _call(
+            _pywraplp.Objective_SetCoefficient,
+            repeat(self._objective),
+            self._some_columns(columns),
+            cost.tolist(),
+        )
+
+    def solve(self, seconds: float, attempt: int) -> LpResult:
+        # A cycling simplex must end, so that the next attempt gets its turn.
+        limits = f" max_number_of_iterations:{10_000 + 20 * (len(self._rows) + len(self._columns))}"
+        if np.isfinite(seconds):
+            limits += f" max_time_in_seconds:{max(seconds, 1e-3)}"
+        self._solver.SetSolverSpecificParametersAsString(_ALWAYS + _SETTINGS[attempt] + limits)
+        status = self._solver.Solve()
+        if status != pywraplp.Solver.OPTIMAL:
+            return LpResult("infeasible" if status == pywraplp.Solver.INFEASIBLE else "failed")
+        response = linear_solver_pb2.MPSolutionResponse()
+        self._solver.FillSolutionResponseProto(response)
+        return LpResult("optimal", np.array(response.variable_value[:]), np.array(response.dual_value[:]))
+
+    def basis(self) -> tuple[Bools, Bools]:
+        columns = np.array(list(map(_pywraplp.Variable_basis_status, self._columns)))
+        rows = np.array(list(map(_pywraplp.Constraint_basis_status, self._rows)))
+        return columns == pywraplp.Solver.BASIC, rows == pywraplp.Solver.BASIC

@@ -1,0 +1,241 @@
+"""An incremental LP that checks what its back end returns."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, sum_by
+from ..errors import NotConvergedError
+from .interface import BackendFactory, LpResult
+
+_ATTEMPTS = 4
+_NEGLIGIBLE = 1e-11
+_PRIMAL_RESIDUAL = 1e-7
+_DUAL_RESIDUAL = 1e-6
+
+Term = tuple[Any, Any]
+"""Columns and coefficients, broadcast to one row for each new row."""
+
+
+class TimeIsUp(NotConvergedError):
+    """The time limit has passed."""
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Where the LPs of one study come from, and when they must end."""
+
+    backend: BackendFactory
+    deadline: float = np.inf
+
+    def seconds_left(self) -> float:
+        left = self.deadline - time.monotonic()
+        if left <= 0:
+            raise TimeIsUp("time_limit was reached before optimality was proved. Raise time_limit or tol.")
+        return left
+
+
+def _spread(value: Any, count: int) -> Floats:
+    spread = np.empty(count)
+    spread[:] = value
+    return spread
+
+
+class Lp:
+    """Minimises `cost @ x`. The back end sees every bound in multiples of `unit`.
+
+    That makes its absolute tolerances mean the same in a kW feeder and a continental grid.
+    """
+
+    def __init__(self, solver: Solver, unit: float) -> None:
+        self._solver, self._unit = solver, float(2.0 ** np.round(np.log2(unit)))
+        self._backend = solver.backend()
+        self.cost = self.lower = self.upper = self.row_lower = self.row_upper = NO_FLOATS
+        self.x = self.duals = NO_FLOATS
+        self._entries: list[tuple[Ints, Ints, Floats]] = [(NO_INTS, NO_INTS, NO_FLOATS)]
+        self._idle: Ints = NO_INTS
+
+    @property
+    def objective(self) -> float:
+        return float(self.cost[: len(self.x)] @ self.x)
+
+    def add_columns(
+        self, count: int, lower: Any = 0.0, upper: Any = np.inf, cost: Any = 0.0, entries: Term | None = None
+    ) -> Ints:
+        """`entries` gives existing rows and coefficients, broadcast to one row for each new column."""
+        columns = np.arange(len(self.cost), len(self.cost) + count)
+        cost, lower, upper = _spread(cost, count), _spread(lower, count), _spread(upper, count)
+        matrix = None
+        if entries is not None and count:
+            owner, rows, values, starts = self._compress(count, [entries])
+            matrix = sp.csc_matrix((values, rows, starts), shape=(len(self.row_lower), count))
+            self._entries.append((rows, columns[owner], values))
+        self._backend.add_columns(cost, lower / self._unit, upper / self._unit, matrix)
+        self.cost, self.lower = np.append(self.cost, cost), np.append(self.lower, lower)
+        self.upper = np.append(self.upper, upper)
+        return columns
+
+    def add_rows(
+        self,
+        count: int,
+        terms: list[Term],
+        lower: Any = -np.inf,
+        upper: Any = np.inf,
+        *,
+        droppable: bool = False,
+    ) -> Ints:
+        """Add rows, each the sum of the terms. No column may appear twice in a row."""
+        rows = np.arange(len(self.row_lower), len(self.row_lower) + count)
+        if count:
+            lower, upper = _spread(lower, count), _spread(upper, count)
+            owner, columns, values, starts = self._compress(count, terms)
+            matrix = sp.csr_matrix((values, columns, starts), shape=(count, len(self.cost)))
+            self._backend.add_rows(matrix, lower / self._unit, upper / self._unit)
+            self._entries.append((rows[owner], columns, values))
+            self.row_lower, self.row_upper = (
+                np.append(self.row_lower, lower),
+                np.append(self.row_upper, upper),
+            )
+            self._idle = np.append(self._idle, np.full(count, 0 if droppable else -1))
+        return rows
+
+    @staticmethod
+    def _compress(count: int, terms: list[Term]) -> tuple[Ints, Ints, Floats, Ints]:
+        shapes = [np.broadcast_shapes(np.shape(index), np.shape(value), (count, 1)) for index, value in terms]
+        edges = np.cumsum([0, *(shape[1] for shape in shapes)])
+        indices, values = np.empty((count, edges[-1]), dtype=np.int32), np.empty((count, edges[-1]))
+        for (index, value), first, stop in zip(terms, edges, edges[1:]):
+            indices[:, first:stop], values[:, first:stop] = index, value
+        kept = np.abs(values) > _NEGLIGIBLE
+        starts = np.zeros(count + 1, dtype=np.int32)
+        np.cumsum(kept.sum(axis=1), out=starts[1:])
+        return np.nonzero(kept)[0], indices[kept], values[kept], starts
+
+    def set_bounds(self, columns: Ints, lower: Any, upper: Any) -> None:
+        changed = self._store(columns, (self.lower, lower), (self.upper, upper))
+        self._backend.set_column_bounds(
+            changed, self.lower[changed] / self._unit, self.upper[changed] / self._unit
+        )
+
+    def set_row_bounds(self, rows: Ints, lower: Any, upper: Any) -> None:
+        changed = self._store(rows, (self.row_lower, lower), (self.row_upper, upper))
+        self._backend.set_row_bounds(
+            changed, self.row_lower[changed] / self._unit, self.row_upper[changed] / self._unit
+        )
+
+    def set_costs(self, columns: Ints, cost: Any) -> None:
+        changed = self._store(columns, (self.cost, cost))
+        self._backend.set_costs(changed, self.cost[changed])
+
+    @staticmethod
+    def _store(positions: Ints, *updates: tuple[Floats, Any]) -> Ints:
+        changed = np.zeros(len(positions), dtype=bool)
+        for target, value in updates:
+            changed |= target[positions] != value
+            target[positions] = value
+        return positions[changed]
+
+    def _triplets(self) -> tuple[Ints, Ints, Floats]:
+        if len(self._entries) > 1:
+            rows, columns, values = (np.concatenate(part) for part in zip(*self._entries))
+            self._entries = [(rows, columns, values)]
+        return self._entries[0]
+
+    def drop_idle_rows(self, patience: int) -> Ints:
+        """Void the droppable rows that were slack at the last `patience` calls. Call it after a solve."""
+        solved = len(self.duals)
+        basic = self._backend.basis()[1]
+        idle = self._idle[:solved]
+        idle[idle >= 0] = np.where(basic, idle + 1, 0)[idle >= 0]
+        dropped = np.flatnonzero(idle >= patience)
+        self.drop_rows(dropped)
+        return dropped
+
+    def drop_rows(self, dropped: Ints) -> None:
+        if len(dropped):
+            self._backend.clear_rows(dropped)
+            self.row_lower[dropped], self.row_upper[dropped], self._idle[dropped] = -np.inf, np.inf, -2
+            rows, columns, values = self._triplets()
+            kept = self._idle[rows] != -2
+            self._entries = [(rows[kept], columns[kept], values[kept])]
+
+    def keep_optimal(self) -> bool:
+        """Fix every column and row that the last solution's duals price, which leaves just the optima.
+
+        Returns False where that leaves a single point.
+        """
+        rows, columns, values = self._triplets()
+        terms = values * self.duals[rows]
+        reduced = self.cost - sum_by(columns, terms, len(self.cost))
+        noise = 1e-9 * (sum_by(columns, np.abs(terms), len(self.cost)) + np.abs(self.cost).max())
+        basic_columns, basic_rows = self.basis()
+        fixed = np.flatnonzero((np.abs(reduced) > noise) & ~basic_columns)
+        self.set_bounds(fixed, self.x[fixed], self.x[fixed])
+        tight = np.flatnonzero(
+            (np.abs(self.duals) > 1e-10 * np.abs(self.cost).max()) & (self.row_lower < self.row_upper)
+        )
+        bound = np.where(self.duals > 0, self.row_lower, self.row_upper)[tight]
+        tight, bound = tight[np.isfinite(bound)], bound[np.isfinite(bound)]
+        self.set_row_bounds(tight, bound, bound)
+        self._idle[tight] = -1
+        free_rows = ~basic_rows & (self.row_lower < self.row_upper)
+        return bool((~basic_columns & (self.lower < self.upper)).any() or free_rows.any())
+
+    def basis(self) -> tuple[Bools, Bools]:
+        return self._backend.basis()
+
+    def solve(self) -> bool:
+        """True where optimal, False where infeasible. A warm verdict of infeasible is confirmed cold."""
+        refused = False
+        for attempt in range(_ATTEMPTS):
+            if attempt:
+                self._reload()
+            result = self._backend.solve(self._solver.seconds_left(), attempt)
+            if result.status == "optimal" and self._holds(result):
+                self.x, self.duals = result.x * self._unit, result.duals
+                return True
+            if result.status == "infeasible" and refused:
+                return False
+            refused |= result.status == "infeasible"
+        self._solver.seconds_left()
+        if refused:
+            return False
+        raise NotConvergedError(
+            "The LP solver lost accuracy under every setting. This points to extreme data: look for "
+            "reactances, costs, voll or overload_penalty that are many orders of magnitude from the rest."
+        )
+
+    def _reload(self) -> None:
+        rows, columns, values = self._triplets()
+        matrix = sp.csr_matrix((values, (rows, columns)), shape=(len(self.row_lower), len(self.cost)))
+        self._backend = self._solver.backend()
+        self._backend.add_columns(self.cost, self.lower / self._unit, self.upper / self._unit, None)
+        self._backend.add_rows(matrix, self.row_lower / self._unit, self.row_upper / self._unit)
+
+    def _holds(self, result: LpResult) -> bool:
+        """Whether the solution is feasible and its duals prove it optimal."""
+        rows, columns, values = self._triplets()
+        x, duals, unit = result.x * self._unit, result.duals, self._unit
+        terms = values * x[columns]
+        activity = sum_by(rows, terms, len(duals))
+        size = sum_by(rows, np.abs(terms), len(duals)) + unit
+        if not _within(activity, self.row_lower, self.row_upper, _PRIMAL_RESIDUAL * size):
+            return False
+        if not _within(x, self.lower, self.upper, _PRIMAL_RESIDUAL * (np.abs(x) + unit)):
+            return False
+        terms = values * duals[rows]
+        reduced = self.cost - sum_by(columns, terms, len(x))
+        noise = _DUAL_RESIDUAL * (
+            sum_by(columns, np.abs(terms), len(x)) + 1 + 1e-3 * np.abs(self.cost).max(initial=0)
+        )
+        room = np.where(reduced > 0, x - self.lower, self.upper - x)
+        return not ((np.abs(reduced) > noise) & (room > 1e-6 * (np.abs(x) + unit))).any()
+
+
+def _within(values: Floats, lower: Floats, upper: Floats, slack: Floats) -> bool:
+    return bool(((values >= lower - slack) & (values <= upper + slack)).all())

@@ -1,0 +1,126 @@
+"""Finds the plugins, and publishes their studies."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from importlib import metadata
+from typing import Any
+
+import pandapower as pp
+import pluggy
+
+from . import hookspecs
+from .errors import InputError, warn
+
+manager = pluggy.PluginManager(hookspecs.PROJECT)
+manager.add_hookspecs(hookspecs)
+
+_CATALOGUES = ("risk_studies", "risk_lp_backends", "risk_contingency_sources")
+_published: dict[str, Callable[..., Any]] = {}
+
+
+def catalogue(hook: str) -> dict[str, Any]:
+    """What all plugins offer through one hook, by name."""
+    return {name: value for offer in getattr(manager.hook, hook)() for name, value in offer.items()}
+
+
+def _homes() -> tuple[Any, ...]:
+    # On the class, a study is a method of every net, and is never copied or saved with one.
+    return sys.modules[hookspecs.PROJECT], pp, pp.pandapowerNet
+
+
+def _publish() -> None:
+    studies = catalogue("risk_studies")
+    for home in _homes():
+        for name in _published.keys() - studies.keys():
+            delattr(home, name)
+        for name, study in studies.items():
+            setattr(home, name, study)
+    _published.clear()
+    _published.update(studies)
+
+
+def _require_free_names() -> None:
+    for hook in _CATALOGUES:
+        names = [name for offer in getattr(manager.hook, hook)() for name in offer]
+        taken = {name for name in names if names.count(name) > 1}
+        if hook == "risk_studies":
+            new = set(names) - _published.keys()
+            taken |= {name for name in new if hasattr(pp, name) or hasattr(pp.pandapowerNet, name)}
+            if _published and new:
+                taken |= new & {*vars(sys.modules[hookspecs.PROJECT]), *pp.create_empty_network()}
+        if taken:
+            raise InputError(f"{hook} offers {sorted(taken)}, which is already in use.")
+        for name, value in catalogue(hook).items():
+            if not (isinstance(name, str) and callable(value)):
+                raise InputError(f"{hook} must map names to callables, and offers {name!r}: {value!r}.")
+
+
+def register_plugin(plugin: object, name: str | None = None) -> None:
+    """Register a plugin that has no entry point, such as one written in a notebook.
+
+    Parameters
+    ----------
+    plugin : module or object
+        Holds functions marked with `hookimpl`.
+    name : str, optional
+        Its name in messages.
+    """
+    if manager.is_registered(plugin):
+        return
+    try:
+        manager.register(plugin, name)
+        manager.check_pending()
+        _require_free_names()
+    except BaseException:
+        if manager.is_registered(plugin):
+            manager.unregister(plugin)
+        raise
+    _publish()
+
+
+def unregister_plugin(plugin: object) -> None:
+    """Remove a plugin and its studies.
+
+    Parameters
+    ----------
+    plugin : module or object
+        What was registered.
+    """
+    manager.unregister(plugin)
+    _publish()
+
+
+def load_installed_plugins() -> None:
+    for entry in metadata.entry_points(group=hookspecs.PROJECT):
+        module = sys.modules.get(entry.module)
+        if module is not None and getattr(module.__spec__, "_initializing", False):
+            _load_once_imported(module.__spec__, entry)
+        else:
+            _load(entry)
+
+
+def _load(entry: metadata.EntryPoint) -> None:
+    try:
+        register_plugin(entry.load(), entry.name)
+    except (Exception, SystemExit) as error:
+        warn(
+            f"The plugin {entry.name!r} ({entry.value}) is broken and was left out: {type(error).__name__}: {error}"
+        )
+
+
+def _load_once_imported(spec: Any, entry: metadata.EntryPoint) -> None:
+    """The plugin's own import brought us here, so its hooks are not defined yet. Python marks the end of
+    an import on the module's spec, and offers no other notice of it.
+    """
+    plain = type(spec)
+
+    def notice(self: Any, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+        if name == "_initializing" and not value:
+            self.__class__ = plain
+            if entry.module in sys.modules:
+                _load(entry)
+
+    spec.__class__ = type(plain.__name__, (plain,), {"__setattr__": notice})

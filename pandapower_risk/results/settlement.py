@@ -1,0 +1,65 @@
+"""Payments at nodal prices, and the one-row table of a study."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats
+from ..cvar import cvar, value_at_risk
+from ..dispatch.nominal import relative_gap
+from ..grid.model import Grid
+
+
+def settlement_table(
+    grid: Grid, output: Floats, price: Floats, reserve: Floats, lost_opportunity: Floats
+) -> pd.DataFrame:
+    """`price` is per node, `reserve` is paid to each unit and then to each fixed element."""
+    units, fixed = grid.units, grid.fixed
+    energy = np.concatenate([(grid.node_to_unit @ price) * output, price[fixed.node] * fixed.injection])
+    table = pd.DataFrame(
+        {
+            "et": np.concatenate([units.et, fixed.et]),
+            "element": np.concatenate([units.element, fixed.element]),
+            "energy_eur": energy,
+            "reserve_eur": reserve,
+            "total_eur": energy + reserve,
+            "lost_opportunity_eur": np.concatenate([np.maximum(lost_opportunity, 0.0), np.zeros(len(fixed))]),
+        }
+    )
+    # A dcline with a constant loss is both a unit and a fixed element.
+    if (fixed.et == "dcline").any():
+        table = table.groupby(["et", "element"], sort=False, as_index=False).sum()
+    return table
+
+
+def risk_table(
+    grid: Grid,
+    settlement: pd.DataFrame,
+    costs: tuple[float, Floats, Floats],
+    alpha: float,
+    bounds: tuple[float, float],
+    **more: Any,
+) -> pd.DataFrame:
+    """`costs` are the nominal cost, the outcomes and their probabilities; `bounds` the objective and its floor."""
+    nominal, outcomes, probability = costs
+    surplus, (objective, lower) = -float(settlement.total_eur.sum()), bounds
+    row = {
+        "study": "",
+        "method": "",
+        "alpha": float(alpha),
+        "beta": np.nan,
+        "gamma": np.nan,
+        "nominal_cost": nominal,
+        "expected_cost": float(probability @ outcomes),
+        "var": value_at_risk(outcomes, probability, alpha),
+        "cvar": cvar(outcomes, probability, alpha),
+        "worst_cost": float(outcomes.max()),
+        "lower_bound": float(np.minimum(lower, objective)),
+        "gap": np.nan if np.isnan(lower) else relative_gap(grid, objective, lower),
+        "merchandising_surplus": surplus,
+        "revenue_adequate": bool(surplus >= -1e-7 * settlement.total_eur.abs().sum()),
+    }
+    return pd.DataFrame([row | more])

@@ -1,0 +1,45 @@
+"""Which results a net holds."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..grid.ppc import Net, empty_results
+
+Tables = dict[str, pd.DataFrame]
+
+ADDED_TABLES = (
+    *("res_risk", "res_settlement", "res_constraint", "res_convergence"),
+    *("res_contingency", "res_recourse", "res_binding", "res_policy", "res_uncertainty", "res_cost_quantile"),
+)
+
+
+def added_tables(net: Net) -> list[str]:
+    """The tables that the last study and its plugins added."""
+    from_plugins = (
+        " ".join(net["res_risk"].get("plugin_tables", pd.Series()).dropna()) if "res_risk" in net else ""
+    )
+    return [name for name in (*ADDED_TABLES, *from_plugins.split()) if name in net]
+
+
+def clear_results(net: Net) -> None:
+    net["OPF_converged"] = net["converged"] = False
+    net["res_cost"] = np.nan
+    for name in added_tables(net):
+        del net[name]
+    net.update(empty_results(net))
+
+
+def solved_study(net: Net, *wanted: str) -> str:
+    """The study whose results the net holds, which must be one of `wanted` if any are named."""
+    advice = f"Run {' or '.join(wanted) or 'runrsced, runriskprocure or runrisklmp'} first."
+    if "res_risk" not in net or not len(net["res_risk"]):
+        raise InputError(f"The net holds no results of a risk study. {advice}")
+    if not net.get("OPF_converged") or "lam_energy" not in net.res_bus or net.res_bus.lam_energy.isna().all():
+        raise InputError(f"A later power flow has replaced the results of the risk study. {advice}")
+    study = str(net.res_risk.study.iloc[0])
+    if wanted and study not in wanted:
+        raise InputError(f"The net holds the results of {study}. {advice}")
+    return study

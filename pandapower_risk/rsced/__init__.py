@@ -1,0 +1,1 @@
+"""Risk-sensitive security-constrained economic dispatch, on arrays."""

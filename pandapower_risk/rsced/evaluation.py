@@ -1,0 +1,86 @@
+"""The cost of every outage at one nominal dispatch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Bools, Floats, Ints
+from ..cvar import cvar
+from ..lp.model import Solver
+from .aftermath import Aftermaths, Probe
+from .cuts import Cut, Response
+from .problem import Problem
+from .recourse import Request, drastic_cut
+from .screening import Screen
+from .workers import Workers
+
+_DRASTIC_ROWS_AT_ONCE = 60
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """`costs` holds F(g), then each outage's cost: F(g) where it was not solved, infinite where it cannot be."""
+
+    probe: Probe
+    costs: Floats
+    insecure: Bools
+    responses: dict[int, Response]
+    distribution: Floats
+
+    @property
+    def feasible(self) -> bool:
+        return bool(np.isfinite(self.costs).all())
+
+    def risk(self, alpha: float) -> float:
+        return cvar(self.costs, self.distribution, alpha) if self.feasible else np.inf
+
+    @property
+    def expected_burden(self) -> float:
+        """The expected cost, counting no outage as a saving."""
+        return float(self.distribution @ np.maximum(self.costs, self.probe.fuel)) if self.feasible else np.inf
+
+
+class Evaluator:
+    """Screens the outages, and has the recourse solved for those that need it."""
+
+    def __init__(self, problem: Problem, solver: Solver, *, use_regions: bool, n_jobs: int = 1) -> None:
+        self.problem = problem
+        self.aftermaths = Aftermaths(problem)
+        self.screen = Screen(self.aftermaths)
+        self.workers = Workers(self.aftermaths, solver, use_regions, n_jobs)
+
+    def evaluate(
+        self, output: Floats, alpha: float, accuracy: float, *, with_regions: bool = False
+    ) -> Evaluation:
+        problem, probe = self.problem, Probe.at(self.problem, output)
+        pairs, insecure = self.screen.overloads(probe)
+        responses = self._drastic_limits(probe, *pairs) if problem.penalty is None else {}
+        if not responses:
+            outages = np.flatnonzero(insecure | problem.savings_count(alpha)).tolist()
+            responses = self.workers.respond_to(outages, Request(probe, accuracy, with_regions))
+        costs = np.full(len(problem.distribution), probe.fuel)
+        costs[1 + np.array(list(responses), dtype=np.int64)] = [
+            response.cost for response in responses.values()
+        ]
+        return Evaluation(probe, costs, insecure, responses, problem.distribution)
+
+    def _drastic_limits(
+        self, probe: Probe, outages: Ints, branches: Ints, flows: Floats
+    ) -> dict[int, Response]:
+        """For each branch over its hard drastic limit, a feasibility cut from its worst outage."""
+        limit = self.problem.drastic_limit
+        over = np.flatnonzero(flows > limit[branches] + self.problem.tolerance_mw)
+        over = over[np.argsort(-flows[over] / limit[branches[over]], kind="stable")]
+        worst = over[np.sort(np.unique(branches[over], return_index=True)[1])][:_DRASTIC_ROWS_AT_ONCE]
+        self.problem.grid.factors(branches[worst])
+        cuts: dict[int, list[Cut]] = {}
+        for outage, branch in zip(outages[worst].tolist(), branches[worst, None]):
+            aftermath = self.aftermaths[outage]
+            start = aftermath.start(probe)
+            flow = aftermath.drastic_flows(start)[branch]
+            excess = float((np.abs(flow) - aftermath.network.limits(limit)[branch])[0])
+            cut = drastic_cut(aftermath, start, branch, np.sign(flow), excess)
+            cuts.setdefault(outage, []).append(replace(cut, feasibility=True))
+        return {outage: Response(np.inf, tuple(found)) for outage, found in cuts.items()}

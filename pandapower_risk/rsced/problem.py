@@ -1,0 +1,133 @@
+"""The statement of R-SCED.
+
+Minimise the CVaR of F(g), with probability p0, and of each outage's cost S_k(g), with probability p_k:
+
+    S_k(g) = min  F(g + dg) + premiums(dg) + voll * shed + penalty * (MW over the two post-outage limits)
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from ..arrays import Bools, Floats, clip
+from ..grid.costs import Costs
+from ..grid.model import Grid
+from ..grid.outages import Outage, parts_after
+
+
+@dataclass(frozen=True)
+class Tariff:
+    """What recourse costs: fuel, the premiums of each unit, and each MW dropped of a fixed element."""
+
+    costs: Costs
+    up: Floats
+    down: Floats
+    drop: Floats
+
+
+@dataclass(frozen=True)
+class Room:
+    """How far each unit may move after an outage, and how much of each fixed element may be dropped."""
+
+    lower: Floats
+    upper: Floats
+    ramp_down: Floats
+    ramp_up: Floats
+    droppable: Floats
+
+    def window(self, output: Floats) -> tuple[Floats, Floats]:
+        return (
+            clip(output - self.ramp_down, self.lower, output),
+            clip(output + self.ramp_up, output, np.maximum(self.upper, output)),
+        )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`recourse` is "priced" in risk mode, "free" in corrective mode and "none" in preventive mode.
+
+    The drastic limit holds before recourse and the emergency limit after it. A penalty of None
+    makes its limits hard.
+    """
+
+    grid: Grid
+    outages: tuple[Outage, ...]
+    probability: Floats
+    recourse: Literal["priced", "free", "none"]
+    drastic_limit: Floats
+    emergency_limit: Floats
+    ramp: Floats
+    voll: Floats
+    max_shed: Floats
+    pickup: Floats
+    """Each unit's weight in making up a loss, before any recourse."""
+    penalty: float | None
+    imbalance_penalty: float | None = None
+
+    @cached_property
+    def distribution(self) -> Floats:
+        """The probability of the nominal state, then of each outage."""
+        return np.append(max(1 - self.probability.sum(), 0.0), self.probability)
+
+    def savings_count(self, alpha: float) -> bool:
+        """Whether the tail reaches below F(g), so that an outage that breaks no limit must still be solved."""
+        return self.recourse == "priced" and alpha < self.probability.sum() - 1e-12
+
+    @cached_property
+    def tolerance_mw(self) -> float:
+        # A hard limit needs room for the tolerance of the master LP, whose rows enforce it.
+        return self.grid.tolerance_mw * (20 if self.penalty is None else 1)
+
+    @cached_property
+    def room(self) -> Room:
+        units = self.grid.units
+        return Room(units.lower, units.upper, self.ramp, self.ramp, self.max_shed)
+
+    @cached_property
+    def free_tariff(self) -> Tariff:
+        count = len(self.grid.units)
+        return Tariff(Costs.zero(count), np.zeros(count), np.zeros(count), np.zeros(len(self.voll)))
+
+    @cached_property
+    def tariff(self) -> Tariff:
+        units = self.grid.units
+        if self.recourse != "priced":
+            return self.free_tariff
+        return Tariff(units.costs, units.up_premium, units.down_premium, self.voll * self.is_demand)
+
+    @cached_property
+    def is_demand(self) -> Bools:
+        return self.grid.fixed.injection < 0
+
+    @cached_property
+    def may_strand(self) -> bool:
+        """Whether an outage may cut elements off, or take the last unit of an island."""
+        bridges = self.grid.network.bridges
+        return any(
+            bridges[outage.branches[0]]
+            if len(outage.branches) == 1
+            else parts_after(self.grid, outage) is not None
+            for outage in self.outages
+        ) or any(outage.units for outage in self.outages)
+
+    @cached_property
+    def largest_flow(self) -> float:
+        """Far more than any branch can carry, or any part can lack."""
+        grid = self.grid
+        ranges = np.maximum(np.abs(grid.units.lower), np.abs(grid.units.upper)).sum()
+        return 100 * float(
+            ranges + np.abs(grid.fixed.injection).sum() + np.abs(grid.branches.shift_flow).sum() + 1
+        )
+
+    @cached_property
+    def largest_saving(self) -> float:
+        """No outage costs less than F(g) by more than this."""
+        units = self.grid.units
+        ends = units.costs.each(np.array([units.lower, units.upper, np.zeros(len(units))]))
+        reach = np.minimum(units.lower, 0), np.maximum(units.upper, 0)
+        least = -units.costs.best_profit(np.zeros(len(units)), *reach)
+        return float((np.maximum(ends.max(axis=0), 0) - np.minimum(least, 0)).sum())

@@ -1,0 +1,140 @@
+"""A critical region as a polyhedron of nominal dispatches."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, clip, largest
+from .aftermath import Aftermath, Probe
+from .program import Solved
+
+Facets = tuple[Floats, Floats, Floats]
+"""`lower <= matrix @ (g - origin) <= upper`, as matrix, lower and upper."""
+
+
+@dataclass(frozen=True)
+class Region:
+    """The dispatches at which one basis stays optimal, so that the recourse and its cost are affine.
+
+    As g leaves `origin`, each unit's recourse output either `follows` it or stays put, and the `basic`
+    resources make up the difference at the rates `response`.
+    """
+
+    outage: int
+    origin: Floats
+    move: Floats
+    follows: Bools
+    basic: Ints
+    response: Floats
+    lowest: Floats
+    highest: Floats
+    facets: Facets
+    overloaded: tuple[tuple[Ints, Floats], tuple[Ints, Floats]]
+    """Before recourse and after it: the branches that stay over their limit, and in which direction."""
+
+    def crossed(self, aftermath: Aftermath, probe: Probe) -> Facets:
+        """The facets that a dispatch lies beyond. Those of the branch limits are too many to store."""
+        problem, step = aftermath.problem, probe.output - self.origin
+        start, count = aftermath.start(probe), len(step)
+        move = self.move.copy()
+        move[:count] -= (aftermath.alive & ~self.follows) * step
+        move[self.basic] += self.response @ step
+        matrix, lower, upper = self.facets
+        beyond = np.maximum(matrix @ step - upper, lower - matrix @ step) > problem.tolerance_mw
+        found = [(matrix[beyond], lower[beyond], upper[beyond])]
+        stages = [(aftermath.drastic_flows(start), problem.drastic_limit)]
+        if problem.recourse != "none":
+            stages.append((aftermath.flows_after(start, move), problem.emergency_limit))
+        for stage, ((flows, limit), (over, direction)) in enumerate(zip(stages, self.overloaded)):
+            limit = aftermath.network.limits(limit)
+            lower, upper = -limit, limit.copy()
+            lower[over] = np.where(direction > 0, limit[over], -np.inf)
+            upper[over] = np.where(direction > 0, np.inf, -limit[over])
+            branches = largest(np.maximum(flows - upper, lower - flows), 3, problem.tolerance_mw)
+            if stage == 0:
+                matrix = aftermath.drastic_factors(branches, start.distribution)[0]
+            else:
+                factors = aftermath.network.factors(branches, start.distribution)
+                matrix = factors[:, :count] * self.follows + factors[:, self.basic] @ self.response
+            at_origin = flows[branches] - matrix @ step
+            found.append((matrix, lower[branches] - at_origin, upper[branches] - at_origin))
+        matrix, lower, upper = map(np.concatenate, zip(*found))
+        return matrix, lower, upper
+
+
+def idle_region(aftermath: Aftermath, origin: Floats, drastic: tuple[Ints, Floats]) -> Region:
+    """Where the outage takes no recourse."""
+    count, none = len(origin), np.zeros((0, len(origin)))
+    far = np.full(count, np.inf)
+    move, overloaded = np.zeros(count + len(aftermath.grid.fixed)), (drastic, (NO_INTS, NO_FLOATS))
+    follows = aftermath.alive
+    return Region(
+        aftermath.position,
+        origin,
+        move,
+        follows,
+        NO_INTS,
+        none,
+        -far,
+        far,
+        (none, NO_FLOATS, NO_FLOATS),
+        overloaded,
+    )
+
+
+def basis_region(
+    aftermath: Aftermath, origin: Floats, solved: Solved, owner: Ints, drastic: tuple[Ints, Floats]
+) -> Region:
+    """The region of an optimal basis, for linear and piecewise linear costs."""
+    program, vertex, room, tariff = solved.program, solved.vertex, aftermath.room(), aftermath.problem.tariff
+    count, basis, move = len(origin), vertex.basis, solved.move
+    step, alive = move[:count], aftermath.alive
+    output, same = origin * alive + step, 1e-7 * aftermath.grid.price_scale
+
+    # A unit either stays put while its nominal output moves, or follows it along one piece of its cost.
+    may_rise, may_fall = np.abs(solved.slope + tariff.up) < same, np.abs(solved.slope - tariff.down) < same
+    follows = ~(may_rise | may_fall) | (room.ramp_up + room.ramp_down == 0)
+    marginal = solved.slope + solved.price[:count]
+    floor, ceiling = (
+        clip(tariff.costs.response(marginal + by), room.lower, room.upper) - output for by in (-same, same)
+    )
+    least, most = (
+        np.where(may_fall, -room.ramp_down, 0.0) - step,
+        np.where(may_rise, room.ramp_up, 0.0) - step,
+    )
+    lowest, highest = np.where(follows, floor, -most), np.where(follows, ceiling, -least)
+
+    is_move = basis < program.moves
+    basic = owner[basis[is_move]]
+    is_unit = basic < count
+    units, dropped = basic[is_unit], basic[~is_unit]
+    unbound = ~alive
+    unbound[units] = True
+    follows &= ~unbound
+    lowest[unbound], highest[unbound] = -np.inf, np.inf
+    rates = -vertex.inverse @ (solved.rows.factors[:, :count] * follows)
+    response = rates[is_move]
+
+    own = (basis - program.moves) // 3
+    is_balance = ~is_move & (own < aftermath.part_count)
+    balanced = np.zeros(is_balance.sum())
+    matrix, lower, upper = map(
+        np.concatenate,
+        zip(
+            (response[is_unit], floor[units], ceiling[units]),
+            (response[is_unit] - (units[:, None] == np.arange(count)) * alive, least[units], most[units]),
+            (response[~is_unit], -move[dropped], room.droppable[dropped - count] - move[dropped]),
+            (rates[is_balance], balanced, balanced),
+        ),
+    )
+    kind = (basis - program.moves) % 3
+    beyond = ~is_move & ~is_balance & (kind > 0)
+    overloaded = program.branches[own[beyond] - aftermath.part_count], np.where(kind[beyond] == 1, 1.0, -1.0)
+    # Rounding must not put the origin outside its own region.
+    facets = matrix, np.minimum(lower, 0), np.maximum(upper, 0)
+    box = np.minimum(lowest, 0), np.maximum(highest, 0)
+    return Region(
+        aftermath.position, origin, move, follows, basic, response, *box, facets, (drastic, overloaded)
+    )

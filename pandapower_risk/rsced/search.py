@@ -1,0 +1,209 @@
+"""Critical region exploration with memory: probe, evaluate, cut, until the bounds meet."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats
+from ..cvar import tail_weights
+from ..dispatch.nominal import Prices, relative_gap
+from ..errors import NotConvergedError
+from ..grid.model import Grid
+from ..lp.model import TimeIsUp
+from ..progress import Progress
+from .evaluation import Evaluation, Evaluator
+from .master import Binding, Master
+from .region_lp import RegionLp
+
+# Prices are exact only once the bounds truly meet, which takes a few rounds more than a tight tol.
+_POLISH_BELOW, _POLISH_ROUNDS, _EXACT = 1e-5, 6, 1e-11
+_HIT_SHARE_FOR_REGION_LP = 0.8
+
+
+class NoSecureDispatch(Exception):
+    """The master is infeasible. The caller finds out why."""
+
+
+@dataclass(frozen=True)
+class Optimum:
+    evaluation: Evaluation
+    lower_bound: float
+    prices: Prices
+    binding: Binding
+
+
+class Search:
+    """Cuts and regions do not depend on alpha, so one search serves any number of levels."""
+
+    def __init__(
+        self,
+        master: Master,
+        evaluator: Evaluator,
+        progress: Progress,
+        tol: float,
+        most_rounds: int,
+        *,
+        explore: bool,
+    ) -> None:
+        self.master, self.evaluator, self._progress = master, evaluator, progress
+        self._problem, self.tol, self._most_rounds = master.problem, tol, most_rounds
+        self._curved = self._problem.grid.units.costs.curved
+        # Within a region a quadratic cost is not affine.
+        self._explore = explore and not self._curved
+        self.rounds = self.region_lps = 0
+        self._last: tuple[Evaluation, float, bool] | None = None
+
+    def _gap(self, upper: float, lower: float) -> float:
+        return relative_gap(self._problem.grid, upper, lower)
+
+    def _evaluate(self, alpha: float, gap: float, *, with_regions: bool = False) -> Evaluation:
+        """Evaluate the master's solution, with the quadratics refined no further than the gap needs."""
+        grid, output = self._problem.grid, self.master.nominal.dispatch()
+        size = max(abs(self.master.lp.objective), 1e-4 * grid.price_scale * grid.power_scale)
+        outage_weight = min(self._problem.probability.sum() / (1 - alpha), 1.0) or 1.0
+        accuracy = size * max(min(gap, 1e-3) / 30, self.tol / 300) / outage_weight if self._curved else 0.0
+        everything = self._problem.savings_count(alpha)
+        if self._last is not None and not with_regions:
+            last, last_accuracy, had_everything = self._last
+            if (
+                last_accuracy <= 2 * accuracy
+                and had_everything == everything
+                and same_dispatch(grid, last.probe.output, output)
+            ):
+                return last
+        evaluation = self.evaluator.evaluate(output, alpha, accuracy, with_regions=with_regions)
+        self._last = evaluation, accuracy, everything
+        return evaluation
+
+    def _set_width(self, gap: float, size: float) -> None:
+        nominal = self.master.nominal
+        if self._curved and self._problem.outages:
+            curvature = self._problem.grid.units.costs.quadratic.sum()
+            needed = np.sqrt(min(gap, 1e-3) * abs(size) / 100 / curvature) if gap > self.tol else 0.0
+            nominal.width = max(nominal.finest_width, needed)
+
+    def minimise(self, alpha: float, known: Evaluation | None = None) -> Optimum:
+        """The least CVaR. A `known` dispatch is returned if it proves to be optimal."""
+        master, best, lower = self.master, known, -np.inf
+        upper = known.risk(alpha) if known else np.inf
+        master.aim_at_risk(alpha)
+        self._set_width(
+            0.0 if known else 1.0, self._problem.grid.price_scale * self._problem.grid.power_scale
+        )
+        polish, explorer, learnt = (
+            _POLISH_ROUNDS * (self.tol <= _POLISH_BELOW),
+            _Explorer(self._explore),
+            True,
+        )
+        try:
+            for _ in range(self._most_rounds):
+                if not master.solve():
+                    raise NoSecureDispatch
+                self.rounds += 1
+                lower, finest = master.lp.objective, master.nominal.width == master.nominal.finest_width
+                gap, before = self._gap(upper, lower), self.evaluator.workers.counts
+                if gap > _EXACT or (self._curved and best is not known):
+                    evaluation = self._evaluate(alpha, gap if learnt else 0.0, with_regions=explorer.due)
+                    # Of two dispatches that differ by rounding, the later one goes with the prices.
+                    if evaluation.feasible and evaluation.risk(alpha) < upper + self._curved * _EXACT * abs(
+                        lower
+                    ):
+                        best, upper = evaluation, evaluation.risk(alpha)
+                    gap = self._gap(upper, lower)
+                self._progress.record(lower, upper, gap, self.tol)
+                polish -= gap <= self.tol
+                if gap <= self.tol and (polish < 0 or (gap <= _EXACT and finest) or not learnt):
+                    assert best is not None
+                    return Optimum(best, min(lower, upper), *master.prices())
+                self._set_width(gap, lower)
+                if explorer.due and evaluation.feasible and evaluation is best:
+                    found = self._solve_regions(evaluation, alpha)
+                    explorer.judge((upper - found.risk(alpha)) / max(upper - lower, 1e-300))
+                    if found.risk(alpha) < upper:
+                        best, upper = found, found.risk(alpha)
+                    continue
+                if gap > _EXACT:
+                    stuck, learnt = not learnt and finest, master.learn(evaluation) > 0
+                    if stuck and not learnt:
+                        raise NotConvergedError(
+                            f"The gap stalled at {gap:.3g}, which is the limit of working precision here. Raise tol."
+                        )
+                    if not learnt:
+                        master.nominal.width = master.nominal.finest_width
+                explorer.observe(self.evaluator.workers.counts - before)
+            if self._gap(upper, lower) > self.tol:
+                raise NotConvergedError(
+                    f"max_iterations was reached. {_bounds(lower, upper)} Raise max_iterations or tol."
+                )
+            return self._settle(best, upper)
+        except TimeIsUp as error:
+            raise TimeIsUp(f"{error} {_bounds(lower, upper)}") from None
+
+    def _settle(self, best: Evaluation | None, upper: float) -> Optimum:
+        self.master.solve()
+        assert best is not None
+        return Optimum(best, min(self.master.lp.objective, upper), *self.master.prices())
+
+    def _solve_regions(self, evaluation: Evaluation, alpha: float) -> Evaluation:
+        self.region_lps += 1
+        self.master.learn(evaluation, everything=True)
+        regions = RegionLp(self.master, self.evaluator.screen, evaluation)
+        with regions.confined():
+            if not regions.solve():
+                return evaluation
+            found = self._evaluate(alpha, 0.0)
+            if found is not evaluation:
+                self.master.learn(found)
+        return found
+
+    def least_expected(self, optimum: Evaluation, alpha: float, lower_bound: float) -> Evaluation:
+        """Where the tail holds only outages, many dispatches tie. Pick the one of least expected cost."""
+        weights = tail_weights(optimum.costs, optimum.distribution, alpha)
+        in_tail = weights[optimum.costs <= optimum.probe.fuel + _EXACT * abs(optimum.probe.fuel)].sum()
+        if in_tail > 1e-9 or self._problem.savings_count(alpha):
+            return optimum
+        master, best, risk = self.master, optimum, optimum.risk(alpha)
+        # What is left of tol may be spent; of a linear problem's, no more than rounding.
+        spare = (
+            max(self.tol - self._gap(risk, lower_bound), 0.0) * abs(risk) * (0.9 if self._curved else 1e-3)
+        )
+        master.aim_at_expected_cost(risk + spare * (0.1 if self._curved else 1e-3))
+        for _ in range(self._most_rounds):
+            if not master.solve() or self._gap(best.expected_burden, master.lp.objective) <= self.tol:
+                return best
+            self.rounds += 1
+            evaluation = self._evaluate(alpha, 0.0)
+            if evaluation.risk(alpha) <= risk + spare and evaluation.expected_burden < best.expected_burden:
+                best = evaluation
+            if not master.learn(evaluation):
+                return best
+        raise NotConvergedError(
+            "max_iterations was reached while choosing among the dispatches of least CVaR."
+        )
+
+
+class _Explorer:
+    """Decides when the region LP is worth its cost: when probes stay in their regions, and while it pays."""
+
+    def __init__(self, enabled: bool) -> None:
+        self.due, self._enabled, self._wait, self._rest = False, enabled, 0, 2
+
+    def observe(self, counts: Counter[str]) -> None:
+        self._wait -= 1
+        settled = counts["region_hits"] >= _HIT_SHARE_FOR_REGION_LP * counts.total() > 0
+        self.due = self._enabled and self._wait <= 0 and settled
+
+    def judge(self, share_of_gap_closed: float) -> None:
+        self._rest = 2 if share_of_gap_closed > 0.5 else 4 * self._rest
+        self.due, self._wait = False, self._rest
+
+
+def same_dispatch(grid: Grid, first: Floats, second: Floats) -> bool:
+    return bool(np.abs(first - second).max() <= 1e-3 * grid.tolerance_mw)
+
+
+def _bounds(lower: float, upper: float) -> str:
+    return f"The optimum lies between {lower:.10g} and {upper:.10g}."

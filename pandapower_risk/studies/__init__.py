@@ -1,0 +1,1 @@
+"""The studies as users call them: net and arguments in, result tables out."""

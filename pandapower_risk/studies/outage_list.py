@@ -1,0 +1,228 @@
+"""The `contingencies` argument, checked and turned into outages of the grid."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import registry
+from ..arrays import Floats, Ints
+from ..checks.faults import Faults, is_number, suggestion
+from ..errors import InputError, listing, warn
+from ..grid.extract import Conversion
+from ..grid.model import BRANCH_TABLES, OUTAGE_TABLES, UNIT_TABLES
+from ..grid.network import components
+from ..grid.outages import Outage, splits_grid
+from ..grid.ppc import Net
+from ..grid.tables import BUS_COLUMNS, flags, numbers
+from ..hookspecs import Contingency
+from ..io.outages import read_outages
+
+_DEFAULT_TOTAL = 0.02
+
+
+@dataclass(frozen=True)
+class OutageList:
+    """`table` has a row for all that was asked for; `rows` are those of the outages that are modelled."""
+
+    table: pd.DataFrame
+    rows: Ints
+    outages: tuple[Outage, ...]
+    probability: Floats
+
+
+def _label(contingency: Contingency) -> str:
+    members = " + ".join(f"{et} {index}" for et, index in contingency.elements)
+    return contingency.name or members + " (one circuit)" * contingency.one_circuit
+
+
+def _gather(net: Net, contingencies: Any) -> list[Contingency]:
+    if contingencies is None:
+        live = {et: net[et].index[flags(net[et], "in_service", True)].tolist() for et in BRANCH_TABLES}
+        return [Contingency([(et, index)]) for et in BRANCH_TABLES for index in live[et]]
+    if isinstance(contingencies, str | os.PathLike | pd.DataFrame):
+        return read_outages(contingencies, net)
+    if isinstance(contingencies, list | tuple) and all(
+        isinstance(item, Contingency) for item in contingencies
+    ):
+        return list(contingencies)
+    if not isinstance(contingencies, Mapping):
+        raise InputError(
+            "contingencies must be None, a dict such as {'line': {'index': [1, 2]}}, a list of Contingency, "
+            f"a table or a file, and is {contingencies!r}."
+        )
+    sources, found, faults = registry.catalogue("risk_contingency_sources"), list[Contingency](), Faults()
+    for key, value in contingencies.items():
+        try:
+            if key not in sources:
+                raise InputError(f"contingencies has the unknown key {key!r}.{suggestion(key, sources)}")
+            found.extend(sources[key](net, value))
+        except InputError as error:
+            faults.add(str(error))
+    faults.raise_any()
+    return found
+
+
+def check_contingencies(net: Net, contingencies: Any, one_circuit: bool, faults: Faults) -> list[Contingency]:
+    """The requested outages, each with its own probability where it has one."""
+    try:
+        found = _gather(net, contingencies)
+    except InputError as error:
+        faults.add(str(error))
+        return []
+    own = {
+        et: dict(zip(net[et].index, numbers(net[et], "outage_probability").tolist())) for et in OUTAGE_TABLES
+    }
+    circuits = {
+        et: dict(zip(net[et].index, numbers(net[et], "parallel").tolist())) for et in ("line", "trafo")
+    }
+    checked, unknown = [], dict[str, list[Any]]()
+    for item in found:
+        missing = [
+            (et, index) for et, index in item.elements if not is_number(index) or index not in own.get(et, ())
+        ]
+        for et, index in missing:
+            unknown.setdefault(et, []).append(index)
+        if not item.elements:
+            faults.add(f"The outage {item.name!r} has no elements.")
+        if missing or not item.elements:
+            continue
+        elements = list(dict.fromkeys((et, int(index)) for et, index in item.elements))
+        chance = item.probability
+        if chance is None or chance != chance:
+            chance = own[elements[0][0]][elements[0][1]] if len(elements) == 1 else np.nan
+        else:
+            faults.number(f"The probability of the outage {_label(item)}", chance, 0.0, 1.0, "[]")
+        partly = (item.one_circuit or one_circuit) and any(
+            circuits.get(et, {}).get(index, 1) > 1 for et, index in elements
+        )
+        checked.append(Contingency(elements, item.name, chance, bool(partly)))
+    for et, indices in unknown.items():
+        problem = f"net.{et} has no row" if et in own else f"an outage cannot be of {et!r}, as is asked for"
+        faults.add(
+            f"contingencies: {problem} {listing((repr(i) if isinstance(i, str) else i for i in indices), 10)}."
+        )
+    repeated = [label for label, count in Counter(map(_label, checked)).items() if count > 1]
+    if repeated:
+        faults.add(f"contingencies lists {listing(repeated)} more than once.")
+    total = sum(
+        item.probability for item in checked if item.probability is not None and is_number(item.probability)
+    )
+    if total > 1 + 1e-12:
+        faults.add(_too_likely(total))
+    return checked
+
+
+def _too_likely(total: float) -> str:
+    return (
+        f"The outage probabilities sum to {total:.6g}, above 1. `probability` and the column outage_probability "
+        "give the chance of each outage alone: lower them."
+    )
+
+
+def model_outages(
+    net: Net, conversion: Conversion, requested: list[Contingency], probability: float | None, islanding: str
+) -> OutageList:
+    grid = conversion.grid
+    outages = [_outage(net, conversion, item) for item in requested]
+    status = np.array(
+        [
+            "inactive"
+            if not (outage.branches or outage.units or outage.fixed)
+            else "skipped"
+            if islanding == "skip" and splits_grid(grid, outage)
+            else "secure"
+            for outage in outages
+        ],
+        dtype=object,
+    )
+    skipped, rows = np.flatnonzero(status == "skipped"), np.flatnonzero(status == "secure")
+    if len(skipped):
+        warn(
+            f"{len(skipped)} of {len(outages)} outages split the grid and are skipped: "
+            f"{listing((outages[at].label for at in skipped), 3)}. islanding='balance' models them."
+        )
+    chances = np.array([requested[at].probability for at in rows], dtype=float)
+    unset = np.isnan(chances)
+    chances[unset] = _DEFAULT_TOTAL / max(unset.sum(), 1) if probability is None else probability
+    if chances.sum() > 1 + 1e-12:
+        raise InputError(_too_likely(chances.sum()))
+    keys = [item.elements[0] if len(item.elements) == 1 else ("named", -1) for item in requested]
+    table = pd.DataFrame(
+        {
+            "name": np.array([outage.label for outage in outages], dtype=object),
+            "et": np.array([et for et, _ in keys], dtype=object),
+            "element": np.array([index for _, index in keys], dtype=np.int64),
+            "status": status,
+            "members": np.array(
+                [", ".join(f"{et} {at}" for et, at in item.elements) for item in requested], dtype=object
+            ),
+            "one_circuit": np.array([item.one_circuit for item in requested], dtype=bool),
+        }
+    )
+    return OutageList(table, rows, tuple(outages[at] for at in rows), chances)
+
+
+def _outage(net: Net, conversion: Conversion, contingency: Contingency) -> Outage:
+    grid, shares, units, fixed, busbars = conversion.grid, {}, [], [], []
+    for key in contingency.elements:
+        for branch in grid.branches.positions.get(key, ()):
+            shares[branch] = 1 / max(grid.branches.circuits[branch], 1) if contingency.one_circuit else 1
+        if key[0] in UNIT_TABLES:
+            units += grid.units.positions.get(key, [])
+            fixed += grid.fixed.positions.get(key, [])
+        elif key[0] == "bus" and conversion.bus_nodes([key[1]])[0] >= 0:
+            busbars.append(key[1])
+    outage = Outage(_label(contingency), tuple(shares), tuple(shares.values()), tuple(units), tuple(fixed))
+    return _with_busbars(net, conversion, outage, busbars) if busbars else outage
+
+
+def _with_busbars(net: Net, conversion: Conversion, outage: Outage, buses: list[int]) -> Outage:
+    grid, nodes = conversion.grid, set(conversion.bus_nodes(buses).tolist())
+    attached = {
+        (et, index)
+        for et, columns in BUS_COLUMNS.items()
+        for index in net[et].index[net[et][list(columns)].isin(buses).any(axis=1)]
+    }
+    couplers = net.switch[(net.switch.et == "b") & flags(net.switch, "closed", True)]
+    attached |= {("switch", index) for index in couplers.index[couplers.element.isin(buses)]}
+
+    def positions(elements: Any) -> list[int]:
+        return [at for key in sorted(attached) for at in elements.positions.get(key, ())]
+
+    ends = grid.network.start, grid.network.end
+    shares = dict(zip(outage.branches, outage.shares))
+    shares |= {branch: 1 for branch in positions(grid.branches) if {ends[0][branch], ends[1][branch]} & nodes}
+    fixed = positions(grid.fixed)
+    blacked_out = [at for at in fixed if grid.fixed.injection[at] < 0 and grid.fixed.et[at] != "dcline"]
+
+    # Closed couplers fuse buses into one node, which an outage can thin out but not cut in two.
+    others = net.bus.index[
+        np.isin(conversion.bus_nodes(net.bus.index), list(nodes)) & ~net.bus.index.isin(buses)
+    ]
+    kept = couplers[
+        couplers.bus.isin(others) & couplers.element.isin(others) & ~(numbers(couplers, "z_ohm") > 0)
+    ]
+    surviving = set(conversion.bus_nodes(others).tolist())
+    if len(
+        set(components(len(others), others.get_indexer(kept.bus), others.get_indexer(kept.element)))
+    ) > len(surviving):
+        raise InputError(
+            f"The outage {outage.label} would part buses that closed switches join through bus {listing(buses)}. "
+            "Give those switches a z_ohm, or name all the joined buses in the outage."
+        )
+    return replace(
+        outage,
+        branches=tuple(shares),
+        shares=tuple(shares.values()),
+        units=tuple({*outage.units, *positions(grid.units)}),
+        fixed=tuple({*outage.fixed, *fixed}),
+        blacked_out=tuple(blacked_out),
+        nodes=tuple(nodes - surviving),
+    )
