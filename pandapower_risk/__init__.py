@@ -8,3 +8,5 @@ from .studies.rsced import risk_frontier, runrsced
 
 _registry.register_plugin(_builtin, "builtin")
 _registry.load_installed_plugins()
+from .synthetic import synthetic_wind
+from . import cases

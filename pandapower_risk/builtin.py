@@ -10,11 +10,12 @@ from .lp.glop import GlopBackend
 from .lp.interface import BackendFactory
 from .studies.outage_sources import SOURCES
 from .studies.rsced import runrsced
+from .studies.wind import runrisklmp, runriskprocure
 
 
 @hookimpl
 def risk_studies() -> Mapping[str, Callable[..., Any]]:
-    return {study.__name__: study for study in (runrsced,)}
+    return {study.__name__: study for study in (runrsced, runriskprocure, runrisklmp)}
 
 
 @hookimpl

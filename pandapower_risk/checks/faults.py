@@ -15,8 +15,9 @@ from ..errors import InputError, listing
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
-    close = difflib.get_close_matches(str(word).lower(), list(known), n=1)
-    return f" Did you mean {close[0]!r}?" if close else ""
+    spelling = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(str(word).lower(), spelling, n=1)
+    return f" Did you mean {spelling[close[0]]!r}?" if close else ""
 
 
 def is_number(value: object) -> bool:

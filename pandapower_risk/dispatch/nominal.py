@@ -25,6 +25,10 @@ class Prices:
     security: Floats
     """Per node, what the outages add."""
 
+    def nodal(self, grid: Grid) -> Floats:
+        energy, congestion, security = self.parts(grid)
+        return energy + congestion + security
+
     def parts(self, grid: Grid) -> tuple[Floats, Floats, Floats]:
         """Each node's energy, congestion and security price. The last two are zero at the reference."""
         network = grid.network
@@ -68,6 +72,7 @@ class NominalLp:
         idle = side.on_flows @ grid.idle_flows
         self._side_rows = self._add_rows(grid.side_factors, side.lower - idle, side.upper - idle)
         self._watched = self._branch_rows = NO_INTS
+        self._least_flow, self._most_flow = -grid.branches.limit, grid.branches.limit
 
     def _add_rows(self, entries: Floats, lower: Floats, upper: Floats, weight: float = 1.0) -> Ints:
         rows = self.lp.add_rows(len(entries), [(self.output, entries)], lower, upper)
@@ -78,12 +83,22 @@ class NominalLp:
 
     def watch(self, branches: Ints) -> None:
         grid = self.grid
-        limit, idle = grid.branches.limit[branches], grid.idle_flows[branches]
-        rows = self._add_rows(grid.unit_factors(branches), -limit - idle, limit - idle)
+        rows = self._add_rows(grid.unit_factors(branches), *self._row_bounds(branches))
         self._watched, self._branch_rows = (
             np.append(self._watched, branches),
             np.append(self._branch_rows, rows),
         )
+
+    def _row_bounds(self, branches: Ints) -> tuple[Floats, Floats]:
+        idle = self.grid.idle_flows[branches]
+        return self._least_flow[branches] - idle, self._most_flow[branches] - idle
+
+    def restrict(self, lower: Floats, upper: Floats) -> None:
+        """Replace the limits of the units and, after them, of the branches."""
+        count = len(self.output)
+        self._least_flow, self._most_flow = lower[count:].copy(), upper[count:].copy()
+        self.lp.set_bounds(self.output, lower[:count], upper[:count])
+        self.lp.set_row_bounds(self._branch_rows, *self._row_bounds(self._watched))
 
     def dispatch(self) -> Floats:
         """The last solution's outputs. Those within rounding of a limit are put on it."""
@@ -96,8 +111,9 @@ class NominalLp:
     def tighten(self) -> bool:
         """Add the limits that the last solution breaks, or else finer tangents. False if neither is needed."""
         grid = self.grid
-        limit = grid.branches.limit
-        excess = (np.abs(grid.flows(self.dispatch())) - grid.tolerance_mw) / limit - 1
+        flows = grid.flows(self.dispatch())
+        excess = np.maximum(flows - self._most_flow, self._least_flow - flows) - grid.tolerance_mw
+        excess = np.maximum(excess, 0.0) / grid.branches.limit
         excess[self._watched] = 0.0
         broken = largest(excess, _ROWS_AT_ONCE)
         if len(broken):

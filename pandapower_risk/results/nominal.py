@@ -52,12 +52,12 @@ def nominal_tables(
     degrees = np.degrees(network.angles(injection)) + conversion.reference_degree[network.island]
     flows, all_flows = grid.flows(output), np.zeros(len(conversion.live_branches))
     all_flows[conversion.live_branches] = flows
-    tables = conversion.case.branch_results(all_flows, _or_nan(degrees, conversion.node_of))
+    tables = conversion.case.branch_results(all_flows, or_nan(degrees, conversion.node_of))
     add_branch_columns(tables, grid.branches, mu, {"mu": (mu, 0.0)})
 
     bus = tables["res_bus"]
-    energy, congestion, security = (_or_nan(part, nodes) for part in prices.parts(grid))
-    bus["vm_pu"], bus["va_degree"] = np.where(nodes >= 0, 1.0, np.nan), _or_nan(degrees, nodes)
+    energy, congestion, security = (or_nan(part, nodes) for part in prices.parts(grid))
+    bus["vm_pu"], bus["va_degree"] = np.where(nodes >= 0, 1.0, np.nan), or_nan(degrees, nodes)
     bus["p_mw"] = np.where(nodes >= 0, _injection_tables(net, grid, output, tables), np.nan)
     bus["lam_p"], bus["lam_q"] = energy + congestion + security, np.where(nodes >= 0, 0.0, np.nan)
     bus["lam_energy"], bus["lam_congestion"], bus["lam_security"] = energy, congestion, security
@@ -75,7 +75,7 @@ def nominal_tables(
     return tables
 
 
-def _or_nan(values: Floats, positions: np.ndarray) -> Floats:
+def or_nan(values: Floats, positions: np.ndarray) -> Floats:
     return np.append(values, np.nan)[positions]
 
 

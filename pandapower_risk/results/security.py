@@ -37,7 +37,7 @@ def security_tables(
     tables["res_binding"] = _binding_table(problem, rows, solution)
     _add_worst_loadings(tables, problem, listed, rows, solution)
 
-    units, price = grid.units, np.sum(prices.parts(grid), axis=0)
+    units, price = grid.units, prices.nodal(grid)
     earned = grid.node_to_unit @ price
     lost = units.costs.best_profit(earned, units.lower, units.upper) - (
         earned * plan.output - units.costs.each(plan.output)

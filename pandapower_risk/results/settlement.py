@@ -37,7 +37,7 @@ def settlement_table(
 
 def risk_table(
     grid: Grid,
-    settlement: pd.DataFrame,
+    payments: pd.DataFrame | None,
     costs: tuple[float, Floats, Floats],
     alpha: float,
     bounds: tuple[float, float],
@@ -45,7 +45,7 @@ def risk_table(
 ) -> pd.DataFrame:
     """`costs` are the nominal cost, the outcomes and their probabilities; `bounds` the objective and its floor."""
     nominal, outcomes, probability = costs
-    surplus, (objective, lower) = -float(settlement.total_eur.sum()), bounds
+    objective, lower = bounds
     row = {
         "study": "",
         "method": "",
@@ -59,7 +59,9 @@ def risk_table(
         "worst_cost": float(outcomes.max()),
         "lower_bound": float(np.minimum(lower, objective)),
         "gap": np.nan if np.isnan(lower) else relative_gap(grid, objective, lower),
-        "merchandising_surplus": surplus,
-        "revenue_adequate": bool(surplus >= -1e-7 * settlement.total_eur.abs().sum()),
+        "merchandising_surplus": np.nan,
     }
+    if payments is not None:
+        surplus, turnover = 0.0 - payments.total_eur.sum(), payments.total_eur.abs().sum()
+        row |= {"merchandising_surplus": surplus, "revenue_adequate": bool(surplus >= -1e-7 * turnover)}
     return pd.DataFrame([row | more])

@@ -13,7 +13,7 @@ from ..dispatch.nominal import Prices, relative_gap
 from ..errors import NotConvergedError
 from ..grid.model import Grid
 from ..lp.model import TimeIsUp
-from ..progress import Progress
+from ..progress import Progress, bounds_text
 from .evaluation import Evaluation, Evaluator
 from .master import Binding, Master
 from .region_lp import RegionLp
@@ -136,11 +136,11 @@ class Search:
                 explorer.observe(self.evaluator.workers.counts - before)
             if self._gap(upper, lower) > self.tol:
                 raise NotConvergedError(
-                    f"max_iterations was reached. {_bounds(lower, upper)} Raise max_iterations or tol."
+                    f"max_iterations was reached. {bounds_text(lower, upper)} Raise max_iterations or tol."
                 )
             return self._settle(best, upper)
         except TimeIsUp as error:
-            raise TimeIsUp(f"{error} {_bounds(lower, upper)}") from None
+            raise TimeIsUp(f"{error} {bounds_text(lower, upper)}") from None
 
     def _settle(self, best: Evaluation | None, upper: float) -> Optimum:
         self.master.solve()
@@ -203,7 +203,3 @@ class _Explorer:
 
 def same_dispatch(grid: Grid, first: Floats, second: Floats) -> bool:
     return bool(np.abs(first - second).max() <= 1e-3 * grid.tolerance_mw)
-
-
-def _bounds(lower: float, upper: float) -> str:
-    return f"The optimum lies between {lower:.10g} and {upper:.10g}."

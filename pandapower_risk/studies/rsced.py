@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -21,7 +20,7 @@ from ..rsced.frontier import Frontier, at_levels
 from ..rsced.problem import Problem
 from ..rsced.solve import METHODS, Settings, evaluating, new_search, solve
 from .outage_list import OutageList, check_contingencies, model_outages
-from .run import Run, running
+from .run import Run, running, with_defaults
 
 _RECOURSE: dict[str, Any] = {"risk": "priced", "corrective": "free", "preventive": "none"}
 
@@ -141,19 +140,18 @@ def risk_frontier(net: Net, alphas: Iterable[float] | None = None, **options: An
         A row for each interval or level: `alpha_from`, `alpha_to`, `nominal_cost`, `expected_cost`,
         `worst_cost`, `expected_shed_mw`, `largest_shed_mw`, and the CVaR at both ends, `cvar_from` and `cvar_to`.
     """
-    call = inspect.signature(runrsced).bind(net, **options)
-    call.apply_defaults()
-    with running(net, runrsced, call.arguments, writes=False) as run:
+    given = with_defaults(runrsced, net, **options)
+    with running(net, runrsced, given, writes=False) as run:
         if "alpha" in options:
             run.faults.add("risk_frontier has no argument 'alpha'. Did you mean 'alphas'?")
-        if call.arguments["method"] == "cre_classic":
+        if given["method"] == "cre_classic":
             run.faults.add(
                 "risk_frontier reuses cuts, which method='cre_classic' does not keep. Use method='cre'."
             )
         levels = None if alphas is None else list(alphas) if isinstance(alphas, Iterable) else [alphas]
         for level in levels or ():
             run.faults.level("Each of alphas", level)
-        study = _prepare(run, call.arguments)
+        study = _prepare(run, given)
         with evaluating(study.problem, study.settings) as evaluator:
             search = new_search(evaluator, study.settings)
             intervals = Frontier(search).intervals() if levels is None else at_levels(search, levels)

@@ -49,6 +49,13 @@ def require_net(net: object) -> None:
         )
 
 
+def with_defaults(study: Callable[..., Any], *arguments: Any, **options: Any) -> dict[str, Any]:
+    """Every argument that the study would see in this call."""
+    call = inspect.signature(study).bind(*arguments, **options)
+    call.apply_defaults()
+    return call.arguments
+
+
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()

@@ -155,6 +155,6 @@ def power_flow(model, data, terms, constant, limit, left=1.0, elastic=False):
     rated = np.flatnonzero(np.isfinite(limit) & (b != 0))
     over = model.variables(len(rated) * elastic, 0)
     for sign in (1, -1):
-        room = (limit * left)[rated] - sign * shifted[rated]
+        room = limit[rated] * np.broadcast_to(left, len(b))[rated] - sign * shifted[rated]
         model.add("ub", [(sign * to_flow[rated], angles), (-1, over)], room)
     return over

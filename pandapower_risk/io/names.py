@@ -1,0 +1,83 @@
+"""Finds elements by the labels that people give them in tables."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+from ..checks.faults import suggestion
+from ..errors import InputError, listing
+from ..grid.ppc import Net
+
+Key = tuple[str, int]
+
+_PAIR = re.compile(r"""\(?\s*['"]?([a-z_3]+?)['"]?[\s,:._-]+(\d+)\s*\)?""")
+
+
+def plain(label: object) -> str:
+    """A label without its letter case and stray spaces."""
+    return " ".join(str(label).split()).casefold()
+
+
+class ElementNames:
+    """A bare number is an index of the first table, and that table's names come before the others'."""
+
+    def __init__(self, net: Net, tables: Sequence[str]) -> None:
+        self._net, self._tables = net, tables
+        self._exact: dict[str, list[Key]] = {}
+        self._loose: dict[str, list[Key]] = {}
+        for et in tables:
+            names = net[et]["name"].dropna() if "name" in net[et] else {}
+            for index, name in names.items():
+                self._exact.setdefault(str(name), []).append((et, int(index)))
+                self._loose.setdefault(plain(name), []).append((et, int(index)))
+
+    def _row(self, et: Any, index: Any) -> list[Key]:
+        if isinstance(index, str) and re.fullmatch(r"\s*\d+(\.0*)?\s*", index):
+            index = int(float(index))
+        known = (
+            et in self._tables
+            and isinstance(index, Real)
+            and not isinstance(index, bool)
+            and index in self._net[et].index
+        )
+        return [(et, int(index))] if known else []
+
+    def named(self, name: object, tables: Sequence[str]) -> list[Key]:
+        exact, loose = self._exact.get(str(name), []), self._loose.get(plain(name), [])
+        return [key for key in exact if key[0] in tables] or [key for key in loose if key[0] in tables]
+
+    def matches(self, label: Any) -> list[Key]:
+        if isinstance(label, tuple):
+            et = plain(label[0])
+            return self._either(et, label[1]) if len(label) == 2 else []
+        pair = _PAIR.fullmatch(plain(label))
+        found = self._either(self._tables[0], label) or (
+            self.named(label, self._tables) if isinstance(label, str) else []
+        )
+        return list(dict.fromkeys(found or (self._row(pair[1], pair[2]) if pair else [])))
+
+    def _either(self, et: str, label: Any) -> list[Key]:
+        by_name = self.named(label, [et]) if isinstance(label, str) else []
+        return list(dict.fromkeys(self._row(et, label) + by_name))
+
+    def find(self, label: Any) -> Key:
+        found = self.matches(label)
+        if len(found) > 1:
+            example = f"({found[0][0]!r}, {found[0][1]})"
+            raise InputError(
+                f"this could be {listing(f'{et} {index}' for et, index in found)}. Say which, as in {example}."
+            )
+        if not found:
+            tables = (
+                [plain(label[0])]
+                if isinstance(label, tuple) and plain(label[0]) in self._tables
+                else self._tables
+            )
+            name = label[-1] if isinstance(label, tuple) else label
+            raise InputError(
+                f"no {' or '.join(tables)} has this index or name.{suggestion(name, self._exact)}"
+            )
+        return found[0]

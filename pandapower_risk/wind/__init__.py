@@ -1,0 +1,1 @@
+"""Dispatch and reserve policies against sampled forecast errors, on arrays."""

@@ -1,0 +1,82 @@
+"""Which units outside the working set could lower the cost by taking shares.
+
+A unit that rests on a bound loses `margin` for each MW that it steps away to make room for a response,
+and the response earns `value`. No response pays exactly if value / margin is the mean signal of some
+tail: a point of the set whose support function is the CVaR.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit
+
+from ..arrays import Floats, Ints, largest
+from .problem import WindProblem
+
+_NEWTON_STEPS = 25
+
+
+class Admission:
+    def __init__(self, problem: WindProblem) -> None:
+        self._problem = problem
+        # The bound on the objective is lowered by this much for each MW of an outsider's range.
+        self.allowance = 1e-10 * problem.grid.price_scale
+
+    @cached_property
+    def _whitening(self) -> Floats:
+        problem = self._problem
+        variance, axes = np.linalg.eigh(problem.to_signal.T @ problem.covariance @ problem.to_signal)
+        kept = variance > 1e-12 * max(variance.max(), 1e-18)
+        return axes[:, kept] / np.sqrt(variance[kept])
+
+    @cached_property
+    def _white(self) -> Floats:
+        """The samples' signals, uncorrelated and of unit variance, after a column of ones."""
+        signals = self._problem.errors @ (self._problem.to_signal @ self._whitening)
+        return np.column_stack([np.ones(len(signals)), signals])
+
+    def _targets(self, units: Ints, price: Floats, value: Floats, allowance: float) -> Floats:
+        all_units = self._problem.grid.units
+        on_lower = (all_units.costs.slope(all_units.lower) - price)[units]
+        on_upper = (price - all_units.costs.slope(all_units.upper, from_left=True))[units]
+        margin = np.maximum(np.maximum(on_lower, on_upper), 0.0) + allowance
+        return value[units] @ self._whitening / np.where(on_upper > on_lower, -margin, margin)[:, None]
+
+    def promising(self, outsiders: Ints, price: Floats, value: Floats, most: int, noise: float) -> Ints:
+        """Those that gain even from a response that merely follows its value, best first."""
+        problem, targets = self._problem, self._targets(outsiders, price, value, noise + self.allowance)
+        length, levels = np.linalg.norm(targets, axis=1), problem.levels[outsiders]
+        close = largest(length, 3 * most)
+        directions = targets[close] @ self._whitening.T @ problem.to_signal.T
+        room = (directions * problem.tail_means(directions, levels[close])).sum(axis=1)
+        return outsiders[close[length[close] ** 2 > room][:most]]
+
+    def unproved(self, outsiders: Ints, price: Floats, value: Floats) -> Ints:
+        """Those for which no tail proves that they cannot gain."""
+        targets, levels = (
+            self._targets(outsiders, price, value, self.allowance),
+            self._problem.levels[outsiders],
+        )
+        longest = np.linalg.norm(self._white[:, 1:], axis=1).max()
+        # A short target is the mean under weights that tilt linearly, and so needs no search.
+        far = np.flatnonzero(np.linalg.norm(targets, axis=1) * longest > np.minimum(1, levels / (1 - levels)))
+        return outsiders[[at for at in far if not self._is_tail_mean(targets[at], levels[at])]]
+
+    def _is_tail_mean(self, target: Floats, level: float) -> bool:
+        """Seek weights within the CVaR's bounds that have this mean: logistic ones, by Newton's method."""
+        if target @ target >= level / (1 - level):
+            return False
+        white, most, wanted = self._white, self._problem.weights / (1 - level), np.append(1.0, target)
+        tilt = np.append(np.log((1 - level) / level), np.zeros(len(target)))
+        for _ in range(_NEWTON_STEPS):
+            taken = expit(white @ tilt)
+            miss, room = wanted - (most * taken) @ white, most * taken * (1 - taken)
+            step = np.linalg.lstsq(white.T @ (white * room[:, None]), miss, rcond=1e-13)[0]
+            change = white @ step
+            # The linearised step meets the mean exactly, and below 1 it keeps every weight within bounds.
+            if np.abs(change).max() < 1:
+                return bool(np.abs((room * change) @ white - miss).max() < 1e-9)
+            tilt += step / max(np.sqrt(room @ change**2 / room.sum()), 1.0)
+        return False

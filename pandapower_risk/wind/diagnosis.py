@@ -1,0 +1,84 @@
+"""Why no policy meets the risk levels."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..dispatch.diagnosis import island_key, largest_first, violation
+from ..errors import InfeasibleError, NotConvergedError, RiskError, listing
+from ..grid.costs import Costs
+from ..lp.model import Solver
+from .master import WindMaster
+from .problem import WindProblem
+
+_MOST_ROUNDS = 100
+
+
+def explain(problem: WindProblem, solver: Solver) -> RiskError:
+    """First let the units' limits give way with the branches' risk ignored, and then the branches' alone."""
+    grid, count = problem.grid, len(problem.grid.units)
+    is_unit = np.arange(len(problem.levels)) < count
+    free = replace(
+        problem, grid=replace(grid, units=replace(grid.units, costs=Costs.zero(count))), alpha=None
+    )
+    slack = _least_slack(replace(free, levels=problem.levels * is_unit), solver, is_unit)
+    if slack is None:
+        return InfeasibleError(
+            "An island with an uncertain element has no unit that can follow it. Give a unit there a range "
+            "between min_p_mw and max_p_mw."
+        )
+    if slack.max() > problem.tolerance_mw:
+        return _reserve_shortfall(problem, slack[:count])
+    slack = _least_slack(free, solver, ~is_unit)
+    excess = np.zeros(0) if slack is None else slack[count:].max(axis=1)
+    found = [
+        violation("cvar", grid.branches.key(at), excess[at])
+        for at in np.flatnonzero(excess > problem.tolerance_mw)
+    ]
+    if not found:
+        return NotConvergedError(
+            "The risk levels leave no room to spare at working precision. Lower beta or gamma slightly."
+        )
+    found = largest_first(found)
+    return InfeasibleError(
+        f"No policy keeps the branches within their limits at these risk levels. The CVaR of the flows is at least "
+        f"{excess.sum():.6g} MW too high in total: "
+        + listing(f"{item['et']} {item['element']} by {item['excess_mw']:.6g} MW" for item in found)
+        + ". Lower beta (the column beta sets it for one branch), raise max_loading_percent there"
+        + (", or use policy='nodal'." if problem.participation else ", or lower gamma to free more reserve."),
+        found,
+    )
+
+
+def _least_slack(problem: WindProblem, solver: Solver, soft: np.ndarray) -> Floats | None:
+    """For each limit, by how much its upper and its lower bound must give way. In total, a lower bound."""
+    master = WindMaster(problem, solver, np.append(soft, False))
+    master.set_bias(0.0, 1e-6)
+    master.admit(np.flatnonzero(problem.flexible))
+    for _ in range(_MOST_ROUNDS):
+        if not master.solve():
+            return None
+        point = master.policy()
+        slack: Floats = np.append(master.lp.x, 0.0)[master.slack_columns[:-1]]
+        excess = problem.excess(point) - slack.T
+        if np.maximum(excess, 0).sum() < 1e-5 * slack.sum() or not master.separate(point, excess, point):
+            break
+    return slack
+
+
+def _reserve_shortfall(problem: WindProblem, slack: Floats) -> InfeasibleError:
+    grid, found, causes = problem.grid, [], []
+    island = grid.network.island[grid.units.node]
+    for at in np.unique(island[slack.max(axis=1) > problem.tolerance_mw]).tolist():
+        for way, shortfall in zip(("upward", "downward"), slack[island == at].sum(axis=0)):
+            if shortfall > problem.tolerance_mw:
+                found.append(violation(f"{way} reserve", island_key(grid, at), shortfall))
+                causes.append(f"{grid.island_label(at)} lacks {shortfall:.6g} MW of {way} reserve")
+    return InfeasibleError(
+        f"The units cannot follow the forecast errors at this risk level: {listing(causes)}. Lower gamma, add a "
+        "unit, or widen the units' range: max_p_mw for upward reserve, min_p_mw for downward.",
+        largest_first(found),
+    )

@@ -1,0 +1,246 @@
+"""The master LP of the wind studies: the dispatch, the responses of a working set of units, and CVaR cuts.
+
+A limit must hold at the mean error of any tail of the samples, and at the worst tail that is its CVaR.
+So the LP does not grow with the number of samples.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import NO_INTS, Floats, Ints, largest
+from ..dispatch.nominal import NominalLp, Prices
+from ..lp.model import Solver, Term
+from .problem import Policy, WindProblem
+
+_PATIENCE = 12
+_BRANCHES_AT_ONCE = 15
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """The duals of a solution, as changes of the objective."""
+
+    prices: Prices
+    limit: Floats
+    """For each limit, the price of its upper and of its lower bound."""
+    reserve: Floats
+    """For each unit and signal, what a share earns at the island's price."""
+    locational: Floats
+    """What it earns on top through the binding branches."""
+    source_reserve: Floats
+    source_locational: Floats
+
+
+class WindMaster:
+    """The objective's own limit, the last one, is F(g) minus its CVaR. `slack` marks limits that may give way."""
+
+    def __init__(self, problem: WindProblem, solver: Solver, slack: np.ndarray | None = None) -> None:
+        self.problem, self._slack = problem, slack
+        self.nominal = NominalLp(problem.grid, solver)
+        lp = self.lp = self.nominal.lp
+        self.units, self.cost_limit = len(problem.grid.units), len(problem.levels)
+        count, self._signals = self.cost_limit + 1, len(problem.signal_mw)
+        self.levels = np.append(problem.levels, problem.alpha or 0.0)
+        self._bounds = np.append(problem.lower, -np.inf), np.append(problem.upper, 0.0)
+        self._direct = np.vstack([problem.direct, np.zeros(len(problem.sources))])
+        self.value, self.response = np.full(count, -1), np.full((count, self._signals), -1)
+        self.slack_columns = np.full((count, 2), -1)
+        self.value[: self.units] = self.nominal.output
+        self.value[-1] = lp.add_columns(1, -np.inf, 0.0, -1.0)[0]
+        self.working = self._sizes = self._branches = self._flow_rows = NO_INTS
+        # Each functional is a row of weights on the units' responses, with an LP row for each signal.
+        demand = problem.signal_demand.ravel()
+        self._functionals = problem.supply
+        self._functional_rows = lp.add_rows(len(demand), [], demand, demand).reshape(-1, self._signals)
+        self._functional_of = np.full(count, -1)
+        self._cuts: dict[int, tuple[int, Floats]] = {}
+        self.exposures: dict[int, tuple[Ints, Floats]] = {}
+        self._size_price, self._last_objective = 0.0, -np.inf
+        self.set_bias(0.0, 0.0)
+        self.prices_cost_risk = bool(problem.alpha) and not problem.curved_objective
+        if self.prices_cost_risk:
+            self._add_functionals(np.array([self.cost_limit]), problem.grid.units.costs.linear[None])
+
+    def set_bias(self, on_fuel: float, on_size: float) -> None:
+        """Add traces of the nominal cost and of the policy's size to the objective, which break its ties."""
+        self._size_price, self._last_objective = on_size, -np.inf
+        self.lp.set_costs(np.array([self.nominal.fuel.column]), 1 + on_fuel)
+        self.lp.set_costs(self._sizes, on_size)
+
+    def admit(self, units: Ints) -> None:
+        """Let more units take shares."""
+        lp, count = self.lp, len(units) * self._signals
+        rows = np.tile(self._functional_rows.T, (len(units), 1))
+        columns = lp.add_columns(
+            count, -np.inf, entries=(rows, np.repeat(self._functionals.T[units], self._signals, axis=0))
+        )
+        self.response[units] = columns.reshape(-1, self._signals)
+        sizes = lp.add_columns(2 * count, cost=self._size_price)
+        lp.add_rows(count, [(columns[:, None], 1.0), (sizes.reshape(-1, 2), np.array([-1.0, 1.0]))], 0.0, 0.0)
+        self.working, self._sizes = np.append(self.working, units), np.append(self._sizes, sizes)
+        self._open(units)
+
+    def _add_functionals(self, limits: Ints, weights: Floats) -> None:
+        lp, count = self.lp, len(limits) * self._signals
+        columns = lp.add_columns(count, -np.inf)
+        self.response[limits] = columns.reshape(-1, self._signals)
+        on_units = np.tile(self.response[self.working].T, (len(limits), 1))
+        terms = [
+            (columns[:, None], -1.0),
+            (on_units, np.repeat(weights[:, self.working], self._signals, axis=0)),
+        ]
+        self._functional_of[limits] = len(self._functionals) + np.arange(len(limits))
+        self._functionals = np.vstack([self._functionals, weights])
+        self._functional_rows = np.vstack(
+            [self._functional_rows, lp.add_rows(count, terms, 0.0, 0.0).reshape(-1, self._signals)]
+        )
+        self._open(limits)
+
+    def _watch(self, branches: Ints) -> None:
+        grid, lp = self.problem.grid, self.lp
+        factors, idle = grid.unit_factors(branches), grid.idle_flows[branches]
+        flows = self.value[self.units + branches] = lp.add_columns(len(branches), -np.inf)
+        rows = lp.add_rows(
+            len(branches), [(self.nominal.output, factors), (flows[:, None], -1.0)], -idle, -idle
+        )
+        self._branches, self._flow_rows = (
+            np.append(self._branches, branches),
+            np.append(self._flow_rows, rows),
+        )
+        self._add_functionals(self.units + branches, factors)
+
+    def _open(self, limits: Ints) -> None:
+        """Give new limits their first cuts: the tails of the total error, and of each signal."""
+        if self._slack is not None:
+            soft = limits[self._slack[limits]]
+            self.slack_columns[soft] = self.lp.add_columns(2 * len(soft), cost=1.0).reshape(-1, 2)
+        axes = np.vstack(
+            [np.ones(len(self.problem.sources)), self.problem.to_signal.T[: 8 * (self._signals > 1)]]
+        )
+        axes = np.vstack([axes, -axes])
+        for level in np.unique(self.levels[limits]).tolist():
+            if level > 0:
+                here, means = (
+                    limits[self.levels[limits] == level],
+                    self.problem.tail_means(axes, np.full(len(axes), level)),
+                )
+                self.add_cuts(np.repeat(here, len(axes)), np.tile(means, (len(here), 1)))
+
+    def add_cuts(
+        self, limits: Ints, means: Floats, side: int | None = None, more: Sequence[Term] = ()
+    ) -> None:
+        """Hold limits at the given errors: on both sides, or on the upper (0) or the lower (1) alone."""
+        terms = [
+            (self.value[limits, None], 1.0),
+            (self.response[limits], -means @ self.problem.to_signal),
+            *more,
+        ]
+        if self._slack is not None:
+            terms.append((self.slack_columns[limits], np.outer(self._slack[limits], [-1.0, 1.0])))
+        shift = (self._direct[limits] * means).sum(axis=1)
+        lower, upper = (bound[limits] - shift for bound in self._bounds)
+        rows = self.lp.add_rows(
+            len(limits),
+            terms,
+            -np.inf if side == 0 else lower,
+            np.inf if side == 1 else upper,
+            droppable=side is None,
+        )
+        self._cuts.update(zip(rows.tolist(), zip(limits.tolist(), means)))
+
+    def solve(self) -> bool:
+        if not self.nominal.solve():
+            return False
+        objective = self.lp.objective
+        if objective > self._last_objective + 1e-10 * abs(objective):
+            for row in self.lp.drop_idle_rows(_PATIENCE).tolist():
+                self._cuts.pop(row, None)
+                self.exposures.pop(row, None)
+        self._last_objective = objective
+        return True
+
+    def policy(self) -> Policy:
+        response = np.zeros((self.units, self._signals))
+        response[self.working] = self.lp.x[self.response[self.working]]
+        response[np.abs(response) < 1e-11 * self.problem.signal_mw] = 0.0
+        return Policy(self.nominal.dispatch(), response @ self.problem.to_signal.T)
+
+    def broken_limits(self, excess: Floats) -> tuple[Ints, Ints]:
+        """The sides and limits to cut. Branches among them that are new get their columns."""
+        excess = np.where(excess > self.problem.tolerance_mw, excess, 0.0)
+        unwatched = (excess.max(axis=0) * (self.value[:-1] < 0))[self.units :]
+        new = largest(unwatched, _BRANCHES_AT_ONCE)
+        if len(new):
+            self._watch(new)
+        sides, limits = np.nonzero(excess * (self.response[:-1, 0] >= 0))
+        return sides, limits
+
+    def separate(self, point: Policy, excess: Floats, inner: Policy) -> int:
+        """Cut off the last solution, if possible with the tails of a steadier point. Returns how many cuts."""
+        problem = self.problem
+        sides, limits = self.broken_limits(excess)
+        sign, depth = 1.0 - 2 * sides, excess[sides, limits]
+        own, steady = (
+            problem.sensitivity(policy.shares)[limits] * sign[:, None] for policy in (point, inner)
+        )
+        if self.prices_cost_risk:
+            linear = problem.grid.units.costs.linear
+            risk = (
+                problem.objective(point)
+                - problem.grid.units.costs.total(point.output)
+                + self.lp.x[self.value[-1]]
+            )
+            if risk > 1e-12 * problem.grid.price_scale * problem.grid.power_scale:
+                limits, depth = np.append(limits, self.cost_limit), np.append(depth, risk)
+                own, steady = (
+                    np.vstack([own, -linear @ point.shares]),
+                    np.vstack([steady, -linear @ inner.shares]),
+                )
+        means = problem.tail_means(own, self.levels[limits])
+        if inner is not point:
+            steadier = problem.tail_means(steady, self.levels[limits])
+            deep = ((means - steadier) * own).sum(axis=1) < 0.9 * depth
+            means[deep] = steadier[deep]
+        self.add_cuts(limits, means)
+        return len(limits)
+
+    def share_values(self) -> tuple[Floats, Floats]:
+        """In the last solution, what each unit's output and its response to each signal are worth."""
+        prices, grid = self._prices(), self.problem.grid
+        duals = self.lp.duals[self._functional_rows]
+        return grid.node_to_unit @ prices.nodal(grid), self._functionals.T @ duals
+
+    def _prices(self) -> Prices:
+        prices = self.nominal.prices()
+        prices.branch[self._branches] += self.lp.duals[self._flow_rows]
+        return prices
+
+    def multipliers(self) -> Multipliers:
+        problem, duals, shares = self.problem, self.lp.duals, self.policy().shares
+        limit, pull = np.zeros((2, self.cost_limit + 1)), np.zeros(self._direct.shape)
+        for row, (at, mean) in self._cuts.items():
+            limit[int(duals[row] > 0), at] += abs(duals[row])
+            pull[at] -= duals[row] * mean
+        nominal = self.nominal.prices().branch
+        limit[:, self.units : -1] += np.maximum([-nominal, nominal], 0.0)
+        # By Euler's theorem a signal's price splits among its sources as their errors weigh in the cuts.
+        reach = np.vstack([shares, np.zeros((len(pull) - self.units, len(problem.sources)))])
+        watched = np.flatnonzero(self._functional_of >= 0)
+        reach[watched] = self._functionals[self._functional_of[watched]] @ shares
+        by_source = -(pull * reach).sum(axis=0)
+        for row, (units, exposure) in self.exposures.items():
+            by_source += duals[row] * (shares[units] * exposure).sum(axis=0)
+        value = duals[self._functional_rows] * problem.signal_mw
+        islands, branches = slice(len(problem.supply)), self._functional_of[self.units + self._branches]
+        return Multipliers(
+            self._prices(),
+            limit[:, :-1],
+            problem.supply.T @ value[islands],
+            self._functionals[branches].T @ value[branches],
+            by_source if problem.participation else value[problem.source_island, problem.signal_of],
+            (pull * self._direct).sum(axis=0),
+        )

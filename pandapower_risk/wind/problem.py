@@ -1,0 +1,184 @@
+"""The statement of both wind studies.
+
+Units follow g = output - shares @ error. Each unit's output and each branch's flow is a *limit*: its
+CVaR in either direction must stay within bounds. The objective is the CVaR of F(g), or else F(output).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Bools, Floats, Ints
+from ..cvar import SampleTail
+from ..grid.model import Grid
+
+_BLOCK_ENTRIES = 500_000
+
+
+@dataclass(frozen=True)
+class Policy:
+    output: Floats
+    shares: Floats
+    """A row for each unit, and a column for each source of error."""
+
+
+@dataclass(frozen=True)
+class WindProblem:
+    """The grid holds the forecast. `errors` are of injections, a row a sample, with a weighted mean of zero."""
+
+    grid: Grid
+    sources: Ints
+    """The uncertain elements, as positions among the fixed ones."""
+    errors: Floats
+    weights: Floats
+    alpha: float | None
+    levels: Floats
+    """For each limit: the units, then the branches."""
+    participation: bool
+
+    @cached_property
+    def lower(self) -> Floats:
+        return np.concatenate([self.grid.units.lower, -self.grid.branches.limit])
+
+    @cached_property
+    def upper(self) -> Floats:
+        return np.concatenate([self.grid.units.upper, self.grid.branches.limit])
+
+    @cached_property
+    def flexible(self) -> Bools:
+        return self.grid.units.upper > self.grid.units.lower
+
+    @cached_property
+    def tolerance_mw(self) -> float:
+        return 10 * self.grid.tolerance_mw
+
+    @cached_property
+    def source_island(self) -> Ints:
+        return self.grid.network.island[self.grid.fixed.node[self.sources]]
+
+    @cached_property
+    def covariance(self) -> Floats:
+        return self.errors.T @ (self.errors * self.weights[:, None])
+
+    @cached_property
+    def signal_of(self) -> Ints:
+        """Units respond to signals: each source's error, or with participation each island's total."""
+        return (
+            np.unique(self.source_island, return_inverse=True)[1]
+            if self.participation
+            else np.arange(len(self.sources))
+        )
+
+    @cached_property
+    def to_signal(self) -> Floats:
+        """Maps errors to signals of unit variance. A response to those is in MW, like everything else."""
+        member = self.signal_of[:, None] == np.arange(self.signal_of.max() + 1)
+        spread = np.sqrt(np.maximum(np.einsum("js,jk,ks->s", member, self.covariance, member), 0.0))
+        return member / np.maximum(spread, 1e-4 * self.grid.power_scale)
+
+    @cached_property
+    def signal_mw(self) -> Floats:
+        return 1 / self.to_signal.max(axis=0)
+
+    @cached_property
+    def signal_demand(self) -> Floats:
+        """For each island and signal, the response that its units must add up to."""
+        demand = np.zeros((self.grid.network.island_count, len(self.signal_mw)))
+        demand[self.source_island, self.signal_of] = self.signal_mw[self.signal_of]
+        return demand
+
+    @cached_property
+    def supply(self) -> Floats:
+        """For each island, what one MW of each unit adds to it."""
+        return self.grid.island_balance[0][:, : len(self.grid.units)]
+
+    @cached_property
+    def direct(self) -> Floats:
+        """How each limit changes with each error, before any unit responds."""
+        injection = np.zeros((self.grid.network.node_count, len(self.sources)))
+        injection[self.grid.fixed.node[self.sources], np.arange(len(self.sources))] = 1.0
+        return np.vstack(
+            [np.zeros((len(self.grid.units), len(self.sources))), self.grid.network.flows(injection)]
+        )
+
+    @cached_property
+    def _tails(self) -> dict[float, SampleTail]:
+        return {}
+
+    def tail(self, level: float) -> SampleTail:
+        if level not in self._tails:
+            self._tails[level] = SampleTail(self.weights, level)
+        return self._tails[level]
+
+    def values(self, output: Floats) -> Floats:
+        """Each limit's value at the forecast."""
+        return np.concatenate([output, self.grid.flows(output)])
+
+    def sensitivity(self, shares: Floats) -> Floats:
+        """How each limit changes with each error."""
+        return self.direct - np.vstack([shares, self.grid.network.flows(self.grid.unit_injection @ shares)])
+
+    def blocks(self, rows: Ints) -> Iterator[Ints]:
+        """The rows, in parts small enough to hold against every sample."""
+        size = max(_BLOCK_ENTRIES // len(self.errors), 1)
+        return (rows[first : first + size] for first in range(0, len(rows), size))
+
+    def tail_means(self, directions: Floats, levels: Floats) -> Floats:
+        """For each direction, the mean error over the samples that go furthest along it.
+
+        Its product with the direction is the CVaR there, and with any other direction at most the CVaR.
+        """
+        means, moving = np.zeros(directions.shape), directions.any(axis=1)
+        for level in np.unique(levels[levels > 0]).tolist():
+            for rows in self.blocks(np.flatnonzero((levels == level) & moving)):
+                samples, weights = self.tail(level).select(directions[rows] @ self.errors.T)
+                means[rows] = (weights[:, None, :] @ self.errors[samples])[:, 0]
+        return means
+
+    def margins(self, sensitivity: Floats, limits: Ints) -> Floats:
+        """The CVaR of some limits' deviation from the forecast: one row upward, one downward."""
+        directions = np.vstack([sensitivity[limits], -sensitivity[limits]])
+        margins: Floats = (directions * self.tail_means(directions, np.tile(self.levels[limits], 2))).sum(
+            axis=1
+        )
+        return margins.reshape(2, -1)
+
+    def widest_margins(self, sensitivity: Floats) -> Floats:
+        """A bound on every margin that needs no pass over the samples (Cantelli's, which holds for CVaR too)."""
+        variance = np.maximum(((sensitivity @ self.covariance) * sensitivity).sum(axis=1), 0.0)
+        return np.sqrt(variance * self.levels / (1 - self.levels))
+
+    def excess(self, policy: Policy) -> Floats:
+        """By how much each limit's CVaR passes its upper and its lower bound. Exact wherever it is positive."""
+        value, sensitivity = self.values(policy.output), self.sensitivity(policy.shares)
+        nominal = np.array([value - self.upper, self.lower - value])
+        excess = nominal + self.widest_margins(sensitivity)
+        close = np.flatnonzero(excess.max(axis=0) > 0)
+        excess[:, close] = nominal[:, close] + self.margins(sensitivity, close)
+        return excess
+
+    def sample_costs(self, policy: Policy) -> Floats:
+        costs = self.grid.units.costs
+        bent = costs.nonlinear & policy.shares.any(axis=1)
+        total = costs.each(policy.output) @ ~bent - self.errors @ ((costs.linear * ~bent) @ policy.shares)
+        for units in self.blocks(np.flatnonzero(bent)):
+            total += (
+                costs.of_units(units)
+                .each(policy.output[units] - self.errors @ policy.shares[units].T)
+                .sum(axis=1)
+            )
+        return total
+
+    def objective(self, policy: Policy) -> float:
+        if self.alpha is None:
+            return self.grid.units.costs.total(policy.output)
+        return float(self.tail(self.alpha).mean(self.sample_costs(policy)[None])[0])
+
+    @cached_property
+    def curved_objective(self) -> bool:
+        """Whether the objective is nonlinear in the shares for any one tail."""
+        return self.alpha is not None and bool((self.grid.units.costs.nonlinear & self.flexible).any())

@@ -1,0 +1,41 @@
+"""A feasible policy from given shares: with them fixed, every CVaR limit is a plain limit less a margin."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Floats
+from ..dispatch.nominal import NominalLp
+from ..lp.model import Solver
+from .problem import Policy, WindProblem
+
+
+class Repair:
+    def __init__(self, problem: WindProblem, solver: Solver) -> None:
+        self._problem, self.nominal = problem, NominalLp(problem.grid, solver)
+        self.nominal.lp.set_costs(np.array([self.nominal.fuel.column]), 1.0)
+        self._relevant = np.arange(len(problem.levels)) < len(problem.grid.units)
+
+    def dispatch_for(
+        self, policy: Policy, tilt: Floats | float = 0.0, radius: float = np.inf
+    ) -> Policy | None:
+        """The cheapest output within `radius` of the policy's, with `tilt` added to the marginal costs."""
+        problem, nominal, count = self._problem, self.nominal, len(policy.output)
+        sensitivity = problem.sensitivity(policy.shares)
+        widest, lower, upper = problem.widest_margins(sensitivity), problem.lower.copy(), problem.upper.copy()
+        nominal.lp.set_costs(nominal.output, tilt)
+        new = np.flatnonzero(self._relevant)
+        while len(new):
+            up, down = problem.margins(sensitivity, new)
+            lower[new], upper[new] = lower[new] + down, upper[new] - up
+            lower[:count] = np.maximum(lower[:count], policy.output - radius)
+            upper[:count] = np.minimum(upper[:count], policy.output + radius)
+            if (lower > upper + problem.tolerance_mw).any():
+                return None
+            nominal.restrict(np.minimum(lower, upper), upper)
+            if not nominal.solve():
+                return None
+            value = problem.values(nominal.dispatch())
+            new = np.flatnonzero(~self._relevant & (np.abs(value) + widest > problem.upper))
+            self._relevant[new] = True
+        return Policy(nominal.dispatch(), policy.shares)
