@@ -68,13 +68,13 @@ class Fuel:
     def refine(self, width: float) -> bool:
         """Add tangents where the last solution is over `width` MW from the true curve's. False if none."""
         units, lp = self._curved, self._lp
-        if not len(units):
+        weight = lp.duals[self._sum]
+        # A cost that has no weight in the objective needs no precision.
+        if not len(units) or weight < 1e-7:
             return False
         costs, lower, upper = self._costs.of_units(units), self._lower[units], self._upper[units]
-        output = wanted = lp.x[self._output[units]]
-        weight = lp.duals[self._sum]
-        if weight > 1e-7:
-            wanted = clip(costs.response(-lp.duals[self._link[units]] / weight), lower, upper)
+        output = lp.x[self._output[units]]
+        wanted = clip(costs.response(-lp.duals[self._link[units]] / weight), lower, upper)
         nearest = np.array([np.abs(self._touch[unit] - at).min() for unit, at in zip(units.tolist(), output)])
         # Slopes closer than this are one slope to the solver.
         finest = np.maximum(width, 2e-9 * (1 + np.abs(costs.slope(output))) / costs.quadratic)

@@ -13,10 +13,14 @@ from ortools.linear_solver import _pywraplp, linear_solver_pb2, pywraplp
 from ..arrays import Bools, Floats, Ints
 from .interface import LpResult
 
-# The caller checks residuals itself, so an "imprecise" optimum is handed over too.
 _ALWAYS = (
-    "change_status_to_imprecise:false primal_feasibility_tolerance:1e-9 dual_feasibility_tolerance:1e-9 "
+    "primal_feasibility_tolerance:1e-9 dual_feasibility_tolerance:1e-9 "
+    # The caller checks residuals itself, so an "imprecise" optimum is handed over too.
+    "change_status_to_imprecise:false "
+    # GLOP's crude bound on the condition number would reject any warm basis with a few hundred dense rows.
+    "initial_condition_number_threshold:inf "
 )
+_LEAST_SPARE_COLUMNS = 100
 # Presolve would throw the warm start away.
 _SETTINGS = (
     "use_preprocessing:false use_dual_simplex:true",
@@ -32,19 +36,21 @@ def _call(function: Any, *arguments: Any) -> None:
 
 
 class GlopBackend:
-    """See `LpBackend`."""
+    """See `LpBackend`. GLOP loses its basis when the number of columns changes, so empty ones are kept in stock."""
 
     def __init__(self) -> None:
         self._solver = pywraplp.Solver.CreateSolver("GLOP")
         self._objective = self._solver.Objective()
         self._columns: list[Any] = []
         self._rows: list[Any] = []
+        self._used = 0
 
     def add_columns(self, cost: Floats, lower: Floats, upper: Floats, entries: sp.csc_matrix | None) -> None:
-        first = len(self._columns)
-        self._columns.extend(
-            map(_pywraplp.Solver_NumVar, repeat(self._solver), lower.tolist(), upper.tolist(), repeat(""))
-        )
+        first, self._used = self._used, self._used + len(cost)
+        if self._used > len(self._columns):
+            count = max(2 * self._used, _LEAST_SPARE_COLUMNS) - len(self._columns)
+            self._columns.extend(_pywraplp.Solver_NumVar(self._solver, 0.0, 0.0, "") for _ in range(count))
+        self.set_column_bounds(np.arange(first, self._used), lower, upper)
         priced = np.flatnonzero(cost)
         self.set_costs(first + priced, cost[priced])
         if entries is not None:
@@ -106,9 +112,11 @@ class GlopBackend:
             return LpResult("infeasible" if status == pywraplp.Solver.INFEASIBLE else "failed")
         response = linear_solver_pb2.MPSolutionResponse()
         self._solver.FillSolutionResponseProto(response)
-        return LpResult("optimal", np.array(response.variable_value[:]), np.array(response.dual_value[:]))
+        return LpResult(
+            "optimal", np.array(response.variable_value[: self._used]), np.array(response.dual_value[:])
+        )
 
     def basis(self) -> tuple[Bools, Bools]:
-        columns = np.array(list(map(_pywraplp.Variable_basis_status, self._columns)))
+        columns = np.array(list(map(_pywraplp.Variable_basis_status, self._columns[: self._used])))
         rows = np.array(list(map(_pywraplp.Constraint_basis_status, self._rows)))
         return columns == pywraplp.Solver.BASIC, rows == pywraplp.Solver.BASIC

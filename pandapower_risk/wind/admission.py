@@ -53,7 +53,9 @@ class Admission:
         room = (directions * problem.tail_means(directions, levels[close])).sum(axis=1)
         return outsiders[close[length[close] ** 2 > room][:most]]
 
-    def unproved(self, outsiders: Ints, price: Floats, value: Floats) -> Ints:
+    def unproved(
+        self, outsiders: Ints, price: Floats, value: Floats, cost_tail: Floats | None = None
+    ) -> Ints:
         """Those for which no tail proves that they cannot gain."""
         targets, levels = (
             self._targets(outsiders, price, value, self.allowance),
@@ -61,7 +63,15 @@ class Admission:
         )
         longest = np.linalg.norm(self._white[:, 1:], axis=1).max()
         # A short target is the mean under weights that tilt linearly, and so needs no search.
-        far = np.flatnonzero(np.linalg.norm(targets, axis=1) * longest > np.minimum(1, levels / (1 - levels)))
+        reach = np.minimum(1, levels / (1 - levels)) / max(longest, 1e-300)
+        proved = np.linalg.norm(targets, axis=1) <= reach
+        if cost_tail is not None:
+            # Nor does a mix of such a mean and the cost's own tail, which is what most units see at alpha = gamma.
+            known = cost_tail @ self._problem.to_signal @ self._whitening
+            part = np.clip(targets @ known / max(known @ known, 1e-300), 0.0, 1.0)
+            mixed = np.linalg.norm(targets - np.outer(part, known), axis=1) <= (1 - part) * reach
+            proved |= mixed & (levels >= (self._problem.alpha or 0.0))
+        far = np.flatnonzero(~proved)
         return outsiders[[at for at in far if not self._is_tail_mean(targets[at], levels[at])]]
 
     def _is_tail_mean(self, target: Floats, level: float) -> bool:

@@ -17,14 +17,20 @@ from .problem import WindProblem
 _MOST_ROUNDS = 100
 
 
-def explain(problem: WindProblem, solver: Solver) -> RiskError:
+def explain(infeasible: WindMaster, solver: Solver) -> RiskError:
     """First let the units' limits give way with the branches' risk ignored, and then the branches' alone."""
-    grid, count = problem.grid, len(problem.grid.units)
+    problem, grid, count = infeasible.problem, infeasible.problem.grid, infeasible.units
     is_unit = np.arange(len(problem.levels)) < count
     free = replace(
         problem, grid=replace(grid, units=replace(grid.units, costs=Costs.zero(count))), alpha=None
     )
-    slack = _least_slack(replace(free, levels=problem.levels * is_unit), solver, is_unit)
+    # At one common level, no policy needs less reserve than shares of the total error do.
+    on_total = problem.participation or (
+        len(set(problem.levels[:count][problem.flexible])) < 2 and len(problem.supply) == 1
+    )
+    slack = _least_slack(
+        replace(free, levels=problem.levels * is_unit, participation=on_total), solver, is_unit, None
+    )
     if slack is None:
         return InfeasibleError(
             "An island with an uncertain element has no unit that can follow it. Give a unit there a range "
@@ -32,7 +38,7 @@ def explain(problem: WindProblem, solver: Solver) -> RiskError:
         )
     if slack.max() > problem.tolerance_mw:
         return _reserve_shortfall(problem, slack[:count])
-    slack = _least_slack(free, solver, ~is_unit)
+    slack = _least_slack(free, solver, ~is_unit, infeasible)
     excess = np.zeros(0) if slack is None else slack[count:].max(axis=1)
     found = [
         violation("cvar", grid.branches.key(at), excess[at])
@@ -53,12 +59,19 @@ def explain(problem: WindProblem, solver: Solver) -> RiskError:
     )
 
 
-def _least_slack(problem: WindProblem, solver: Solver, soft: np.ndarray) -> Floats | None:
+def _least_slack(
+    problem: WindProblem, solver: Solver, soft: np.ndarray, known: WindMaster | None
+) -> Floats | None:
     """For each limit, by how much its upper and its lower bound must give way. In total, a lower bound."""
     master = WindMaster(problem, solver, np.append(soft, False))
     master.set_bias(0.0, 1e-6)
     master.admit(np.flatnonzero(problem.flexible))
-    for _ in range(_MOST_ROUNDS):
+    if known is not None:
+        master.copy_cuts(known)
+    # The cuts at hand already prove a shortfall; more rounds only sharpen its size.
+    for _ in range(
+        max(_MOST_ROUNDS // (1 + master.response[master.working].size // 50) ** 2, 1 if known else 20)
+    ):
         if not master.solve():
             return None
         point = master.policy()

@@ -16,6 +16,8 @@ MOST_ROWS = 300_000
 class ExtensiveMaster(WindMaster):
     """The rows of a branch are held back until a solution breaks its limit: most would stay slack."""
 
+    is_cut_master = False
+
     def __init__(self, problem: WindProblem, solver: Solver) -> None:
         rows = len(problem.errors) * (2 * problem.flexible.sum() + min(len(problem.grid.branches), 20))
         if rows > MOST_ROWS:

@@ -14,9 +14,10 @@ import numpy as np
 from ..arrays import NO_INTS, Floats, Ints, largest
 from ..dispatch.nominal import NominalLp, Prices
 from ..lp.model import Solver, Term
-from .problem import Policy, WindProblem
+from .problem import CostCut, Policy, WindProblem
 
 _PATIENCE = 12
+_LARGEST_FREE_SHARE = 1e3
 _BRANCHES_AT_ONCE = 15
 
 
@@ -38,6 +39,8 @@ class Multipliers:
 class WindMaster:
     """The objective's own limit, the last one, is F(g) minus its CVaR. `slack` marks limits that may give way."""
 
+    is_cut_master = True
+
     def __init__(self, problem: WindProblem, solver: Solver, slack: np.ndarray | None = None) -> None:
         self.problem, self._slack = problem, slack
         self.nominal = NominalLp(problem.grid, solver)
@@ -51,7 +54,7 @@ class WindMaster:
         self.slack_columns = np.full((count, 2), -1)
         self.value[: self.units] = self.nominal.output
         self.value[-1] = lp.add_columns(1, -np.inf, 0.0, -1.0)[0]
-        self.working = self._sizes = self._branches = self._flow_rows = NO_INTS
+        self.working = self._sizes = self.branches = self._flow_rows = NO_INTS
         # Each functional is a row of weights on the units' responses, with an LP row for each signal.
         demand = problem.signal_demand.ravel()
         self._functionals = problem.supply
@@ -75,8 +78,11 @@ class WindMaster:
         """Let more units take shares."""
         lp, count = self.lp, len(units) * self._signals
         rows = np.tile(self._functional_rows.T, (len(units), 1))
+        # At level 0 no cut bounds a unit's shares, and the tangents of a curved cost need them bounded.
+        unbounded = (self.levels[units] == 0) & self.problem.curved_objective
+        reach = np.outer(np.where(unbounded, _LARGEST_FREE_SHARE, np.inf), self.problem.signal_mw).ravel()
         columns = lp.add_columns(
-            count, -np.inf, entries=(rows, np.repeat(self._functionals.T[units], self._signals, axis=0))
+            count, -reach, reach, entries=(rows, np.repeat(self._functionals.T[units], self._signals, axis=0))
         )
         self.response[units] = columns.reshape(-1, self._signals)
         sizes = lp.add_columns(2 * count, cost=self._size_price)
@@ -100,28 +106,26 @@ class WindMaster:
         )
         self._open(limits)
 
-    def _watch(self, branches: Ints) -> None:
+    def watch(self, branches: Ints) -> None:
         grid, lp = self.problem.grid, self.lp
         factors, idle = grid.unit_factors(branches), grid.idle_flows[branches]
         flows = self.value[self.units + branches] = lp.add_columns(len(branches), -np.inf)
         rows = lp.add_rows(
             len(branches), [(self.nominal.output, factors), (flows[:, None], -1.0)], -idle, -idle
         )
-        self._branches, self._flow_rows = (
-            np.append(self._branches, branches),
+        self.branches, self._flow_rows = (
+            np.append(self.branches, branches),
             np.append(self._flow_rows, rows),
         )
         self._add_functionals(self.units + branches, factors)
 
     def _open(self, limits: Ints) -> None:
-        """Give new limits their first cuts: the tails of the total error, and of each signal."""
+        """Give new limits their first cuts: tails that surround the forecast, and so bound every response."""
         if self._slack is not None:
             soft = limits[self._slack[limits]]
             self.slack_columns[soft] = self.lp.add_columns(2 * len(soft), cost=1.0).reshape(-1, 2)
-        axes = np.vstack(
-            [np.ones(len(self.problem.sources)), self.problem.to_signal.T[: 8 * (self._signals > 1)]]
-        )
-        axes = np.vstack([axes, -axes])
+        total = np.ones((1, len(self.problem.sources)))
+        axes = np.vstack([-total, total if self._signals == 1 else self.problem.to_signal.T])
         for level in np.unique(self.levels[limits]).tolist():
             if level > 0:
                 here, means = (
@@ -152,6 +156,20 @@ class WindMaster:
         )
         self._cuts.update(zip(rows.tolist(), zip(limits.tolist(), means)))
 
+    def copy_cuts(self, other: WindMaster) -> None:
+        """Take over the other master's branches, and its cuts on limits."""
+        self.watch(other.branches)
+        cuts = [cut for cut in other._cuts.values() if cut[0] != self.cost_limit and other.is_cut_master]
+        if cuts:
+            self.add_cuts(*map(np.array, zip(*cuts)))
+
+    def add_cost_cut(self, cut: CostCut) -> None:
+        """Every flexible unit must be in the working set."""
+        units, responses = self.working, (cut.exposure @ self.problem.to_signal)[self.working]
+        terms = [(self.nominal.fuel.column, 1.0), (self.value[-1], -1.0), (self.nominal.output, -cut.slope)]
+        rows = self.lp.add_rows(1, [*terms, (self.response[units].ravel(), -responses.ravel())], cut.offset)
+        self.exposures[int(rows[0])] = units, cut.exposure[units]
+
     def solve(self) -> bool:
         if not self.nominal.solve():
             return False
@@ -159,7 +177,6 @@ class WindMaster:
         if objective > self._last_objective + 1e-10 * abs(objective):
             for row in self.lp.drop_idle_rows(_PATIENCE).tolist():
                 self._cuts.pop(row, None)
-                self.exposures.pop(row, None)
         self._last_objective = objective
         return True
 
@@ -175,7 +192,7 @@ class WindMaster:
         unwatched = (excess.max(axis=0) * (self.value[:-1] < 0))[self.units :]
         new = largest(unwatched, _BRANCHES_AT_ONCE)
         if len(new):
-            self._watch(new)
+            self.watch(new)
         sides, limits = np.nonzero(excess * (self.response[:-1, 0] >= 0))
         return sides, limits
 
@@ -208,15 +225,32 @@ class WindMaster:
         self.add_cuts(limits, means)
         return len(limits)
 
+    def refine_costs(self, point: Policy, least: float) -> int:
+        """Cut off the last solution if it understates a curved objective by more than `least`."""
+        modelled = self.lp.x[self.nominal.fuel.column] - self.lp.x[self.value[-1]]
+        if self.problem.objective(point) - modelled <= least:
+            return 0
+        self.add_cost_cut(self.problem.tangent(point))
+        return 1
+
     def share_values(self) -> tuple[Floats, Floats]:
         """In the last solution, what each unit's output and its response to each signal are worth."""
         prices, grid = self._prices(), self.problem.grid
         duals = self.lp.duals[self._functional_rows]
         return grid.node_to_unit @ prices.nodal(grid), self._functionals.T @ duals
 
+    def cost_tail(self) -> Floats:
+        """The mean error over the tail that the last solution's duals give the cost."""
+        pulls = (
+            -self.lp.duals[row] * mean
+            for row, (limit, mean) in self._cuts.items()
+            if limit == self.cost_limit
+        )
+        return sum(pulls, np.zeros(len(self.problem.sources)))
+
     def _prices(self) -> Prices:
         prices = self.nominal.prices()
-        prices.branch[self._branches] += self.lp.duals[self._flow_rows]
+        prices.branch[self.branches] += self.lp.duals[self._flow_rows]
         return prices
 
     def multipliers(self) -> Multipliers:
@@ -235,7 +269,7 @@ class WindMaster:
         for row, (units, exposure) in self.exposures.items():
             by_source += duals[row] * (shares[units] * exposure).sum(axis=0)
         value = duals[self._functional_rows] * problem.signal_mw
-        islands, branches = slice(len(problem.supply)), self._functional_of[self.units + self._branches]
+        islands, branches = slice(len(problem.supply)), self._functional_of[self.units + self.branches]
         return Multipliers(
             self._prices(),
             limit[:, :-1],

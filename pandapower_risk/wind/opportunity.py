@@ -5,11 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Floats, Ints, clip
-from ..lp.model import Lp, Solver
+from ..grid.costs import Costs
+from ..lp.model import Solver
+from .admission import Admission
+from .centre.newton import descend
+from .centre.terms import Cost, Linear, Tails, Term
 from .master import Multipliers
 from .problem import Policy, WindProblem
 
-_ACCURACY, _MOST_POINTS, _MOST_ROUNDS = 1e-7, 60, 2000
+_ACCURACY, _UNITS_AT_ONCE, _MOST_SAMPLES = 1e-8, 8, 5000
 
 
 def lost_opportunity(
@@ -30,13 +34,16 @@ def lost_opportunity(
     mispriced = problem.flexible & (np.abs(paid - multipliers.reserve - multipliers.locational) > noise).any(
         axis=1
     )
-    terms = np.column_stack(
-        [problem.levels[: len(units)], np.where(np.abs(paid) > noise, paid, 0.0) / problem.signal_mw]
-    )
-    for level, *value in np.unique(terms[mispriced], axis=0):
-        members = np.flatnonzero(mispriced & (terms == [level, *value]).all(axis=1))
-        curve = _reserve_curve(problem, level, np.array(value), solver)
-        best[members] = np.inf if curve is None else _best_on_curve(problem, members, price[members], *curve)
+    value, tempted = np.where(np.abs(paid) > noise, paid, 0.0) / problem.signal_mw, np.flatnonzero(mispriced)
+    best[tempted] = units.costs.best_profit(price, units.lower, units.upper)[tempted]
+    tempted = Admission(problem).unproved(tempted, price, value)
+    # With no limit on its shares, a unit that is paid for them would offer any amount.
+    best[tempted[problem.levels[tempted] == 0]] = np.inf
+    tempted = tempted[problem.levels[tempted] > 0]
+    for first in range(0, len(tempted), _UNITS_AT_ONCE):
+        group = tempted[first : first + _UNITS_AT_ONCE]
+        solver.seconds_left()
+        best[group] = np.maximum(best[group], _best_with_reserve(problem, group, price[group], value[group]))
     lost: Floats = best - profit
     return lost
 
@@ -48,69 +55,57 @@ def reserve_payments(problem: WindProblem, policy: Policy, paid: Floats) -> Floa
     return payments
 
 
-def _best_on_curve(
-    problem: WindProblem, members: Ints, price: Floats, position: Floats, earning: Floats
-) -> Floats:
-    units = problem.grid.units
+def _best_with_reserve(problem: WindProblem, members: Ints, price: Floats, value: Floats) -> Floats:
+    """The profit of the best output and shares that each unit can find within its own CVaR limits."""
+    units, count = problem.grid.units, len(members)
     costs, lower, span = (
         units.costs.of_units(members),
         units.lower[members],
         (units.upper - units.lower)[members],
     )
-    slope, start, stop = (
-        (np.diff(earning) / np.diff(position))[:, None],
-        position[:-1, None],
-        position[1:, None],
+    # Each unit is measured in its own range, and all in the largest price.
+    money = np.abs(value).max() + np.abs(costs.slope(lower) - price).max()
+    scaled = Costs(
+        0 * span,
+        (costs.linear + 2 * costs.quadratic * lower - price) / money,
+        costs.quadratic * span / money,
+        (costs.kinks - lower[:, None]) / span[:, None],
+        costs.jumps / money,
     )
-    output = clip(costs.response(price + slope), lower + start * span, lower + stop * span)
-    reserve = earning[:-1, None] * span + slope * (output - lower - start * span)
-    best: Floats = (price * output - costs.each(output) + reserve).max(axis=0)
-    return best
-
-
-def _reserve_curve(
-    problem: WindProblem, level: float, value: Floats, solver: Solver
-) -> tuple[Floats, Floats] | None:
-    """The most that a unit with a range of 1 earns for reserve, against its position in that range.
-
-    The curve is concave and piecewise linear. It is None where there is no end to the earnings.
-    """
-    if not value.any():
-        return np.array([0.0, 1.0]), np.zeros(2)
-    if level == 0:
-        return None
-    lp, scale = Lp(solver, 1.0), np.abs(value).max()
-    response, position = lp.add_columns(len(value), -1e4, 1e4, -value / scale), lp.add_columns(1)
-    anchor = lp.add_rows(1, [(position, 1.0)], 0.0, 0.0)
-
-    def solve_at(place: float) -> tuple[float, float, float]:
-        lp.set_row_bounds(anchor, place, place)
-        for _ in range(_MOST_ROUNDS):
-            lp.solve()
-            directions = np.outer([1.0, -1.0], problem.to_signal @ lp.x[response])
-            means = problem.tail_means(directions, np.full(2, level))
-            broken = (directions * means).sum(axis=1) > np.array([place, 1 - place]) * (1 + _ACCURACY)
-            if not broken.any():
+    chosen = np.random.default_rng(0).permutation(len(problem.errors))[:_MOST_SAMPLES]
+    states = np.column_stack([np.ones(len(chosen)), -problem.errors[chosen] @ problem.to_signal])
+    caps = (
+        problem.weights[chosen]
+        / problem.weights[chosen].sum()
+        / (1 - np.tile(problem.levels[members], 2)[:, None])
+    )
+    x = np.outer(np.full(count, 0.5), np.eye(states.shape[1])[0])
+    terms: list[Term] = [
+        Tails(
+            x,
+            states,
+            np.vstack([np.eye(count), -np.eye(count)]),
+            np.repeat([-1.0, 0.0], count)[:, None],
+            caps,
+            limits=True,
+        ),
+        Cost(x, np.eye(x.shape[1])[:1], scaled, np.ones(1)),
+        Linear(np.column_stack([np.zeros(count), -value / money])),
+    ]
+    with np.errstate(all="ignore"):
+        for error, _ in descend(
+            x, terms, count, (np.zeros((0, count)), np.zeros((0, x.shape[1]))), scaled.curved
+        ):
+            if error < _ACCURACY:
                 break
-            lp.drop_idle_rows(20 + 5 * len(value))
-            lp.add_rows(
-                int(broken.sum()),
-                [(position, 1.0), (response, -means[broken] @ problem.to_signal)],
-                0.0,
-                1.0,
-                droppable=True,
-            )
-        return place, -lp.objective, -lp.duals[anchor[0]]
-
-    # Each new point lies where the tangents of two neighbours meet, which is a corner if only one is left.
-    first, last = solve_at(1e-2), solve_at(1 - 1e-2)
-    points, waiting = [first, last], [(first, last)]
-    while waiting and len(points) < _MOST_POINTS:
-        (a, height_a, slope_a), (b, height_b, slope_b) = left, right = waiting.pop(0)
-        chord = (height_b - height_a) / (b - a)
-        if min(slope_a - chord, chord - slope_b) * (b - a) > 10 * _ACCURACY * max(height_a, height_b):
-            middle = solve_at(a + (b - a) * (chord - slope_b) / (slope_a - slope_b))
-            points.append(middle)
-            waiting += [(left, middle), (middle, right)]
-    places, heights, _ = np.array([(0.0, 0.0, 0.0), *sorted(points), (1.0, 0.0, 0.0)]).T
-    return places, heights * scale
+    # Shrinking the response until it fits makes the profit one that the unit can truly have.
+    position, sensitivity = clip(x[:, 0], 0.0, 1.0), np.zeros((len(units), len(problem.sources)))
+    sensitivity[members] = -x[:, 1:] @ problem.to_signal.T
+    fit = (
+        np.array([1 - position, position]) / np.maximum(problem.margins(sensitivity, members), 1e-300)
+    ).min(axis=0)
+    output = lower + position * span
+    profit: Floats = (
+        price * output - costs.each(output) + np.minimum(fit, 2.0) * span * (value * x[:, 1:]).sum(axis=1)
+    )
+    return profit

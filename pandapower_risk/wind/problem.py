@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
-from ..cvar import SampleTail
+from ..cvar import SampleTail, tail_weights
 from ..grid.model import Grid
 
 _BLOCK_ENTRIES = 500_000
@@ -24,6 +24,15 @@ class Policy:
     output: Floats
     shares: Floats
     """A row for each unit, and a column for each source of error."""
+
+
+@dataclass(frozen=True)
+class CostCut:
+    """The objective is at least `offset + slope @ output + the sum of exposure * shares`."""
+
+    offset: float
+    slope: Floats
+    exposure: Floats
 
 
 @dataclass(frozen=True)
@@ -177,6 +186,20 @@ class WindProblem:
         if self.alpha is None:
             return self.grid.units.costs.total(policy.output)
         return float(self.tail(self.alpha).mean(self.sample_costs(policy)[None])[0])
+
+    def tangent(self, policy: Policy) -> CostCut:
+        """The CVaR of the cost, linearised."""
+        costs = self.sample_costs(policy)
+        weights = tail_weights(costs, self.weights, self.alpha or 0.0)
+        tail = np.flatnonzero(weights)
+        slope, exposure = np.zeros(len(policy.output)), np.zeros(policy.shares.shape)
+        for units in self.blocks(np.flatnonzero(self.flexible)):
+            output = policy.output[units] - self.errors[tail] @ policy.shares[units].T
+            slopes = self.grid.units.costs.of_units(units).slope(output) * weights[tail, None]
+            slope[units], exposure[units] = slopes.sum(axis=0), -slopes.T @ self.errors[tail]
+        return CostCut(
+            float(weights @ costs - slope @ policy.output - (exposure * policy.shares).sum()), slope, exposure
+        )
 
     @cached_property
     def curved_objective(self) -> bool:

@@ -13,7 +13,7 @@ from ..errors import NotConvergedError
 from ..lp.model import Solver, TimeIsUp
 from ..progress import Progress, bounds_text
 from .admission import Admission
-from .cost_cuts import CostCuts
+from .centring import Centring
 from .diagnosis import explain
 from .extensive import ExtensiveMaster
 from .master import Multipliers, WindMaster
@@ -43,7 +43,9 @@ class WindSearch:
         self._problem, self._solver, self._progress, self._tol = problem, solver, progress, tol
         self._master = (ExtensiveMaster if method == "extensive" else WindMaster)(problem, solver)
         self._repair, self._admission = Repair(problem, solver), Admission(problem)
-        self._cost_cuts = CostCuts(self._master)
+        self._centring = (
+            Centring(problem, self._admission, solver, progress, tol) if method == "cuts" else None
+        )
         self._best: Policy | None = None
         self._bias, self._merit, self._upper = (0.0, 0.0), np.inf, np.inf
 
@@ -63,6 +65,7 @@ class WindSearch:
             raise NotConvergedError(
                 "The normal limits can be met, but with no room to spare at working precision."
             )
+        self._forecast_dispatch = nominal.dispatch()
         self._size = max(abs(nominal.lp.objective), grid.price_scale * grid.power_scale)
         trace = min(self._tol, 1e-6) / 20
         self._set_bias(trace * bool(problem.alpha), trace * self._size / problem.signal_mw.sum())
@@ -95,28 +98,32 @@ class WindSearch:
     def _repaired(self, policy: Policy, worst_excess: float) -> Policy | None:
         if not self._problem.curved_objective:
             return self._repair.dispatch_for(policy)
-        slope = self._cost_cuts.tangents(policy, self._cost_cuts.tail(policy))[1]
+        slope = self._problem.tangent(policy).slope
         return self._repair.dispatch_for(
             policy, slope - self._problem.grid.units.costs.slope(policy.output), 20 * worst_excess
         )
 
     def solve(self, most_rounds: int) -> WindSolution:
-        problem, master, waiting = self._problem, self._master, self._start()
+        problem, waiting = self._problem, self._start()
         ranges = np.cumsum((problem.upper - problem.lower)[waiting])
         enough = max(np.searchsorted(ranges, 6 * problem.signal_mw.sum()) + 1, _UNITS_AT_ONCE)
         if len(waiting):
-            master.admit(waiting if problem.curved_objective else waiting[:enough])
+            self._master.admit(waiting if problem.curved_objective else waiting[:enough])
         polish, lower = _POLISH_ROUNDS * (self._tol <= _POLISH_BELOW), -np.inf
+        patience = self._centring.patience(len(self._master.working)) if self._centring else 0
         try:
             for rounds in range(1, most_rounds + 1):
+                centred, patience = patience <= 0 and self._centre(), patience - 1
+                master = self._master
                 if not master.solve():
                     waiting = waiting[np.isin(waiting, self._outsiders)]
                     if not len(waiting):
-                        raise explain(problem, self._solver)
-                    master.admit(waiting[: len(master.working)])
+                        raise explain(master, self._solver)
+                    master.admit(waiting[: 2 * len(master.working)])
+                    patience = max(patience, 1)
                     continue
-                gap, grown = self._round()
-                polish -= gap <= self._tol / 2
+                gap, grown = (0.0, True) if centred else self._round()
+                polish = -1 if centred else polish - (gap <= self._tol / 2)
                 if not grown or (gap <= self._tol / 2 and (polish < 0 or gap <= _EXACT)):
                     lower, admitted = self._prove()
                     if not admitted and self._gap(self._upper, lower) <= self._tol:
@@ -126,12 +133,24 @@ class WindSearch:
                         raise NotConvergedError(
                             f"The gap stalled at working precision. {bounds_text(lower, self._upper)} Raise tol."
                         )
-                    self._set_bias(*(part if admitted else part / 10 for part in self._bias))
+                    self._set_bias(*(part if admitted or centred else part / 10 for part in self._bias))
         except TimeIsUp as error:
             raise TimeIsUp(f"{error} {bounds_text(lower, self._upper)}") from None
         raise NotConvergedError(
             f"max_iterations was reached. {bounds_text(lower, self._upper)} Raise max_iterations or tol."
         )
+
+    def _centre(self) -> bool:
+        """Start the master afresh from an estimate of the optimum, if there is a new one to be had."""
+        found = self._centring and self._centring.restart(self._master.working, self._forecast_dispatch)
+        if not found:
+            return False
+        self._master, policy = found
+        excess = self._problem.excess(policy).max()
+        if excess <= self._problem.tolerance_mw:
+            self._consider(policy)
+        self._consider(self._repaired(policy, max(excess, self._problem.tolerance_mw)))
+        return True
 
     def _round(self) -> tuple[float, bool]:
         """Improve the incumbent, and add cuts and units. Returns the biased gap, and whether the master grew."""
@@ -153,11 +172,7 @@ class WindSearch:
         added = master.separate(point, excess, inner)
         if problem.curved_objective:
             least = self._tol * max(abs(modelled), 1e-4 * self._size) / 20
-            added += (
-                master.refine_costs(point, least)
-                if isinstance(master, ExtensiveMaster)
-                else self._cost_cuts.separate(point, inner, least)
-            )
+            added += master.refine_costs(point, least)
         if len(entering):
             master.admit(entering)
         gap = np.inf if len(entering) else self._gap(self._merit, modelled)
@@ -171,7 +186,7 @@ class WindSearch:
         master.set_bias(0.0, 0.0)
         if not master.nominal.solve():
             return -np.inf, True
-        entering = self._admission.unproved(outsiders, *master.share_values())
+        entering = self._admission.unproved(outsiders, *master.share_values(), master.cost_tail())
         if len(entering):
             master.admit(entering[: 4 * _UNITS_AT_ONCE])
             return -np.inf, True

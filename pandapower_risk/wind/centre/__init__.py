@@ -1,0 +1,1 @@
+"""An interior-point estimate of the optimum, around which the cuts are placed."""

@@ -1,0 +1,96 @@
+"""Stabilises the cuts: when they close in slowly, the master restarts around an estimate of the optimum."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import NO_INTS, Floats, Ints, largest
+from ..errors import InputError
+from ..lp.model import Solver
+from ..progress import Progress
+from .admission import Admission
+from .centre.estimate import Estimate, estimates
+from .master import WindMaster
+from .problem import Policy, WindProblem
+
+MOST_HINGES = 40_000_000
+MOST_VARIABLES = 7_000
+_UNITS_AT_ONCE, _BRANCHES_AT_ONCE = 15, 25
+
+
+class Centring:
+    def __init__(
+        self, problem: WindProblem, admission: Admission, solver: Solver, progress: Progress, tol: float
+    ) -> None:
+        self._problem, self._admission, self._solver = problem, admission, solver
+        self._progress, self._tol = progress, tol
+        self._working = self._branches = NO_INTS
+
+    def _size(self, working: int, branches: int) -> tuple[int, int]:
+        problem = self._problem
+        kinks = np.count_nonzero(problem.grid.units.costs.jumps[problem.flexible]) * problem.curved_objective
+        hinges = len(problem.errors) * (2 * (working + branches) + kinks + 1)
+        return int(hinges), int(problem.flexible.sum()) + working * len(problem.signal_mw)
+
+    def patience(self, working: int) -> int:
+        """How many rounds of plain cuts to try before an estimate is worth its cost."""
+        signals, (hinges, variables) = len(self._problem.signal_mw), self._size(working, 0)
+        if self._problem.curved_objective:
+            if hinges > MOST_HINGES or variables > MOST_VARIABLES:
+                raise InputError(
+                    f"With quadratic or piecewise costs, runriskprocure is limited to {MOST_HINGES:,} samples times "
+                    f"unit limits and cost pieces, and to {MOST_VARIABLES:,} shares. This study has {hinges:,} and "
+                    f"{variables:,}. Use fewer samples, policy='participation' or method='primal_dual'."
+                )
+            return 0
+        if signals == 1 or working * signals <= 24:
+            return 60 + hinges // 20_000
+        return (3 + hinges // 100_000) * (signals <= 8)
+
+    def restart(self, working: Ints, start: Floats) -> tuple[WindMaster, Policy] | None:
+        """A new master and the estimate's policy. None if the last estimate had these units, or one is too large."""
+        problem, grid = self._problem, self._problem.grid
+        if len(working) <= len(self._working):
+            return None
+        more = NO_INTS, np.flatnonzero(np.abs(grid.flows(start)) > 0.95 * grid.branches.limit)
+        self._working, found = working, None
+        while found is None or len(more[0]) or len(more[1]):
+            self._working, self._branches = (
+                np.append(self._working, more[0]),
+                np.union1d(self._branches, more[1]),
+            )
+            hinges, variables = self._size(len(self._working), len(self._branches))
+            if hinges > (1 + problem.curved_objective) * MOST_HINGES or variables > MOST_VARIABLES:
+                return None
+            with np.errstate(all="ignore"):
+                for found in estimates(
+                    problem, self._working, self._branches, start, self._tol, self._solver
+                ):
+                    self._progress.show(0.0, f"centring on {len(self._working)} units")
+                    more = self._missing(found)
+                    if len(more[0]) or len(more[1]):
+                        break
+        master = WindMaster(problem, self._solver)
+        master.admit(self._working)
+        master.watch(np.intersect1d(self._branches, found.limits - master.units))
+        master.add_cuts(found.limits, found.means)
+        if found.cost_cut:
+            master.add_cost_cut(found.cost_cut)
+        return master, found.policy
+
+    def _missing(self, found: Estimate) -> tuple[Ints, Ints]:
+        """The units and branches that an estimate should have had, if any, with those that nearly qualify."""
+        problem, noise = self._problem, 1e-6 * self._problem.grid.price_scale
+        outsiders = np.setdiff1d(np.flatnonzero(problem.flexible), self._working)
+        excess = problem.excess(found.policy).max(axis=0)[len(found.price) :]
+        excess[self._branches] = -np.inf
+        if not (excess > 0).any() and not len(
+            self._admission.promising(outsiders, found.price, found.value, 1, noise)
+        ):
+            return NO_INTS, NO_INTS
+        # With risk on the cost, nearly every unit is on the verge of taking a share, so many will be needed.
+        most = _UNITS_AT_ONCE * (3 if problem.alpha else 1)
+        units = self._admission.promising(outsiders, found.price, 1.5 * found.value, most, noise)
+        return units, largest(
+            np.nan_to_num(excess / problem.grid.branches.limit, nan=-1.0), _BRANCHES_AT_ONCE, -0.02
+        )
