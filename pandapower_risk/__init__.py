@@ -1,12 +1,65 @@
-"""Risk-aware dispatch for pandapower. Importing this package adds its studies to `pandapower` and to every net."""
+"""Risk-aware dispatch for pandapower. Importing this adds its studies to `pandapower` and to every net."""
 
 from . import builtin as _builtin
+from . import cases, plotting
 from . import registry as _registry
 from .errors import InfeasibleError, InputError, NotConvergedError, RiskError, RiskWarning
 from .hookspecs import Contingency, LinearConstraint, hookimpl
+from .io.cases import read_case
+from .io.export import write_tables
+from .io.outages import read_outages
+from .io.rts_gmlc import read_rts_gmlc
+from .io.samples import read_samples
+from .lp.interface import LpBackend, LpResult
+from .probability import outage_probability
+from .registry import register_plugin, unregister_plugin
+from .results.state import allow_logging as _allow_logging
 from .studies.rsced import risk_frontier, runrsced
-
-_registry.register_plugin(_builtin, "builtin")
-_registry.load_installed_plugins()
+from .studies.wind import primal_dual_schedule, runrisklmp, runriskprocure
 from .synthetic import synthetic_wind
-from . import cases
+from .tools.batch import run_batch
+from .tools.evaluation import PolicyEvaluation, evaluate_policy
+from .tools.replay import apply_dispatch, check_ac
+from .tools.summary import summary
+from .wind.primal_dual import Schedule
+
+__all__ = [
+    "Contingency",
+    "InfeasibleError",
+    "InputError",
+    "LinearConstraint",
+    "LpBackend",
+    "LpResult",
+    "NotConvergedError",
+    "PolicyEvaluation",
+    "RiskError",
+    "RiskWarning",
+    "Schedule",
+    "apply_dispatch",
+    "cases",
+    "check_ac",
+    "evaluate_policy",
+    "hookimpl",
+    "outage_probability",
+    "plotting",
+    "primal_dual_schedule",
+    "read_case",
+    "read_outages",
+    "read_rts_gmlc",
+    "read_samples",
+    "register_plugin",
+    "risk_frontier",
+    "run_batch",
+    "runrisklmp",
+    "runriskprocure",
+    "runrsced",
+    "summary",
+    "synthetic_wind",
+    "unregister_plugin",
+    "write_tables",
+]
+__version__ = "0.1.0"
+
+_allow_logging()
+register_plugin(_builtin, "builtin")
+_registry.load_installed_plugins()

@@ -60,7 +60,7 @@ _UNIT_COLUMNS = {
     "gamma": _LEVEL,
     "controllable": _SHARE,
 }
-_OPTIONAL: dict[str, dict[str, tuple[float, float, bool]]] = {
+OPTIONAL_COLUMNS: dict[str, dict[str, tuple[float, float, bool]]] = {
     **dict.fromkeys(BRANCH_TABLES, _BRANCH_COLUMNS),
     **dict.fromkeys(UNIT_TABLES, _UNIT_COLUMNS),
     "bus": {"outage_probability": _SHARE},
@@ -113,7 +113,7 @@ def _check_values(et: str, table: pd.DataFrame, faults: Faults) -> None:
         require(column, _finite(numbers(table, column)) != 0, "a reactance must be a number other than zero")
     for column in _FINITE.get(et, ()):
         require(column, np.isfinite(numbers(table, column)), "must be a finite number")
-    for column, (least, most, closed) in _OPTIONAL.get(et, {}).items():
+    for column, (least, most, closed) in OPTIONAL_COLUMNS.get(et, {}).items():
         if column in table.columns:
             values = numbers(table, column)
             good = (values >= least) & (values <= most if closed else values < most)

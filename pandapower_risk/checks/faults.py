@@ -14,9 +14,9 @@ import pandas as pd
 from ..errors import InputError, listing
 
 
-def suggestion(word: object, known: Iterable[str]) -> str:
+def suggestion(word: object, known: Iterable[str], likeness: float = 0.6) -> str:
     spelling = {name.lower(): name for name in known}
-    close = difflib.get_close_matches(str(word).lower(), spelling, n=1)
+    close = difflib.get_close_matches(str(word).lower(), spelling, n=1, cutoff=likeness)
     return f" Did you mean {spelling[close[0]]!r}?" if close else ""
 
 

@@ -30,6 +30,12 @@ def empty_results(net: Net) -> dict[str, pd.DataFrame]:
     return {f"res_{et}": shadow[f"res_{et}"] for et in results.get_relevant_elements("opf")}
 
 
+def converted_rows(net: Net) -> list[list[tuple[str, int]]]:
+    """What `from_ppc` made of each row of gen, and of each row of branch. The table is "" where nothing."""
+    lookups = (net["_from_ppc_lookups"][key] for key in ("gen", "branch"))
+    return [list(zip(rows.element_type.tolist(), rows.element.astype(int).tolist())) for rows in lookups]
+
+
 def _shadow(net: Net) -> Net:
     """A net that shares the tables, so that pandapower's bookkeeping never lands in the user's."""
     shadow = copy.copy(net)

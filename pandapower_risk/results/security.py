@@ -142,9 +142,6 @@ def _add_worst_loadings(
 
 
 def frontier_table(problem: Problem, intervals: list[Interval]) -> pd.DataFrame:
-    def risk(plan: Plan, alpha: float) -> float:
-        return cvar(plan.costs, problem.distribution, min(alpha, 1 - 1e-15))
-
     return pd.DataFrame(
         {
             "alpha_from": float(interval.alpha_from),
@@ -153,8 +150,8 @@ def frontier_table(problem: Problem, intervals: list[Interval]) -> pd.DataFrame:
             "expected_cost": problem.distribution @ interval.plan.costs,
             "worst_cost": interval.plan.costs.max(),
             **_shedding(problem, interval.plan),
-            "cvar_from": risk(interval.plan, interval.alpha_from),
-            "cvar_to": risk(interval.plan, interval.alpha_to),
+            "cvar_from": interval.evaluation.risk(interval.alpha_from),
+            "cvar_to": interval.evaluation.risk(min(interval.alpha_to, 1 - 1e-15)),
         }
         for interval in intervals
     )

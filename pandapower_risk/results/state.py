@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 
 from ..errors import InputError
@@ -14,6 +15,17 @@ ADDED_TABLES = (
     *("res_risk", "res_settlement", "res_constraint", "res_convergence"),
     *("res_contingency", "res_recourse", "res_binding", "res_policy", "res_uncertainty", "res_cost_quantile"),
 )
+
+
+def allow_logging() -> None:
+    """To log `res_risk`, pandapower's OutputWriter asks for the index of a table `risk`, which no net stores."""
+
+    def missing(net: Net, key: str) -> pd.DataFrame:
+        if key != "risk":
+            raise KeyError(key)
+        return pd.DataFrame(index=[0])
+
+    pp.pandapowerNet.__missing__ = missing
 
 
 def added_tables(net: Net) -> list[str]:
@@ -35,6 +47,8 @@ def clear_results(net: Net) -> None:
 def solved_study(net: Net, *wanted: str) -> str:
     """The study whose results the net holds, which must be one of `wanted` if any are named."""
     advice = f"Run {' or '.join(wanted) or 'runrsced, runriskprocure or runrisklmp'} first."
+    if not isinstance(net, pp.pandapowerNet):
+        raise InputError(f"A solved pandapower net is needed, and this is a {type(net).__name__}.")
     if "res_risk" not in net or not len(net["res_risk"]):
         raise InputError(f"The net holds no results of a risk study. {advice}")
     if not net.get("OPF_converged") or "lam_energy" not in net.res_bus or net.res_bus.lam_energy.isna().all():

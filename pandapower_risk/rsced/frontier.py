@@ -26,6 +26,7 @@ class Interval:
     alpha_from: float
     alpha_to: float
     plan: Plan
+    evaluation: Evaluation
 
 
 class _Curve:
@@ -47,8 +48,8 @@ def at_levels(search: Search, alphas: list[float]) -> list[Interval]:
     # From the top down, the master stays small until fuel savings begin to count.
     for alpha in sorted(set(alphas), reverse=True):
         known = _optimum(search, alpha, known)
-        plans[alpha] = make_plan(search.master.problem, known, alpha)
-    return [Interval(alpha, alpha, plans[alpha]) for alpha in alphas]
+        plans[alpha] = make_plan(search.master.problem, known, alpha), known
+    return [Interval(alpha, alpha, *plans[alpha]) for alpha in alphas]
 
 
 def _optimum(search: Search, alpha: float, known: Evaluation | None) -> Evaluation:
@@ -88,11 +89,11 @@ class Frontier:
     def _interval(self, start: float, stop: float, curve: _Curve) -> Interval:
         """The plan is the one for the interval's middle, as a single solve there would report it."""
         middle, evaluation = (start + stop) / 2, curve.evaluation
-        if self._problem.savings_count(middle) and len(evaluation.responses) < len(self._problem.outages):
+        if self._problem.savings_count(start) and len(evaluation.responses) < len(self._problem.outages):
             evaluation = self._search.evaluator.evaluate(
-                evaluation.probe.output, middle, self._search.tol * self._floor
+                evaluation.probe.output, start, self._search.tol * self._floor
             )
-        return Interval(start, stop, make_plan(self._problem, evaluation, middle))
+        return Interval(start, stop, make_plan(self._problem, evaluation, middle), evaluation)
 
     def _same_dispatch(self, first: _Curve, second: _Curve) -> bool:
         difference = first.evaluation.probe.output - second.evaluation.probe.output

@@ -118,7 +118,9 @@ def runrsced(
         solution = solve(study.problem, alpha, study.settings)
         listed = study.outages.table, study.outages.rows
         tables = security_tables(net, study.conversion, study.problem, *listed, solution, alpha)
-        tables["res_risk"] = tables["res_risk"].assign(study=run.name, method=method, mode=mode)
+        tables["res_risk"] = tables["res_risk"].assign(
+            study=run.name, method=method, mode=mode, da_factor=float(da_factor), se_factor=float(se_factor)
+        )
         run.commit(tables, tables["res_risk"].cvar[0])
 
 

@@ -17,15 +17,14 @@ from ..errors import InputError, listing, warn
 from ..grid.model import Grid
 from ..grid.ppc import Net
 from ..grid.tables import dispatched, numbers
-from ..io.names import ElementNames
-from ..io.samples import check_sample_sizes, read_samples
+from ..io.cells import read_cells
+from ..io.names import ElementNames, Key
+from ..io.samples import parse_samples, warn_of_odd_sizes
 from ..wind.problem import WindProblem
 
 MOST_VALUES = 50_000_000
 MOST_SOURCES = 200
 _LEAST_IN_TAIL = 10
-
-Key = tuple[str, int]
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Samples:
 def as_table(samples: Any, net: Net) -> pd.DataFrame | None:
     """The samples as a DataFrame; None where they are no kind of table."""
     if isinstance(samples, str | os.PathLike):
-        return read_samples(samples, net, check_sizes=False)
+        return parse_samples(read_cells(samples), net)
     samples = (
         getattr(samples, "df", samples) if not isinstance(samples, pd.DataFrame | pd.Series) else samples
     )
@@ -183,7 +182,7 @@ def wind_problem(
 
 
 def warn_of_doubts(net: Net, samples: Samples, problem: WindProblem) -> None:
-    check_sample_sizes(net, samples.keys, samples.values)
+    warn_of_odd_sizes(net, samples.keys, samples.values)
     idle = [
         f"{et} {index}"
         for (et, index), at in zip(samples.keys, source_positions(problem.grid, samples.keys))

@@ -88,9 +88,7 @@ class Centring:
             self._admission.promising(outsiders, found.price, found.value, 1, noise)
         ):
             return NO_INTS, NO_INTS
-        # With risk on the cost, nearly every unit is on the verge of taking a share, so many will be needed.
-        most = _UNITS_AT_ONCE * (3 if problem.alpha else 1)
-        units = self._admission.promising(outsiders, found.price, 1.5 * found.value, most, noise)
+        units = self._admission.promising(outsiders, found.price, 1.5 * found.value, _UNITS_AT_ONCE, noise)
         return units, largest(
             np.nan_to_num(excess / problem.grid.branches.limit, nan=-1.0), _BRANCHES_AT_ONCE, -0.02
         )

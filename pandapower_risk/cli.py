@@ -1,0 +1,171 @@
+"""The `pandapower-risk` command."""
+
+from __future__ import annotations
+
+import argparse
+import ast
+import inspect
+import logging
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import pandapower as pp
+import pandapower.networks
+
+from . import cases, registry
+from .checks.faults import suggestion
+from .errors import InputError, RiskError, RiskWarning
+from .io.cases import read_case
+from .io.cells import read_cells
+from .io.export import write_tables
+from .io.outages import read_outages
+from .io.samples import parse_samples
+from .tools.summary import summary
+
+_BUNDLED = {name: getattr(cases, name) for name in cases.__all__ if name != "Case"}
+_FILE_OPTIONS = ("decimal", "encoding", "sheet")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> Any:
+        self.exit(2, f"error: {message}. See {self.prog} --help.\n")
+
+
+def _value(text: str) -> Any:
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        return float("inf") if text == "inf" else text
+
+
+def _parser(studies: dict[str, Callable[..., Any]]) -> argparse.ArgumentParser:
+    parser = _Parser(prog="pandapower-risk", description="Run a risk study on a case, and print its summary.")
+    parser.add_argument("--version", action="version", version=metadata.version("pandapower-risk"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="STUDY")
+    for name, study in studies.items():
+        purpose = (inspect.getdoc(study) or name).splitlines()[0].replace("%", "%%")
+        command = commands.add_parser(
+            name.removeprefix("run"),
+            aliases=[name] * name.startswith("run"),
+            help=purpose,
+            description=purpose,
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        )
+        command.set_defaults(study=study)
+        command.add_argument(
+            "case",
+            help=f"a MATPOWER or pandapower file; one of {', '.join(_BUNDLED)}; or a net of pandapower.networks, such as case39",
+        )
+        for parameter in list(inspect.signature(study).parameters.values())[1:]:
+            flag = "--" + parameter.name.replace("_", "-")
+            if parameter.name in ("samples", "contingencies"):
+                command.add_argument(
+                    flag,
+                    metavar="FILE",
+                    help="CSV, xlsx or Parquet" + "; 'none' for no outages" * (parameter.name != "samples"),
+                )
+            elif parameter.default is False or parameter.name == "progress":
+                command.add_argument(flag, action="store_true")
+            elif parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL):
+                command.add_argument(
+                    flag, type=_value, metavar="X", help=f"default: {parameter.default}".replace("%", "%%")
+                )
+        for option in _FILE_OPTIONS:
+            command.add_argument(
+                f"--{option}", metavar="X", help="of the sample or outage file, where it is in doubt"
+            )
+        command.add_argument("--output", metavar="NET.json", help="write the solved net")
+        command.add_argument(
+            "--tables",
+            metavar="PATH",
+            help="write the result tables, to an .xlsx file or a folder of CSV files",
+        )
+    return parser
+
+
+def _load(name: str) -> cases.Case:
+    if Path(name).exists() or Path(name).suffix:
+        return cases.Case(read_case(name), {})
+    if name in _BUNDLED:
+        return _BUNDLED[name]()
+    known = {
+        key: build
+        for key, build in vars(pandapower.networks).items()
+        if inspect.isfunction(build) and build.__module__.startswith("pandapower.networks")
+    }
+    try:
+        net = known[name]()
+    except (KeyError, TypeError):
+        net = None
+    if not isinstance(net, pp.pandapowerNet):
+        raise InputError(
+            f"{name} is no file, bundled case or pandapower network.{suggestion(name, [*_BUNDLED, *known])}"
+        )
+    net.name = net.name or name
+    return cases.Case(net, {})
+
+
+def _run(given: dict[str, Any]) -> None:
+    study, output, tables = given.pop("study"), given.pop("output", None), given.pop("tables", None)
+    del given["command"]
+    case = given.pop("case")
+    if output and (Path(output).suffix.lower() != ".json" or not Path(output).parent.is_dir()):
+        raise InputError(f"--output must be a .json file in a folder that exists, and is {output}.")
+    inputs = {
+        Path(path).resolve() for path in (case, given.get("samples"), given.get("contingencies")) if path
+    }
+    if inputs & {Path(path).resolve() for path in (output, tables) if path}:
+        raise InputError("An output would overwrite an input file. Give it another name.")
+    net, options = _load(case)
+    decimal, encoding, sheet = (given.pop(option, None) for option in _FILE_OPTIONS)
+    if "samples" in given:
+        given["samples"] = parse_samples(
+            read_cells(given["samples"], encoding=encoding, sheet=sheet), net, decimal
+        )
+    if "contingencies" in given:
+        source = given["contingencies"]
+        given["contingencies"] = (
+            {}
+            if source == "none"
+            else read_outages(source, net, decimal=decimal, encoding=encoding, sheet=sheet)
+        )
+    parameters = inspect.signature(study).parameters
+    given = {name: value for name, value in options.items() if name in parameters} | given
+    for name, parameter in list(parameters.items())[1:]:
+        if (
+            parameter.default is parameter.empty
+            and parameter.kind == parameter.POSITIONAL_OR_KEYWORD
+            and name not in given
+        ):
+            raise InputError(f"This study needs --{name.replace('_', '-')}.")
+    study(net, **given)
+    if "res_risk" in net:
+        print(summary(net))
+    if output:
+        pp.to_json(net, output)
+    if tables:
+        write_tables(net, tables)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns 0 when solved, 2 for bad input, and 1 where no solution was found."""
+    given = vars(_parser(registry.catalogue("risk_studies")).parse_args(arguments))
+    logging.getLogger("pandapower").setLevel(logging.ERROR)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("default", RiskWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            _run(given)
+        except (RiskError, OSError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 2 if isinstance(error, InputError | OSError) else 1
+        except KeyboardInterrupt:
+            print("interrupted", file=sys.stderr)
+            return 130
+    return 0

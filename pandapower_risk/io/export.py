@@ -1,0 +1,72 @@
+"""Result tables as files."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..errors import InputError
+from ..grid.ppc import Net
+from ..results.state import solved_study
+from .cells import Source, require_package
+
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+
+
+def write_tables(net: Net, path: Source) -> None:
+    """Write the result tables that have rows, with the elements' names. No text in them becomes a formula.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Solved by one of the studies.
+    path : path
+        An ``.xlsx`` workbook, or a folder for one CSV file a table. In a CSV file, text that a spreadsheet
+        would take for a formula gets a leading apostrophe.
+    """
+    solved_study(net)
+    tables = {
+        name: table
+        for name, table in net.items()
+        if name.startswith("res_") and isinstance(table, pd.DataFrame) and len(table)
+    }
+    for name, table in tables.items():
+        elements = net.get(name.removeprefix("res_"))
+        if (
+            isinstance(elements, pd.DataFrame)
+            and "name" in elements
+            and "name" not in table
+            and elements.index.equals(table.index)
+        ):
+            tables[name] = pd.concat([elements[["name"]], table], axis=1)
+    target = Path(path).expanduser()
+    try:
+        if target.suffix.lower() == ".xlsx":
+            _write_workbook(tables, target)
+        else:
+            target.mkdir(parents=True, exist_ok=True)
+            for name, table in tables.items():
+                table.map(_as_text).rename(columns=_as_text, index=_as_text).to_csv(target / f"{name}.csv")
+    except OSError as error:
+        raise InputError(f"{target} cannot be written: {error.strerror or error}.") from error
+
+
+def _as_text(value: Any) -> Any:
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def _write_workbook(tables: dict[str, pd.DataFrame], path: Path) -> None:
+    require_package("openpyxl", "io", "Writing xlsx")
+    with pd.ExcelWriter(path, engine="openpyxl") as writer:
+        for name, table in tables.items():
+            table.map(lambda value: _CONTROL.sub("", value) if isinstance(value, str) else value).to_excel(
+                writer, sheet_name=name[:31]
+            )
+            for row in writer.sheets[name[:31]].iter_rows():
+                for cell in row:
+                    if cell.data_type in ("f", "e"):
+                        cell.data_type = "s"

@@ -1,0 +1,124 @@
+"""The RTS-GMLC test system, from a checkout of its repository."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from ..errors import InputError
+from ..grid.model import GENERATING_TABLES
+from ..grid.ppc import Net, converted_rows
+from ..probability import outage_probability
+from .cases import read_case
+from .cells import Source
+from .matpower import set_column
+
+_STEPS_AN_HOUR = 12
+
+
+def _table(folder: Path, name: str, columns: list[str]) -> pd.DataFrame:
+    try:
+        table = pd.read_csv(folder / name)
+        table[columns]
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"{folder / name} is missing, or not as RTS-GMLC publishes it: {error}") from error
+    return table
+
+
+def read_rts_gmlc(folder: Source, *, wind: bool = True) -> tuple[Net, pd.DataFrame]:
+    """Load RTS-GMLC with its outage rates, emergency ratings, ramps and wind.
+
+    Parameters
+    ----------
+    folder : path
+        The checkout, or its ``RTS_Data`` folder.
+    wind : bool
+        Put the four farms in service, as sgens at their mean day-ahead output. Without them the
+        dispatch is that of the published ``RTS_GMLC.m``.
+
+    Returns
+    -------
+    net : pandapowerNet
+        The long-term emergency rating holds after recourse, and the short-term one before it. The
+        branches' `outage_probability` is that of `outage_probability` over all branches. The units'
+        is found likewise, and scaled to the time when no branch is out.
+    errors : DataFrame
+        A year of forecast errors in MW, real time less day ahead, every five minutes. Pass them, or
+        every n-th row, with ``errors=True``.
+    """
+    root = Path(folder).expanduser()
+    root = root / "RTS_Data" if (root / "RTS_Data").is_dir() else root
+    net = read_case(root / "FormattedData" / "MATPOWER" / "RTS_GMLC.m")
+    net.name = "RTS-GMLC"
+    ratings = {"max_loading_percent_nminus1": "LTE Rating", "max_loading_percent_drastic": "STE Rating"}
+    branch = _table(
+        root, "SourceData/branch.csv", ["UID", "Cont Rating", "Perm OutRate", "Duration", *ratings.values()]
+    )
+    gen = _table(
+        root, "SourceData/gen.csv", ["GEN UID", "PMax MW", "Ramp Rate MW/Min", "MTTF Hr", "MTTR Hr"]
+    ).set_index("GEN UID")
+    link = _table(root, "SourceData/dc_branch.csv", ["UID", "Line FOR Perm", "MTTR Line Hours"])
+    bus = _table(root, "SourceData/bus.csv", ["Bus ID", "lat", "lng"])
+    units, branches = converted_rows(net)
+    names = [net[et].name[index] for et, index in units]
+    if len(branch) != len(branches) or not set(names) <= set(gen.index) or len(link) != len(net.dcline):
+        raise InputError(f"In {root}, the tables in SourceData do not match RTS_GMLC.m.")
+    gen = gen.loc[names]
+
+    set_column(net, branches, "name", branch.UID.to_numpy())
+    for column, rating in ratings.items():
+        set_column(net, branches, column, (100 * branch[rating] / branch["Cont Rating"]).to_numpy())
+    set_column(net, units, "ramp_mw_per_min", gen["Ramp Rate MW/Min"].to_numpy(dtype=float))
+    net.dcline["name"] = link.UID.to_numpy()
+    net.bus.loc[bus["Bus ID"] - 1, "geo"] = [
+        f'{{"coordinates": [{x}, {y}], "type": "Point"}}' for x, y in zip(bus.lng, bus.lat)
+    ]
+
+    running = np.array([net[et].in_service[index] for et, index in units])
+    failures = (8760 / gen["MTTF Hr"].where(gen["MTTF Hr"] > 0)).fillna(0.0) * running
+    of_branches = outage_probability(branch["Perm OutRate"], branch.Duration).to_numpy()
+    rates, hours = (
+        np.append(link["Line FOR Perm"], failures),
+        np.append(link["MTTR Line Hours"], gen["MTTR Hr"]),
+    )
+    of_units = outage_probability(rates, hours) * (1 - of_branches.sum())
+    places = [*branches, *(("dcline", index) for index in net.dcline.index), *units]
+    set_column(net, places, "outage_probability", np.append(of_branches, of_units))
+    return net, _add_wind(net, root, gen, wind)
+
+
+def _add_wind(net: Net, root: Path, gen: pd.DataFrame, in_service: bool) -> pd.DataFrame:
+    time = ["Year", "Month", "Day", "Period"]
+    ahead, real = (
+        _table(root, f"timeseries_data_files/WIND/{kind}_wind.csv", time)
+        for kind in ("DAY_AHEAD", "REAL_TIME")
+    )
+    farms = [name for name in real.columns if name not in time]
+    hours = real[time].assign(Period=(real.Period - 1) // _STEPS_AN_HOUR + 1)
+    errors = real[farms] - hours.merge(ahead, on=time, how="left")[farms]
+    errors.index = pd.to_datetime(real[time[:3]]) + pd.to_timedelta(
+        (real.Period - 1) * 60 // _STEPS_AN_HOUR, unit="min"
+    )
+    for name in farms:
+        et = next(et for et in GENERATING_TABLES if (net[et].name == name).any())
+        index = net[et].index[net[et].name == name][0]
+        bus = net[et].bus[index]
+        net[et] = net[et].drop(index)
+        for costs in ("poly_cost", "pwl_cost"):
+            net[costs] = net[costs][(net[costs].et != et) | (net[costs].element != index)]
+        rating = {"min_p_mw": 0.0, "max_p_mw": gen["PMax MW"][name]}
+        farm = pp.create_sgen(
+            net,
+            bus,
+            ahead[name].mean(),
+            name=name,
+            type="WP",
+            controllable=False,
+            in_service=in_service,
+            **rating,
+        )
+        net.sgen.loc[farm, "outage_probability"] = 0.0
+    return errors.rename_axis("time")

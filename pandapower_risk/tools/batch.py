@@ -1,0 +1,167 @@
+"""Many studies of one net."""
+
+from __future__ import annotations
+
+import copy
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor, Future
+from typing import Any
+
+import pandas as pd
+
+from .. import registry
+from ..checks.elements import OPTIONAL_COLUMNS
+from ..checks.faults import Faults, suggestion
+from ..errors import InputError, listing
+from ..grid.network import reusing_factors
+from ..grid.ppc import Net
+from ..studies.run import require_net
+
+Member = Mapping[str, Any]
+Row = dict[str, Any]
+
+
+def run_batch(
+    net: Net,
+    members: Iterable[Member] | Mapping[Any, Member] | pd.DataFrame,
+    study: str | Callable[..., Any] = "runrsced",
+    *,
+    executor: Executor | None = None,
+    chunk_size: int | None = None,
+    collect: Callable[[Net], Mapping[str, Any]] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Run a study for many operating points or parameter sets. A member that fails is recorded.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Each member works on a copy.
+    members : iterable of dict, dict of dict, or DataFrame
+        In a member, a key such as ``"load.p_mw"`` sets that column, to one value, an array or a Series
+        by index. Any other key is an argument of the study. In a DataFrame, NaN means not set.
+    study : str or callable
+    executor : concurrent.futures.Executor, optional
+        A process pool, say, or a Dask client's ``get_executor()``. By default the members run here in turn.
+    chunk_size : int, optional
+        Members in one task, which share the network's factors while its topology stays the same. By
+        default there are four tasks for each core of this machine.
+    collect : callable, optional
+        Takes each solved net, and returns more values for its row.
+    **options
+        Arguments of the study for all members.
+
+    Returns
+    -------
+    DataFrame
+        A row a member: its scalar settings, `status` ("solved" or "failed"), `error`, `objective`, and
+        the columns of `res_risk`.
+    """
+    require_net(net)
+    faults, studies = Faults(), registry.catalogue("risk_studies")
+    if not callable(study):
+        faults.choice("study", study, studies)
+    if chunk_size is not None:
+        faults.whole("chunk_size", chunk_size)
+    if isinstance(members, pd.DataFrame):
+        index = members.index
+        listed = [
+            {
+                key: value
+                for key, value in row.items()
+                if not (pd.api.types.is_scalar(value) and pd.isna(value))
+            }
+            for row in members.to_dict("records")
+        ]
+    else:
+        listed = list(members.values() if isinstance(members, Mapping) else members)
+        index = pd.Index(list(members)) if isinstance(members, Mapping) else pd.RangeIndex(len(listed))
+    if not all(isinstance(member, Mapping) for member in listed):
+        faults.add("Each member must be a dict, such as {'alpha': 0.9} or {'load.scaling': 1.1}.")
+    faults.raise_any()
+    task = (
+        net,
+        studies[study] if isinstance(study, str) else study,
+        {"progress": False} | options if study in (*studies, *studies.values()) else options,
+        collect,
+    )
+    if executor is None:
+        rows = _run_chunk(listed, *task)
+    else:
+        size = chunk_size or max(math.ceil(len(listed) / 4 / (os.cpu_count() or 1)), 1)
+        chunks = [listed[first : first + size] for first in range(0, len(listed), size)]
+        rows = _gather([(chunk, executor.submit(_run_chunk, chunk, *task)) for chunk in chunks])
+    settings = [
+        {key: value for key, value in member.items() if pd.api.types.is_scalar(value)} for member in listed
+    ]
+    return pd.DataFrame(
+        [given | row for given, row in zip(settings, rows)] or None,
+        index=index,
+        columns=None if rows else list(_failed("")),
+    )
+
+
+def _failed(error: object) -> Row:
+    return {"status": "failed", "error": f"{type(error).__name__}: {error}", "objective": math.nan}
+
+
+def _gather(tasks: list[tuple[list[Member], Future[list[Row]]]]) -> list[Row]:
+    rows = []
+    try:
+        for chunk, future in tasks:
+            try:
+                rows += future.result()
+            except Exception as error:
+                rows += [_failed(error)] * len(chunk)
+    finally:
+        for _, future in tasks:
+            future.cancel()
+    return rows
+
+
+def _run_chunk(
+    members: list[Member],
+    net: Net,
+    study: Callable[..., Any],
+    options: Row,
+    collect: Callable[[Net], Mapping[str, Any]] | None,
+) -> list[Row]:
+    rows = []
+    with reusing_factors():
+        for member in members:
+            try:
+                own = copy.deepcopy(net)
+                for key in (key for key in member if "." in key):
+                    _set_column(own, key, member[key])
+                study(own, **options | {key: value for key, value in member.items() if "." not in key})
+                risk = own["res_risk"].to_dict("records")[0] if "res_risk" in own else {}
+                rows.append(
+                    {
+                        "status": "solved",
+                        "error": "",
+                        "objective": own.get("res_cost"),
+                        **risk,
+                        **(collect(own) if collect else {}),
+                    }
+                )
+            except Exception as error:
+                rows.append(_failed(error))
+    return rows
+
+
+def _set_column(net: Net, key: str, value: Any) -> None:
+    et, _, column = key.partition(".")
+    table = net.get(et)
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(f"{key!r}: the net has no table {et!r}.")
+    if column not in table.columns and column not in OPTIONAL_COLUMNS.get(et, ()):
+        raise InputError(f"{key!r}: net.{et} has no such column.{suggestion(column, table.columns)}")
+    if isinstance(value, Mapping | pd.Series):
+        value = pd.Series(value)
+        if len(value.index.difference(table.index)):
+            raise InputError(f"{key!r}: net.{et} has no row {listing(value.index.difference(table.index))}.")
+        table.loc[value.index, column] = value
+    else:
+        table[column] = value

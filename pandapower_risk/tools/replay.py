@@ -1,0 +1,216 @@
+"""The solution as set points, and its replay in an AC power flow."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower import topology
+
+from ..arrays import or_default
+from ..errors import InputError, listing
+from ..grid.model import BRANCH_TABLES
+from ..grid.ppc import Net
+from ..grid.tables import dispatched, flags, numbers
+from ..results.state import solved_study
+
+_FINDINGS = {
+    "contingency": "int64",
+    "kind": object,
+    "et": object,
+    "element": "int64",
+    "value": float,
+    "limit": float,
+}
+
+
+def apply_dispatch(net: Net) -> None:
+    """Write the nominal solution into the set points, so that a power flow reproduces it.
+
+    This sets `p_mw` of the units in service and of the uncertain elements (their forecast), allowing for
+    `scaling`. An ext_grid has no `p_mw`, so where there are several it sets their `va_degree`.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Solved by one of the studies.
+    """
+    solved_study(net)
+    stale = [
+        et
+        for et in ("bus", "ext_grid", "gen", "sgen", "load", "storage", "dcline")
+        if not net[et].index.equals(net[f"res_{et}"].index) and len(net[et])
+    ]
+    if stale:
+        raise InputError(f"Rows of {listing(stale)} were added or removed since the study. Run it again.")
+    uncertain = net.get("res_uncertainty", pd.DataFrame(columns=["et", "element"]))
+    live_buses = net.res_bus.index[net.res_bus.va_degree.notna()]
+    for et in ("gen", "sgen", "load", "storage"):
+        table = net[et]
+        free = flags(table, "controllable", et == "gen") | table.index.isin(
+            uncertain.element[uncertain.et == et]
+        )
+        rows = table.index[free & flags(table, "in_service", True) & table.bus.isin(live_buses)]
+        _set_power(table, rows, net[f"res_{et}"].p_mw[rows])
+    if len(net.dcline):
+        rows = net.dcline.index[flags(net.dcline, "in_service", True)]
+        result, forward = net.res_dcline.loc[rows], net.dcline.p_mw[rows] > 0
+        # The sign of p_mw is a dcline's direction, which an idle one must keep.
+        net.dcline.loc[rows, "p_mw"] = np.where(
+            result.p_from_mw > 0,
+            result.p_from_mw,
+            np.where(result.p_to_mw > 0, -result.p_to_mw, 1e-12 * forward),
+        )
+    rows = net.ext_grid.index[flags(net.ext_grid, "in_service", True) & net.ext_grid.bus.isin(live_buses)]
+    if len(rows) > 1:
+        net.ext_grid.loc[rows, "va_degree"] = net.res_bus.va_degree[net.ext_grid.bus[rows]].to_numpy()
+
+
+def _set_power(table: pd.DataFrame, rows: pd.Index, power: pd.Series) -> None:
+    table.loc[rows[~(numbers(table.loc[rows], "scaling", 0.0) != 0)], "scaling"] = 1.0
+    table.loc[rows, "p_mw"] = power / table.scaling[rows]
+
+
+def check_ac(net: Net, contingencies: Iterable[int] | None = None, **options: Any) -> pd.DataFrame:
+    """Replay the nominal state and each outage's recourse with `runpp`, and list what the DC model missed.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Solved by one of the studies. The work is done on copies.
+    contingencies : iterable of int, optional
+        Rows of `res_contingency`; by default all that were modelled.
+    **options
+        For `runpp`.
+
+    Returns
+    -------
+    DataFrame
+        Empty if all is well. `contingency` is -1 in the nominal state. `kind` is "loading" (in percent),
+        "voltage" (per unit), "slack" (MW, with the losses) or "not converged"; `et`, `element`, `value`
+        and `limit` say where and by how much.
+    """
+    base = copy.deepcopy(net)
+    apply_dispatch(base)
+    listed = net.get("res_contingency", pd.DataFrame(columns=["cost"]))
+    modelled = listed.index[listed.cost.notna()]
+    wanted = list(modelled if contingencies is None else contingencies)
+    if not set(wanted) <= set(modelled):
+        raise InputError(
+            f"contingencies: res_contingency has no modelled outage {listing(set(wanted) - set(modelled))}."
+        )
+    found = []
+    for contingency in [-1, *wanted]:
+        state, sources = copy.deepcopy(base), net.res_ext_grid.p_mw.copy()
+        if contingency >= 0:
+            _apply_outage(state, contingency, sources)
+        slacks = _choose_slacks(state, sources)
+        try:
+            pp.runpp(state, **options)
+        except pp.LoadflowNotConverged:
+            found.append((contingency, "not converged", None, -1, np.nan, np.nan))
+        except UserWarning as error:
+            raise InputError(f"pandapower's runpp refuses this net: {error}") from error
+        else:
+            found += [
+                (contingency, *finding)
+                for finding in _findings(state, net.res_risk.iloc[0], contingency >= 0, slacks)
+            ]
+    return pd.DataFrame(found, columns=list(_FINDINGS)).astype(_FINDINGS)
+
+
+def _apply_outage(state: Net, contingency: int, sources: pd.Series) -> None:
+    outage = state.res_contingency.loc[contingency]
+    for et, index in (member.split() for member in outage.members.split(", ")):
+        table = state[et]
+        if outage.one_circuit and "parallel" in table and table.parallel[int(index)] > 1:
+            table.loc[int(index), "parallel"] -= 1
+        else:
+            table.loc[int(index), "in_service"] = False
+    for et, moves in state.res_recourse[state.res_recourse.contingency == contingency].groupby("et"):
+        table, change = state[et], moves.set_index("element").delta_p_mw
+        if et == "ext_grid":
+            sources[change.index] += change
+        elif et == "dcline":
+            table.loc[change.index, "p_mw"] += change
+        elif et in ("gen", "sgen", "load", "storage"):
+            before = state[f"res_{et}"].p_mw[change.index]
+            if et == "load":
+                # A shed load keeps its power factor.
+                shed = change.index[~dispatched(et, table.loc[change.index])]
+                table.loc[shed, "q_mvar"] *= 1 + change[shed] / before[shed]
+            _set_power(table, change.index, before + change)
+
+
+def _choose_slacks(state: Net, sources: pd.Series) -> dict[int, tuple[str, int]]:
+    """Make every ext_grid a gen at its dispatched MW, and one gen an island the slack. Returns who those are."""
+    origin = {index: ("gen", index) for index in state.gen.index}
+    rank = pd.Series(numbers(state.gen, "max_p_mw", 0.0), state.gen.index) + 1e9 * flags(
+        state.gen, "slack", False
+    )
+    for index, source in state.ext_grid[flags(state.ext_grid, "in_service", True)].iterrows():
+        limits = {column: source[column] for column in ("min_p_mw", "max_p_mw") if column in source}
+        gen = pp.create_gen(state, source.bus, sources[index], source.vm_pu, **limits)
+        origin[gen], rank[gen] = ("ext_grid", index), 1e12
+    state.ext_grid["in_service"], state.gen["slack"] = False, False
+    running = state.gen[flags(state.gen, "in_service", True)]
+    for island in topology.connected_components(topology.create_nxgraph(state, include_dclines=False)):
+        here = running.index[running.bus.isin(island)]
+        if len(here):
+            state.gen.loc[rank[here].idxmax(), "slack"] = True
+    if not state.gen.slack.any():
+        raise InputError(
+            "check_ac needs an ext_grid or a gen to hold the voltage, in every state that it replays."
+        )
+    return {index: origin[index] for index in state.gen.index[state.gen.slack]}
+
+
+def _findings(
+    state: Net, risk: pd.Series, after_outage: bool, slacks: dict[int, tuple[str, int]]
+) -> list[tuple[Any, ...]]:
+    found = []
+
+    def compare(kind: str, keys: list[tuple[str, int]], value: np.ndarray, lower: Any, upper: Any) -> None:
+        for limit, beyond in ((lower, value < lower - 1e-6), (upper, value > upper + 1e-6)):
+            found.extend((kind, *keys[at], value[at], limit[at]) for at in np.flatnonzero(beyond))
+
+    for et in (et for et in BRANCH_TABLES if len(state[et])):
+        table, result = state[et], state[f"res_{et}"]
+        limit, loading = numbers(table, "max_loading_percent"), numbers(result, "loading_percent")
+        if et == "impedance":
+            power = np.maximum(
+                np.hypot(result.p_from_mw, result.q_from_mvar), np.hypot(result.p_to_mw, result.q_to_mvar)
+            )
+            limit, loading = np.full(len(table), 100.0), (100 * power / table.sn_mva).to_numpy()
+        if after_outage:
+            limit = or_default(
+                numbers(table, "max_loading_percent_nminus1"),
+                limit * (1 if risk["mode"] == "preventive" else risk.se_factor),
+            )
+        compare(
+            "loading",
+            [(et, index) for index in table.index],
+            loading,
+            -np.inf,
+            np.where(limit > 0, limit, np.inf),
+        )
+    bus, gen = state.bus, state.gen.loc[list(slacks)]
+    compare(
+        "voltage",
+        [("bus", index) for index in bus.index],
+        state.res_bus.vm_pu.to_numpy(),
+        numbers(bus, "min_vm_pu"),
+        numbers(bus, "max_vm_pu"),
+    )
+    compare(
+        "slack",
+        list(slacks.values()),
+        state.res_gen.p_mw[gen.index].to_numpy(),
+        numbers(gen, "min_p_mw"),
+        numbers(gen, "max_p_mw"),
+    )
+    return found

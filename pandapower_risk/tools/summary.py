@@ -1,0 +1,189 @@
+"""One screen about a solved study."""
+
+from __future__ import annotations
+
+import html
+import re
+
+import numpy as np
+import pandas as pd
+
+from ..errors import listing
+from ..grid.model import BRANCH_TABLES, GENERATING_TABLES
+from ..grid.ppc import Net
+from ..results.state import solved_study
+
+_MOST = 4
+Section = tuple[str, list[str]]
+
+
+class Summary(str):
+    """Text that a notebook shows as HTML."""
+
+    _title: str
+    _sections: list[Section]
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th style="text-align:left;vertical-align:top">{html.escape(heading)}</th>'
+            f'<td style="text-align:left">{"<br>".join(map(html.escape, lines))}</td></tr>'
+            for heading, lines in self._sections
+        )
+        return f"<p><strong>{html.escape(self._title)}</strong></p><table>{rows}</table>"
+
+
+def summary(net: Net) -> Summary:
+    """Say what was decided, what it costs, what drives the risk, and what was left out.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Solved by one of the studies.
+
+    Returns
+    -------
+    Summary
+        A string to print. As a notebook cell's value it is shown as a table.
+    """
+    study, risk = solved_study(net), net.res_risk.iloc[0]
+    proof = "no optimality is proved" if np.isnan(risk.gap) else f"optimal to a gap of {risk.gap:.1g}"
+    title = f"{study} on {_short(net.name) or 'the net'}, {len(net.bus):,} buses: {proof} ({risk.method}, {risk.seconds:.2f} s)"
+    own = _security(net, risk) if study == "runrsced" else _wind(net, risk)
+    sections = [("Dispatch", _dispatch(net)), ("Cost", _cost(net, risk)), *own]
+    lines = [
+        f"{heading if at == 0 else '':<11}{line}"
+        for heading, texts in sections
+        for at, line in enumerate(texts)
+    ]
+    text = Summary("\n".join([title, "", *lines]))
+    text._title, text._sections = title, sections
+    return text
+
+
+def _short(name: object) -> str:
+    """A name on one line, with nothing that a terminal would act on."""
+    text = re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", name) if isinstance(name, str) else ""
+    return text if len(text) <= 40 else text[:37] + "..."
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.2f}" if abs(value) >= 1 or abs(value) < 1e-7 else f"{value:.3g}"
+
+
+def element_label(net: Net, et: str, index: int) -> str:
+    name = _short(net[et].name.get(index)) if "name" in net[et] else ""
+    return f"{et} {index}" + f" ({name})" * bool(name)
+
+
+def _branches(net: Net, column: str) -> pd.Series:
+    return pd.concat(
+        {et: net[f"res_{et}"][column] for et in BRANCH_TABLES if len(net[f"res_{et}"]) or et == "line"}
+    )
+
+
+def _dispatch(net: Net) -> list[str]:
+    output = pd.concat({et: net[f"res_{et}"].p_mw.astype(float) for et in GENERATING_TABLES})
+    largest = ", ".join(f"{et} {index} {_amount(power)}" for (et, index), power in output.nlargest(3).items())
+    binding, price = (
+        _branches(net, "mu").astype(float).loc[lambda mu: mu > 1e-7].sort_values(ascending=False),
+        net.res_bus.lam_p,
+    )
+    return [
+        f"{_amount(output.sum())} MW from {(output.abs() > 1e-7).sum():,} sources; the largest in MW: {largest}",
+        f"Prices from {_amount(price.min())} to {_amount(price.max())} per MW",
+        "Congested: " + (listing((f"{et} {index}" for et, index in binding.index), _MOST) or "no branch"),
+    ]
+
+
+def _cost(net: Net, risk: pd.Series) -> list[str]:
+    lines = [
+        f"Nominal {_amount(risk.nominal_cost)}, expected {_amount(risk.expected_cost)}, worst {_amount(risk.worst_cost)}"
+    ]
+    if risk.study != "runrisklmp":
+        lines.append(
+            f"CVaR at alpha = {risk.alpha:g}, the objective: {_amount(risk.cvar)} (VaR {_amount(risk['var'])})"
+        )
+    if "revenue_adequate" in risk:
+        verdict = (
+            "revenue adequate"
+            if risk.revenue_adequate
+            else "NOT revenue adequate: the operator pays out more than it collects"
+        )
+        lines.append(f"Merchandising surplus {_amount(risk.merchandising_surplus)}, so {verdict}")
+    return lines
+
+
+def _security(net: Net, risk: pd.Series) -> list[Section]:
+    table = net.res_contingency
+    modelled, counts = table[table.cost.notna()], table.status.value_counts()
+    wording = {
+        "secure": "need no action",
+        "redispatch": "need redispatch",
+        "shed": "shed load",
+        "overload": "overload",
+    }
+    outcomes = ", ".join(f"{counts[status]:,} {text}" for status, text in wording.items() if status in counts)
+    drivers = modelled.assign(burden=modelled.risk_weight * (modelled.cost - risk.nominal_cost))
+    drivers = drivers[drivers.burden > 1e-9 * abs(risk.cvar)].nlargest(_MOST, "burden")
+    lines = [
+        f"{_short(row.name)} adds {_amount(row.burden)} to the CVaR"
+        + f", sheds {_amount(row.shed_mw)} MW" * (row.shed_mw > 1e-7)
+        + f", overloads by {_amount(row.overload_mw)} MW" * (row.overload_mw > 1e-7)
+        for row in drivers.itertuples()
+    ] or ["No outage adds to the CVaR"]
+    for row in net.res_binding.head(2).itertuples():
+        lines.append(
+            f"Units moved to keep {row.et} {row.element} within its {row.limit} limit after {_short(table.name[row.contingency])}"
+        )
+    skipped, left_out = table.name[table.status == "skipped"], []
+    if len(skipped):
+        left_out.append(
+            f"Outages that split the grid: {listing(map(_short, skipped), 3)}; see islanding='balance'"
+        )
+    if "inactive" in counts:
+        left_out.append(f"Outages of elements that are out of service or cut off: {counts['inactive']:,}")
+    overview = f"{len(modelled):,} in {risk['mode']} mode" + f": {outcomes}" * bool(outcomes)
+    return [("Outages", [overview]), ("Risk", lines), ("Left out", left_out + _never_modelled(net))]
+
+
+def _wind(net: Net, risk: pd.Series) -> list[Section]:
+    sources = net.res_uncertainty
+    shares = net.res_policy.groupby(["et", "element"]).share.sum() / len(sources)
+    leading = shares[shares.abs().sort_values(ascending=False).index]
+    policy = [
+        f"{risk.policy.capitalize()}, on {risk.samples:,} samples, with beta = {risk.beta:g} and gamma = {risk.gamma:g}",
+        "Mean shares: "
+        + listing((f"{et} {index} {share:.0%}" for (et, index), share in leading.items()), _MOST),
+    ]
+    lines = []
+    for row in sources.nlargest(_MOST, "std_mw").itertuples():
+        price = net[f"res_{row.et}"].lam_reserve[row.element]
+        charge = "" if np.isnan(price) else f", reserve price {_amount(price)}"
+        lines.append(
+            f"{element_label(net, row.et, row.element)}: {_amount(row.forecast_mw)} +- {_amount(row.std_mw)} MW{charge}"
+        )
+    often = _branches(net, "violation_probability").astype(float).loc[lambda share: share > 0].nlargest(3)
+    if len(often):
+        lines.append(
+            "Over the limit: "
+            + ", ".join(f"{et} {index} in {share:.1%}" for (et, index), share in often.items())
+            + " of samples"
+        )
+    if risk.method == "primal_dual":
+        lines.append(f"The largest CVaR violation is {risk.violation_percent:.2f} % of its limit")
+    return [
+        ("Policy", policy),
+        ("Risk", lines),
+        ("Left out", ["Outages, and wind beyond these samples; see evaluate_policy", *_never_modelled(net)]),
+    ]
+
+
+def _never_modelled(net: Net) -> list[str]:
+    dead = net.load.in_service & net.load.bus.isin(net.res_bus.index[net.res_bus.lam_p.isna()])
+    unserved = [
+        f"{_amount((net.load.p_mw * net.load.scaling)[dead].sum())} MW of load that is cut off from every unit"
+    ]
+    return unserved * bool(dead.any()) + ["Voltages, reactive power and losses; see check_ac"]
