@@ -166,3 +166,61 @@ def with_farms(net, farms, count, share=0.15, seed=0):
     size = share * net.load.p_mw.sum() / farms
     index = pp.create_sgens(net, buses, 0.4 * size, max_p_mw=size, min_p_mw=0.0, controllable=False)
     return ppr.synthetic_wind(net.sgen.max_p_mw[index], count, seed=seed)
+
+
+def scale_ratings(net, factor):
+    net.line["max_loading_percent"] *= factor
+    net.trafo["max_loading_percent"] *= factor
+    # An impedance is rated by the base of its per-unit values.
+    net.impedance[["sn_mva", "xft_pu", "xtf_pu"]] *= factor
+    return net
+
+
+def every_element():
+    """A congested net with every modelled element, a second island, and rows out of service."""
+    net = empty(8, [7, 3, 12, 5, 20, 21, 30, 31])
+    mv, lv, spur, dead = pp.create_buses(
+        net, 4, [20.0, 10.0, KV, KV], index=[40, 41, 42, 43], in_service=[True] * 3 + [False]
+    )
+    for index, (start, end, limit) in zip(
+        [9, 2, 4, 11, 6, 8], [(7, 3, 45), (3, 12, 80), (12, 5, 80), (5, 7, 80), (20, 7, 60), (30, 31, 50)]
+    ):
+        line(net, start, end, limit, x=5.0 + index, index=index)
+    line(net, 7, 12, 20, parallel=2, df=0.9)
+    line(net, 3, 5, 50, in_service=False)
+    line(net, 3, dead, 50)
+    pp.create_switch(net, 3, line(net, 3, 20, 50), "l", closed=False)
+    pp.create_switch(net, 20, 21, "b")
+    pp.create_switch(net, 5, spur, "b", z_ohm=2.0)
+    pp.create_impedance(net, 21, 12, 0.01, 0.08, 70)
+    taps = {
+        "tap_side": "hv",
+        "tap_neutral": 0,
+        "tap_step_percent": 2.5,
+        "tap_pos": 2,
+        "tap_changer_type": "Ratio",
+    }
+    pp.create_transformer_from_parameters(
+        net, 3, mv, 40, KV, 20, 0.3, 12, 0, 0, shift_degree=2.0, max_loading_percent=90, **taps
+    )
+    pp.create_transformer3w_from_parameters(
+        net, 12, mv, lv, KV, 20, 10, 60, 40, 25, 10, 11, 12, 0.3, 0.3, 0.3, 0, 0, max_loading_percent=100
+    )
+    unit(net, "ext_grid", 7, 200, (10.0, 0.02))
+    unit(net, "ext_grid", 30, 60, (22.0, 0.05))
+    unit(net, "gen", 5, 90, (30.0, 0.04), 5.0)
+    unit(net, "gen", 12, 90, 1.0, in_service=False)
+    unit(net, "sgen", mv, 15, (25.0, 0.3))
+    unit(net, "load", 21, 12, -40.0)
+    unit(net, "storage", 12, 8, -18.0, -8.0, max_e_mwh=20)
+    pp.create_gen(net, 21, 7.0, controllable=False)
+    pp.create_loads(
+        net, [3, 12, mv, lv, 31, spur, dead], [60, 50, 20, 10, 30, 6, 5], scaling=[1, 0.9, 1, 1, 1, 1, 1]
+    )
+    pp.create_sgen(net, 3, 8.0, scaling=0.5, controllable=False)
+    pp.create_storage(net, 5, 2.0, 10, controllable=False)
+    pp.create_shunt(net, 3, 0.0, p_mw=0.5, step=2, max_step=2)
+    pp.create_ward(net, 5, 2.0, 0.0, 1.0, 0.0)
+    pp.create_motor(net, lv, 1.5, 0.9, efficiency_percent=90)
+    pp.create_dcline(net, 7, 31, 5.0, 2.0, 0.3, 1.0, 1.0, max_p_mw=12.0)
+    return net

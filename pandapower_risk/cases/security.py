@@ -33,7 +33,7 @@ def thirty_bus() -> Case:
 
     The report's figures appear to be per unit on 100 MVA. So the units at buses 13, 22, 23 and 27 have
     300 MW each at its costs, and five lines have the limits of its Table 2.2 times 100. The rest is
-    assumed: loads are 1.5 times those of `case30`, the units at buses 1 and 2 cost 0.5 and 1.1, and
+    assumed: loads are 1.15 times those of `case30`, the units at buses 1 and 2 cost 0.5 and 1.1, and
     each outage has probability 0.005. Ramps alone are taken as printed, 0.2 MW a minute, since 20 MW
     a minute would let redispatch mend every outage. The results resemble the report's, and are not its numbers.
 
@@ -43,7 +43,7 @@ def thirty_bus() -> Case:
     """
     net = pandapower.networks.case30()
     net.name = "thirty buses"
-    net.load[["p_mw", "q_mvar"]] *= 1.5
+    net.load[["p_mw", "q_mvar"]] *= 1.15
     # The report counts buses from 1, and case30 from 0.
     net.gen.loc[(net.gen.bus + 1).isin([13, 22, 23, 27]), "max_p_mw"] = 300.0
     costs = {1: 0.5, 2: 1.1, 13: 1.4, 22: 1.8, 23: 1.6, 27: 1.7}
@@ -61,4 +61,4 @@ def thirty_bus() -> Case:
         row = (net.line.from_bus == start - 1) & (net.line.to_bus == end - 1)
         net.line.loc[row, "max_i_ka"] = limit / net.bus.vn_kv[start - 1] / np.sqrt(3)
     net.ext_grid["ramp_mw_per_min"] = net.gen["ramp_mw_per_min"] = 0.2
-    return Case(net, {"voll": 90.0, "probability": 0.005, "overload_penalty": 1000.0})
+    return Case(net, {"voll": 90.0, "probability": 0.005})

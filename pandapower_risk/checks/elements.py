@@ -39,7 +39,8 @@ _FINITE = {
     "dcline": ("loss_percent", "loss_mw"),
 }
 # Optional columns: the least and the greatest value, and whether the greatest itself is allowed.
-_SHARE, _LEVEL, _AMOUNT, _LIMIT = (0, 1, True), (0, 1, False), (0, np.inf, False), (0, np.inf, True)
+_SHARE, _LEVEL = (0.0, 1.0, True), (0.0, 1.0, False)
+_AMOUNT, _LIMIT = (0.0, np.inf, False), (0.0, np.inf, True)
 _BRANCH_COLUMNS = {
     **dict.fromkeys(
         ("max_loading_percent", "max_loading_percent_nminus1", "max_loading_percent_drastic"), _LIMIT

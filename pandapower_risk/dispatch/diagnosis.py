@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Position
 from ..errors import InfeasibleError, listing
 from ..grid.model import Grid
 from ..lp.model import Solver
@@ -22,7 +23,7 @@ def largest_first(violations: list[Violation]) -> list[Violation]:
     return sorted(violations, key=lambda found: -found["excess_mw"])
 
 
-def island_key(grid: Grid, island: int) -> tuple[str, int]:
+def island_key(grid: Grid, island: Position) -> tuple[str, int]:
     return "bus", int(grid.node_bus[grid.network.reference[island]])
 
 

@@ -122,7 +122,8 @@ def build_fixed(rows: Columns, units: Columns, renumber: Ints) -> Fixed:
     }
     losses |= {"injection": -lossy["loss"], "voll": np.zeros(count), "max_shed": np.zeros(count)}
     rows = stack([rows, losses])
-    return Fixed(**(rows | {"node": renumber[rows["node"]]}))
+    rows["node"] = renumber[rows["node"]]
+    return Fixed(**rows)
 
 
 def build_units(net: Net, rows: Columns, renumber: Ints, reach: Floats) -> Units:

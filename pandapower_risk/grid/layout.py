@@ -14,7 +14,7 @@ _PIVOTS, _SWEEPS = 60, 60
 def layout(count: int, start: Ints, end: Ints) -> Floats:
     """Place nodes so that their distances from some far-flung pivots, and from their neighbours, match the hops."""
     graph = sp.csr_matrix((np.ones(len(start)), (start, end)), shape=(count, count))
-    pivots, hops = [0], []
+    pivots, hops = [0], list[Floats]()
     while len(hops) < min(count, _PIVOTS):
         hops.append(shortest_path(graph, directed=False, unweighted=True, indices=pivots[-1]))
         pivots.append(int(np.min(hops, axis=0).argmax()))

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Bools, Floats, Ints, RowCache, sum_by
+from ..arrays import Bools, Floats, Ints, Position, RowCache, sum_by
 from .costs import Costs
 from .network import Network
 
@@ -28,10 +28,10 @@ class Elements:
     def __len__(self) -> int:
         return len(self.element)
 
-    def label(self, position: int) -> str:
+    def label(self, position: Position) -> str:
         return f"{self.et[position]} {self.element[position]}"
 
-    def key(self, position: int) -> tuple[str, int]:
+    def key(self, position: Position) -> tuple[str, int]:
         return str(self.et[position]), int(self.element[position])
 
     @cached_property
@@ -199,7 +199,7 @@ class Grid:
         factors[np.abs(factors) < 1e-12] = 0.0
         return factors
 
-    def island_label(self, island: int) -> str:
+    def island_label(self, island: Position) -> str:
         if self.network.island_count == 1:
             return "the grid"
         return f"the island of bus {self.node_bus[self.network.reference[island]]}"

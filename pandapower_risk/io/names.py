@@ -45,6 +45,9 @@ class ElementNames:
         )
         return [(et, int(index))] if known else []
 
+    def name_of(self, key: Key) -> object:
+        return self._net[key[0]].name[key[1]]
+
     def named(self, name: object, tables: Sequence[str]) -> list[Key]:
         exact, loose = self._exact.get(str(name), []), self._loose.get(plain(name), [])
         return [key for key in exact if key[0] in tables] or [key for key in loose if key[0] in tables]

@@ -36,7 +36,7 @@ def read_rts_gmlc(folder: Source, *, wind: bool = True) -> tuple[Net, pd.DataFra
     folder : path
         The checkout, or its ``RTS_Data`` folder.
     wind : bool
-        Put the four farms in service, as sgens at their mean day-ahead output. Without them the
+        Put the four farms in service, as sgens at their median day-ahead output. Without them the
         dispatch is that of the published ``RTS_GMLC.m``.
 
     Returns
@@ -113,7 +113,7 @@ def _add_wind(net: Net, root: Path, gen: pd.DataFrame, in_service: bool) -> pd.D
         farm = pp.create_sgen(
             net,
             bus,
-            ahead[name].mean(),
+            ahead[name].median(),
             name=name,
             type="WP",
             controllable=False,

@@ -84,7 +84,7 @@ def parse_samples(cells: Cells, net: Net | None, decimal: str | None = None) -> 
                     row, at + 1, "this value has no name above it. Is a decimal comma splitting the numbers?"
                 )
         elif (names and names.matches(label)) or not _labels_rows(label, values):
-            columns[at] = _column_label(cells, header, label, net, names)
+            columns[at] = _column_label(cells, header, label, names)
         else:
             for row, value in zip(rows, values):
                 if isinstance(value, str) and _SUMMARY.fullmatch(value):
@@ -112,7 +112,7 @@ def parse_samples(cells: Cells, net: Net | None, decimal: str | None = None) -> 
             else f"{cell!r} is not a number in MW with the decimal mark {mark!r}."
         )
         raise cells.error(
-            first + row, columns[at], problem + f" So it is with {more} more cells." * (more > 0)
+            first + row, columns[at], problem + f" So it is with {more} more cells." * bool(more)
         )
     return pd.DataFrame(table, columns=pd.Index(list(columns.values()), tupleize_cols=False))
 
@@ -175,7 +175,7 @@ def _labels_rows(label: Any, values: list[Any]) -> bool:
     return bool(_ROW_LABEL.fullmatch(plain(label))) or all(map(_is_moment, values[:20]))
 
 
-def _column_label(cells: Cells, header: int, label: Any, net: Net | None, names: ElementNames | None) -> Any:
+def _column_label(cells: Cells, header: int, label: Any, names: ElementNames | None) -> Any:
     if names is None:
         if isinstance(label, tuple):
             return label[0], int(label[1]) if is_numeral(label[1]) else label[1]
@@ -184,7 +184,7 @@ def _column_label(cells: Cells, header: int, label: Any, net: Net | None, names:
         et, index = key = names.find(label)
     except InputError as error:
         raise cells.error(header, label, str(error)) from None
-    name = net[et].name[index]  # type: ignore[index]
+    name = names.name_of(key)
     if not is_numeral(label) and isinstance(name, str) and names.matches(name) == [key]:
         return name
     return index if et == "sgen" else key

@@ -44,6 +44,9 @@ class GlopBackend:
         self._columns: list[Any] = []
         self._rows: list[Any] = []
         self._used = 0
+        # GLOP cannot delete a row, so a cleared one is reused. This maps each row to its place; -1 if cleared.
+        self._slot: Ints = np.zeros(0, dtype=np.int64)
+        self._cleared: list[int] = []
 
     def add_columns(self, cost: Floats, lower: Floats, upper: Floats, entries: sp.csc_matrix | None) -> None:
         first, self._used = self._used, self._used + len(cost)
@@ -61,13 +64,21 @@ class GlopBackend:
             )
 
     def add_rows(self, entries: sp.csr_matrix, lower: Floats, upper: Floats) -> None:
-        first = len(self._rows)
+        rows, reused = len(self._slot) + np.arange(len(lower)), min(len(lower), len(self._cleared))
+        slots = [self._cleared.pop() for _ in range(reused)] + list(
+            range(len(self._rows), len(self._rows) + len(lower) - reused)
+        )
+        self._slot = np.append(self._slot, np.array(slots, dtype=np.int64))
         self._rows.extend(
-            map(_pywraplp.Solver_Constraint, repeat(self._solver), lower.tolist(), upper.tolist())
+            map(
+                _pywraplp.Solver_Constraint,
+                repeat(self._solver),
+                lower[reused:].tolist(),
+                upper[reused:].tolist(),
+            )
         )
-        self._set_entries(
-            first + np.repeat(np.arange(len(lower)), np.diff(entries.indptr)), entries.indices, entries.data
-        )
+        self.set_row_bounds(rows[:reused], lower[:reused], upper[:reused])
+        self._set_entries(np.repeat(rows, np.diff(entries.indptr)), entries.indices, entries.data)
 
     def _set_entries(self, rows: Ints, columns: Ints, values: Floats) -> None:
         _call(
@@ -78,7 +89,7 @@ class GlopBackend:
         )
 
     def _some_rows(self, rows: Ints) -> Any:
-        return map(self._rows.__getitem__, rows.tolist())
+        return map(self._rows.__getitem__, self._slot[rows].tolist())
 
     def _some_columns(self, columns: Ints) -> Any:
         return map(self._columns.__getitem__, columns.tolist())
@@ -86,6 +97,8 @@ class GlopBackend:
     def clear_rows(self, rows: Ints) -> None:
         _call(_pywraplp.Constraint_Clear, self._some_rows(rows))
         self.set_row_bounds(rows, np.full(len(rows), -np.inf), np.full(len(rows), np.inf))
+        self._cleared += self._slot[rows].tolist()
+        self._slot[rows] = -1
 
     def set_column_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
         _call(_pywraplp.Variable_SetBounds, self._some_columns(columns), lower.tolist(), upper.tolist())
@@ -113,10 +126,12 @@ class GlopBackend:
         response = linear_solver_pb2.MPSolutionResponse()
         self._solver.FillSolutionResponseProto(response)
         return LpResult(
-            "optimal", np.array(response.variable_value[: self._used]), np.array(response.dual_value[:])
+            "optimal",
+            np.array(response.variable_value[: self._used]),
+            np.append(response.dual_value[:], 0.0)[self._slot],
         )
 
     def basis(self) -> tuple[Bools, Bools]:
         columns = np.array(list(map(_pywraplp.Variable_basis_status, self._columns[: self._used])))
         rows = np.array(list(map(_pywraplp.Constraint_basis_status, self._rows)))
-        return columns == pywraplp.Solver.BASIC, rows == pywraplp.Solver.BASIC
+        return columns == pywraplp.Solver.BASIC, np.append(rows == pywraplp.Solver.BASIC, True)[self._slot]

@@ -58,7 +58,9 @@ class Lp:
         self.cost = self.lower = self.upper = self.row_lower = self.row_upper = NO_FLOATS
         self.x = self.duals = NO_FLOATS
         self._entries: list[tuple[Ints, Ints, Floats]] = [(NO_INTS, NO_INTS, NO_FLOATS)]
+        # For each row, the calls for which it has been slack; -1 if it may not be dropped, -2 once it is.
         self._idle: Ints = NO_INTS
+        self._slack: Bools = np.zeros(0, dtype=bool)
 
     @property
     def objective(self) -> float:
@@ -148,10 +150,8 @@ class Lp:
 
     def drop_idle_rows(self, patience: int) -> Ints:
         """Void the droppable rows that were slack at the last `patience` calls. Call it after a solve."""
-        solved = len(self.duals)
-        basic = self._backend.basis()[1]
-        idle = self._idle[:solved]
-        idle[idle >= 0] = np.where(basic, idle + 1, 0)[idle >= 0]
+        idle = self._idle[: len(self.duals)]
+        idle[idle >= 0] = np.where(self._slack, idle + 1, 0)[idle >= 0]
         dropped = np.flatnonzero(idle >= patience)
         self.drop_rows(dropped)
         return dropped
@@ -216,6 +216,7 @@ class Lp:
         self._backend = self._solver.backend()
         self._backend.add_columns(self.cost, self.lower / self._unit, self.upper / self._unit, None)
         self._backend.add_rows(matrix, self.row_lower / self._unit, self.row_upper / self._unit)
+        self._backend.clear_rows(np.flatnonzero(self._idle == -2))
 
     def _holds(self, result: LpResult) -> bool:
         """Whether the solution is feasible and its duals prove it optimal."""
@@ -224,9 +225,10 @@ class Lp:
         terms = values * x[columns]
         activity = sum_by(rows, terms, len(duals))
         size = sum_by(rows, np.abs(terms), len(duals)) + unit
-        if not _within(activity, self.row_lower, self.row_upper, _PRIMAL_RESIDUAL * size):
+        self._slack = _within(activity, self.row_lower, self.row_upper, -1e-10 * size)
+        if not _within(activity, self.row_lower, self.row_upper, _PRIMAL_RESIDUAL * size).all():
             return False
-        if not _within(x, self.lower, self.upper, _PRIMAL_RESIDUAL * (np.abs(x) + unit)):
+        if not _within(x, self.lower, self.upper, _PRIMAL_RESIDUAL * (np.abs(x) + unit)).all():
             return False
         terms = values * duals[rows]
         reduced = self.cost - sum_by(columns, terms, len(x))
@@ -237,5 +239,5 @@ class Lp:
         return not ((np.abs(reduced) > noise) & (room > 1e-6 * (np.abs(x) + unit))).any()
 
 
-def _within(values: Floats, lower: Floats, upper: Floats, slack: Floats) -> bool:
-    return bool(((values >= lower - slack) & (values <= upper + slack)).all())
+def _within(values: Floats, lower: Floats, upper: Floats, slack: Floats) -> Bools:
+    return (values >= lower - slack) & (values <= upper + slack)

@@ -133,7 +133,7 @@ def _add_worst_loadings(
     columns: dict[str, tuple[np.ndarray, object]] = {
         "worst_loading_percent": (after, np.nan),
         "worst_contingency": (cause[1], -1),
-        "worst_et": (np.append(listed.et.to_numpy(), None)[cause[1]], None),
+        "worst_et": (np.array([*listed.et, None], dtype=object)[cause[1]], None),
         "worst_element": (np.append(listed.element.to_numpy(), -1)[cause[1]], -1),
     }
     add_branch_columns(tables, grid.branches, after, columns)

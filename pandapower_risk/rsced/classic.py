@@ -50,7 +50,8 @@ class Classic:
         point = best = self._feasible_start(alpha)
         least, step = np.inf, _FIRST_STEP
         touching: list[tuple[Floats, Evaluation]] = []
-        for self.rounds in range(1, self._most_rounds + 1):
+        for _ in range(self._most_rounds):
+            self.rounds += 1
             evaluation = self._evaluator.evaluate(point, alpha, 0.0, with_regions=True)
             if not evaluation.feasible:
                 self._infeasible.append(evaluation)
@@ -60,8 +61,10 @@ class Classic:
                     self._region_minimum(evaluation, alpha, least),
                 )
                 if lower is not None:
-                    (least, best), touching, step = lower, [], _FIRST_STEP
-                tangent = evaluation.risk(alpha) + gradient @ (best - point)
+                    # A degenerate basis has a region with no interior, which only longer steps get through.
+                    pinned = np.abs(lower[1] - point).max() < 3 * step * self._grid.power_scale
+                    (least, best), touching, step = lower, [], min(4 * step, 0.1) if pinned else _FIRST_STEP
+                tangent = evaluation.risk(alpha) + float(gradient @ (best - point))
                 if relative_gap(self._grid, least, tangent) <= _TOUCHING or step < _LEAST_STEP:
                     touching.append((gradient, evaluation))
                 else:

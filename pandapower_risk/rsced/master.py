@@ -9,13 +9,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from ..arrays import NO_INTS, Ints
 from ..cvar import value_at_risk
 from ..dispatch.nominal import NominalLp, Prices
-from ..lp.model import Solver
+from ..lp.model import Solver, Term
 from .aftermath import Aftermaths, Probe
 from .cuts import Cut, Multipliers
 from .evaluation import Evaluation
@@ -150,7 +151,7 @@ class Master:
         edge = value_at_risk(evaluation.costs, evaluation.distribution, self.alpha)
         sides = [np.searchsorted(evaluation.costs[1 + outages], edge, side) for side in ("left", "right")]
         edges = np.unique([*np.linspace(0, len(secure), _GROUPS + 1).astype(int), *sides])
-        for first, stop in zip(edges, edges[1:]):
+        for first, stop in pairwise(edges):
             weights = probability[outages[first:stop]]
             groups.append(list(zip((weights / weights.sum()).tolist(), secure[first:stop])))
         return groups
@@ -164,7 +165,7 @@ class Master:
         values = (weights * [[cut.value for _, cut in group] for group in groups]).sum(axis=1)
         feasibility = groups[0][0][1].feasibility
         slopes[np.abs(slopes) < (1e-10 if feasibility else 1e-10 * self.problem.grid.price_scale)] = 0.0
-        terms = [(self.nominal.output, -slopes)]
+        terms: list[Term] = [(self.nominal.output, -slopes)]
         if not feasibility:
             outages = np.array([[cut.multipliers.outage for _, cut in group] for group in groups])
             terms += [(self.extra[outages], weights), (self.fuel, self.problem.recourse == "priced")]

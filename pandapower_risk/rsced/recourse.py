@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import NO_FLOATS, NO_INTS, Floats, Ints, clip, largest
+from ..arrays import NO_FLOATS, NO_INTS, Floats, Ints, clip, largest, sum_by
 from ..errors import NotConvergedError
 from ..lp.model import Solver
 from .aftermath import Aftermath, Aftermaths, Probe, Start
@@ -192,12 +192,12 @@ class Recourse:
         while True:
             if len(moves.curved):
                 if memory.points is None:
-                    ends = (end[moves.curved] for end in room.window(start.output))
-                    memory.points = np.linspace(*ends, CURVE_POINTS + 2)[1:-1].T
+                    lowest, highest = (end[moves.curved] for end in room.window(start.output))
+                    memory.points = np.linspace(lowest, highest, CURVE_POINTS + 2)[1:-1].T
                 columns = moves.with_curves(straight, room, start.output, memory.points)
             program = moves.program(columns, rows, problem.largest_flow)
             vertex = self._vertex(program, memory)
-            move = np.bincount(moves.owner, vertex.x[: program.moves], minlength=rows.factors.shape[1])
+            move = sum_by(moves.owner, vertex.x[: program.moves], rows.factors.shape[1])
             loading = np.abs(aftermath.flows_after(start, move))
             excess = loading - limit
             excess[memory.branches] = 0.0

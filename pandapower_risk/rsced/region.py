@@ -66,21 +66,18 @@ class Region:
 
 def idle_region(aftermath: Aftermath, origin: Floats, drastic: tuple[Ints, Floats]) -> Region:
     """Where the outage takes no recourse."""
-    count, none = len(origin), np.zeros((0, len(origin)))
-    far = np.full(count, np.inf)
-    move, overloaded = np.zeros(count + len(aftermath.grid.fixed)), (drastic, (NO_INTS, NO_FLOATS))
-    follows = aftermath.alive
+    count, overloaded = len(origin), (drastic, (NO_INTS, NO_FLOATS))
+    none, far = np.zeros((0, count)), np.full(count, np.inf)
+    held = none
+    if not aftermath.plain and aftermath.problem.recourse != "none":
+        # Each part must stay in balance, and each lost unit where it is.
+        held = np.vstack([aftermath.balance()[:, :count], np.eye(count)[aftermath.lost_units]])
+    facets, move = (
+        (held, np.zeros(len(held)), np.zeros(len(held))),
+        np.zeros(count + len(aftermath.grid.fixed)),
+    )
     return Region(
-        aftermath.position,
-        origin,
-        move,
-        follows,
-        NO_INTS,
-        none,
-        -far,
-        far,
-        (none, NO_FLOATS, NO_FLOATS),
-        overloaded,
+        aftermath.position, origin, move, aftermath.alive, NO_INTS, none, -far, far, facets, overloaded
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -65,28 +66,15 @@ def run_batch(
         faults.choice("study", study, studies)
     if chunk_size is not None:
         faults.whole("chunk_size", chunk_size)
-    if isinstance(members, pd.DataFrame):
-        index = members.index
-        listed = [
-            {
-                key: value
-                for key, value in row.items()
-                if not (pd.api.types.is_scalar(value) and pd.isna(value))
-            }
-            for row in members.to_dict("records")
-        ]
-    else:
-        listed = list(members.values() if isinstance(members, Mapping) else members)
-        index = pd.Index(list(members)) if isinstance(members, Mapping) else pd.RangeIndex(len(listed))
+    index, listed = _members(members)
     if not all(isinstance(member, Mapping) for member in listed):
         faults.add("Each member must be a dict, such as {'alpha': 0.9} or {'load.scaling': 1.1}.")
     faults.raise_any()
-    task = (
-        net,
-        studies[study] if isinstance(study, str) else study,
-        {"progress": False} | options if study in (*studies, *studies.values()) else options,
-        collect,
-    )
+    if isinstance(study, str):
+        study = studies[study]
+    if "progress" in inspect.signature(study).parameters:
+        options = {"progress": False} | options
+    task = net, study, options, collect
     if executor is None:
         rows = _run_chunk(listed, *task)
     else:
@@ -101,6 +89,18 @@ def run_batch(
         index=index,
         columns=None if rows else list(_failed("")),
     )
+
+
+def _members(members: Any) -> tuple[pd.Index, list[Member]]:
+    if isinstance(members, pd.DataFrame):
+        rows, given = members.to_dict("records"), members.notna().to_dict("records")
+        return members.index, [
+            {key: row[key] for key in row if known[key]} for row, known in zip(rows, given)
+        ]
+    if isinstance(members, Mapping):
+        return pd.Index(list(members)), list(members.values())
+    listed = list(members)
+    return pd.RangeIndex(len(listed)), listed
 
 
 def _failed(error: object) -> Row:

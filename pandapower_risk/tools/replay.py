@@ -103,7 +103,7 @@ def check_ac(net: Net, contingencies: Iterable[int] | None = None, **options: An
         raise InputError(
             f"contingencies: res_contingency has no modelled outage {listing(set(wanted) - set(modelled))}."
         )
-    found = []
+    found: list[tuple[Any, ...]] = []
     for contingency in [-1, *wanted]:
         state, sources = copy.deepcopy(base), net.res_ext_grid.p_mw.copy()
         if contingency >= 0:
@@ -172,7 +172,7 @@ def _choose_slacks(state: Net, sources: pd.Series) -> dict[int, tuple[str, int]]
 def _findings(
     state: Net, risk: pd.Series, after_outage: bool, slacks: dict[int, tuple[str, int]]
 ) -> list[tuple[Any, ...]]:
-    found = []
+    found: list[tuple[Any, ...]] = []
 
     def compare(kind: str, keys: list[tuple[str, int]], value: np.ndarray, lower: Any, upper: Any) -> None:
         for limit, beyond in ((lower, value < lower - 1e-6), (upper, value > upper + 1e-6)):

@@ -61,14 +61,14 @@ class Admission:
             self._targets(outsiders, price, value, self.allowance),
             self._problem.levels[outsiders],
         )
-        longest = np.linalg.norm(self._white[:, 1:], axis=1).max()
+        longest = np.linalg.norm(self._white[:, 1:], axis=1).max(initial=1e-300)
         # A short target is the mean under weights that tilt linearly, and so needs no search.
-        reach = np.minimum(1, levels / (1 - levels)) / max(longest, 1e-300)
+        reach = np.minimum(1, levels / (1 - levels)) / longest
         proved = np.linalg.norm(targets, axis=1) <= reach
         if cost_tail is not None:
             # Nor does a mix of such a mean and the cost's own tail, which is what most units see at alpha = gamma.
             known = cost_tail @ self._problem.to_signal @ self._whitening
-            part = np.clip(targets @ known / max(known @ known, 1e-300), 0.0, 1.0)
+            part = np.clip(targets @ known / max(float(known @ known), 1e-300), 0.0, 1.0)
             mixed = np.linalg.norm(targets - np.outer(part, known), axis=1) <= (1 - part) * reach
             proved |= mixed & (levels >= (self._problem.alpha or 0.0))
         far = np.flatnonzero(~proved)

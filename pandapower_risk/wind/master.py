@@ -161,7 +161,7 @@ class WindMaster:
         self.watch(other.branches)
         cuts = [cut for cut in other._cuts.values() if cut[0] != self.cost_limit and other.is_cut_master]
         if cuts:
-            self.add_cuts(*map(np.array, zip(*cuts)))
+            self.add_cuts(np.array([limit for limit, _ in cuts]), np.array([mean for _, mean in cuts]))
 
     def add_cost_cut(self, cut: CostCut) -> None:
         """Every flexible unit must be in the working set."""

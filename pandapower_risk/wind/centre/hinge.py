@@ -30,6 +30,15 @@ def _centred(
 class Hinges:
     """`share` scales each one's part of the barrier, so that many samples count no more than few."""
 
+    value: Floats
+    slack: Floats
+    price: Floats
+    rest: Floats
+    d_value: Floats
+    d_slack: Floats
+    d_price: Floats
+    d_rest: Floats
+
     def __init__(
         self, argument: Floats, weight: Floats | float, share: Floats | float, *, penalty: bool = False
     ) -> None:

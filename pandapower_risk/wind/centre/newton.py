@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -21,7 +22,7 @@ def _hessian(curvature: Curvature, responding: int) -> Floats:
     starts = [0, *range(count, len(hessian) + 1, responding)]
     spread = np.hstack([weights, *[weights[:, :responding]] * (width - 1)])
     column = np.repeat(np.arange(width), np.diff(starts))
-    for at, (first, stop) in enumerate(zip(starts, starts[1:])):
+    for at, (first, stop) in enumerate(pairwise(starts)):
         hessian[first:stop, first:] = spread[:, first:stop].T @ (
             spread[:, first:] * matrices[:, at, column[first:]]
         )

@@ -124,7 +124,7 @@ class Tails:
         self.inner = Hinges(
             self._arguments(x, self._threshold) + offset, self.price[:, None] * caps, caps / mass[:, None]
         )
-        self.hinges = [self.inner] + [self._outer] * limits  # type: ignore[list-item]
+        self.hinges = [hinges for hinges in (self.inner, self._outer) if hinges]
 
     @property
     def price(self) -> Floats:

@@ -1,0 +1,61 @@
+"""Sets up `.venv` beside this file on first use, then runs the demo or the tests in it.
+
+python run.py demo [options of `pandapower-risk rsced`]
+python run.py test [options of pytest]
+python run.py install     (all that the tests need, and nothing is run)
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+ENVIRONMENT = ROOT / ".venv"
+PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+PACKAGES = {
+    "demo": ["-e", "."],
+    "test": ["-e", ".[test,lint]", "-e", "plugins/highs", "-e", "plugins/flowgates"],
+}
+COMMANDS = {
+    "demo": ["pandapower_risk", "rsced", "case1354pegase", "--overload-penalty", "10000"],
+    "test": ["pytest", "-n", "auto", "--maxprocesses", "4"],
+}
+
+
+def install(task: str) -> None:
+    """Does nothing while the package metadata stays the same."""
+    wanted = hashlib.sha256(
+        b"".join(
+            path.read_bytes() for path in [ROOT / "setup.cfg", *sorted(ROOT.glob("plugins/*/setup.cfg"))]
+        )
+    ).hexdigest()
+    stamp = ENVIRONMENT / f"installed-{task}"
+    if stamp.exists() and stamp.read_text() == wanted:
+        return
+    print(f"Installing into {ENVIRONMENT}, which takes a minute or two...", flush=True)
+    if not PYTHON.exists():
+        venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
+    if subprocess.call(
+        [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", *PACKAGES[task]], cwd=ROOT
+    ):
+        sys.exit("The installation failed; pip's message is above.")
+    stamp.write_text(wanted)
+
+
+def main(arguments: list[str]) -> int:
+    if not arguments or arguments[0] not in (*COMMANDS, "install"):
+        sys.exit(__doc__)
+    if sys.version_info < (3, 10):  # noqa: UP036
+        sys.exit("pandapower-risk needs Python 3.10 or later.")
+    task, *options = arguments
+    install("test" if task == "install" else task)
+    return 0 if task == "install" else subprocess.call([PYTHON, "-m", *COMMANDS[task], *options], cwd=ROOT)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
