@@ -22,7 +22,7 @@ PACKAGES = {
     "test": ["-e", ".[test,lint]", "-e", "plugins/highs", "-e", "plugins/flowgates"],
 }
 COMMANDS = {
-    "demo": ["pandapower_risk", "rsced", "case1354pegase", "--overload-penalty", "10000"],
+    "demo": ["pandapower_risk", "rsced", "GBnetwork"],
     "test": ["pytest", "-n", "auto", "--maxprocesses", "4"],
 }
 

@@ -112,13 +112,23 @@ def test_pypower_cases(case):
     np.testing.assert_allclose(net.res_bus.lam_p, theirs["bus"][:, 13], atol=2e-3)
 
 
-@pytest.mark.parametrize("case", ["2383wp_k", "500_goc", "1888_rte", "case1354pegase"])
+@pytest.mark.parametrize("case", ["2383wp_k", "500_goc", "1888_rte"])
 def test_nets_where_rundcopp_fails(case):
-    net = networks.case1354pegase() if case.startswith("case") else pglib(case, linear=False)
+    net = pglib(case, linear=False)
     pp.runrsced(net, contingencies={})
     assert net.res_risk.gap[0] <= 1e-6
     assert net.res_bus.p_mw.sum() == pytest.approx(0, abs=1e-4)
     assert net.res_line.loading_percent.max() <= 100 + 1e-6
+
+
+def test_case1354pegase_gets_a_diagnosis_that_mends_it():
+    net = networks.case1354pegase()
+    with pytest.raises(ppr.InfeasibleError, match="normal limits") as caught:
+        pp.runrsced(net, contingencies={})
+    for found in caught.value.violations:
+        net[found["et"]].loc[found["element"], "max_loading_percent"] = np.nan
+    pp.runrsced(net, contingencies={})
+    assert net.res_risk.gap[0] <= 1e-6
 
 
 def two_units(limit=100.0, **line_options):
@@ -237,6 +247,9 @@ def test_units_without_limits():
     net.ext_grid = net.ext_grid.drop(columns=["min_p_mw", "max_p_mw"])
     net.gen["max_p_mw"] = 1e9
     assert cost_of(net) == pytest.approx(10 * 20 + 30 * 30)
+    unit(net, "ext_grid", 0, np.nan, 10.0, np.nan)
+    assert cost_of(net) == pytest.approx(10 * 20 + 30 * 30)
+    assert net.res_ext_grid.p_mw.abs().sum() == pytest.approx(20)
     unit(net, "ext_grid", 0, np.nan, 15.0, np.nan)
     with pytest.raises(ppr.InputError, match=r"no minimum: ext_grid \d"):
         pp.runrsced(net)
@@ -254,4 +267,5 @@ def test_a_net_in_kw_or_gw(case, scale):
     net.trafo["sn_mva"] *= scale
     net.impedance["sn_mva"] *= scale
     assert cost_of(net, **options) == pytest.approx(cost * scale, rel=1e-6)
-    np.testing.assert_allclose(net.res_bus.lam_p, prices, rtol=1e-5)
+    # One bus of the 118 lies between two equal limits, and has no unique price.
+    assert (~np.isclose(net.res_bus.lam_p, prices, rtol=1e-5)).sum() <= (case == "118_ieee")

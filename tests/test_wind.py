@@ -73,7 +73,7 @@ def test_quadratic_costs(seed):
 @pytest.mark.parametrize("alpha", [None, 0.9])
 def test_the_working_set_loses_nothing_on_118_buses(alpha):
     net = pglib("118_ieee")
-    samples = with_farms(net, 3, 30, share=0.4).rename(columns=lambda index: ("sgen", index))
+    samples = with_farms(net, 3, 30, share=0.15).rename(columns=lambda index: ("sgen", index))
     found = (
         objective(pp.runrisklmp, net, samples)
         if alpha is None

@@ -71,6 +71,11 @@ class NominalLp:
         self.balance_rows = self._add_rows(supply[:, : len(units)], demand, demand, weight=1e3)
         idle = side.on_flows @ grid.idle_flows
         self._side_rows = self._add_rows(grid.side_factors, side.lower - idle, side.upper - idle)
+        unlimited = self.output[units.open_below | units.open_above, None]
+        if len(unlimited) > 1:
+            # Unlimited units of equal cost could trade any amount. A trace of a fee keeps them from it.
+            sizes = lp.add_columns(2 * len(unlimited), cost=1e-8 * grid.price_scale).reshape(-1, 2)
+            lp.add_rows(len(unlimited), [(unlimited, 1.0), (sizes, np.array([-1.0, 1.0]))], 0.0, 0.0)
         self._watched = self._branch_rows = NO_INTS
         self._least_flow, self._most_flow = -grid.branches.limit, grid.branches.limit
 

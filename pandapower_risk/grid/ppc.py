@@ -134,7 +134,7 @@ class PowerFlowCase:
         """Every result table, filled for the branches as `rundcopp` does. Dead nodes have a NaN angle."""
         shadow, ppc = copy.copy(self._net), self._ppc
         results.init_results(shadow, "opf")
-        ppc["bus"][:, idx_bus.VM] = np.where(np.isnan(angle_degree), np.nan, 1.0)
+        ppc["bus"][:, idx_bus.VM] = 1.0
         ppc["bus"][:, idx_bus.VA] = angle_degree
         ppc["branch"][:, idx_brch.PF], ppc["branch"][:, idx_brch.PT] = flows, 0.0 - flows
         with np.errstate(all="ignore"):

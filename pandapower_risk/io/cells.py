@@ -20,6 +20,7 @@ import pandas as pd
 from ..errors import InputError, warn
 
 MOST_BYTES = 500_000_000
+NAMELESS = "this value has no name above it. Is a decimal comma splitting the numbers?"
 _MARKS = (
     *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
     *((mark, "utf-16") for mark in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
@@ -219,6 +220,5 @@ def _separator(lines: list[str]) -> str:
             and len(rows[0]) == 1
             and all(re.fullmatch(r"-?\d+,\d+", ",".join(row)) for row in split)
         )
-        if not decimals:
-            return separator
-    return ";"
+        return ";" if decimals else separator
+    return max(";\t|,", key="".join(lines).count)

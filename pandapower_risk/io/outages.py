@@ -14,7 +14,7 @@ from ..grid.model import OUTAGE_TABLES
 from ..grid.ppc import Net
 from ..hookspecs import Contingency
 from ..probability import outage_probability
-from .cells import Cells, Source, frame_cells, read_cells
+from .cells import NAMELESS, Cells, Source, frame_cells, read_cells
 from .names import ElementNames, plain
 from .numerals import decimal_mark, to_number
 
@@ -72,6 +72,10 @@ def read_outages(
         row: {name: cells.rows[row][at] for name, at in columns.items()}
         for row in range(header + 1, len(cells.rows))
     }
+    for row in rows:
+        for at, (label, cell) in enumerate(zip(cells.rows[header], cells.rows[row])):
+            if label == "" and cell != "" and at > min(columns.values()):
+                raise cells.error(row, at + 1, NAMELESS)
     if not rows:
         raise InputError(f"{cells.name} has a header and no outages.")
     mark = decimal_mark(

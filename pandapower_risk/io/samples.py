@@ -14,7 +14,7 @@ from ..arrays import Floats, or_default
 from ..errors import InputError, listing, warn
 from ..grid.ppc import Net
 from ..grid.tables import numbers
-from .cells import Cells, Source, read_cells
+from .cells import NAMELESS, Cells, Source, read_cells
 from .names import ElementNames, Key, plain
 from .numerals import decimal_mark, is_numeral, to_number
 
@@ -80,9 +80,7 @@ def parse_samples(cells: Cells, net: Net | None, decimal: str | None = None) -> 
         if label == "" and columns:
             row = next((row for row in rows if cells.rows[row][at] != ""), None)
             if row is not None:
-                raise cells.error(
-                    row, at + 1, "this value has no name above it. Is a decimal comma splitting the numbers?"
-                )
+                raise cells.error(row, at + 1, NAMELESS)
         elif (names and names.matches(label)) or not _labels_rows(label, values):
             columns[at] = _column_label(cells, header, label, names)
         else:
@@ -151,8 +149,16 @@ def _header(cells: Cells) -> tuple[int, list[Any], int]:
             if _UNIT.fullmatch(str(unit)) and "mw" not in plain(unit):
                 raise cells.error(first, label, f"the samples must be in MW, not in {unit}.")
         first += 1
-    if any(is_numeral(label) and not re.fullmatch(r"\d+(\.0)?", str(label)) for label in labels) or any(
-        map(_is_moment, labels)
+    split = (
+        header > 0
+        and all(map(is_numeral, filled(header)))
+        and is_text(header - 1)
+        and len(filled(header - 1)) > 1
+    )
+    if (
+        split
+        or any(is_numeral(label) and not re.fullmatch(r"\d+(\.0)?", str(label)) for label in labels)
+        or any(map(_is_moment, labels))
     ):
         raise InputError(
             f"{cells.name}, line {cells.lines[header]}: a header is needed here, with the name or sgen index of "

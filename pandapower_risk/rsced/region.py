@@ -50,8 +50,10 @@ class Region:
         for stage, ((flows, limit), (over, direction)) in enumerate(zip(stages, self.overloaded)):
             limit = aftermath.network.limits(limit)
             lower, upper = -limit, limit.copy()
-            lower[over] = np.where(direction > 0, limit[over], -np.inf)
-            upper[over] = np.where(direction > 0, np.inf, -limit[over])
+            # A hard limit that the basis would exceed is met exactly, and must stay so.
+            furthest = limit[over] if problem.penalty is None else np.inf
+            lower[over] = np.where(direction > 0, limit[over], -furthest)
+            upper[over] = np.where(direction > 0, furthest, -limit[over])
             branches = largest(np.maximum(flows - upper, lower - flows), 3, problem.tolerance_mw)
             if stage == 0:
                 matrix = aftermath.drastic_factors(branches, start.distribution)[0]

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats
-from ..cvar import tail_weights
 from ..dispatch.nominal import Prices, relative_gap
 from ..errors import NotConvergedError
 from ..grid.model import Grid
@@ -160,10 +159,8 @@ class Search:
         return found
 
     def least_expected(self, optimum: Evaluation, alpha: float, lower_bound: float) -> Evaluation:
-        """Where the tail holds only outages, many dispatches tie. Pick the one of least expected cost."""
-        weights = tail_weights(optimum.costs, optimum.distribution, alpha)
-        in_tail = weights[optimum.costs <= optimum.probe.fuel + _EXACT * abs(optimum.probe.fuel)].sum()
-        if in_tail > 1e-9 or self._problem.savings_count(alpha):
+        """Where outages alone can fill the tail, many dispatches tie. Pick the one of least expected cost."""
+        if 1 - alpha > self._problem.probability.sum() + 1e-12 or self._problem.savings_count(alpha):
             return optimum
         master, best, risk = self.master, optimum, optimum.risk(alpha)
         # What is left of tol may be spent; of a linear problem's, no more than rounding.

@@ -1,0 +1,223 @@
+"""Time series, batches, replays, the summary, plots and the command."""
+
+import copy
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandapower as pp
+import pandapower.networks as networks
+import pandas as pd
+import pytest
+from checks import assert_inputs_unchanged, inputs_of, objective
+from distributed import Client, LocalCluster
+from grids import every_element, pglib
+from pandapower.control import ConstControl
+from pandapower.timeseries import DFData, OutputWriter, run_timeseries
+
+import pandapower_risk as ppr
+from pandapower_risk.cli import main
+from pandapower_risk.grid import network
+
+
+def study_options(study):
+    net, options = ppr.cases.five_bus_wind(200)
+    return net, {"overload_penalty": 1e3} if study is pp.runrsced else options
+
+
+@pytest.mark.parametrize("study", [pp.runrsced, pp.runriskprocure, pp.runrisklmp])
+def test_time_series(study):
+    (net, options), demand = study_options(study), [900.0, 9000.0, 1000.0]
+    single = copy.deepcopy(net)
+    ConstControl(
+        net,
+        "load",
+        "p_mw",
+        [2],
+        profile_name=["demand"],
+        data_source=DFData(pd.DataFrame({"demand": demand})),
+    )
+    writer = OutputWriter(net, output_path=None, log_variables=[("res_bus", "lam_p"), ("res_risk", "cvar")])
+    run_timeseries(net, range(3), run=study, continue_on_divergence=True, verbose=False, **options)
+    assert writer.output["Parameters"].powerflow_failed.tolist() == [False, True, False]
+    for step in (0, 2):
+        single.load.loc[2, "p_mw"] = demand[step]
+        study(single, **options)
+        assert writer.output["res_risk.cvar"][0][step] == pytest.approx(single.res_risk.cvar[0])
+        np.testing.assert_allclose(writer.output["res_bus.lam_p"].loc[step], single.res_bus.lam_p)
+
+
+MEMBERS = [
+    {"alpha": 0.1},
+    {"alpha": 0.9},
+    {"load.scaling": 10.0},
+    {"line.in_service": {0: False}},
+    {"load.pmw": 1},
+]
+
+
+def assert_batch(executor):
+    net, options = ppr.cases.two_bus()
+    before = inputs_of(net)
+    table = ppr.run_batch(net, MEMBERS, executor=executor, chunk_size=2, **options)
+    assert table.objective.tolist() == pytest.approx([21.744444, 22.85, np.nan, 20, np.nan], nan_ok=True)
+    assert table.status.tolist() == ["solved", "solved", "failed", "solved", "failed"]
+    assert table.error[2].startswith("InfeasibleError") and "Did you mean 'p_mw'" in table.error[4]
+    assert_inputs_unchanged(net, before)
+
+
+def test_batch_in_turn():
+    assert_batch(None)
+
+
+def test_batch_on_a_process_pool():
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        assert_batch(pool)
+
+
+def test_batch_on_a_dask_cluster():
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            worker_dashboard_address="127.0.0.1:0",
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        assert_batch(client.get_executor())
+
+
+def test_batch_reuses_factors_while_the_topology_holds(monkeypatch):
+    calls, factorise = [], network.splu
+    monkeypatch.setattr(
+        network, "splu", lambda *arguments, **options: calls.append(1) or factorise(*arguments, **options)
+    )
+    net, options = pglib("30_ieee"), {"voll": 1000, "overload_penalty": 1e4}
+    members = pd.DataFrame(
+        {"load.scaling": [0.8, 0.9, 1.0, 1.0], "line.length_km": [np.nan] * 3 + [1.1]}, list("abcd")
+    )
+    table = ppr.run_batch(net, members, collect=lambda net: {"price": net.res_bus.lam_p.max()}, **options)
+    assert len(calls) == 2
+    assert table.objective["c"] == pytest.approx(12956.146035)
+    net.line["length_km"] = 1.1
+    assert table.objective["d"] == pytest.approx(objective(pp.runrsced, net, **options))
+    assert table.price["d"] == pytest.approx(net.res_bus.lam_p.max())
+
+
+@pytest.mark.parametrize("study", [pp.runrsced, pp.runrisklmp])
+def test_a_power_flow_reproduces_the_applied_dispatch(study):
+    net = every_element()
+    net.dcline[["loss_percent", "loss_mw"]], net.gen["scaling"] = 0.0, [0.5, 1, 1]
+    pp.create_poly_cost(net, pp.create_ext_grid(net, 5, min_p_mw=9.0, max_p_mw=9.0), "ext_grid", 1.0)
+    study(
+        net,
+        **({"overload_penalty": 1e3} if study is pp.runrsced else {"samples": ppr.synthetic_wind({1: 20.0})}),
+    )
+    flows = net.res_line.p_from_mw.copy()
+    ppr.apply_dispatch(net)
+    pp.rundcpp(net)
+    np.testing.assert_allclose(net.res_line.p_from_mw.fillna(0), flows, atol=1e-6)
+
+
+def test_check_ac_lists_what_dc_missed():
+    net, options = ppr.cases.two_bus()
+    net.line["r_ohm_per_km"] = 0.0
+    net.line["x_ohm_per_km"] = 1e-2
+    pp.runrsced(net, 0.1, **options)
+    assert ppr.check_ac(net).empty
+    net.load["q_mvar"], net.bus["min_vm_pu"] = 5.0, 0.99
+    net.line["x_ohm_per_km"], net.gen["vm_pu"] = 300.0, 0.98
+    pp.runrsced(net, 0.1, **options)
+    before, found = inputs_of(net), ppr.check_ac(net)
+    assert_inputs_unchanged(net, before)
+    state = copy.deepcopy(net)
+    state.line.loc[1, "in_service"], state.gen.loc[0, "p_mw"], state.load.loc[1, "p_mw"] = False, 2.25, 8.5
+    pp.runpp(state)
+    overload = found.query("contingency == 1 and kind == 'loading'").iloc[0]
+    assert (overload.element, overload.value, overload.limit) == pytest.approx(
+        (0, state.res_line.loading_percent[0], 125)
+    )
+    assert set(found.query("kind == 'voltage'").contingency) == {-1, 0, 1}
+
+
+def test_check_ac_replays_a_lost_slack_and_islands():
+    net = networks.case9()
+    pp.runrsced(
+        net,
+        contingencies={"ext_grid": {"index": [0]}, "line": {"index": [3]}},
+        islanding="balance",
+        overload_penalty=1e4,
+    )
+    assert "not converged" not in set(ppr.check_ac(net).kind)
+
+
+def test_summary_is_one_screen_and_escaped():
+    net, options = ppr.cases.two_bus()
+    net.name = "<script>"
+    pp.runrsced(net, 0.1, contingencies={"named": {"a<b": {"line": [1], "probability": 0.01}}}, **options)
+    text = ppr.summary(net)
+    assert "a<b adds" in text and "sheds 1.50 MW" in text and "Nominal 21.25" in text
+    assert len(text.splitlines()) < 24
+    assert "<script>" not in text._repr_html_() and "a&lt;b" in text._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("study", "names"),
+    [
+        (pp.runrsced, "riskiest_outages settlement"),
+        (pp.runriskprocure, "policy"),
+        (pp.runrisklmp, "policy settlement"),
+    ],
+)
+def test_every_plot_takes_and_returns_axes(study, names):
+    net, options = study_options(study)
+    net.bus["geo"] = None if study is pp.runrsced else net.bus.geo
+    study(net, **options)
+    before = inputs_of(net)
+    for name in ("cost_distribution", "price_map", "convergence", *names.split()):
+        figure, ax = plt.subplots()
+        assert getattr(ppr.plotting, name)(net, ax) is ax
+        figure.canvas.draw()
+        assert ax.has_data() and (ax.get_xlabel() or name == "price_map")
+        plt.close(figure)
+    assert_inputs_unchanged(net, before)
+
+
+def test_the_frontier_plot_shows_the_table():
+    net, options = ppr.cases.two_bus()
+    drawn = ppr.plotting.frontier(ppr.risk_frontier(net, **options)).lines[0]
+    assert drawn.get_xydata()[1:3].ravel().tolist() == pytest.approx([0.71, 21.25, 0.71, 22.75])
+
+
+def test_the_command_solves_and_writes(tmp_path, capsys):
+    net, options = ppr.cases.five_bus_wind(200)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    options["samples"].to_csv(tmp_path / "wind.csv")
+    files = f"{tmp_path}/net.json --samples {tmp_path}/wind.csv --output {tmp_path}/out.json --tables {tmp_path}/out"
+    assert main(f"risklmp {files} --beta 0.6 --settlement locational".split()) == 0
+    assert "revenue adequate" in capsys.readouterr().out
+    assert pp.from_json(str(tmp_path / "out.json")).res_cost == pytest.approx(
+        objective(pp.runrisklmp, net, beta=0.6, **options)
+    )
+    assert (tmp_path / "out" / "res_settlement.csv").exists()
+    assert main(["rsced", "two_bus", "--alpha", "0.9"]) == 0
+    assert "22.85" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        ("rsced missing.m", 2, "missing.m cannot be read"),
+        ("rsced case93", 2, "Did you mean"),
+        ("rsced two_bus --alpha 2", 2, "alpha must"),
+        ("risklmp case9", 2, "needs --samples"),
+        ("rsced two_bus --da-factor 0.1 --se-factor 0.1 --time-limit 0", 1, "time_limit"),
+    ],
+)
+def test_the_command_fails_with_one_message(capsys, arguments, status, message):
+    assert main(arguments.split()) == status
+    error = capsys.readouterr().err
+    assert error.startswith("error: ") and message in error and len(error.splitlines()) == 1
