@@ -163,6 +163,7 @@ def test_flowgates_limit_and_price_every_study(study):
         if study is pp.runrsced
         else options
     )
+    options |= {"alpha": 0.0} if study is pp.runriskprocure else {}
     study(net, **options)
     limit = net.res_line.p_from_mw[1] - net.res_line.p_from_mw[5] - 90
     create_flowgate(net, "to bus 4", {("line", 1): 1, ("line", 5): -1}, max_p_mw=limit)

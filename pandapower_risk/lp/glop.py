@@ -116,7 +116,7 @@ class GlopBackend:
 
     def solve(self, seconds: float, attempt: int) -> LpResult:
         # A cycling simplex must end, so that the next attempt gets its turn.
-        limits = f" max_number_of_iterations:{10_000 + 20 * (len(self._rows) + len(self._columns))}"
+        limits = f" max_number_of_iterations:{(2000 + 2 * (len(self._rows) + self._used)) * (10 if attempt else 1)}"
         if np.isfinite(seconds):
             limits += f" max_time_in_seconds:{max(seconds, 1e-3)}"
         self._solver.SetSolverSpecificParametersAsString(_ALWAYS + _SETTINGS[attempt] + limits)

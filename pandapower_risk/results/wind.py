@@ -11,7 +11,6 @@ from ..grid.model import Elements
 from ..grid.ppc import Net
 from ..lp.model import Solver
 from ..wind.assessment import assess
-from ..wind.master import Multipliers
 from ..wind.opportunity import lost_opportunity, reserve_payments
 from ..wind.problem import WindProblem
 from ..wind.search import WindSolution
@@ -22,8 +21,8 @@ from .state import Tables
 _QUANTILES = 200
 
 
-def _source_prices(multipliers: Multipliers, settlement: str | None) -> Floats:
-    return multipliers.source_reserve + multipliers.source_locational * (settlement == "locational")
+def _source_prices(solution: WindSolution, settlement: str | None) -> Floats:
+    return solution.duals.charged(solution.policy.shares, settlement == "locational")
 
 
 def _sources(problem: WindProblem) -> Elements:
@@ -46,10 +45,10 @@ def wind_tables(
     solver: Solver,
 ) -> Tables:
     """`base` is each source's set point. With no `settlement` there are prices, but no payments."""
-    grid, policy, multipliers = problem.grid, solution.policy, solution.multipliers
+    grid, policy, duals = problem.grid, solution.policy, solution.duals
     units, count, sources = grid.units, len(grid.units), _sources(problem)
     tables = nominal_tables(
-        net, conversion, grid, policy.output, multipliers.prices, multipliers.limit[:, count:].sum(axis=0)
+        net, conversion, grid, policy.output, duals.prices, duals.limit[:, count:].sum(axis=0)
     )
     measured = assess(problem, policy)
     loading = loading_percent(grid, np.maximum(measured.cvar_high, -measured.cvar_low)[count:])
@@ -58,7 +57,7 @@ def wind_tables(
         "violation_probability": (measured.violation_probability[count:], 0.0),
     }
     add_branch_columns(tables, grid.branches, loading, dict(columns))
-    reserve_price = _source_prices(multipliers, settlement)
+    reserve_price = _source_prices(solution, settlement)
     _add_source_column(tables, problem, "lam_reserve", reserve_price)
 
     unit, source = np.nonzero(policy.shares)
@@ -86,11 +85,11 @@ def wind_tables(
     tables["res_cost_quantile"] = pd.DataFrame({"level": levels, "cost": costs[order[reached]]})
 
     if settlement is not None:
-        paid = multipliers.reserve + multipliers.locational * (settlement == "locational")
+        paid = duals.paid(settlement == "locational")
         reserve = np.append(reserve_payments(problem, policy, paid), np.zeros(len(grid.fixed)))
         reserve[count + problem.sources] = -reserve_price
-        lost = lost_opportunity(problem, policy, multipliers, paid, solver)
-        price = multipliers.prices.nodal(grid)
+        lost = lost_opportunity(problem, policy, duals, paid, solver)
+        price = duals.prices.nodal(grid)
         tables["res_settlement"] = settlement_table(grid, policy.output, price, reserve, lost)
     excess = np.maximum(measured.cvar_excess, 0.0)
     size = np.maximum(np.maximum(np.abs(problem.lower), np.abs(problem.upper)), problem.tolerance_mw)
@@ -121,7 +120,7 @@ def add_price_intervals(
     grid, nodes = problem.grid, conversion.bus_nodes(net.bus.index)
     drawn = np.array(
         [
-            np.append(solved.multipliers.prices.nodal(grid), _source_prices(solved.multipliers, settlement))
+            np.append(solved.duals.prices.nodal(grid), _source_prices(solved, settlement))
             for solved in resamples
         ]
         or [np.full(grid.network.node_count + len(problem.sources), np.nan)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from .master import Master
 from .problem import Problem
 from .search import Search
 
+_MOST_ROUNDS = 20
 _REMEDIES = {
     "drastic": "raise da_factor or max_loading_percent_drastic",
     "emergency": "raise se_factor, max_loading_percent_nminus1 or the ramps",
@@ -24,7 +26,7 @@ _REMEDIES = {
 }
 
 
-def explain(problem: Problem, solver: Solver, most_rounds: int) -> RiskError:
+def explain(problem: Problem, solver: Solver) -> RiskError:
     """Find the dispatch that breaks the hard limits least, and name what it still breaks."""
     grid = problem.grid
     require_nominal_dispatch(grid, solver)
@@ -43,9 +45,21 @@ def explain(problem: Problem, solver: Solver, most_rounds: int) -> RiskError:
     )
     evaluator = Evaluator(elastic, solver, use_regions=True)
     search = Search(
-        Master(evaluator.aftermaths, solver), evaluator, Progress("", False), 1e-4, most_rounds, explore=False
+        Master(evaluator.aftermaths, solver),
+        evaluator,
+        Progress("", False),
+        1e-4,
+        _MOST_ROUNDS,
+        explore=False,
     )
-    found = largest_first(_violations(evaluator, search.minimise(0.0).evaluation))
+    # Infeasibility is proved already, and any good dispatch shows where the trouble lies.
+    with contextlib.suppress(NotConvergedError):
+        search.minimise(0.0)
+    if search.incumbent is None:
+        return InfeasibleError(
+            "No dispatch survives every outage. Set overload_penalty to see which are at fault."
+        )
+    found = largest_first(_violations(evaluator, search.incumbent))
     if not found:
         return NotConvergedError(
             "The post-outage limits can be met, but with no room to spare at working precision. "
@@ -65,7 +79,7 @@ def explain(problem: Problem, solver: Solver, most_rounds: int) -> RiskError:
     remedies = ["set overload_penalty (such as 1e4) to price the overloads"] * (kinds != {"balance"})
     remedies += [remedy for kind, remedy in _REMEDIES.items() if kind in kinds]
     return InfeasibleError(
-        f"No dispatch survives every outage. At best, {len(outages)} of them break a limit, by "
+        f"No dispatch survives every outage. The best one found fails in {len(outages)} of them, by "
         f"{sum(item['excess_mw'] for item in found):.6g} MW in total:\n"
         + "\n".join(
             lines + [f"  and {len(found) - 8} more, listed in this error's `violations`"] * (len(found) > 8)

@@ -20,6 +20,7 @@ from .region_lp import RegionLp
 # Prices are exact only once the bounds truly meet, which takes a few rounds more than a tight tol.
 _POLISH_BELOW, _POLISH_ROUNDS, _EXACT = 1e-5, 6, 1e-11
 _HIT_SHARE_FOR_REGION_LP = 0.8
+_BOLD_ROUNDS, _TOWARD_SOLUTION = 8, 0.3
 
 
 class NoSecureDispatch(Exception):
@@ -53,14 +54,23 @@ class Search:
         # Within a region a quadratic cost is not affine.
         self._explore = explore and not self._curved
         self.rounds = self.region_lps = 0
+        self.incumbent: Evaluation | None = None
+        self.lower, self.upper = -np.inf, np.inf
         self._last: tuple[Evaluation, float, bool] | None = None
 
     def _gap(self, upper: float, lower: float) -> float:
         return relative_gap(self._problem.grid, upper, lower)
 
-    def _evaluate(self, alpha: float, gap: float, *, with_regions: bool = False) -> Evaluation:
-        """Evaluate the master's solution, with the quadratics refined no further than the gap needs."""
+    def _evaluate(
+        self, alpha: float, gap: float, *, with_regions: bool = False, centre: Evaluation | None = None
+    ) -> Evaluation:
+        """Evaluate the master's solution, with the quadratics refined no further than the gap needs.
+
+        With a `centre`, go only part of the way from there, which keeps the probes from zigzagging.
+        """
         grid, output = self._problem.grid, self.master.nominal.dispatch()
+        if centre is not None:
+            output = centre.probe.output + _TOWARD_SOLUTION * (output - centre.probe.output)
         size = max(abs(self.master.lp.objective), 1e-4 * grid.price_scale * grid.power_scale)
         outage_weight = min(self._problem.probability.sum() / (1 - alpha), 1.0) or 1.0
         accuracy = size * max(min(gap, 1e-3) / 30, self.tol / 300) / outage_weight if self._curved else 0.0
@@ -86,65 +96,66 @@ class Search:
 
     def minimise(self, alpha: float, known: Evaluation | None = None) -> Optimum:
         """The least CVaR. A `known` dispatch is returned if it proves to be optimal."""
-        master, best, lower = self.master, known, -np.inf
-        upper = known.risk(alpha) if known else np.inf
-        master.aim_at_risk(alpha)
-        self._set_width(
-            0.0 if known else 1.0, self._problem.grid.price_scale * self._problem.grid.power_scale
-        )
-        polish, explorer, learnt = (
-            _POLISH_ROUNDS * (self.tol <= _POLISH_BELOW),
-            _Explorer(self._explore),
-            True,
-        )
+        grid = self._problem.grid
+        self.incumbent, self.lower, self.upper = known, -np.inf, known.risk(alpha) if known else np.inf
+        self.master.aim_at_risk(alpha)
+        self._set_width(0.0 if known else 1.0, grid.price_scale * grid.power_scale)
         try:
-            for _ in range(self._most_rounds):
-                if not master.solve():
-                    raise NoSecureDispatch
-                self.rounds += 1
-                lower, finest = master.lp.objective, master.nominal.width == master.nominal.finest_width
-                gap, before = self._gap(upper, lower), self.evaluator.workers.counts
-                if gap > _EXACT or (self._curved and best is not known):
-                    evaluation = self._evaluate(alpha, gap if learnt else 0.0, with_regions=explorer.due)
-                    # Of two dispatches that differ by rounding, the later one goes with the prices.
-                    if evaluation.feasible and evaluation.risk(alpha) < upper + self._curved * _EXACT * abs(
-                        lower
-                    ):
-                        best, upper = evaluation, evaluation.risk(alpha)
-                    gap = self._gap(upper, lower)
-                self._progress.record(lower, upper, gap, self.tol)
-                polish -= gap <= self.tol
-                if gap <= self.tol and (polish < 0 or (gap <= _EXACT and finest) or not learnt):
-                    assert best is not None
-                    return Optimum(best, min(lower, upper), *master.prices())
-                self._set_width(gap, lower)
-                if explorer.due and evaluation.feasible and evaluation is best:
-                    found = self._solve_regions(evaluation, alpha)
-                    explorer.judge((upper - found.risk(alpha)) / max(upper - lower, 1e-300))
-                    if found.risk(alpha) < upper:
-                        best, upper = found, found.risk(alpha)
-                    continue
-                if gap > _EXACT:
-                    stuck, learnt = not learnt and finest, master.learn(evaluation) > 0
-                    if stuck and not learnt:
-                        raise NotConvergedError(
-                            f"The gap stalled at {gap:.3g}, which is the limit of working precision here. Raise tol."
-                        )
-                    if not learnt:
-                        master.nominal.width = master.nominal.finest_width
-                explorer.observe(self.evaluator.workers.counts - before)
-            if self._gap(upper, lower) > self.tol:
-                raise NotConvergedError(
-                    f"max_iterations was reached. {bounds_text(lower, upper)} Raise max_iterations or tol."
-                )
-            return self._settle(best, upper)
+            self._close_gap(alpha, known)
         except TimeIsUp as error:
-            raise TimeIsUp(f"{error} {bounds_text(lower, upper)}") from None
+            raise TimeIsUp(f"{error} {bounds_text(self.lower, self.upper)}") from None
+        assert self.incumbent is not None
+        return Optimum(self.incumbent, min(self.lower, self.upper), *self.master.prices())
 
-    def _settle(self, best: Evaluation | None, upper: float) -> Optimum:
-        self.master.solve()
-        assert best is not None
-        return Optimum(best, min(self.master.lp.objective, upper), *self.master.prices())
+    def _consider(self, evaluation: Evaluation, alpha: float) -> None:
+        # Of two dispatches that differ by rounding, the later one goes with the prices.
+        risk = evaluation.risk(alpha)
+        if risk < self.upper + self._curved * _EXACT * abs(self.lower):
+            self.incumbent, self.upper = evaluation, risk
+
+    def _close_gap(self, alpha: float, known: Evaluation | None) -> None:
+        """Returns with the master just solved, so that its duals are the prices."""
+        master, nominal, explorer = self.master, self.master.nominal, _Explorer(self._explore)
+        polish, learnt = _POLISH_ROUNDS * (self.tol <= _POLISH_BELOW), True
+        for left in reversed(range(self._most_rounds)):
+            if not master.solve():
+                raise NoSecureDispatch
+            self.rounds += 1
+            self.lower, finest = master.lp.objective, nominal.width == nominal.finest_width
+            gap, before, evaluation = self._gap(self.upper, self.lower), self.evaluator.workers.counts, None
+            if gap > _EXACT or (self._curved and self.incumbent is not known):
+                damped = (
+                    learnt and gap > self.tol and self._most_rounds - left > _BOLD_ROUNDS and left % 5 != 0
+                )
+                centre = self.incumbent if damped else None
+                evaluation = self._evaluate(
+                    alpha, gap if learnt else 0.0, with_regions=explorer.due, centre=centre
+                )
+                self._consider(evaluation, alpha)
+                gap = self._gap(self.upper, self.lower)
+            self._progress.record(self.lower, self.upper, gap, self.tol)
+            polish -= gap <= self.tol
+            if gap <= self.tol and (polish < 0 or (gap <= _EXACT and finest) or not learnt or not left):
+                return
+            self._set_width(gap, self.lower)
+            if evaluation is None:
+                continue
+            if explorer.due and evaluation is self.incumbent:
+                upper = self.upper
+                self._consider(self._solve_regions(evaluation, alpha), alpha)
+                explorer.judge((upper - self.upper) / (upper - self.lower))
+                continue
+            stuck, learnt = not learnt and finest, master.learn(evaluation) > 0
+            if stuck and not learnt:
+                raise NotConvergedError(
+                    f"The gap stalled at {gap:.3g}, the limit of working precision here. Raise tol."
+                )
+            if not learnt:
+                nominal.width = nominal.finest_width
+            explorer.observe(self.evaluator.workers.counts - before)
+        raise NotConvergedError(
+            f"max_iterations was reached. {bounds_text(self.lower, self.upper)} Raise max_iterations or tol."
+        )
 
     def _solve_regions(self, evaluation: Evaluation, alpha: float) -> Evaluation:
         self.region_lps += 1

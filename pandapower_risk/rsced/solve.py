@@ -54,7 +54,7 @@ def evaluating(problem: Problem, settings: Settings) -> Iterator[Evaluator]:
     try:
         yield evaluator
     except NoSecureDispatch:
-        raise explain(problem, settings.solver, max(settings.most_rounds, 1000)) from None
+        raise explain(problem, settings.solver) from None
     finally:
         evaluator.workers.close()
 

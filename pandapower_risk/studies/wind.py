@@ -195,7 +195,7 @@ def primal_dual_schedule(net: Net, samples: Any, tolerance: float, **options: An
         optimum = WindSearch(problem, "cuts", run.solver, run.progress, given["tol"]).solve(
             given["max_iterations"]
         )
-        return method.schedule(tolerance, optimum.policy, optimum.multipliers)
+        return method.schedule(tolerance, optimum.policy, optimum.duals)
 
 
 def _check_shared(run: Run, given: Mapping[str, Any]) -> None:
@@ -299,14 +299,14 @@ def _sample_primal_dual(run: Run, given: Mapping[str, Any]) -> tuple[Conversion,
             ]
 
     method = PrimalDual(problem, run.solver)
-    policy, multipliers = method.run(batches(), given["iterations"], given["step_size"], run.progress)
+    policy, duals = method.run(batches(), given["iterations"], given["step_size"], run.progress)
     if stream is not None:
         # The forecast is the mean of the whole stream, and not of its first rows.
         first, problem = problem, _problem(conversion, given, stream.kept(), alpha)
         warn_of_doubts(run.net, stream.kept(), problem)
         drift = (problem.grid.fixed.injection - first.grid.fixed.injection)[problem.sources]
         policy = Policy(policy.output - policy.shares @ drift, policy.shares)
-    return conversion, problem, WindSolution(policy, np.nan, multipliers, given["iterations"])
+    return conversion, problem, WindSolution(policy, np.nan, duals, given["iterations"])
 
 
 def _warn_of_violation(tables: Tables) -> None:

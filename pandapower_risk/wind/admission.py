@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import expit
 
 from ..arrays import Floats, Ints, largest
-from .problem import WindProblem
+from .problem import LARGEST_FREE_SHARE, WindProblem
 
 _NEWTON_STEPS = 25
 
@@ -21,7 +21,6 @@ _NEWTON_STEPS = 25
 class Admission:
     def __init__(self, problem: WindProblem) -> None:
         self._problem = problem
-        # The bound on the objective is lowered by this much for each MW of an outsider's range.
         self.allowance = 1e-10 * problem.grid.price_scale
 
     @cached_property
@@ -36,6 +35,31 @@ class Admission:
         """The samples' signals, uncorrelated and of unit variance, after a column of ones."""
         signals = self._problem.errors @ (self._problem.to_signal @ self._whitening)
         return np.column_stack([np.ones(len(signals)), signals])
+
+    @cached_property
+    def _inner_radius(self) -> Floats:
+        """For each unit: a target this short is the mean under weights that tilt linearly, and needs no search."""
+        levels = self._problem.levels[: len(self._problem.grid.units)]
+        return np.minimum(1, levels / (1 - levels)) / np.linalg.norm(self._white[:, 1:], axis=1).max(
+            initial=1e-100
+        )
+
+    def conceded(self, outsiders: Ints) -> Floats:
+        """What proved outsiders may still gain, since their margins are given an allowance."""
+        units = self._problem.grid.units
+        return (
+            self.allowance
+            * np.minimum(units.upper - units.lower, 1e3 * self._problem.signal_mw.sum())[outsiders]
+        )
+
+    def largest_gain(self, value: Floats) -> Floats:
+        """For each unit, a bound on what any response within its limits earns at these values."""
+        problem, units = self._problem, self._problem.grid.units
+        within_range = np.linalg.norm(value @ self._whitening, axis=1) * (units.upper - units.lower) / 2
+        limited = np.divide(
+            within_range, self._inner_radius, out=np.full(len(value), np.inf), where=self._inner_radius > 0
+        )
+        return np.minimum(limited, LARGEST_FREE_SHARE * np.abs(value) @ problem.signal_mw)
 
     def _targets(self, units: Ints, price: Floats, value: Floats, allowance: float) -> Floats:
         all_units = self._problem.grid.units
@@ -61,12 +85,10 @@ class Admission:
             self._targets(outsiders, price, value, self.allowance),
             self._problem.levels[outsiders],
         )
-        longest = np.linalg.norm(self._white[:, 1:], axis=1).max(initial=1e-300)
-        # A short target is the mean under weights that tilt linearly, and so needs no search.
-        reach = np.minimum(1, levels / (1 - levels)) / longest
+        reach = self._inner_radius[outsiders]
         proved = np.linalg.norm(targets, axis=1) <= reach
         if cost_tail is not None:
-            # Nor does a mix of such a mean and the cost's own tail, which is what most units see at alpha = gamma.
+            # At alpha = gamma, most targets are a mix of a short one and the cost's own tail.
             known = cost_tail @ self._problem.to_signal @ self._whitening
             part = np.clip(targets @ known / max(float(known @ known), 1e-300), 0.0, 1.0)
             mixed = np.linalg.norm(targets - np.outer(part, known), axis=1) <= (1 - part) * reach

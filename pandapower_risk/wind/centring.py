@@ -1,4 +1,4 @@
-"""Stabilises the cuts: when they close in slowly, the master restarts around an estimate of the optimum."""
+"""Stabilises the cuts: when they close in slowly, they are placed at an estimate of the optimum."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ from ..errors import InputError
 from ..lp.model import Solver
 from ..progress import Progress
 from .admission import Admission
+from .bound import lagrangian_bound
 from .centre.estimate import Estimate, estimates
 from .master import WindMaster
-from .problem import Policy, WindProblem
+from .problem import WindProblem
 
 MOST_HINGES = 40_000_000
 MOST_VARIABLES = 7_000
@@ -47,13 +48,13 @@ class Centring:
             return 60 + hinges // 20_000
         return (3 + hinges // 100_000) * (signals <= 8)
 
-    def restart(self, working: Ints, start: Floats) -> tuple[WindMaster, Policy] | None:
-        """A new master and the estimate's policy. None if the last estimate had these units, or one is too large."""
+    def estimate(self, working: Ints, start: Floats) -> Estimate | None:
+        """None if the last estimate had these units already, or if a new one would be too large."""
         problem, grid = self._problem, self._problem.grid
-        if len(working) <= len(self._working):
+        if np.isin(working, self._working).all():
             return None
         more = NO_INTS, np.flatnonzero(np.abs(grid.flows(start)) > 0.95 * grid.branches.limit)
-        self._working, found = working, None
+        self._working, found = np.union1d(self._working, working), None
         while found is None or len(more[0]) or len(more[1]):
             self._working, self._branches = (
                 np.append(self._working, more[0]),
@@ -70,25 +71,37 @@ class Centring:
                     more = self._missing(found)
                     if len(more[0]) or len(more[1]):
                         break
-        master = WindMaster(problem, self._solver)
+        return found
+
+    def bound(self, found: Estimate) -> tuple[float, Ints]:
+        """The bound that the estimate's duals prove, and the outsiders that weaken it."""
+        duals, outsiders = found.duals, np.setdiff1d(np.flatnonzero(self._problem.flexible), self._working)
+        unproved = self._admission.unproved(
+            outsiders, duals.unit_price, duals.response_value, found.cost_tail
+        )
+        idle = np.setdiff1d(outsiders, unproved)
+        return lagrangian_bound(duals, found.policy, found.cost_cut, idle, self._admission), unproved
+
+    def master(self, found: Estimate) -> WindMaster:
+        """A new master with the estimate's cuts."""
+        master = WindMaster(self._problem, self._solver)
         master.admit(self._working)
         master.watch(np.intersect1d(self._branches, found.limits - master.units))
         master.add_cuts(found.limits, found.means)
         if found.cost_cut:
             master.add_cost_cut(found.cost_cut)
-        return master, found.policy
+        return master
 
     def _missing(self, found: Estimate) -> tuple[Ints, Ints]:
         """The units and branches that an estimate should have had, if any, with those that nearly qualify."""
         problem, noise = self._problem, 1e-6 * self._problem.grid.price_scale
+        price, value = found.duals.unit_price, found.duals.response_value
         outsiders = np.setdiff1d(np.flatnonzero(problem.flexible), self._working)
-        excess = problem.excess(found.policy).max(axis=0)[len(found.price) :]
+        excess = problem.excess(found.policy).max(axis=0)[len(price) :]
         excess[self._branches] = -np.inf
-        if not (excess > 0).any() and not len(
-            self._admission.promising(outsiders, found.price, found.value, 1, noise)
-        ):
+        if not (excess > 0).any() and not len(self._admission.promising(outsiders, price, value, 1, noise)):
             return NO_INTS, NO_INTS
-        units = self._admission.promising(outsiders, found.price, 1.5 * found.value, _UNITS_AT_ONCE, noise)
+        units = self._admission.promising(outsiders, price, 1.5 * value, _UNITS_AT_ONCE, noise)
         return units, largest(
             np.nan_to_num(excess / problem.grid.branches.limit, nan=-1.0), _BRANCHES_AT_ONCE, -0.02
         )

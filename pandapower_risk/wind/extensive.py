@@ -75,8 +75,7 @@ class ExtensiveMaster(WindMaster):
         terms = [(self._costs[samples, members, None], 1.0), (self.nominal.output[units, None], -slope)]
         terms.append((self.response[units], slope * errors @ self.problem.to_signal))
         rows = self.lp.add_rows(len(units), terms, costs.each(output) - slope[:, 0] * output)
-        if self.problem.participation:
-            self.exposures.update(zip(rows.tolist(), zip(units[:, None], (-slope * errors)[:, None])))
+        self.exposures.update(zip(rows.tolist(), zip(units[:, None], (-slope * errors)[:, None])))
 
     def separate(self, point: Policy, excess: Floats, inner: Policy) -> int:
         return sum(

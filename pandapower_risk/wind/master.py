@@ -7,33 +7,17 @@ So the LP does not grow with the number of samples.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import NO_INTS, Floats, Ints, largest
-from ..dispatch.nominal import NominalLp, Prices
+from ..dispatch.nominal import NominalLp
 from ..lp.model import Solver, Term
-from .problem import CostCut, Policy, WindProblem
+from .duals import Duals
+from .problem import LARGEST_FREE_SHARE, CostCut, Policy, WindProblem
 
 _PATIENCE = 12
-_LARGEST_FREE_SHARE = 1e3
 _BRANCHES_AT_ONCE = 15
-
-
-@dataclass(frozen=True)
-class Multipliers:
-    """The duals of a solution, as changes of the objective."""
-
-    prices: Prices
-    limit: Floats
-    """For each limit, the price of its upper and of its lower bound."""
-    reserve: Floats
-    """For each unit and signal, what a share earns at the island's price."""
-    locational: Floats
-    """What it earns on top through the binding branches."""
-    source_reserve: Floats
-    source_locational: Floats
 
 
 class WindMaster:
@@ -59,7 +43,6 @@ class WindMaster:
         demand = problem.signal_demand.ravel()
         self._functionals = problem.supply
         self._functional_rows = lp.add_rows(len(demand), [], demand, demand).reshape(-1, self._signals)
-        self._functional_of = np.full(count, -1)
         self._cuts: dict[int, tuple[int, Floats]] = {}
         self.exposures: dict[int, tuple[Ints, Floats]] = {}
         self._size_price, self._last_objective = 0.0, -np.inf
@@ -78,9 +61,8 @@ class WindMaster:
         """Let more units take shares."""
         lp, count = self.lp, len(units) * self._signals
         rows = np.tile(self._functional_rows.T, (len(units), 1))
-        # At level 0 no cut bounds a unit's shares, and the tangents of a curved cost need them bounded.
         unbounded = (self.levels[units] == 0) & self.problem.curved_objective
-        reach = np.outer(np.where(unbounded, _LARGEST_FREE_SHARE, np.inf), self.problem.signal_mw).ravel()
+        reach = np.outer(np.where(unbounded, LARGEST_FREE_SHARE, np.inf), self.problem.signal_mw).ravel()
         columns = lp.add_columns(
             count, -reach, reach, entries=(rows, np.repeat(self._functionals.T[units], self._signals, axis=0))
         )
@@ -99,7 +81,6 @@ class WindMaster:
             (columns[:, None], -1.0),
             (on_units, np.repeat(weights[:, self.working], self._signals, axis=0)),
         ]
-        self._functional_of[limits] = len(self._functionals) + np.arange(len(limits))
         self._functionals = np.vstack([self._functionals, weights])
         self._functional_rows = np.vstack(
             [self._functional_rows, lp.add_rows(count, terms, 0.0, 0.0).reshape(-1, self._signals)]
@@ -233,14 +214,8 @@ class WindMaster:
         self.add_cost_cut(self.problem.tangent(point))
         return 1
 
-    def share_values(self) -> tuple[Floats, Floats]:
-        """In the last solution, what each unit's output and its response to each signal are worth."""
-        prices, grid = self._prices(), self.problem.grid
-        duals = self.lp.duals[self._functional_rows]
-        return grid.node_to_unit @ prices.nodal(grid), self._functionals.T @ duals
-
     def cost_tail(self) -> Floats:
-        """The mean error over the tail that the last solution's duals give the cost."""
+        """The mean error over the tail that the last solution's duals give a linear cost."""
         pulls = (
             -self.lp.duals[row] * mean
             for row, (limit, mean) in self._cuts.items()
@@ -248,33 +223,17 @@ class WindMaster:
         )
         return sum(pulls, np.zeros(len(self.problem.sources)))
 
-    def _prices(self) -> Prices:
-        prices = self.nominal.prices()
-        prices.branch[self.branches] += self.lp.duals[self._flow_rows]
-        return prices
-
-    def multipliers(self) -> Multipliers:
-        problem, duals, shares = self.problem, self.lp.duals, self.policy().shares
+    def duals(self) -> Duals:
+        problem, duals, prices = self.problem, self.lp.duals, self.nominal.prices()
         limit, pull = np.zeros((2, self.cost_limit + 1)), np.zeros(self._direct.shape)
+        limit[:, self.units : -1] = np.maximum([-prices.branch, prices.branch], 0.0)
+        prices.branch[self.branches] += duals[self._flow_rows]
         for row, (at, mean) in self._cuts.items():
-            limit[int(duals[row] > 0), at] += abs(duals[row])
-            pull[at] -= duals[row] * mean
-        nominal = self.nominal.prices().branch
-        limit[:, self.units : -1] += np.maximum([-nominal, nominal], 0.0)
-        # By Euler's theorem a signal's price splits among its sources as their errors weigh in the cuts.
-        reach = np.vstack([shares, np.zeros((len(pull) - self.units, len(problem.sources)))])
-        watched = np.flatnonzero(self._functional_of >= 0)
-        reach[watched] = self._functionals[self._functional_of[watched]] @ shares
-        by_source = -(pull * reach).sum(axis=0)
-        for row, (units, exposure) in self.exposures.items():
-            by_source += duals[row] * (shares[units] * exposure).sum(axis=0)
-        value = duals[self._functional_rows] * problem.signal_mw
-        islands, branches = slice(len(problem.supply)), self._functional_of[self.units + self.branches]
-        return Multipliers(
-            self._prices(),
-            limit[:, :-1],
-            problem.supply.T @ value[islands],
-            self._functionals[branches].T @ value[branches],
-            by_source if problem.participation else value[problem.source_island, problem.signal_of],
-            (pull * self._direct).sum(axis=0),
-        )
+            if duals[row]:
+                limit[int(duals[row] > 0), at] += abs(duals[row])
+                pull[at] -= duals[row] * mean
+        exposure = -np.outer(problem.grid.units.costs.linear, pull[-1])
+        for row, (units, slopes) in self.exposures.items():
+            exposure[units] += duals[row] * slopes
+        reserve = duals[self._functional_rows[: len(problem.supply)]] * problem.signal_mw
+        return Duals(problem, prices, limit[:, :-1], pull[:-1], exposure, reserve)

@@ -10,30 +10,28 @@ from ..lp.model import Solver
 from .admission import Admission
 from .centre.newton import descend
 from .centre.terms import Cost, Linear, Tails, Term
-from .master import Multipliers
+from .duals import Duals
 from .problem import Policy, WindProblem
 
 _ACCURACY, _UNITS_AT_ONCE, _MOST_SAMPLES = 1e-8, 8, 5000
 
 
 def lost_opportunity(
-    problem: WindProblem, policy: Policy, multipliers: Multipliers, paid: Floats, solver: Solver
+    problem: WindProblem, policy: Policy, duals: Duals, paid: Floats, solver: Solver
 ) -> Floats:
     """`paid` is what each unit earns for a whole share of each signal."""
     grid, units = problem.grid, problem.grid.units
-    price = grid.node_to_unit @ multipliers.prices.nodal(grid)
+    price = duals.unit_price
     profit = price * policy.output - units.costs.each(policy.output) + reserve_payments(problem, policy, paid)
     # Where a unit is paid what its shares are worth, the duals of its own limits give its best profit.
-    upper, lower = multipliers.limit[:, : len(units)]
+    upper, lower = duals.limit[:, : len(units)]
     best = (
         units.costs.best_profit(price - upper + lower, units.lower, units.upper)
         + upper * units.upper
         - lower * units.lower
     )
-    noise = 1e-9 * grid.price_scale * problem.signal_mw
-    mispriced = problem.flexible & (np.abs(paid - multipliers.reserve - multipliers.locational) > noise).any(
-        axis=1
-    )
+    noise = 1e-7 * grid.price_scale * problem.signal_mw
+    mispriced = problem.flexible & (np.abs(paid - duals.paid(True)) > noise).any(axis=1)
     value, tempted = np.where(np.abs(paid) > noise, paid, 0.0) / problem.signal_mw, np.flatnonzero(mispriced)
     best[tempted] = units.costs.best_profit(price, units.lower, units.upper)[tempted]
     tempted = Admission(problem).unproved(tempted, price, value)
@@ -49,9 +47,7 @@ def lost_opportunity(
 
 
 def reserve_payments(problem: WindProblem, policy: Policy, paid: Floats) -> Floats:
-    payments: Floats = (policy.shares * (paid / np.bincount(problem.signal_of))[:, problem.signal_of]).sum(
-        axis=1
-    )
+    payments: Floats = (problem.responses(policy.shares) * paid / problem.signal_mw).sum(axis=1)
     return payments
 
 

@@ -13,7 +13,7 @@ from ..dispatch.nominal import NominalLp, Prices
 from ..errors import InputError, NotConvergedError
 from ..lp.model import Solver
 from ..progress import Progress
-from .master import Multipliers
+from .duals import Duals
 from .problem import Policy, WindProblem
 
 MOST_ENTRIES = 200_000
@@ -112,7 +112,7 @@ class PrimalDual:
 
     def run(
         self, batches: Iterable[Floats], iterations: int, step_size: float | None, progress: Progress
-    ) -> tuple[Policy, Multipliers]:
+    ) -> tuple[Policy, Duals]:
         """Each batch holds errors, two rows an iteration. Returns the averaged iterate and rough prices."""
         try:
             from .kernel import iterate
@@ -155,23 +155,23 @@ class PrimalDual:
         output, response = self._start.copy(), np.zeros((len(self._start), x.shape[1] - 1))
         output[self._units] += self.power * x[:, 0]
         response[self._units] = self.power * x[:, 1:]
-        return Policy(output, response @ problem.to_signal.T), self._multipliers(z, slope)
+        return Policy(output, response @ problem.to_signal.T), self._duals(z, slope)
 
-    def _multipliers(self, z: Floats, slope: Floats) -> Multipliers:
+    def _duals(self, z: Floats, slope: Floats) -> Duals:
         problem, grid, count = self.problem, self.problem.grid, len(self._limits)
         limit = np.zeros((2, len(problem.levels)))
         scaled = self.price * z / self._row_scale[:, None]
         limit[:, self._limits] = scaled[:count].T
         island = self.price * (slope + (z[:, 0] - z[:, 1]) @ self._rows[0]) @ self._to_balance
         branch, side = (limit[1] - limit[0])[len(grid.units) :], scaled[count:, 1] - scaled[count:, 0]
-        unknown = (
-            np.full((len(grid.units), len(problem.signal_mw)), np.nan),
-            np.full(len(problem.sources), np.nan),
-        )
         prices = Prices(island, branch, side, np.zeros(grid.network.node_count))
-        return Multipliers(prices, limit, unknown[0], unknown[0], unknown[1], unknown[1])
+        # The iterates say nothing reliable about reserve prices.
+        unknown = np.full(problem.direct.shape, np.nan)
+        return Duals(
+            problem, prices, limit, unknown, unknown[: len(grid.units)], np.nan * problem.signal_demand
+        )
 
-    def schedule(self, tolerance: float, optimum: Policy, multipliers: Multipliers) -> Schedule:
+    def schedule(self, tolerance: float, optimum: Policy, duals: Duals) -> Schedule:
         """Proposition 3 on the scaled problem, with each unit's variables bounded by its range."""
         problem, units = self.problem, self._units
         weights, _, direct, room, steepness = self._rows
@@ -187,11 +187,11 @@ class PrimalDual:
             (np.abs(room) + swing[:, None])[finite],
             np.broadcast_to(steepness[:, None], room.shape)[finite],
         )
-        response = optimum.shares[units] @ np.linalg.pinv(problem.to_signal.T)
+        response = problem.responses(optimum.shares)[units]
         best = np.column_stack([(optimum.output - self._start)[units], response]) / self.power
-        side = multipliers.prices.side
+        side = duals.prices.side
         z = (
-            np.vstack([multipliers.limit[:, self._limits].T, np.maximum([-side, side], 0).T])
+            np.vstack([duals.limit[:, self._limits].T, np.maximum([-side, side], 0).T])
             * self._row_scale[:, None]
             / self.price
         )

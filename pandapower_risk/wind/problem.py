@@ -17,6 +17,8 @@ from ..cvar import SampleTail, tail_weights
 from ..grid.model import Grid
 
 _BLOCK_ENTRIES = 500_000
+LARGEST_FREE_SHARE = 1e3
+"""At level 0 nothing bounds a unit's shares, and a proof may need them bounded."""
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,10 @@ class WindProblem:
         if level not in self._tails:
             self._tails[level] = SampleTail(self.weights, level)
         return self._tails[level]
+
+    def responses(self, shares: Floats) -> Floats:
+        """Each unit's MW for one standard deviation of each signal."""
+        return shares[:, np.unique(self.signal_of, return_index=True)[1]] * self.signal_mw
 
     def values(self, output: Floats) -> Floats:
         """Each limit's value at the forecast."""

@@ -15,8 +15,9 @@ from ..progress import Progress, bounds_text
 from .admission import Admission
 from .centring import Centring
 from .diagnosis import explain
+from .duals import Duals
 from .extensive import ExtensiveMaster
-from .master import Multipliers, WindMaster
+from .master import WindMaster
 from .problem import Policy, WindProblem
 from .repair import Repair
 
@@ -30,7 +31,7 @@ _POLISH_BELOW, _POLISH_ROUNDS, _EXACT = 1e-5, 25, 1e-11
 class WindSolution:
     policy: Policy
     lower_bound: float
-    multipliers: Multipliers
+    duals: Duals
     iterations: int
 
 
@@ -87,10 +88,7 @@ class WindSearch:
         if policy is not None:
             problem, (on_fuel, on_size) = self._problem, self._bias
             cost = problem.objective(policy)
-            size = (
-                np.abs(policy.shares).sum(axis=0)
-                @ (problem.signal_mw / np.bincount(problem.signal_of))[problem.signal_of]
-            )
+            size = np.abs(problem.responses(policy.shares)).sum()
             merit = cost + on_fuel * problem.grid.units.costs.total(policy.output) + on_size * size
             if merit <= self._merit + 1e-13 * self._size:
                 self._best, self._merit, self._upper = policy, merit, cost
@@ -113,8 +111,9 @@ class WindSearch:
         patience = self._centring.patience(len(self._master.working)) if self._centring else 0
         try:
             for rounds in range(1, most_rounds + 1):
-                centred, patience = patience <= 0 and self._centre(), patience - 1
-                master = self._master
+                if patience <= 0 and (proof := self._centre()):
+                    return self._solution(*proof, rounds)
+                master, patience = self._master, patience - 1
                 if not master.solve():
                     waiting = waiting[np.isin(waiting, self._outsiders)]
                     if not len(waiting):
@@ -122,42 +121,53 @@ class WindSearch:
                     master.admit(waiting[: 2 * len(master.working)])
                     patience = max(patience, 1)
                     continue
-                gap, grown = (0.0, True) if centred else self._round()
-                polish = -1 if centred else polish - (gap <= self._tol / 2)
+                gap, grown = self._round()
+                polish -= gap <= self._tol / 2
                 if not grown or (gap <= self._tol / 2 and (polish < 0 or gap <= _EXACT)):
                     lower, admitted = self._prove()
                     if not admitted and self._gap(self._upper, lower) <= self._tol:
-                        self._progress.record(lower, self._upper, self._gap(self._upper, lower), self._tol)
-                        return self._solution(lower, rounds)
+                        return self._solution(lower, master.duals(), rounds)
                     if not admitted and not grown and self._bias[1] < 1e-9 * self._admission.allowance:
                         raise NotConvergedError(
                             f"The gap stalled at working precision. {bounds_text(lower, self._upper)} Raise tol."
                         )
-                    self._set_bias(*(part if admitted or centred else part / 10 for part in self._bias))
+                    self._set_bias(*(part if admitted else part / 10 for part in self._bias))
         except TimeIsUp as error:
             raise TimeIsUp(f"{error} {bounds_text(lower, self._upper)}") from None
         raise NotConvergedError(
             f"max_iterations was reached. {bounds_text(lower, self._upper)} Raise max_iterations or tol."
         )
 
-    def _centre(self) -> bool:
-        """Start the master afresh from an estimate of the optimum, if there is a new one to be had."""
-        found = self._centring and self._centring.restart(self._master.working, self._forecast_dispatch)
-        if not found:
-            return False
-        self._master, policy = found
-        excess = self._problem.excess(policy).max()
-        if excess <= self._problem.tolerance_mw:
-            self._consider(policy)
-        self._consider(self._repaired(policy, max(excess, self._problem.tolerance_mw)))
-        return True
+    def _centre(self) -> tuple[float, Duals] | None:
+        """The bound and duals of an estimate of the optimum, where they close the gap.
+
+        Where they do not, the master starts afresh with its cuts.
+        """
+        centring, working, found = self._centring, self._master.working, None
+        while centring and (newer := centring.estimate(working, self._forecast_dispatch)):
+            found, excess = newer, self._problem.excess(newer.policy).max()
+            if excess <= self._problem.tolerance_mw:
+                self._consider(found.policy)
+            self._consider(self._repaired(found.policy, max(excess, self._problem.tolerance_mw)))
+            if self._best is None:
+                break
+            lower, working = centring.bound(found)
+            if self._gap(self._upper, lower) <= self._tol:
+                return lower, found.duals
+        if centring and found:
+            self._master = centring.master(found)
+            self._master.set_bias(*self._bias)
+        return None
 
     def _round(self) -> tuple[float, bool]:
         """Improve the incumbent, and add cuts and units. Returns the biased gap, and whether the master grew."""
         problem, master, best = self._problem, self._master, self._best
         point, modelled = master.policy(), master.lp.objective
         noise = 30 * self._bias[1] + 2 * self._bias[0] * problem.grid.price_scale
-        entering = self._admission.promising(self._outsiders, *master.share_values(), _UNITS_AT_ONCE, noise)
+        duals = master.duals()
+        entering = self._admission.promising(
+            self._outsiders, duals.unit_price, duals.response_value, _UNITS_AT_ONCE, noise
+        )
         excess, inner = problem.excess(point), point
         if best is not None:
             inner = Policy(
@@ -182,20 +192,22 @@ class WindSearch:
 
     def _prove(self) -> tuple[float, bool]:
         """The bound without bias, over all units. Outsiders that stand in its way are admitted."""
-        problem, master, outsiders = self._problem, self._master, self._outsiders
+        master, outsiders = self._master, self._outsiders
         master.set_bias(0.0, 0.0)
         if not master.nominal.solve():
             return -np.inf, True
-        entering = self._admission.unproved(outsiders, *master.share_values(), master.cost_tail())
+        duals = master.duals()
+        entering = self._admission.unproved(
+            outsiders, duals.unit_price, duals.response_value, master.cost_tail()
+        )
         if len(entering):
             master.admit(entering[: 4 * _UNITS_AT_ONCE])
             return -np.inf, True
-        units = problem.grid.units
-        ranges = np.minimum(units.upper - units.lower, 1e3 * problem.signal_mw.sum())[outsiders]
-        return master.lp.objective - self._admission.allowance * ranges.sum(), False
+        return master.lp.objective - self._admission.conceded(outsiders).sum(), False
 
-    def _solution(self, lower: float, rounds: int) -> WindSolution:
+    def _solution(self, lower: float, duals: Duals, rounds: int) -> WindSolution:
         assert self._best is not None
+        self._progress.record(lower, self._upper, self._gap(self._upper, lower), self._tol)
         problem, policy = self._problem, self._best
         require_bounded(problem.grid, policy.output)
         even = Policy(policy.output, shares_by_headroom(problem, policy.output))
@@ -208,7 +220,7 @@ class WindSearch:
             and problem.objective(even) <= self._upper + 1e-13 * self._size
         ):
             policy = even
-        return WindSolution(policy, lower, self._master.multipliers(), rounds)
+        return WindSolution(policy, lower, duals, rounds)
 
 
 def shares_by_headroom(problem: WindProblem, output: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """The wind problem over some units and branches, solved from the interior.
 
 Plain cuts close in slowly where many shares are nearly tied, or where costs are curved. The duals of
-this estimate name, for each limit, the one tail that matters, and with those cuts the LP proves the optimum.
+this estimate name, for each limit, the one tail that matters, and those cuts are enough to prove the optimum.
 """
 
 from __future__ import annotations
@@ -12,8 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Floats, Ints
+from ...dispatch.nominal import Prices
 from ...grid.costs import Costs
 from ...lp.model import Solver
+from ..duals import Duals
 from ..problem import CostCut, Policy, WindProblem
 from .newton import descend
 from .terms import Cost, PlainLimits, Tails, Term
@@ -29,9 +31,8 @@ class Estimate:
     means: Floats
     """The limits that bind, the objective counted last, and the mean error of each one's tail."""
     cost_cut: CostCut | None
-    price: Floats
-    value: Floats
-    """For each unit, the worth of its output, and of its response to each signal."""
+    duals: Duals
+    cost_tail: Floats | None
 
 
 def _tail_weights(prices: Floats, caps: Floats) -> Floats:
@@ -121,32 +122,38 @@ def estimates(
     terms: list[Term] = [*tails, network, bounds, objective]
 
     def read(prices: Floats) -> Estimate:
-        # An outsider has no limit among the tails, so all that they put on it comes from the branches.
-        worth = np.zeros((count, x.shape[1]))
-        worth[units] = money * (
-            supply.T @ prices - sum(block.gradient() for block in tails) - network.gradient()
+        price = money * np.concatenate([block.price for block in tails])
+        means = np.vstack([_tail_weights(block.inner.price, block.caps) @ problem.errors for block in tails])
+        by_row, pull = np.zeros(len(limits)), np.zeros(problem.direct.shape)
+        by_row[risky], by_row[plain & ~is_unit] = price, money * network.hinges[0].price
+        np.add.at(pull, limits[risky], (sign[risky] * price)[:, None] * means)
+        by_row, own = by_row.reshape(2, -1), limits[: len(limits) // 2]
+        limit = np.zeros((2, len(problem.levels)))
+        limit[:, own[own >= 0]] = by_row[:, own >= 0]
+        signed = (limit[1] - limit[0])[count:], (by_row[1] - by_row[0])[own < 0]
+        nodal = Prices(money * prices[:, 0], *signed, np.zeros(grid.network.node_count))
+        binding = price > 1e-10 * money
+        found, means, exposure, cost_tail = (
+            limits[risky][binding],
+            means[binding],
+            np.zeros((count, len(problem.sources))),
+            None,
         )
-        worth[units, 1:] -= money * objective.gradient()[:, 1:]
-        binding = np.concatenate([block.price for block in tails]) > 1e-10
-        found = limits[risky][binding]
-        means = np.vstack([_tail_weights(block.inner.price, block.caps) @ problem.errors for block in tails])[
-            binding
-        ]
         cost_cut = None
         if isinstance(objective, Tails):
-            found = np.append(found, len(problem.levels))
-            means = np.vstack([means, _tail_weights(objective.inner.price, objective.caps) @ problem.errors])
+            cost_tail = _tail_weights(objective.inner.price, objective.caps)[0] @ problem.errors
+            found, means = np.append(found, len(problem.levels)), np.vstack([means, cost_tail])
+            exposure = -np.outer(grid.units.costs.linear, cost_tail)
         elif problem.curved_objective:
             (slopes, offsets), tail = objective.tangents(), _tail_weights(objective.price, caps)
-            slope, exposure = np.zeros(count), np.zeros((count, len(problem.sources)))
+            slope = np.zeros(count)
             slope[units], exposure[units] = money * slopes @ tail, -money * (slopes * tail) @ problem.errors
             constant = grid.units.costs.total(start) + money * power * (
                 offsets @ tail - scaled.total(np.zeros(len(units)))
             )
             cost_cut = CostCut(float(constant - slope @ start), slope, exposure)
-        return Estimate(
-            _policy(problem, units, start, power * x), found, means, cost_cut, worth[:, 0], worth[:, 1:]
-        )
+        duals = Duals(problem, nodal, limit, pull, exposure, money * prices[:, 1:] * problem.signal_mw)
+        return Estimate(_policy(problem, units, start, power * x), found, means, cost_cut, duals, cost_tail)
 
     scale, milestone = max(abs(grid.units.costs.total(start)) / money / power, 1e-2), 1e-3
     for steps, (error, prices) in enumerate(descend(x, terms, len(working), (supply, demand), scaled.curved)):
