@@ -17,7 +17,7 @@ from .master import Master
 from .problem import Problem
 from .search import Search
 
-_MOST_ROUNDS = 20
+_MOST_ROUNDS, _MOST_RECOURSES = 20, 12_000
 _REMEDIES = {
     "drastic": "raise da_factor or max_loading_percent_drastic",
     "emergency": "raise se_factor, max_loading_percent_nminus1 or the ramps",
@@ -44,12 +44,12 @@ def explain(problem: Problem, solver: Solver) -> RiskError:
         imbalance_penalty=10.0 * (1 + len(problem.outages)),
     )
     evaluator = Evaluator(elastic, solver, use_regions=True)
+    rounds = min(_MOST_ROUNDS, 2 + _MOST_RECOURSES // max(len(problem.outages), 1))
     search = Search(
         Master(evaluator.aftermaths, solver),
         evaluator,
         Progress("", False),
-        1e-4,
-        _MOST_ROUNDS,
+        1e-4, rounds,
         explore=False,
     )
     # Infeasibility is proved already, and any good dispatch shows where the trouble lies.

@@ -176,6 +176,17 @@ class WindProblem:
         excess[:, close] = nominal[:, close] + self.margins(sensitivity, close)
         return excess
 
+    def balances(self, shares: Floats) -> bool:
+        return bool(np.abs(self.supply @ shares - (self.signal_demand > 0)[:, self.signal_of]).max() <= 1e-9)
+
+    def allows(self, policy: Policy) -> bool:
+        """Whether a policy is feasible in every respect."""
+        grid, side = self.grid, self.grid.side
+        value = side.on_units @ policy.output + side.on_flows @ grid.flows(policy.output)
+        imbalance = np.abs(self.supply @ policy.output - grid.island_balance[1])
+        worst = np.concatenate([self.excess(policy).ravel(), imbalance, value - side.upper, side.lower - value]).max()
+        return bool(worst <= self.tolerance_mw) and self.balances(policy.shares)
+
     def sample_costs(self, policy: Policy) -> Floats:
         costs = self.grid.units.costs
         bent = costs.nonlinear & policy.shares.any(axis=1)

@@ -146,9 +146,10 @@ class WindSearch:
         centring, working, found = self._centring, self._master.working, None
         while centring and (newer := centring.estimate(working, self._forecast_dispatch)):
             found, excess = newer, self._problem.excess(newer.policy).max()
-            if excess <= self._problem.tolerance_mw:
+            if self._problem.allows(found.policy):
                 self._consider(found.policy)
-            self._consider(self._repaired(found.policy, max(excess, self._problem.tolerance_mw)))
+            if self._problem.balances(found.policy.shares):
+                self._consider(self._repaired(found.policy, max(excess, self._problem.tolerance_mw)))
             if self._best is None:
                 break
             lower, working = centring.bound(found)
@@ -177,7 +178,7 @@ class WindSearch:
             self._consider(point)
         else:
             self._consider(self._repaired(inner, excess.max()))
-        if problem.curved_objective and problem.excess(inner).max() <= problem.tolerance_mw:
+        if problem.curved_objective and problem.allows(inner):
             self._consider(inner)
         added = master.separate(point, excess, inner)
         if problem.curved_objective:
@@ -211,14 +212,7 @@ class WindSearch:
         problem, policy = self._problem, self._best
         require_bounded(problem.grid, policy.output)
         even = Policy(policy.output, shares_by_headroom(problem, policy.output))
-        balanced = np.allclose(
-            problem.supply @ even.shares, (problem.signal_demand > 0)[:, problem.signal_of], atol=1e-9, rtol=0
-        )
-        if (
-            balanced
-            and problem.excess(even).max() <= problem.tolerance_mw
-            and problem.objective(even) <= self._upper + 1e-13 * self._size
-        ):
+        if problem.allows(even) and problem.objective(even) <= self._upper + 1e-13 * self._size:
             policy = even
         return WindSolution(policy, lower, duals, rounds)
 
