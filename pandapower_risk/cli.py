@@ -59,7 +59,7 @@ def _parser(studies: dict[str, Callable[..., Any]]) -> argparse.ArgumentParser:
         command.set_defaults(study=study)
         command.add_argument(
             "case",
-            help=f"a MATPOWER or pandapower file; one of {', '.join(_BUNDLED)}; or a net of pandapower.networks, such as case39",
+            help=f"a case file; one of {', '.join(_BUNDLED)}; or a net of pandapower.networks, such as case39",
         )
         for parameter in list(inspect.signature(study).parameters.values())[1:]:
             flag = "--" + parameter.name.replace("_", "-")

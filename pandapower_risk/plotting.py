@@ -145,8 +145,8 @@ def riskiest_outages(net: Net, ax: Axes | None = None, count: int = 12) -> Axes:
     solved_study(net, "runrsced")
     ax, table = _axes(ax), net.res_contingency.dropna(subset="cost")
     table = table.assign(burden=table.probability * (table.cost - net.res_risk.nominal_cost.iloc[0]))
-    table = table.nlargest(count, "burden")[::-1].reset_index()
-    for status, colour in {"secure": "C2", "redispatch": "C0", "shed": "C1", "overload": "C3"}.items():
+    table = table[table.status != "secure"].nlargest(count, "burden")[::-1].reset_index()
+    for status, colour in {"redispatch": "C0", "shed": "C1", "overload": "C3"}.items():
         rows = table[table.status == status]
         if len(rows):
             ax.barh(rows.index, rows.burden, color=colour, label=status)

@@ -35,7 +35,9 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
-    assert [link for link in re.findall(r"\]\((?!http)([^)]+)\)", text) if not (page.parent / link).exists()] == []
+    assert [
+        link for link in re.findall(r"\]\((?!http)([^)]+)\)", text) if not (page.parent / link).exists()
+    ] == []
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.stem)
@@ -54,7 +56,10 @@ def test_public_functions_document_every_parameter():
     public = [getattr(module, name) for module in (ppr, ppr.plotting, ppr.cases) for name in module.__all__]
     for function in filter(inspect.isfunction, public):
         for name in inspect.signature(function).parameters:
-            assert re.search(rf"(?m)^([\w*]+, )*\**{name}\b", inspect.getdoc(function)), (function.__name__, name)
+            assert re.search(rf"(?m)^([\w*]+, )*\**{name}\b", inspect.getdoc(function)), (
+                function.__name__,
+                name,
+            )
 
 
 def test_imports_go_one_way():
@@ -64,5 +69,7 @@ def test_imports_go_one_way():
         parts = path.relative_to(package).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for target in [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]:
+                for target in (
+                    [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
+                ):
                     assert rank[target] <= rank[parts[0]], (path, target)

@@ -89,7 +89,8 @@ def test_a_broken_plugin_gives_a_warning_and_numba_stays_out(tmp_path):
     (folder / "entry_points.txt").write_text("[pandapower_risk]\nbad = bad_plugin\n")
     (tmp_path / "bad_plugin.py").write_text("raise RuntimeError('no licence')")
     done = python(
-        "import sys, pandapower as pp, pandapower_risk; print(pp.runrsced, 'pandapower_risk.wind.kernel' in sys.modules)",
+        "import sys, pandapower as pp, pandapower_risk\n"
+        "print(pp.runrsced, 'pandapower_risk.wind.kernel' in sys.modules)",
         tmp_path,
     )
     assert "'bad'" in done.stderr and "no licence" in done.stderr

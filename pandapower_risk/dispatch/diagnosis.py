@@ -39,7 +39,7 @@ def require_nominal_dispatch(grid: Grid, solver: Solver) -> None:
     found = [
         violation("normal", grid.branches.key(at), excess[at]) for at in np.flatnonzero(excess > tolerance)
     ]
-    value = side.on_units @ output + side.on_flows @ flows
+    value = side.values(output, flows)
     excess = np.maximum(value - side.upper, side.lower - value)
     found += [
         violation("normal", ("constraint", side.names[at]), excess[at])

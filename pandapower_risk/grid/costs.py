@@ -33,6 +33,12 @@ class Costs:
             *(part[units] for part in (self.constant, self.linear, self.quadratic, self.kinks, self.jumps))
         )
 
+    def rescaled(self, origin: Floats, power: Floats | float, price: float) -> Costs:
+        """The cost of `origin + power * x`, up to a constant, in multiples of `power * price`."""
+        linear = (self.linear + 2 * self.quadratic * origin) / price
+        kinks = (self.kinks - origin[:, None]) / np.reshape(power, (-1, 1))
+        return Costs(np.zeros(len(origin)), linear, self.quadratic * power / price, kinks, self.jumps / price)
+
     @cached_property
     def curved(self) -> bool:
         return bool(self.quadratic.any())

@@ -99,6 +99,9 @@ class SideConstraints:
     lower: Floats
     upper: Floats
 
+    def values(self, output: Floats, flows: Floats) -> Floats:
+        return self.on_units @ output + self.on_flows @ flows
+
 
 @dataclass(frozen=True)
 class Grid:

@@ -20,10 +20,12 @@ from .numerals import decimal_mark, is_numeral, to_number
 
 _ROW_LABEL = re.compile(
     r"(unnamed: ?\d+|(date|time)[ _/-]?(time|stamp|step)?|year|month|day|hour|minute|period|interval|step|index|"
-    r"level_0|sample|scenario|row|id|no\.?|nr\.?|#|t|utc|snapshot|datum|zeit|uhrzeit|zeitstempel)?([ _]?[(\[]?utc[)\]]?)?"
+    r"level_0|sample|scenario|row|id|no\.?|nr\.?|#|t|utc|snapshot|datum|zeit|uhrzeit|zeitstempel)?"
+    r"([ _]?[(\[]?utc[)\]]?)?"
 )
 _MOMENT = re.compile(
-    r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}\b.*|\d{1,2}:\d\d.*|.*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b.*\d{4}.*",
+    r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}\b.*|\d{1,2}:\d\d.*|"
+    r".*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b.*\d{4}.*",
     re.I,
 )
 _IN_MW = re.compile(r"\s*[(\[]mw[)\]]$", re.I)
@@ -128,7 +130,7 @@ def _header(cells: Cells) -> tuple[int, list[Any], int]:
         return [cell for cell in rows[row] if cell != ""] if row < len(rows) else []
 
     def holds_units(row: int) -> bool:
-        return is_text(row) and any(_UNIT.fullmatch(str(cell)) for cell in filled(row))
+        return is_text(row) and any(cell == "-" or _UNIT.fullmatch(str(cell)) for cell in filled(row))
 
     header = next(row for row, end in enumerate(ends) if end >= usual)
     while (

@@ -61,6 +61,7 @@ class Lp:
         # For each row, the calls for which it has been slack; -1 if it may not be dropped, -2 once it is.
         self._idle: Ints = NO_INTS
         self._slack: Bools = np.zeros(0, dtype=bool)
+        self._last_objective = -np.inf
 
     @property
     def objective(self) -> float:
@@ -132,6 +133,8 @@ class Lp:
 
     def set_costs(self, columns: Ints, cost: Any) -> None:
         changed = self._store(columns, (self.cost, cost))
+        if len(changed):
+            self._last_objective = -np.inf
         self._backend.set_costs(changed, self.cost[changed])
 
     @staticmethod
@@ -150,6 +153,11 @@ class Lp:
 
     def drop_idle_rows(self, patience: int) -> Ints:
         """Void the droppable rows that were slack at the last `patience` calls. Call it after a solve."""
+        objective, before = self.objective, self._last_objective
+        self._last_objective = objective
+        # Dropping rows while the bound stands still could cycle.
+        if objective <= before + 1e-10 * abs(objective):
+            return NO_INTS
         idle = self._idle[: len(self.duals)]
         idle[idle >= 0] = np.where(self._slack, idle + 1, 0)[idle >= 0]
         dropped = np.flatnonzero(idle >= patience)

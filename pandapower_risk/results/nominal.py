@@ -66,7 +66,7 @@ def nominal_tables(
     tables["res_constraint"] = pd.DataFrame(
         {
             "name": np.array(side.names, dtype=object),
-            "p_mw": side.on_units @ output + side.on_flows @ flows,
+            "p_mw": side.values(output, flows),
             "min_p_mw": np.where(np.isinf(side.lower), np.nan, side.lower),
             "max_p_mw": np.where(np.isinf(side.upper), np.nan, side.upper),
             "mu": np.abs(prices.side),

@@ -155,7 +155,7 @@ class Classic:
             zip(
                 (np.eye(count), point, units.lower, units.upper),
                 (grid.unit_factors(near), flows[near], -limit, limit),
-                (grid.side_factors, side.on_units @ point + side.on_flows @ flows, side.lower, side.upper),
+                (grid.side_factors, side.values(point, flows), side.lower, side.upper),
                 (balance, *np.zeros((3, len(balance)))),
             ),
         )

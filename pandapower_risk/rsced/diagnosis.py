@@ -49,7 +49,8 @@ def explain(problem: Problem, solver: Solver) -> RiskError:
         Master(evaluator.aftermaths, solver),
         evaluator,
         Progress("", False),
-        1e-4, rounds,
+        1e-4,
+        rounds,
         explore=False,
     )
     # Infeasibility is proved already, and any good dispatch shows where the trouble lies.

@@ -43,10 +43,9 @@ class Master:
         self._known: Ints = NO_INTS
         self._sources: dict[int, list[tuple[float, Multipliers]]] = {}
         self.alpha, self._cap = 0.0, -1
-        self._last_objective = -np.inf
 
     def aim_at_risk(self, alpha: float) -> None:
-        self.alpha, self._last_objective = alpha, -np.inf
+        self.alpha = alpha
         if self._cap >= 0:
             self.lp.drop_rows(np.array([self._cap]))
             self._cap = -1
@@ -61,7 +60,6 @@ class Master:
         self._cap = int(
             self.lp.add_rows(1, [(columns, 1.0), (self._over[self._known], weights)], upper=most_risk)[0]
         )
-        self._last_objective = -np.inf
         self._price_columns()
 
     def _price_columns(self) -> None:
@@ -94,12 +92,8 @@ class Master:
     def solve(self) -> bool:
         if not self.nominal.solve():
             return False
-        objective = self.lp.objective
-        # Dropping rows while the bound stands still could cycle.
-        if objective > self._last_objective + 1e-9 * abs(objective):
-            for row in self.lp.drop_idle_rows(_PATIENCE).tolist():
-                self._sources.pop(row, None)
-        self._last_objective = objective
+        for row in self.lp.drop_idle_rows(_PATIENCE).tolist():
+            self._sources.pop(row, None)
         return True
 
     def learn(self, evaluation: Evaluation, *, everything: bool = False) -> int:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetri
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, clip
 from .program import Program, Vertex
 
 _SMALLEST_PIVOT = 1e-9
@@ -44,7 +44,7 @@ def walk(program: Program, basis: Ints, tolerance: float, most_steps: int) -> tu
         above = value - upper[basis]
         excess = np.maximum(above, lower[basis] - value)
         if excess.max() <= tolerance:
-            x[basis] = value
+            x[basis] = clip(value, lower[basis], upper[basis])
             return Vertex(x, basis, inverse), step
         leaving = int((np.where(excess > tolerance, excess, 0.0) ** 2 / (inverse**2).sum(axis=1)).argmax())
         direction = 1.0 if above[leaving] > 0 else -1.0

@@ -66,7 +66,8 @@ def evaluate_policy(net: Net, samples: Any, *, errors: bool = False, weights: An
     odd = set(keys) ^ {key for key in given.keys if key in keys or key in conversion.grid.fixed.positions}
     if odd:
         raise InputError(
-            f"samples must have the columns that the policy was solved for. They differ in {listing(f'{et} {at}' for et, at in sorted(odd))}."
+            "samples must have the columns that the policy was solved for. They differ in "
+            + listing(f"{et} {at}" for et, at in sorted(odd))
         )
     values = (
         given.values[:, [given.keys.index(key) for key in keys]] + errors * sources.set_point_mw.to_numpy()

@@ -50,7 +50,8 @@ def summary(net: Net) -> Summary:
     """
     study, risk = solved_study(net), net.res_risk.iloc[0]
     proof = "no optimality is proved" if np.isnan(risk.gap) else f"optimal to a gap of {risk.gap:.1g}"
-    title = f"{study} on {_short(net.name) or 'the net'}, {len(net.bus):,} buses: {proof} ({risk.method}, {risk.seconds:.2f} s)"
+    title = f"{study} on {_short(net.name) or 'the net'}, {len(net.bus):,} buses: "
+    title += f"{proof} ({risk.method}, {risk.seconds:.2f} s)"
     own = _security(net, risk) if study == "runrsced" else _wind(net, risk)
     sections = [("Dispatch", _dispatch(net)), ("Cost", _cost(net, risk)), *own]
     lines = [
@@ -73,7 +74,7 @@ def _amount(value: float) -> str:
     return f"{value:,.2f}" if abs(value) >= 1 or abs(value) < 1e-7 else f"{value:.3g}"
 
 
-def element_label(net: Net, et: str, index: int) -> str:
+def _label(net: Net, et: str, index: int) -> str:
     name = _short(net[et].name.get(index)) if "name" in net[et] else ""
     return f"{et} {index}" + f" ({name})" * bool(name)
 
@@ -100,7 +101,9 @@ def _dispatch(net: Net) -> list[str]:
 
 def _cost(net: Net, risk: pd.Series) -> list[str]:
     lines = [
-        f"Nominal {_amount(risk.nominal_cost)}, expected {_amount(risk.expected_cost)}, worst {_amount(risk.worst_cost)}"
+        ", ".join(
+            f"{kind} {_amount(risk[f'{kind}_cost'])}" for kind in ("nominal", "expected", "worst")
+        ).capitalize()
     ]
     if risk.study != "runrisklmp":
         lines.append(
@@ -136,7 +139,8 @@ def _security(net: Net, risk: pd.Series) -> list[Section]:
     ] or ["No outage adds to the CVaR"]
     for row in net.res_binding.head(2).itertuples():
         lines.append(
-            f"Units moved to keep {row.et} {row.element} within its {row.limit} limit after {_short(table.name[row.contingency])}"
+            f"Units moved to keep {row.et} {row.element} within its {row.limit} limit "
+            f"after {_short(table.name[row.contingency])}"
         )
     skipped, left_out = table.name[table.status == "skipped"], []
     if len(skipped):
@@ -152,9 +156,9 @@ def _security(net: Net, risk: pd.Series) -> list[Section]:
 def _wind(net: Net, risk: pd.Series) -> list[Section]:
     sources = net.res_uncertainty
     shares = net.res_policy.groupby(["et", "element"]).share.sum() / len(sources)
-    leading = shares[shares.abs().sort_values(ascending=False).index]
+    leading = shares[shares.abs().sort_values(ascending=False).index].loc[lambda share: share.abs() > 1e-4]
     policy = [
-        f"{risk.policy.capitalize()}, on {risk.samples:,} samples, with beta = {risk.beta:g} and gamma = {risk.gamma:g}",
+        f"{risk.policy.capitalize()}, on {risk.samples:,} samples, beta = {risk.beta:g}, gamma = {risk.gamma:g}",
         "Mean shares: "
         + listing((f"{et} {index} {share:.0%}" for (et, index), share in leading.items()), _MOST),
     ]
@@ -163,7 +167,7 @@ def _wind(net: Net, risk: pd.Series) -> list[Section]:
         price = net[f"res_{row.et}"].lam_reserve[row.element]
         charge = "" if np.isnan(price) else f", reserve price {_amount(price)}"
         lines.append(
-            f"{element_label(net, row.et, row.element)}: {_amount(row.forecast_mw)} +- {_amount(row.std_mw)} MW{charge}"
+            f"{_label(net, row.et, row.element)}: {_amount(row.forecast_mw)} +- {_amount(row.std_mw)} MW{charge}"
         )
     often = _branches(net, "violation_probability").astype(float).loc[lambda share: share > 0].nlargest(3)
     if len(often):

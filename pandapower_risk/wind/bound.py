@@ -24,7 +24,7 @@ def lagrangian_bound(
         costs, offset = replace(Costs.zero(count), linear=cost_cut.slope), cost_cut.offset
     total = offset + costs.total(near.output) + (duals.exposure * near.shares).sum()
     total += (duals.pull * problem.sensitivity(near.shares)).sum()
-    side_value = side.on_units @ near.output + side.on_flows @ value[count:]
+    side_value = side.values(near.output, value[count:])
     on_side = np.maximum([-duals.prices.side, duals.prices.side], 0.0)
     for prices, beyond in (
         (duals.limit, np.array([value - problem.upper, problem.lower - value])),

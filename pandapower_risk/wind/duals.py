@@ -5,8 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from ..arrays import Floats
 from ..dispatch.nominal import Prices
 from .problem import WindProblem

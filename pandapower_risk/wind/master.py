@@ -45,7 +45,7 @@ class WindMaster:
         self._functional_rows = lp.add_rows(len(demand), [], demand, demand).reshape(-1, self._signals)
         self._cuts: dict[int, tuple[int, Floats]] = {}
         self.exposures: dict[int, tuple[Ints, Floats]] = {}
-        self._size_price, self._last_objective = 0.0, -np.inf
+        self._size_price = 0.0
         self.set_bias(0.0, 0.0)
         self.prices_cost_risk = bool(problem.alpha) and not problem.curved_objective
         if self.prices_cost_risk:
@@ -53,7 +53,7 @@ class WindMaster:
 
     def set_bias(self, on_fuel: float, on_size: float) -> None:
         """Add traces of the nominal cost and of the policy's size to the objective, which break its ties."""
-        self._size_price, self._last_objective = on_size, -np.inf
+        self._size_price = on_size
         self.lp.set_costs(np.array([self.nominal.fuel.column]), 1 + on_fuel)
         self.lp.set_costs(self._sizes, on_size)
 
@@ -154,11 +154,8 @@ class WindMaster:
     def solve(self) -> bool:
         if not self.nominal.solve():
             return False
-        objective = self.lp.objective
-        if objective > self._last_objective + 1e-10 * abs(objective):
-            for row in self.lp.drop_idle_rows(_PATIENCE).tolist():
-                self._cuts.pop(row, None)
-        self._last_objective = objective
+        for row in self.lp.drop_idle_rows(_PATIENCE).tolist():
+            self._cuts.pop(row, None)
         return True
 
     def policy(self) -> Policy:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..arrays import Floats, Ints, clip
-from ..grid.costs import Costs
 from ..lp.model import Solver
 from .admission import Admission
 from .centre.newton import descend
@@ -61,13 +62,7 @@ def _best_with_reserve(problem: WindProblem, members: Ints, price: Floats, value
     )
     # Each unit is measured in its own range, and all in the largest price.
     money = np.abs(value).max() + np.abs(costs.slope(lower) - price).max()
-    scaled = Costs(
-        0 * span,
-        (costs.linear + 2 * costs.quadratic * lower - price) / money,
-        costs.quadratic * span / money,
-        (costs.kinks - lower[:, None]) / span[:, None],
-        costs.jumps / money,
-    )
+    scaled = replace(costs, linear=costs.linear - price).rescaled(lower, span, money)
     chosen = np.random.default_rng(0).permutation(len(problem.errors))[:_MOST_SAMPLES]
     states = np.column_stack([np.ones(len(chosen)), -problem.errors[chosen] @ problem.to_signal])
     caps = (

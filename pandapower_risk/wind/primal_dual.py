@@ -82,7 +82,7 @@ class PrimalDual:
         self._limits = np.append(units, len(grid.units) + self._rated)
         value = np.append(
             problem.values(self._start)[self._limits],
-            side.on_units @ self._start + side.on_flows @ grid.flows(self._start),
+            side.values(self._start, grid.flows(self._start)),
         )
         weights = np.vstack(
             [np.eye(len(units)), grid.unit_factors(self._rated)[:, units], grid.side_factors[:, units]]
@@ -122,13 +122,8 @@ class PrimalDual:
             ) from error
         problem, costs = self.problem, self.problem.grid.units.costs.of_units(self._units)
         start, step = self._start[self._units], step_size or 1 / np.sqrt(iterations)
-        cost = (
-            (costs.linear + 2 * costs.quadratic * start) / self.price,
-            costs.quadratic * self.power / self.price,
-            np.ascontiguousarray((costs.kinks - start[:, None]) / self.power),
-            np.ascontiguousarray(costs.jumps / self.price),
-            1 / (1 - (problem.alpha or 0.0)),
-        )
+        scaled = costs.rescaled(start, self.power, self.price)
+        cost = scaled.linear, scaled.quadratic, scaled.kinks, scaled.jumps, 1 / (1 - (problem.alpha or 0.0))
         x, thresholds, z = self.x.copy(), *np.zeros((2, len(self._row_scale), 2))
         sums, cost_threshold, done = (np.zeros(x.shape), np.zeros(z.shape), np.zeros(len(x))), np.zeros(1), 0
         for errors in batches:

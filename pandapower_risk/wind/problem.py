@@ -182,9 +182,11 @@ class WindProblem:
     def allows(self, policy: Policy) -> bool:
         """Whether a policy is feasible in every respect."""
         grid, side = self.grid, self.grid.side
-        value = side.on_units @ policy.output + side.on_flows @ grid.flows(policy.output)
+        value = side.values(policy.output, grid.flows(policy.output))
         imbalance = np.abs(self.supply @ policy.output - grid.island_balance[1])
-        worst = np.concatenate([self.excess(policy).ravel(), imbalance, value - side.upper, side.lower - value]).max()
+        worst = np.concatenate(
+            [self.excess(policy).ravel(), imbalance, value - side.upper, side.lower - value]
+        ).max()
         return bool(worst <= self.tolerance_mw) and self.balances(policy.shares)
 
     def sample_costs(self, policy: Policy) -> Floats:

@@ -13,7 +13,6 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...dispatch.nominal import Prices
-from ...grid.costs import Costs
 from ...lp.model import Solver
 from ..duals import Duals
 from ..problem import CostCut, Policy, WindProblem
@@ -47,124 +46,132 @@ def _tail_weights(prices: Floats, caps: Floats) -> Floats:
 def estimates(
     problem: WindProblem, working: Ints, branches: Ints, start: Floats, tol: float, solver: Solver
 ) -> Iterator[Estimate]:
-    """Ever finer estimates. They only guide the cuts, and are never taken on trust.
-
-    Power is measured from `start` in multiples of the errors' spread, and prices in typical ones.
-    """
-    grid, side, count = problem.grid, problem.grid.side, len(start)
-    units = np.append(working, np.setdiff1d(np.flatnonzero(problem.flexible), working))
-    power = max(float(np.linalg.norm(problem.signal_mw)), 0.01 * grid.power_scale)
-    costs = grid.units.costs.of_units(units)
-    money = float(np.abs(costs.slope(start[units])).max()) or grid.price_scale
-    states = np.column_stack([np.ones(len(problem.errors)), -problem.errors @ problem.to_signal])
-    supply, demand = (
-        problem.supply[:, units],
-        np.column_stack([np.zeros(len(problem.supply)), problem.signal_demand / power]),
-    )
-    x = np.zeros((len(units), states.shape[1]))
-    x[: len(working)] = np.linalg.pinv(supply[:, : len(working)]) @ demand
-
-    # Each limit gives two rows, of which those with no bound are left out.
-    limits, values = np.append(units, count + branches), problem.values(start)
-    weights = np.vstack(
-        [np.eye(len(units)), grid.unit_factors(branches)[:, units], grid.side_factors[:, units]]
-    )
-    at_start = np.append(values[limits], side.on_units @ start + side.on_flows @ values[count:])
-    offset = (
-        np.concatenate(
-            [
-                at_start - np.append(problem.upper[limits], side.upper),
-                np.append(problem.lower[limits], side.lower) - at_start,
-            ]
-        )
-        / power
-    )
-    limits, sign = (
-        np.tile(np.append(limits, np.full(len(side.names), -1)), 2),
-        np.repeat([1.0, -1.0], len(weights)),
-    )
-    weights, is_unit = np.vstack([weights, -weights]), (limits >= 0) & (limits < count)
-    levels = np.where((limits >= count) | np.isin(limits, working), problem.levels[limits], 0.0)
-    plain, risky = np.isfinite(offset) & (levels == 0), np.isfinite(offset) & (levels > 0)
-    # Blocks that fit the processor's cache are several times faster than one large array.
-    blocks = np.array_split(np.flatnonzero(risky), 1 + risky.sum() // max(_BLOCK_ENTRIES // len(states), 8))
-    shifts = problem.direct[limits] * sign[:, None] / power
-    tails = [
-        Tails(
-            x,
-            states,
-            weights[rows],
-            offset[rows, None] + shifts[rows] @ problem.errors.T,
-            problem.weights / (1 - levels[rows, None]),
-            limits=True,
-        )
-        for rows in blocks
-    ]
-    network, bounds = (
-        PlainLimits(x, weights[plain & rows], offset[plain & rows]) for rows in (~is_unit, is_unit)
-    )
-
-    scaled = Costs(
-        np.zeros(len(units)),
-        (costs.linear + 2 * costs.quadratic * start[units]) / money,
-        costs.quadratic * power / money,
-        (costs.kinks - start[units, None]) / power,
-        costs.jumps / money,
-    )
-    caps = problem.weights / (1 - (problem.alpha or 0.0))
-    objective: Cost | Tails
-    if problem.curved_objective:
-        objective = Cost(x, states, scaled, caps)
-    elif problem.alpha:
-        objective = Tails(x, states, scaled.linear[None], np.zeros((1, 1)), caps[None], limits=False)
-    else:
-        objective = Cost(x, np.eye(x.shape[1])[:1], scaled, np.ones(1))
-    terms: list[Term] = [*tails, network, bounds, objective]
-
-    def read(prices: Floats) -> Estimate:
-        price = money * np.concatenate([block.price for block in tails])
-        means = np.vstack([_tail_weights(block.inner.price, block.caps) @ problem.errors for block in tails])
-        by_row, pull = np.zeros(len(limits)), np.zeros(problem.direct.shape)
-        by_row[risky], by_row[plain & ~is_unit] = price, money * network.hinges[0].price
-        np.add.at(pull, limits[risky], (sign[risky] * price)[:, None] * means)
-        by_row, own = by_row.reshape(2, -1), limits[: len(limits) // 2]
-        limit = np.zeros((2, len(problem.levels)))
-        limit[:, own[own >= 0]] = by_row[:, own >= 0]
-        signed = (limit[1] - limit[0])[count:], (by_row[1] - by_row[0])[own < 0]
-        nodal = Prices(money * prices[:, 0], *signed, np.zeros(grid.network.node_count))
-        binding = price > 1e-10 * money
-        found, means, exposure, cost_tail = (
-            limits[risky][binding],
-            means[binding],
-            np.zeros((count, len(problem.sources))),
-            None,
-        )
-        cost_cut = None
-        if isinstance(objective, Tails):
-            cost_tail = _tail_weights(objective.inner.price, objective.caps)[0] @ problem.errors
-            found, means = np.append(found, len(problem.levels)), np.vstack([means, cost_tail])
-            exposure = -np.outer(grid.units.costs.linear, cost_tail)
-        elif problem.curved_objective:
-            (slopes, offsets), tail = objective.tangents(), _tail_weights(objective.price, caps)
-            slope = np.zeros(count)
-            slope[units], exposure[units] = money * slopes @ tail, -money * (slopes * tail) @ problem.errors
-            constant = grid.units.costs.total(start) + money * power * (
-                offsets @ tail - scaled.total(np.zeros(len(units)))
-            )
-            cost_cut = CostCut(float(constant - slope @ start), slope, exposure)
-        duals = Duals(problem, nodal, limit, pull, exposure, money * prices[:, 1:] * problem.signal_mw)
-        return Estimate(_policy(problem, units, start, power * x), found, means, cost_cut, duals, cost_tail)
-
-    scale, milestone = max(abs(grid.units.costs.total(start)) / money / power, 1e-2), 1e-3
-    for steps, (error, prices) in enumerate(descend(x, terms, len(working), (supply, demand), scaled.curved)):
+    """Ever finer estimates. They only guide the cuts, and are never taken on trust."""
+    model = _Model(problem, working, branches, start)
+    scale, milestone = max(abs(problem.grid.units.costs.total(start)) / model.money / model.power, 1e-2), 1e-3
+    steps = descend(model.x, model.terms, len(working), model.balance, model.costs.curved)
+    for count, (error, prices) in enumerate(steps):
         solver.seconds_left()
         # Digits beyond tol sharpen the prices, and are taken while they come cheap.
-        if error / scale < (min(tol / 10, _ACCURACY) if steps < _CHEAP_STEPS else tol / 2):
+        if error / scale < (min(tol / 10, _ACCURACY) if count < _CHEAP_STEPS else tol / 2):
             break
         if error / scale < milestone:
             milestone = error / scale / 5
-            yield read(prices)
-    yield read(prices)
+            yield model.read(prices)
+    yield model.read(prices)
+
+
+class _Model:
+    """Power is measured from `start` in multiples of the errors' spread, and prices in typical ones."""
+
+    def __init__(self, problem: WindProblem, working: Ints, branches: Ints, start: Floats) -> None:
+        grid, self._problem, self._start = problem.grid, problem, start
+        units = self._units = np.append(working, np.setdiff1d(np.flatnonzero(problem.flexible), working))
+        costs = grid.units.costs.of_units(units)
+        self.power = max(float(np.linalg.norm(problem.signal_mw)), 0.01 * grid.power_scale)
+        self.money = float(np.abs(costs.slope(start[units])).max()) or grid.price_scale
+        self.costs = costs.rescaled(start[units], self.power, self.money)
+        self._states = np.column_stack([np.ones(len(problem.errors)), -problem.errors @ problem.to_signal])
+        demand = np.column_stack([np.zeros(len(problem.supply)), problem.signal_demand / self.power])
+        self.balance = problem.supply[:, units], demand
+        self.x = np.zeros((len(units), demand.shape[1]))
+        self.x[: len(working)] = np.linalg.pinv(problem.supply[:, working]) @ demand
+        self._objective = self._objective_term()
+        self.terms: list[Term] = [*self._limit_terms(working, branches), self._objective]
+
+    def _objective_term(self) -> Cost | Tails:
+        problem, x = self._problem, self.x
+        caps = problem.weights / (1 - (problem.alpha or 0.0))
+        if problem.curved_objective:
+            return Cost(x, self._states, self.costs, caps)
+        if problem.alpha:
+            return Tails(x, self._states, self.costs.linear[None], np.zeros((1, 1)), caps[None], limits=False)
+        return Cost(x, np.eye(x.shape[1])[:1], self.costs, np.ones(1))
+
+    def _limit_terms(self, working: Ints, branches: Ints) -> list[Term]:
+        """The rows are all upper bounds and then all lower ones. A side constraint has the limit -1."""
+        problem, units, start, x = self._problem, self._units, self._start, self.x
+        grid, side, count = problem.grid, problem.grid.side, len(start)
+        limits, values = np.append(units, count + branches), problem.values(start)
+        weights = np.vstack(
+            [np.eye(len(units)), grid.unit_factors(branches)[:, units], grid.side_factors[:, units]]
+        )
+        value = np.append(values[limits], side.values(start, values[count:]))
+        upper, lower = (
+            np.append(problem.upper[limits], side.upper),
+            np.append(problem.lower[limits], side.lower),
+        )
+        offset = np.append(value - upper, lower - value) / self.power
+        limits = self._limits = np.tile(np.append(limits, np.full(len(side.names), -1)), 2)
+        self._sign = np.repeat([1.0, -1.0], len(weights))
+        weights, is_unit = np.vstack([weights, -weights]), (limits >= 0) & (limits < count)
+        levels = np.where((limits >= count) | np.isin(limits, working), problem.levels[limits], 0.0)
+        plain, self._risky = (
+            np.isfinite(offset) & (levels == 0),
+            np.flatnonzero(np.isfinite(offset) & (levels > 0)),
+        )
+        direct = problem.direct[limits] * self._sign[:, None] / self.power
+        self._tails = []
+        # Blocks that fit the processor's cache are faster than one large array.
+        for rows in np.array_split(
+            self._risky, 1 + len(self._risky) // max(_BLOCK_ENTRIES // len(self._states), 8)
+        ):
+            shifts = offset[rows, None] + direct[rows] @ problem.errors.T
+            caps = problem.weights / (1 - levels[rows, None])
+            self._tails.append(Tails(x, self._states, weights[rows], shifts, caps, limits=True))
+        self._plain = plain & ~is_unit
+        self._network = PlainLimits(x, weights[self._plain], offset[self._plain])
+        return [
+            *self._tails,
+            self._network,
+            PlainLimits(x, weights[plain & is_unit], offset[plain & is_unit]),
+        ]
+
+    def _tail_means(self, tails: Tails) -> Floats:
+        return _tail_weights(tails.inner.price, tails.caps) @ self._problem.errors
+
+    def read(self, prices: Floats) -> Estimate:
+        problem, objective = self._problem, self._objective
+        price = self.money * np.concatenate([block.price for block in self._tails])
+        means = np.vstack([self._tail_means(block) for block in self._tails])
+        binding = price > 1e-10 * self.money
+        limits, tails = self._limits[self._risky][binding], means[binding]
+        exposure, cost_tail, cost_cut = np.zeros((len(self._start), len(problem.sources))), None, None
+        if isinstance(objective, Tails):
+            cost_tail = self._tail_means(objective)[0]
+            limits, tails = np.append(limits, len(problem.levels)), np.vstack([tails, cost_tail])
+            exposure = -np.outer(problem.grid.units.costs.linear, cost_tail)
+        elif problem.curved_objective:
+            cost_cut = self._cost_cut(objective)
+            exposure = cost_cut.exposure
+        policy = _policy(problem, self._units, self._start, self.power * self.x)
+        return Estimate(
+            policy, limits, tails, cost_cut, self._duals(prices, price, means, exposure), cost_tail
+        )
+
+    def _duals(self, balance: Floats, price: Floats, means: Floats, exposure: Floats) -> Duals:
+        problem, own = self._problem, self._limits[: len(self._limits) // 2]
+        by_row, pull = np.zeros(len(self._limits)), np.zeros(problem.direct.shape)
+        by_row[self._risky], by_row[self._plain] = price, self.money * self._network.hinges[0].price
+        np.add.at(pull, self._limits[self._risky], (self._sign[self._risky] * price)[:, None] * means)
+        by_side, limit = by_row.reshape(2, -1), np.zeros((2, len(problem.levels)))
+        limit[:, own[own >= 0]] = by_side[:, own >= 0]
+        branch, side = (limit[1] - limit[0])[len(self._start) :], (by_side[1] - by_side[0])[own < 0]
+        prices = Prices(self.money * balance[:, 0], branch, side, np.zeros(problem.grid.network.node_count))
+        return Duals(problem, prices, limit, pull, exposure, self.money * balance[:, 1:] * problem.signal_mw)
+
+    def _cost_cut(self, cost: Cost) -> CostCut:
+        problem, start = self._problem, self._start
+        (slopes, offsets), tail = cost.tangents(), _tail_weights(cost.price, cost.caps)
+        slope, exposure = np.zeros(len(start)), np.zeros((len(start), len(problem.sources)))
+        slope[self._units] = self.money * slopes @ tail
+        exposure[self._units] = -self.money * (slopes * tail) @ problem.errors
+        below_start = (
+            self.money * self.power * (offsets @ tail - self.costs.total(np.zeros(len(self._units))))
+        )
+        return CostCut(
+            float(problem.grid.units.costs.total(start) + below_start - slope @ start), slope, exposure
+        )
 
 
 def _policy(problem: WindProblem, units: Ints, start: Floats, x: Floats) -> Policy:
