@@ -21,7 +21,7 @@ from .checks.faults import suggestion
 from .errors import InputError, RiskError, RiskWarning
 from .io.cases import read_case
 from .io.cells import read_cells
-from .io.export import write_tables
+from .io.export import require_target, write_tables
 from .io.outages import read_outages
 from .io.samples import parse_samples
 from .tools.summary import summary
@@ -104,7 +104,7 @@ def _load(name: str) -> cases.Case:
         net = None
     if not isinstance(net, pp.pandapowerNet):
         raise InputError(
-            f"{name} is no file, bundled case or pandapower network.{suggestion(name, [*_BUNDLED, *known])}"
+            f"{name} is no file, bundled case or pandapower network.{suggestion(name, {*_BUNDLED, *known} - {name})}"
         )
     net.name = net.name or name
     return cases.Case(net, {})
@@ -116,6 +116,8 @@ def _run(given: dict[str, Any]) -> None:
     case = given.pop("case")
     if output and (Path(output).suffix.lower() != ".json" or not Path(output).parent.is_dir()):
         raise InputError(f"--output must be a .json file in a folder that exists, and is {output}.")
+    if tables:
+        require_target(Path(tables))
     inputs = {
         Path(path).resolve() for path in (case, given.get("samples"), given.get("contingencies")) if path
     }
@@ -131,7 +133,7 @@ def _run(given: dict[str, Any]) -> None:
         source = given["contingencies"]
         given["contingencies"] = (
             {}
-            if source == "none"
+            if source in ("none", "{}")
             else read_outages(source, net, decimal=decimal, encoding=encoding, sheet=sheet)
         )
     parameters = inspect.signature(study).parameters

@@ -35,6 +35,8 @@ _WIND = ("runriskprocure", "runrisklmp")
 
 
 def _axes(ax: Axes | None) -> Axes:
+    if ax is not None and not hasattr(ax, "plot"):
+        raise InputError(f"ax must be a matplotlib Axes, and is a {type(ax).__name__}.")
     return ax or require_package("matplotlib.pyplot", "plot", "Plotting").subplots(layout="constrained")[1]
 
 

@@ -170,6 +170,9 @@ def test_written_text_is_never_a_formula(net, tmp_path):
     ppr.write_tables(net, tmp_path / "out.xlsx")
     with open(tmp_path / "out" / "res_contingency.csv") as file:
         assert next(csv.DictReader(file))["name"] == "'@SUM(A1)"
+    pp.runrisklmp(net, ppr.synthetic_wind({2: 90.0}), beta=0, gamma=0)
+    with pytest.warns(ppr.RiskWarning, match="res_contingency.csv.* not from this study"):
+        ppr.write_tables(net, tmp_path / "out")
     cell = openpyxl.load_workbook(tmp_path / "out.xlsx")["res_line"]["B2"]
     assert (cell.value, cell.data_type) == ("=1+1", "s")
     np.testing.assert_allclose(

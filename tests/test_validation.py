@@ -162,9 +162,45 @@ def test_one_study_leaves_nothing_of_another():
     assert_inputs_unchanged(net, before)
 
 
-def test_a_later_power_flow_ends_the_results(net):
+@pytest.mark.parametrize("kind", [int, float, object, "boolean"])
+def test_flags_and_numbers_of_any_type(net, kind):
     pp.runrsced(net, **SOFT)
-    pp.rundcpp(net)
+    cost = net.res_cost
+    for et, column in (("bus", "in_service"), ("line", "in_service"), ("switch", "closed"), ("gen", "slack")):
+        net[et][column] = net[et][column].astype(kind)
+    for et, column in (
+        ("line", "max_loading_percent"),
+        ("line", "from_bus"),
+        ("trafo", "sn_mva"),
+        ("load", "p_mw"),
+    ):
+        net[et][column] = net[et][column].astype(object)
+    pp.runrsced(net, **SOFT)
+    assert net.res_cost == pytest.approx(cost)
+    assert "optimal" in ppr.summary(net)
+
+
+@pytest.mark.parametrize(
+    ("table", "column"), [("line", "df"), ("gen", "slack"), ("load", "bus"), ("switch", "et")]
+)
+def test_a_missing_column_is_named(net, table, column):
+    del net[table][column]
+    with pytest.raises(ppr.InputError, match=f"net.{table} lacks the column {column}"):
+        pp.runrsced(net)
+
+
+@pytest.mark.parametrize("change", ["load", "line"])
+def test_a_changed_net_is_not_replayed(net, change):
+    pp.runrsced(net, **SOFT)
+    net[change] = net.line.drop(2) if change == "line" else net.load.assign(scaling=2.0)
+    with pytest.raises(ppr.InputError, match=f"has changed since the study, in {change}"):
+        ppr.check_ac(net, 0)
+
+
+@pytest.mark.parametrize("later", [pp.rundcpp, pp.rundcopp])
+def test_a_later_power_flow_ends_the_results(net, later):
+    pp.runrsced(net, **SOFT)
+    later(net)
     with pytest.raises(ppr.InputError, match="later power flow"):
         ppr.summary(net)
 

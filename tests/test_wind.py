@@ -276,6 +276,9 @@ def test_every_way_to_give_samples(five, tmp_path):
     assert objective(
         pp.runrisklmp, net, samples - 0.5 * net.sgen.p_mw.to_numpy(), errors=True
     ) == pytest.approx(cost)
+    assert ppr.evaluate_policy(
+        net, samples - 0.5 * net.sgen.p_mw.to_numpy()
+    ).summary.expected_cost == pytest.approx(cost)
     doubled = pd.concat([samples, samples[:100]])
     assert objective(pp.runrisklmp, net, samples, weights=[2] * 100 + [1] * 200) == pytest.approx(
         objective(pp.runrisklmp, net, doubled)

@@ -110,7 +110,7 @@ def test_batch_reuses_factors_while_the_topology_holds(monkeypatch):
 @pytest.mark.parametrize("study", [pp.runrsced, pp.runrisklmp])
 def test_a_power_flow_reproduces_the_applied_dispatch(study):
     net = every_element()
-    net.dcline[["loss_percent", "loss_mw"]], net.gen["scaling"] = 0.0, [0.5, 1, 1]
+    net.dcline[["loss_percent", "loss_mw"]], net.gen["scaling"] = 0.0, 0.5
     pp.create_poly_cost(net, pp.create_ext_grid(net, 5, min_p_mw=9.0, max_p_mw=9.0), "ext_grid", 1.0)
     study(
         net,

@@ -15,6 +15,14 @@ _NOT_MODELLED = (
     *("tcsc", "svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc"),
     *("line_dc", "load_dc", "source_dc", "asymmetric_load", "asymmetric_sgen"),
 )
+_REQUIRED = {
+    "bus": ("in_service",),
+    "line": ("in_service", "df", "max_i_ka", "r_ohm_per_km", "c_nf_per_km", "g_us_per_km"),
+    "trafo": ("in_service", "df", "pfe_kw", "i0_percent"),
+    "gen": ("in_service", "slack", "vm_pu"),
+    "ext_grid": ("in_service", "vm_pu", "va_degree"),
+    "switch": ("et", "element", "closed"),
+}
 _POSITIVE = {
     "bus": ("vn_kv",),
     "line": ("length_km", "parallel"),
@@ -79,7 +87,12 @@ def check_elements(net: Net, faults: Faults) -> None:
             )
     for et in ("bus", *BUS_COLUMNS):
         table = net[et]
-        if len(table):
+        missing = [
+            column for column in (*BUS_COLUMNS.get(et, ()), *_REQUIRED.get(et, ())) if column not in table
+        ]
+        if len(table) and missing:
+            faults.add(f"net.{et} lacks the column {', '.join(missing)}.")
+        elif len(table):
             _check_index(et, table, faults)
             for column in BUS_COLUMNS.get(et, ()):
                 faults.rows(
@@ -104,10 +117,11 @@ def _check_values(et: str, table: pd.DataFrame, faults: Faults) -> None:
     def require(column: str, good: Bools, problem: str, among: Bools = live) -> None:
         faults.rows(et, table, among & ~good, column, problem)
 
-    if "in_service" in table.columns and table.in_service.dtype != bool:
-        require(
-            "in_service", np.isin(numbers(table, "in_service"), (0, 1)), "must be True or False", live | True
-        )
+    for column in ("in_service", "closed"):
+        if column in table.columns and table[column].dtype != bool:
+            require(
+                column, np.isin(numbers(table, column), (0, 1)), "must be True or False", np.ones_like(live)
+            )
     for column in _POSITIVE.get(et, ()):
         require(column, _finite(numbers(table, column)) > 0, "must be a positive number")
     for column in _REACTANCE.get(et, ()):
@@ -155,7 +169,7 @@ def _finite(values: Floats) -> Floats:
 
 def _check_switches(net: Net, faults: Faults) -> None:
     table = net.switch
-    if len(table):
+    if len(table) and set(_REQUIRED["switch"]) <= set(table.columns):
         known = np.zeros(len(table), dtype=bool)
         for code, et in {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}.items():
             known |= ((table.et == code) & table.element.isin(net[et].index)).to_numpy()

@@ -12,7 +12,7 @@ from pandapower import auxiliary, build_branch, build_bus, pd2ppc, results, resu
 from pandapower.pypower import idx_brch, idx_bus
 
 from ..arrays import Bools, Floats, Ints
-from .tables import flags
+from .tables import BUS_COLUMNS, flags, with_plain_types
 
 Net = Any
 """A pandapowerNet."""
@@ -64,8 +64,10 @@ class PowerFlowCase:
 
     def __init__(self, net: Net) -> None:
         shadow = self._net = _shadow(net)
-        for et in _EDITED_IN_PLACE:
-            shadow[et] = net[et].copy()
+        for et in ("bus", *BUS_COLUMNS):
+            if len(net[et]):
+                shadow[et] = with_plain_types(net[et].copy() if et in _EDITED_IN_PLACE else net[et])
+        net = shadow
         for et in _NEVER_IN_SERVICE:
             shadow[et] = net[et].iloc[:0]
         auxiliary._init_rundcopp_options(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -19,6 +21,11 @@ BUS_COLUMNS = {
 }
 # pandapower writes 1e9 MW for a missing limit.
 UNLIMITED_MW = 1e9
+_FLAGS = {"in_service": True, "closed": True, "slack": False}
+_QUANTITY = re.compile(
+    r".*_(percent|ka|km|kv|mva|mw|mvar|kw|pu|degree|ohm)|df|parallel|step|scaling|tap2?_(pos|neutral)|"
+    r"((from|to|hv|mv|lv)_)?bus|element"
+)
 
 
 def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats:
@@ -35,6 +42,18 @@ def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats
 def flags(table: pd.DataFrame, column: str, default: bool) -> Bools:
     result: Bools = numbers(table, column, float(default)) != 0
     return result
+
+
+def with_plain_types(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with flags as booleans and quantities as numbers, which pandapower's converters rely on."""
+    fixes: dict[str, np.ndarray] = {}
+    for column, dtype in table.dtypes.items():
+        if column in _FLAGS and dtype != np.dtype(bool):
+            fixes[column] = flags(table, column, _FLAGS[column])
+        elif not (isinstance(dtype, np.dtype) and dtype.kind in "fiu") and _QUANTITY.fullmatch(str(column)):
+            values = numbers(table, column)
+            fixes[column] = values.astype(np.int64) if column.endswith(("bus", "element")) else values
+    return table.assign(**fixes) if fixes else table
 
 
 def dispatched(et: str, table: pd.DataFrame) -> Bools:

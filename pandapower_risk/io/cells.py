@@ -54,7 +54,7 @@ def require_package(name: str, extra: str, purpose: str) -> Any:
 
 def read_bytes(path: Source) -> bytes:
     if not isinstance(path, str | os.PathLike):
-        raise InputError(f"A file's path is needed, and {path!r} is none.")
+        raise InputError(f"A file's path is needed, and this is a {type(path).__name__}.")
     file = Path(path).expanduser()
     try:
         with file.open("rb") as handle:

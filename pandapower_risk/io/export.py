@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import InputError
+from ..errors import InputError, listing, warn
 from ..grid.ppc import Net
 from ..results.state import solved_study
 from .cells import Source, require_package
@@ -44,6 +44,7 @@ def write_tables(net: Net, path: Source) -> None:
         ):
             tables[name] = pd.concat([elements[["name"]], table], axis=1)
     target = Path(path).expanduser()
+    require_target(target)
     try:
         if target.suffix.lower() == ".xlsx":
             _write_workbook(tables, target)
@@ -51,8 +52,20 @@ def write_tables(net: Net, path: Source) -> None:
             target.mkdir(parents=True, exist_ok=True)
             for name, table in tables.items():
                 table.map(_as_text).rename(columns=_as_text, index=_as_text).to_csv(target / f"{name}.csv")
+            older = sorted(file.name for file in target.glob("res_*.csv") if file.stem not in tables)
+            if older:
+                warn(f"{target} also holds {listing(older)}, which are not from this study.")
     except OSError as error:
         raise InputError(f"{target} cannot be written: {error.strerror or error}.") from error
+
+
+def require_target(path: Path) -> None:
+    if path.suffix.lower() != ".xlsx" and (
+        path.is_file() or path.suffix.lower() in (".csv", ".xls", ".json")
+    ):
+        raise InputError(
+            f"The tables go to an .xlsx file, or to a folder of CSV files, and {path} is neither."
+        )
 
 
 def _as_text(value: Any) -> Any:

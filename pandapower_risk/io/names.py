@@ -30,7 +30,7 @@ class ElementNames:
         self._loose: dict[str, list[Key]] = {}
         for et in tables:
             names = net[et]["name"].dropna() if "name" in net[et] else {}
-            for index, name in names.items():
+            for index, name in (item for item in names.items() if plain(item[1])):
                 self._exact.setdefault(str(name), []).append((et, int(index)))
                 self._loose.setdefault(plain(name), []).append((et, int(index)))
 

@@ -51,9 +51,18 @@ def solved_study(net: Net, *wanted: str) -> str:
         raise InputError(f"A solved pandapower net is needed, and this is a {type(net).__name__}.")
     if "res_risk" not in net or not len(net["res_risk"]):
         raise InputError(f"The net holds no results of a risk study. {advice}")
-    if not net.get("OPF_converged") or "lam_energy" not in net.res_bus or net.res_bus.lam_energy.isna().all():
+    risk, bus = net.res_risk.iloc[0], net.res_bus
+    study, parts = (
+        str(risk.study),
+        bus.reindex(columns=["lam_p", "lam_energy", "lam_congestion", "lam_security"]),
+    )
+    # pandapower's own studies overwrite some of the results and leave the rest.
+    same_prices = np.allclose(parts.iloc[:, 0], parts.iloc[:, 1:].sum(axis=1, skipna=False), equal_nan=True)
+    same_cost = np.isclose(
+        net.get("res_cost", np.nan), risk.nominal_cost if study == "runrisklmp" else risk.cvar
+    )
+    if not (net.get("OPF_converged") and same_prices and same_cost):
         raise InputError(f"A later power flow has replaced the results of the risk study. {advice}")
-    study = str(net.res_risk.study.iloc[0])
     if wanted and study not in wanted:
         raise InputError(f"The net holds the results of {study}. {advice}")
     return study

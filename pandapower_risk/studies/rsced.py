@@ -151,6 +151,8 @@ def risk_frontier(net: Net, alphas: Iterable[float] | None = None, **options: An
                 "risk_frontier reuses cuts, which method='cre_classic' does not keep. Use method='cre'."
             )
         levels = None if alphas is None else list(alphas) if isinstance(alphas, Iterable) else [alphas]
+        if levels == []:
+            run.faults.add("alphas is empty. Leave it out for the whole frontier.")
         for level in levels or ():
             run.faults.level("Each of alphas", level)
         study = _prepare(run, given)

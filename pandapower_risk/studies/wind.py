@@ -239,9 +239,9 @@ def _tables(
 ) -> Tables:
     base = set_points(run.net, [problem.grid.fixed.key(at) for at in problem.sources])
     tables = wind_tables(run.net, conversion, problem, solution, base, given.get("settlement"), run.solver)
-    levels = {name: float(given[name]) for name in ("beta", "gamma")}
+    settings = {"beta": float(given["beta"]), "gamma": float(given["gamma"]), "errors": bool(given["errors"])}
     tables["res_risk"] = tables["res_risk"].assign(
-        study=run.name, method=given["method"], policy=given["policy"], **levels
+        study=run.name, method=given["method"], policy=given["policy"], **settings
     )
     return tables
 

@@ -64,6 +64,10 @@ def run_batch(
     faults, studies = Faults(), registry.catalogue("risk_studies")
     if not callable(study):
         faults.choice("study", study, studies)
+    if executor is not None and not hasattr(executor, "submit"):
+        faults.add(
+            f"executor must be a concurrent.futures executor, such as ProcessPoolExecutor(2), and is {executor!r}."
+        )
     if chunk_size is not None:
         faults.whole("chunk_size", chunk_size)
     index, listed = _members(members)

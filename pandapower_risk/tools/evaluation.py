@@ -42,7 +42,9 @@ class PolicyEvaluation:
     units: pd.DataFrame
 
 
-def evaluate_policy(net: Net, samples: Any, *, errors: bool = False, weights: Any = None) -> PolicyEvaluation:
+def evaluate_policy(
+    net: Net, samples: Any, *, errors: bool | None = None, weights: Any = None
+) -> PolicyEvaluation:
     """Apply the solved policy to other samples, at the risk levels that it was solved for.
 
     Parameters
@@ -50,7 +52,7 @@ def evaluate_policy(net: Net, samples: Any, *, errors: bool = False, weights: An
     net : pandapowerNet
         With the results of `runriskprocure` or `runrisklmp`. It is left as it is.
     samples, errors, weights
-        As in `runriskprocure`, for the same elements.
+        As in `runriskprocure`, for the same elements. By default `errors` is what it was in the study.
 
     Returns
     -------
@@ -59,6 +61,7 @@ def evaluate_policy(net: Net, samples: Any, *, errors: bool = False, weights: An
     solved_study(net, "runriskprocure", "runrisklmp")
     faults, risk, sources = Faults(), net.res_risk.iloc[0], net.res_uncertainty
     given = check_samples(net, samples, False, weights, faults)
+    errors = bool(risk.errors) if errors is None else errors
     faults.flag("errors", errors)
     faults.raise_any()
     assert given is not None

@@ -13,9 +13,9 @@ from pandapower import topology
 
 from ..arrays import or_default
 from ..errors import InputError, listing
-from ..grid.model import BRANCH_TABLES
+from ..grid.model import BRANCH_TABLES, UNIT_TABLES
 from ..grid.ppc import Net
-from ..grid.tables import dispatched, flags, numbers
+from ..grid.tables import dispatched, flags, numbers, set_point
 from ..results.state import solved_study
 
 _FINDINGS = {
@@ -40,14 +40,10 @@ def apply_dispatch(net: Net) -> None:
         Solved by one of the studies.
     """
     solved_study(net)
-    stale = [
-        et
-        for et in ("bus", "ext_grid", "gen", "sgen", "load", "storage", "dcline")
-        if not net[et].index.equals(net[f"res_{et}"].index) and len(net[et])
-    ]
-    if stale:
-        raise InputError(f"Rows of {listing(stale)} were added or removed since the study. Run it again.")
     uncertain = net.get("res_uncertainty", pd.DataFrame(columns=["et", "element"]))
+    _require_unchanged(net, uncertain)
+    # A study ignores the scaling of a gen that it does not dispatch, and a power flow would not.
+    net.gen.loc[~flags(net.gen, "controllable", True), "scaling"] = 1.0
     live_buses = net.res_bus.index[net.res_bus.va_degree.notna()]
     for et in ("gen", "sgen", "load", "storage"):
         table = net[et]
@@ -70,19 +66,32 @@ def apply_dispatch(net: Net) -> None:
         net.ext_grid.loc[rows, "va_degree"] = net.res_bus.va_degree[net.ext_grid.bus[rows]].to_numpy()
 
 
+def _require_unchanged(net: Net, uncertain: pd.DataFrame) -> None:
+    tables = [et for et in ("bus", *BRANCH_TABLES, *UNIT_TABLES) if len(net[et]) or len(net[f"res_{et}"])]
+    changed = [et for et in tables if not net[et].index.equals(net[f"res_{et}"].index)]
+    for et in sorted({"load", "sgen"} & set(tables) - set(changed)):
+        table, served = net[et], net.res_bus.va_degree.reindex(net[et].bus).notna().to_numpy()
+        fixed = ~dispatched(et, table) & ~table.index.isin(uncertain.element[uncertain.et == et]) & served
+        power = np.where(flags(table, "in_service", True), set_point(et, table), 0.0)
+        if not np.allclose(power[fixed], net[f"res_{et}"].p_mw[fixed]):
+            changed.append(et)
+    if changed:
+        raise InputError(f"The net has changed since the study, in {listing(changed)}. Run it again.")
+
+
 def _set_power(table: pd.DataFrame, rows: pd.Index, power: pd.Series) -> None:
     table.loc[rows[~(numbers(table.loc[rows], "scaling", 0.0) != 0)], "scaling"] = 1.0
     table.loc[rows, "p_mw"] = power / table.scaling[rows]
 
 
-def check_ac(net: Net, contingencies: Iterable[int] | None = None, **options: Any) -> pd.DataFrame:
+def check_ac(net: Net, contingencies: Iterable[int] | int | None = None, **options: Any) -> pd.DataFrame:
     """Replay the nominal state and each outage's recourse with `runpp`, and list what the DC model missed.
 
     Parameters
     ----------
     net : pandapowerNet
         Solved by one of the studies. The work is done on copies.
-    contingencies : iterable of int, optional
+    contingencies : int or iterable of int, optional
         Rows of `res_contingency`; by default all that were modelled.
     **options
         For `runpp`.
@@ -98,7 +107,8 @@ def check_ac(net: Net, contingencies: Iterable[int] | None = None, **options: An
     apply_dispatch(base)
     listed = net.get("res_contingency", pd.DataFrame(columns=["cost"]))
     modelled = listed.index[listed.cost.notna()]
-    wanted = list(modelled if contingencies is None else contingencies)
+    asked: Any = modelled if contingencies is None else contingencies
+    wanted = list(asked) if isinstance(asked, Iterable) else [asked]
     if not set(wanted) <= set(modelled):
         raise InputError(
             f"contingencies: res_contingency has no modelled outage {listing(set(wanted) - set(modelled))}."

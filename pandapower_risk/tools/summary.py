@@ -11,6 +11,7 @@ import pandas as pd
 from ..errors import listing
 from ..grid.model import BRANCH_TABLES, GENERATING_TABLES
 from ..grid.ppc import Net
+from ..grid.tables import flags, set_point
 from ..results.state import solved_study
 
 _MOST = 4
@@ -186,8 +187,11 @@ def _wind(net: Net, risk: pd.Series) -> list[Section]:
 
 
 def _never_modelled(net: Net) -> list[str]:
-    dead = net.load.in_service & net.load.bus.isin(net.res_bus.index[net.res_bus.lam_p.isna()])
+    dead = (
+        flags(net.load, "in_service", True)
+        & net.load.bus.isin(net.res_bus.index[net.res_bus.lam_p.isna()]).to_numpy()
+    )
     unserved = [
-        f"{_amount((net.load.p_mw * net.load.scaling)[dead].sum())} MW of load that is cut off from every unit"
+        f"{_amount(set_point('load', net.load)[dead].sum())} MW of load that is cut off from every unit"
     ]
     return unserved * bool(dead.any()) + ["Voltages, reactive power and losses; see check_ac"]
