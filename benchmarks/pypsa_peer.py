@@ -4,6 +4,7 @@ import json
 import logging
 import sys
 import time
+import warnings
 
 import numpy as np
 import pypsa
@@ -11,6 +12,7 @@ from memory import peak_megabytes
 
 
 def main(path: str) -> dict[str, float]:
+    warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     data, network = np.load(path), pypsa.Network()
 

@@ -56,7 +56,7 @@ def ratio(first: Answer, second: Answer, agree: float | None = 2e-6) -> str:
 
 def pypsa_python() -> str:
     """PyPSA needs a newer pandas than pandapower allows."""
-    python = Path(os.environ.get("PYPSA_PYTHON", HERE.parent / ".venv-pypsa" / "bin" / "python"))
+    python = Path(os.environ.get("PEER_PYTHON", HERE.parent / ".venv-pypsa" / "bin" / "python"))
     if not python.exists():
         venv.create(python.parents[1], with_pip=True)
         subprocess.run([python, "-m", "pip", "install", "--quiet", "pypsa", "highspy"], check=True)

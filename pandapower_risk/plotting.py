@@ -269,7 +269,7 @@ def _keys(et: pd.Series, element: pd.Series) -> pd.Series:
 
 def _largest(table: pd.DataFrame, size: pd.Series, count: int) -> pd.DataFrame:
     table = table.loc[size.sort_values(ascending=False).index]
-    rest = table[count:].sum().to_frame(f"{len(table) - count} others").T
+    rest = table[count:].sum().to_frame(f"the other {len(table) - count}").T
     return pd.concat([table[:count], rest]) if len(table) > count else table
 
 

@@ -30,15 +30,14 @@ from .constraints import side_constraints
 
 # pandapower's time series and control loops hand their own arguments on to the run function.
 _FROM_PANDAPOWER = {
-    *("run", "recycle", "only_v_results", "continue_on_divergence", "verbose", "output_writer"),
-    *(
-        "progress_function",
-        "check_each_level",
-        "max_iter",
-        "ctrl_variables",
-        "run_control_fct",
-        "output_writer_fct",
-    ),
+    "run",
+    "recycle",
+    "only_v_results",
+    "continue_on_divergence",
+    "verbose",
+    "output_writer",
+    "progress_function",
+    "check_each_level",
 }
 
 
