@@ -19,9 +19,12 @@ _NEWTON_STEPS = 25
 
 
 class Admission:
-    def __init__(self, problem: WindProblem) -> None:
-        self._problem = problem
-        self.allowance = 1e-10 * problem.grid.price_scale
+    """`concession` is how much of the bound may be given up, in all, so that near ties count as proved."""
+
+    def __init__(self, problem: WindProblem, concession: float = 0.0) -> None:
+        self._problem, units = problem, problem.grid.units
+        self._room = np.minimum(units.upper - units.lower, 1e3 * problem.signal_mw.sum())
+        self.allowance = max(1e-10 * problem.grid.price_scale, concession / max(self._room.sum(), 1e-300))
 
     @cached_property
     def _whitening(self) -> Floats:
@@ -46,11 +49,7 @@ class Admission:
 
     def conceded(self, outsiders: Ints) -> Floats:
         """What proved outsiders may still gain, since their margins are given an allowance."""
-        units = self._problem.grid.units
-        return (
-            self.allowance
-            * np.minimum(units.upper - units.lower, 1e3 * self._problem.signal_mw.sum())[outsiders]
-        )
+        return self.allowance * self._room[outsiders]
 
     def largest_gain(self, value: Floats) -> Floats:
         """For each unit, a bound on what any response within its limits earns at these values."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..arrays import NO_INTS, Floats, Ints, largest
@@ -48,39 +50,40 @@ class Centring:
             return 60 + hinges // 20_000
         return (3 + hinges // 100_000) * (signals <= 8)
 
-    def estimate(self, working: Ints, start: Floats) -> Estimate | None:
-        """None if the last estimate had these units already, or if a new one would be too large."""
+    def candidates(self, working: Ints, start: Floats) -> Iterator[Estimate]:
+        """Ever finer estimates to prove. None if the last had these units already, or if they would be too large."""
         problem, grid = self._problem, self._problem.grid
         if np.isin(working, self._working).all():
-            return None
-        more = NO_INTS, np.flatnonzero(np.abs(grid.flows(start)) > 0.95 * grid.branches.limit)
-        self._working, found = np.union1d(self._working, working), None
-        while found is None or len(more[0]) or len(more[1]):
+            return
+        more = (
+            np.setdiff1d(working, self._working),
+            np.flatnonzero(np.abs(grid.flows(start)) > 0.95 * grid.branches.limit),
+        )
+        while len(more[0]) or len(more[1]):
             self._working, self._branches = (
                 np.append(self._working, more[0]),
                 np.union1d(self._branches, more[1]),
             )
             hinges, variables = self._size(len(self._working), len(self._branches))
             if hinges > (1 + problem.curved_objective) * MOST_HINGES or variables > MOST_VARIABLES:
-                return None
-            with np.errstate(all="ignore"):
-                for found in estimates(
-                    problem, self._working, self._branches, start, self._tol, self._solver
-                ):
-                    self._progress.show(0.0, f"centring on {len(self._working)} units")
-                    more = self._missing(found)
-                    if len(more[0]) or len(more[1]):
-                        break
-        return found
+                return
+            for found, ripe in estimates(
+                problem, self._working, self._branches, start, self._tol, self._solver
+            ):
+                self._progress.show(0.0, f"centring on {len(self._working)} units")
+                more = self._missing(found)
+                if len(more[0]) or len(more[1]):
+                    break
+                if ripe:
+                    yield found
 
     def bound(self, found: Estimate) -> tuple[float, Ints]:
         """The bound that the estimate's duals prove, and the outsiders that weaken it."""
         duals, outsiders = found.duals, np.setdiff1d(np.flatnonzero(self._problem.flexible), self._working)
-        unproved = self._admission.unproved(
-            outsiders, duals.unit_price, duals.response_value, found.cost_tail
-        )
+        admission = Admission(self._problem, self._tol / 10 * abs(self._problem.objective(found.policy)))
+        unproved = admission.unproved(outsiders, duals.unit_price, duals.response_value, found.cost_tail)
         idle = np.setdiff1d(outsiders, unproved)
-        return lagrangian_bound(duals, found.policy, found.cost_cut, idle, self._admission), unproved
+        return lagrangian_bound(duals, found.policy, found.cost_cut, idle, admission), unproved
 
     def master(self, found: Estimate) -> WindMaster:
         """A new master with the estimate's cuts."""

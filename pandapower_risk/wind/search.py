@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import NO_INTS, Floats, Ints
 from ..dispatch.diagnosis import require_nominal_dispatch
 from ..dispatch.nominal import relative_gap, require_bounded
 from ..errors import NotConvergedError
@@ -138,27 +138,36 @@ class WindSearch:
             f"max_iterations was reached. {bounds_text(lower, self._upper)} Raise max_iterations or tol."
         )
 
+    @np.errstate(all="ignore")
     def _centre(self) -> tuple[float, Duals] | None:
         """The bound and duals of an estimate of the optimum, where they close the gap.
 
         Where they do not, the master starts afresh with its cuts.
         """
         centring, working, found = self._centring, self._master.working, None
-        while centring and (newer := centring.estimate(working, self._forecast_dispatch)):
-            found, excess = newer, self._problem.excess(newer.policy).max()
-            if self._problem.allows(found.policy):
-                self._consider(found.policy)
-            if self._problem.balances(found.policy.shares):
-                self._consider(self._repaired(found.policy, max(excess, self._problem.tolerance_mw)))
+        while centring and len(working):
+            candidates, working = centring.candidates(working, self._forecast_dispatch), NO_INTS
+            for found in candidates:
+                lower, working = centring.bound(found)
+                for policy in (found.tidy, found.policy):
+                    self._consider_near(policy)
+                    if self._best is not None and self._gap(self._upper, lower) <= self._tol:
+                        return lower, found.duals
+                if len(working) and self._best is not None:
+                    break
             if self._best is None:
                 break
-            lower, working = centring.bound(found)
-            if self._gap(self._upper, lower) <= self._tol:
-                return lower, found.duals
         if centring and found:
             self._master = centring.master(found)
             self._master.set_bias(*self._bias)
         return None
+
+    def _consider_near(self, policy: Policy) -> None:
+        problem = self._problem
+        if problem.allows(policy):
+            self._consider(policy)
+        if problem.balances(policy.shares):
+            self._consider(self._repaired(policy, max(problem.excess(policy).max(), problem.tolerance_mw)))
 
     def _round(self) -> tuple[float, bool]:
         """Improve the incumbent, and add cuts and units. Returns the biased gap, and whether the master grew."""

@@ -20,12 +20,14 @@ from .newton import descend
 from .terms import Cost, PlainLimits, Tails, Term
 
 _BLOCK_ENTRIES = 12_000
-_ACCURACY, _CHEAP_STEPS = 1e-10, 70
+_ACCURACY, _CHEAP_STEPS = 1e-10, 45
 
 
 @dataclass(frozen=True)
 class Estimate:
     policy: Policy
+    tidy: Policy
+    """The same without the traces of shares that an interior point leaves with every unit."""
     limits: Ints
     means: Floats
     """The limits that bind, the objective counted last, and the mean error of each one's tail."""
@@ -45,20 +47,19 @@ def _tail_weights(prices: Floats, caps: Floats) -> Floats:
 
 def estimates(
     problem: WindProblem, working: Ints, branches: Ints, start: Floats, tol: float, solver: Solver
-) -> Iterator[Estimate]:
-    """Ever finer estimates. They only guide the cuts, and are never taken on trust."""
+) -> Iterator[tuple[Estimate, bool]]:
+    """Ever finer estimates, each with whether it is worth trying to prove. None is taken on trust."""
     model = _Model(problem, working, branches, start)
     scale, milestone = max(abs(problem.grid.units.costs.total(start)) / model.money / model.power, 1e-2), 1e-3
     steps = descend(model.x, model.terms, len(working), model.balance, model.costs.curved)
     for count, (error, prices) in enumerate(steps):
         solver.seconds_left()
         # Digits beyond tol sharpen the prices, and are taken while they come cheap.
-        if error / scale < (min(tol / 10, _ACCURACY) if count < _CHEAP_STEPS else tol / 2):
-            break
+        ripe = error / scale < (min(tol / 10, _ACCURACY) if count < _CHEAP_STEPS else tol / 4)
         if error / scale < milestone:
             milestone = error / scale / 5
-            yield model.read(prices)
-    yield model.read(prices)
+            yield model.read(prices), ripe
+    yield model.read(prices), True
 
 
 class _Model:
@@ -144,9 +145,11 @@ class _Model:
         elif problem.curved_objective:
             cost_cut = self._cost_cut(objective)
             exposure = cost_cut.exposure
-        policy = _policy(problem, self._units, self._start, self.power * self.x)
+        policy, tidy = (
+            _policy(problem, self._units, self._start, self.power * self.x, least) for least in (0.0, 1e-6)
+        )
         return Estimate(
-            policy, limits, tails, cost_cut, self._duals(prices, price, means, exposure), cost_tail
+            policy, tidy, limits, tails, cost_cut, self._duals(prices, price, means, exposure), cost_tail
         )
 
     def _duals(self, balance: Floats, price: Floats, means: Floats, exposure: Floats) -> Duals:
@@ -174,11 +177,13 @@ class _Model:
         )
 
 
-def _policy(problem: WindProblem, units: Ints, start: Floats, x: Floats) -> Policy:
-    """An interior point leaves a trace of a share with every unit. Those go to the units with real shares."""
+def _policy(problem: WindProblem, units: Ints, start: Floats, x: Floats, least_share: float) -> Policy:
+    """Smaller shares go to the other units."""
     output, response = start.copy(), np.zeros((len(start), x.shape[1] - 1))
     output[units] += x[:, 0]
-    response[units] = x[:, 1:] * (np.abs(x[:, 1:] / problem.signal_mw).max(axis=1, keepdims=True) > 1e-6)
+    response[units] = x[:, 1:] * (
+        np.abs(x[:, 1:] / problem.signal_mw).max(axis=1, keepdims=True) > least_share
+    )
     weighted = problem.supply * np.abs(response).sum(axis=1)
     response += (
         weighted.T

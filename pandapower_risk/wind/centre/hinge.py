@@ -15,6 +15,7 @@ from ...arrays import Floats
 
 Steps = tuple[float, float]
 """The lengths of the primal and of the dual step."""
+_LEAST_KEPT = 0.3
 
 
 def _centred(
@@ -28,7 +29,10 @@ def _centred(
 
 
 class Hinges:
-    """`share` scales each one's part of the barrier, so that many samples count no more than few."""
+    """`share` scales each one's part of the barrier, so that many samples count no more than few.
+
+    Those of samples yield: where a step would take one out of the interior, it alone stops short.
+    """
 
     value: Floats
     slack: Floats
@@ -42,7 +46,9 @@ class Hinges:
     def __init__(
         self, argument: Floats, weight: Floats | float, share: Floats | float, *, penalty: bool = False
     ) -> None:
-        self._share = share
+        self._share, self.yields = share, not penalty
+        self.yielded = 0.0
+        """How far `value - slack` is from the argument for having yielded, weighted by the shares."""
         if penalty:
             # A limit starts as if it held, whether or not it does.
             self.slack = np.maximum(-argument, 1.0)
@@ -53,12 +59,8 @@ class Hinges:
             self.value, self.slack, self.price, self.rest = _centred(argument, weight, share)
         self.mass = 2 * float(np.broadcast_to(share, argument.shape).sum())
 
-    def complementarity(self, steps: Steps | None = None) -> float:
-        if steps is None:
-            return float(np.vdot(self.price, self.slack) + np.vdot(self.rest, self.value))
-        primal, dual = steps
-        on_slack = np.vdot(self.price + dual * self.d_price, self.slack + primal * self.d_slack)
-        return float(on_slack + np.vdot(self.rest + dual * self.d_rest, self.value + primal * self.d_value))
+    def complementarity(self) -> float:
+        return float(np.vdot(self.price, self.slack) + np.vdot(self.rest, self.value))
 
     def linearise(self, argument: Floats, weight: Floats | float) -> None:
         self._slack_ratio, self._value_ratio = self.slack / self.price, self.value / self.rest
@@ -95,9 +97,22 @@ class Hinges:
         rates = [(change / level).min(initial=-1e-3) for change, level in pairs]
         return -1 / min(rates[:2]), -1 / min(rates[2:])
 
-    def advance(self, steps: Steps) -> None:
+    def attempt(self, steps: Steps) -> float:
+        """The complementarity and `yielded` after these steps. `advance` takes the last ones attempted."""
         primal, dual = steps
-        self.slack += primal * self.d_slack
-        self.value += primal * self.d_value
-        self.price += dual * self.d_price
-        self.rest += dual * self.d_rest
+        value, slack = self.value + primal * self.d_value, self.slack + primal * self.d_slack
+        price, rest = self.price + dual * self.d_price, self.rest + dual * self.d_rest
+        yielded = (1 - primal) * self.yielded
+        if self.yields:
+            lift = np.maximum(_LEAST_KEPT * self.slack - slack, _LEAST_KEPT * self.value - value).clip(0)
+            value, slack = value + lift, slack + lift
+            yielded += float((self._share * lift).sum())
+            price, rest = (
+                np.maximum(price, _LEAST_KEPT * self.price),
+                np.maximum(rest, _LEAST_KEPT * self.rest),
+            )
+        self._attempted = value, slack, price, rest, yielded
+        return float(np.vdot(price, slack) + np.vdot(rest, value)) + yielded
+
+    def advance(self) -> None:
+        self.value, self.slack, self.price, self.rest, self.yielded = self._attempted

@@ -9,9 +9,10 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from ...arrays import Floats
+from .hinge import Hinges, Steps
 from .terms import Curvature, Term
 
-_MOST_STEPS = 500
+_MOST_STEPS, _SHRINK, _STRETCH = 500, 0.3, 10.0
 
 
 def _hessian(curvature: Curvature, responding: int) -> Floats:
@@ -48,6 +49,18 @@ def _factorise(hessian: Floats) -> Callable[[Floats], Floats]:
     raise FloatingPointError
 
 
+def _steps(hinges: list[Hinges], error: float, same: bool) -> Steps:
+    """Among so many samples some always block the way. Go past them, as far as the error still falls."""
+    longest = np.array([part.longest_steps() for part in hinges])
+    yields, stretch = np.array([[part.yields] for part in hinges]), _STRETCH
+    while True:
+        primal, dual = np.minimum(0.95 * (longest * np.where(yields, stretch, 1.0)).min(axis=0), 1.0)
+        steps = (min(primal, dual),) * 2 if same else (primal, dual)
+        if sum(part.attempt(steps) for part in hinges) < error or stretch == 1:
+            return steps
+        stretch = max(min(stretch, 1 / longest.min()) / 2, 1.0)
+
+
 def descend(
     x: Floats, terms: list[Term], responding: int, balance: tuple[Floats, Floats], same_steps: bool
 ) -> Iterator[tuple[float, Floats]]:
@@ -67,8 +80,9 @@ def descend(
             term.linearise(x, curvature)
         gap = sum(part.complementarity() for part in hinges)
         residual = np.abs((sum(term.gradient() for term in terms) - supply.T @ prices).T[free]).max()
-        yield (gap if residual < max(gap, 1e-7) else residual), prices
-        if gap < 1e-11:
+        error = gap + sum(part.yielded for part in hinges)
+        yield (error if residual < max(error, 1e-7) else residual), prices
+        if error < 1e-11:
             break
         hessian = _hessian(curvature, responding)
         try:
@@ -81,25 +95,24 @@ def descend(
             np.linalg.pinv(equations @ across, hermitian=True),
             (demand - supply @ x).T.ravel(),
         )
-        barrier, dx = None, np.zeros(x.shape)
-        for _ in range(2):
+        dx = np.zeros(x.shape)
+        for barrier in (None, _SHRINK * gap / mass):
             pull = (supply.T @ prices - sum(term.aim(barrier) for term in terms)).T[free]
             move, d_prices = np.zeros(len(pull)), np.zeros(len(missing))
             for _ in range(3):
                 left, short = pull - hessian @ move + d_prices @ equations, missing - equations @ move
-                part = solve((left + short @ equations)[:, None])[:, 0]
-                change = to_prices @ (short - equations @ part)
-                move, d_prices = move + part + across @ change, d_prices + change
+                unbalanced = solve((left + short @ equations)[:, None])[:, 0]
+                change = to_prices @ (short - equations @ unbalanced)
+                move, d_prices = move + unbalanced + across @ change, d_prices + change
             dx.T[free] = move
             for term in terms:
                 term.follow(dx)
-            primal, dual = np.minimum(0.95 * np.min([part.longest_steps() for part in hinges], axis=0), 1.0)
-            steps = (min(primal, dual),) * 2 if same_steps else (primal, dual)
-            if barrier is None:
-                barrier = (sum(part.complementarity(steps) for part in hinges) / gap) ** 2 * gap / mass
+        steps = _steps(hinges, error, same_steps)
         if not (np.isfinite(dx).all() and max(steps) > 1e-8):
             break
         x += steps[0] * dx
         prices += steps[1] * d_prices.reshape(demand.T.shape).T
         for term in terms:
             term.advance(steps)
+        for part in hinges:
+            part.advance()

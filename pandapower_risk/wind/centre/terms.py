@@ -101,7 +101,7 @@ class PlainLimits:
         self.hinges[0].follow(self._weights @ dx[:, 0])
 
     def advance(self, steps: Steps) -> None:
-        self.hinges[0].advance(steps)
+        """Its hinge is all the state it has."""
 
 
 class Tails:
@@ -183,8 +183,6 @@ class Tails:
 
     def advance(self, steps: Steps) -> None:
         self._threshold += steps[0] * self._d_threshold
-        for hinges in self.hinges:
-            hinges.advance(steps)
 
 
 class Cost:
@@ -268,8 +266,6 @@ class Cost:
     def advance(self, steps: Steps) -> None:
         if self._outer:
             self._threshold += steps[0] * self._d_threshold
-        for hinges in self.hinges:
-            hinges.advance(steps)
 
     def tangents(self) -> tuple[Floats, Floats]:
         """For each unit and sample, the slope of a line under its cost; and the lines' offsets, summed over units."""
