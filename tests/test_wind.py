@@ -90,6 +90,14 @@ def test_1354_buses_are_proved_optimal(policy):
     assert net.res_line.cvar_loading_percent.max() == pytest.approx(100)
 
 
+def test_twenty_farms_under_both_policies_with_a_risk_averse_cost():
+    net = pglib("1354_pegase")
+    samples = with_farms(net, 20, 1000, share=0.08, seed=1)
+    pp.runriskprocure(net, samples)
+    assert net.res_cost == pytest.approx(1182912.945, rel=1e-6)
+    assert objective(pp.runriskprocure, net, samples, policy="participation") >= 1182912.945 * (1 - 1e-6)
+
+
 def test_islands_and_a_dcline():
     net = every_element()
     farms = pp.create_sgens(net, [3, 31], 5.0, controllable=False)

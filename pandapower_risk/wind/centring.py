@@ -71,10 +71,10 @@ class Centring:
                 problem, self._working, self._branches, start, self._tol, self._solver
             ):
                 self._progress.show(0.0, f"centring on {len(self._working)} units")
-                more = self._missing(found)
+                more = (NO_INTS, NO_INTS) if found.strained else self._missing(found)
                 if len(more[0]) or len(more[1]):
                     break
-                if ripe:
+                if ripe or found.strained:
                     yield found
 
     def bound(self, found: Estimate) -> tuple[float, Ints]:

@@ -59,6 +59,13 @@ def explain(infeasible: WindMaster, solver: Solver) -> RiskError:
     )
 
 
+def require_room(suspect: WindMaster, solver: Solver) -> None:
+    """Raises if this master's cuts leave no policy, even with shares for every unit."""
+    error = explain(suspect, solver)
+    if isinstance(error, InfeasibleError):
+        raise error
+
+
 def _least_slack(
     problem: WindProblem, solver: Solver, soft: np.ndarray, known: WindMaster | None
 ) -> Floats | None:

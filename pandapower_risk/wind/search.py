@@ -14,7 +14,7 @@ from ..lp.model import Solver, TimeIsUp
 from ..progress import Progress, bounds_text
 from .admission import Admission
 from .centring import Centring
-from .diagnosis import explain
+from .diagnosis import explain, require_room
 from .duals import Duals
 from .extensive import ExtensiveMaster
 from .master import WindMaster
@@ -148,15 +148,15 @@ class WindSearch:
         while centring and len(working):
             candidates, working = centring.candidates(working, self._forecast_dispatch), NO_INTS
             for found in candidates:
+                if found.strained and self._best is None:
+                    require_room(centring.master(found), self._solver)
                 lower, working = centring.bound(found)
                 for policy in (found.tidy, found.policy):
                     self._consider_near(policy)
                     if self._best is not None and self._gap(self._upper, lower) <= self._tol:
                         return lower, found.duals
-                if len(working) and self._best is not None:
+                if found.strained or len(working):
                     break
-            if self._best is None:
-                break
         if centring and found:
             self._master = centring.master(found)
             self._master.set_bias(*self._bias)

@@ -17,7 +17,7 @@ from ...lp.model import Solver
 from ..duals import Duals
 from ..problem import CostCut, Policy, WindProblem
 from .newton import descend
-from .terms import Cost, PlainLimits, Tails, Term
+from .terms import PENALTY, Cost, PlainLimits, Tails, Term
 
 _BLOCK_ENTRIES = 12_000
 _ACCURACY, _CHEAP_STEPS = 1e-10, 45
@@ -34,6 +34,8 @@ class Estimate:
     cost_cut: CostCut | None
     duals: Duals
     cost_tail: Floats | None
+    strained: bool
+    """It pays the penalty on a limit, so that these units can hardly meet them all."""
 
 
 def _tail_weights(prices: Floats, caps: Floats) -> Floats:
@@ -148,9 +150,8 @@ class _Model:
         policy, tidy = (
             _policy(problem, self._units, self._start, self.power * self.x, least) for least in (0.0, 1e-6)
         )
-        return Estimate(
-            policy, tidy, limits, tails, cost_cut, self._duals(prices, price, means, exposure), cost_tail
-        )
+        duals, strained = self._duals(prices, price, means, exposure), price > 0.999 * PENALTY * self.money
+        return Estimate(policy, tidy, limits, tails, cost_cut, duals, cost_tail, bool(strained.any()))
 
     def _duals(self, balance: Floats, price: Floats, means: Floats, exposure: Floats) -> Duals:
         problem, own = self._problem, self._limits[: len(self._limits) // 2]
