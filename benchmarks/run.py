@@ -40,7 +40,7 @@ def ours(case: str, **options: Any) -> Answer:
 
 
 def seconds(answer: Answer) -> str:
-    return f"{answer['seconds']:.3g} s"
+    return f"{answer['seconds']:{',.0f' if answer['seconds'] >= 100 else '.3g'}} s"
 
 
 def cost(answer: Answer) -> str:
