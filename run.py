@@ -22,7 +22,7 @@ PACKAGES = {
     "test": ["-e", ".[test,lint]", "-e", "plugins/highs", "-e", "plugins/flowgates"],
 }
 COMMANDS = {
-    "demo": ["pandapower_risk", "rsced", "GBnetwork"],
+    "demo": ["pandapower_risk", "rsced", "case3120sp", "--overload-penalty", "1e4"],
     "test": ["pytest", "-n", "auto", "--maxprocesses", "4"],
 }
 

@@ -72,7 +72,9 @@ def _short(name: object) -> str:
 
 
 def _amount(value: float) -> str:
-    return f"{value:,.2f}" if abs(value) >= 1 or abs(value) < 1e-7 else f"{value:.3g}"
+    if abs(value) < 1e-7:
+        return "0.00"
+    return f"{value:,.2f}" if abs(value) >= 1 else f"{value:.3g}"
 
 
 def _label(net: Net, et: str, index: int) -> str:
