@@ -2,6 +2,8 @@
 
 import multiprocessing
 import os
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandapower as pp
@@ -269,8 +271,11 @@ def test_the_region_lp_runs_and_benders_uses_no_region():
     assert net.res_risk[["region_lps", "region_hits", "region_steps"]].sum(axis=1)[0] == 0
 
 
-@pytest.mark.parametrize("method", ["cre", "benders"])
-def test_workers_give_the_same_result(method):
+@pytest.mark.parametrize(
+    ("method", "platform"), [("cre", sys.platform), ("benders", sys.platform), ("cre", "win32")]
+)
+def test_workers_give_the_same_result(method, platform, monkeypatch):
+    monkeypatch.setattr("pandapower_risk.rsced.workers.sys", SimpleNamespace(platform=platform))
     net = pglib("118_ieee")
     pp.runrsced(net, 0, n_jobs=3, method=method, **PGLIB)
     assert net.res_cost == pytest.approx(93696.513370, rel=1e-6)
