@@ -168,13 +168,9 @@ def _sheet_rows(data: bytes, name: str, sheet: str | int | None) -> Numbered:
     if sheet is None and len(tables) > 1:
         raise InputError(f"{name} has several sheets with data, {tables}. Choose one with sheet=.")
     titles = list(sheets)
-    title = (
-        (tables or titles)[0]
-        if sheet is None
-        else titles[sheet]
-        if sheet in range(len(titles)) and isinstance(sheet, int)
-        else sheet
-    )
+    title = (tables or titles)[0] if sheet is None else sheet
+    if isinstance(title, int) and title in range(len(titles)):
+        title = titles[title]
     if title not in sheets:
         raise InputError(f"{name} has no sheet {sheet!r}, only {titles}.")
     return list(enumerate(sheets[title], start=1))

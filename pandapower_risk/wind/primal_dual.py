@@ -80,27 +80,17 @@ class PrimalDual:
         supply, side = problem.supply[:, units], grid.side
         self._to_balance = np.linalg.pinv(supply)
         self._limits = np.append(units, len(grid.units) + self._rated)
-        value = np.append(
-            problem.values(self._start)[self._limits],
-            side.values(self._start, grid.flows(self._start)),
-        )
-        weights = np.vstack(
-            [np.eye(len(units)), grid.unit_factors(self._rated)[:, units], grid.side_factors[:, units]]
-        )
+        weights, up, down = problem.limit_rows(units, self._rated, self._start)
         projected = weights - weights @ self._to_balance @ supply
         # Each limit is scaled so that the units' best way to move it has unit effect.
         self._row_scale = np.maximum(np.linalg.norm(projected, axis=1), 0.2)
         direct = np.vstack([problem.direct[self._limits], np.zeros((len(side.names), len(problem.sources)))])
-        bounds = (
-            np.append(problem.lower[self._limits], side.lower),
-            np.append(problem.upper[self._limits], side.upper),
-        )
         self._rows = (
             *(
                 np.ascontiguousarray(matrix / self._row_scale[:, None])
                 for matrix in (weights, projected, direct / self.power)
             ),
-            np.column_stack([bounds[1] - value, value - bounds[0]]) / self._row_scale[:, None] / self.power,
+            np.column_stack([up, down]) / self._row_scale[:, None] / self.power,
             1 / (1 - np.append(problem.levels[self._limits], np.zeros(len(side.names)))),
         )
         self.x = np.column_stack(

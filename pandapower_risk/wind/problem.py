@@ -133,6 +133,20 @@ class WindProblem:
         """Each limit's value at the forecast."""
         return np.concatenate([output, self.grid.flows(output)])
 
+    def limit_rows(self, units: Ints, branches: Ints, output: Floats) -> tuple[Floats, Floats, Floats]:
+        """A row for each of these units and branches, and each side constraint.
+
+        Returns the weights on these units, and the room that `output` leaves up and down.
+        """
+        grid, side, count = self.grid, self.grid.side, len(output)
+        limits, values = np.append(units, count + branches), self.values(output)
+        weights = np.vstack(
+            [np.eye(len(units)), grid.unit_factors(branches)[:, units], grid.side_factors[:, units]]
+        )
+        value = np.append(values[limits], side.values(output, values[count:]))
+        upper, lower = np.append(self.upper[limits], side.upper), np.append(self.lower[limits], side.lower)
+        return weights, upper - value, value - lower
+
     def sensitivity(self, shares: Floats) -> Floats:
         """How each limit changes with each error."""
         return self.direct - np.vstack([shares, self.grid.network.flows(self.grid.unit_injection @ shares)])

@@ -82,11 +82,7 @@ def risk_constraints(net: Any) -> list[ppr.LinearConstraint]:
 
 @ppr.hookimpl
 def risk_results(net: Any) -> dict[str, pd.DataFrame]:
-    gates = (
-        net.res_constraint[[name.startswith(_PREFIX) for name in net.res_constraint.name]]
-        if len(net.res_constraint)
-        else None
-    )
-    if gates is None or not len(gates):
+    gates = net.res_constraint[[name.startswith(_PREFIX) for name in net.res_constraint.name]]
+    if not len(gates):
         return {}
     return {"res_flowgate": gates.assign(name=gates.name.str.removeprefix(_PREFIX)).reset_index(drop=True)}

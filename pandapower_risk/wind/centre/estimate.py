@@ -94,17 +94,9 @@ class _Model:
     def _limit_terms(self, working: Ints, branches: Ints) -> list[Term]:
         """The rows are all upper bounds and then all lower ones. A side constraint has the limit -1."""
         problem, units, start, x = self._problem, self._units, self._start, self.x
-        grid, side, count = problem.grid, problem.grid.side, len(start)
-        limits, values = np.append(units, count + branches), problem.values(start)
-        weights = np.vstack(
-            [np.eye(len(units)), grid.unit_factors(branches)[:, units], grid.side_factors[:, units]]
-        )
-        value = np.append(values[limits], side.values(start, values[count:]))
-        upper, lower = (
-            np.append(problem.upper[limits], side.upper),
-            np.append(problem.lower[limits], side.lower),
-        )
-        offset = np.append(value - upper, lower - value) / self.power
+        side, count = problem.grid.side, len(start)
+        weights, up, down = problem.limit_rows(units, branches, start)
+        limits, offset = np.append(units, count + branches), -np.append(up, down) / self.power
         limits = self._limits = np.tile(np.append(limits, np.full(len(side.names), -1)), 2)
         self._sign = np.repeat([1.0, -1.0], len(weights))
         weights, is_unit = np.vstack([weights, -weights]), (limits >= 0) & (limits < count)
