@@ -23,7 +23,7 @@ class Admission:
 
     def __init__(self, problem: WindProblem, concession: float = 0.0) -> None:
         self._problem, units = problem, problem.grid.units
-        self._room = np.minimum(units.upper - units.lower, 1e3 * problem.signal_mw.sum())
+        self._room = problem.usable(units.upper - units.lower)
         self.allowance = max(1e-10 * problem.grid.price_scale, concession / max(self._room.sum(), 1e-300))
 
     @cached_property

@@ -51,7 +51,10 @@ class Centring:
         return (3 + hinges // 100_000) * (signals <= 8)
 
     def candidates(self, working: Ints, start: Floats) -> Iterator[Estimate]:
-        """Ever finer estimates to prove. None if the last had these units already, or if they would be too large."""
+        """Ever finer estimates to prove. There are none for units tried already, or past the size limits.
+
+        With more units or branches the descent starts afresh: resuming it is about as often slower as faster.
+        """
         problem, grid = self._problem, self._problem.grid
         if np.isin(working, self._working).all():
             return

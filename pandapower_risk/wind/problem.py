@@ -133,6 +133,10 @@ class WindProblem:
         """Each limit's value at the forecast."""
         return np.concatenate([output, self.grid.flows(output)])
 
+    def usable(self, room: Floats) -> Floats:
+        """The units' room, capped far beyond any error so that an unbounded unit has a finite one."""
+        return np.minimum(room, 1e3 * float(self.signal_mw.sum()))
+
     def limit_rows(self, units: Ints, branches: Ints, output: Floats) -> tuple[Floats, Floats, Floats]:
         """A row for each of these units and branches, and each side constraint.
 

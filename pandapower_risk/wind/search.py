@@ -111,7 +111,7 @@ class WindSearch:
         patience = self._centring.patience(len(self._master.working)) if self._centring else 0
         try:
             for rounds in range(1, most_rounds + 1):
-                if patience <= 0 and (proof := self._centre()):
+                if self._centring and patience <= 0 and (proof := self._centre(self._centring)):
                     return self._solution(*proof, rounds)
                 master, patience = self._master, patience - 1
                 if not master.solve():
@@ -139,13 +139,13 @@ class WindSearch:
         )
 
     @np.errstate(all="ignore")
-    def _centre(self) -> tuple[float, Duals] | None:
+    def _centre(self, centring: Centring) -> tuple[float, Duals] | None:
         """The bound and duals of an estimate of the optimum, where they close the gap.
 
         Where they do not, the master starts afresh with its cuts.
         """
-        centring, working, found = self._centring, self._master.working, None
-        while centring and len(working):
+        working, found = self._master.working, None
+        while len(working):
             candidates, working = centring.candidates(working, self._forecast_dispatch), NO_INTS
             for found in candidates:
                 if found.strained and self._best is None:
@@ -157,7 +157,7 @@ class WindSearch:
                         return lower, found.duals
                 if found.strained or len(working):
                     break
-        if centring and found:
+        if found:
             self._master = centring.master(found)
             self._master.set_bias(*self._bias)
         return None
@@ -230,9 +230,7 @@ def shares_by_headroom(problem: WindProblem, output: Floats) -> Floats:
     """What an operator would pick where nothing binds: each unit in proportion to the room it has both ways."""
     units = problem.grid.units
     room = np.minimum(output - units.lower, units.upper - output) + 1e-13 * (units.upper - units.lower)
-    room = (problem.supply * (units.et != "dcline") * np.minimum(room, 1e3 * problem.signal_mw.sum()))[
-        problem.source_island
-    ].T
+    room = (problem.supply * (units.et != "dcline") * problem.usable(room))[problem.source_island].T
     shares = room / np.maximum(room.sum(axis=0), 1e-300)
     return np.where(shares > 1e-11, shares, 0.0)
 
