@@ -3,6 +3,7 @@
 from . import builtin as _builtin
 from . import cases, plotting
 from . import registry as _registry
+from .batch import run_batch
 from .errors import InfeasibleError, InputError, NotConvergedError, RiskError, RiskWarning
 from .hookspecs import Contingency, LinearConstraint, hookimpl
 from .io.cases import read_case
@@ -13,14 +14,13 @@ from .io.samples import read_samples
 from .lp.interface import LpBackend, LpResult
 from .probability import outage_probability
 from .registry import register_plugin, unregister_plugin
+from .replay.ac_check import apply_dispatch, check_ac
+from .replay.policy import PolicyEvaluation, evaluate_policy
+from .report.summary import summary
 from .results.state import allow_logging as _allow_logging
 from .studies.rsced import risk_frontier, runrsced
 from .studies.wind import primal_dual_schedule, runrisklmp, runriskprocure
 from .synthetic import synthetic_wind
-from .tools.batch import run_batch
-from .tools.evaluation import PolicyEvaluation, evaluate_policy
-from .tools.replay import apply_dispatch, check_ac
-from .tools.summary import summary
 from .wind.primal_dual import Schedule
 
 __all__ = [

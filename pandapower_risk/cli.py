@@ -24,7 +24,7 @@ from .io.cells import read_cells
 from .io.export import require_target, write_tables
 from .io.outages import read_outages
 from .io.samples import parse_samples
-from .tools.summary import summary
+from .report.summary import summary
 
 _BUNDLED = {name: getattr(cases, name) for name in cases.__all__ if name != "Case"}
 _FILE_OPTIONS = ("decimal", "encoding", "sheet")

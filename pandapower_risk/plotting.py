@@ -14,8 +14,8 @@ from .grid.layout import layout
 from .grid.ppc import Net
 from .grid.tables import BUS_COLUMNS
 from .io.cells import require_package
+from .replay.policy import PolicyEvaluation
 from .results.state import solved_study
-from .tools.evaluation import PolicyEvaluation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

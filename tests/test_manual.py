@@ -24,7 +24,8 @@ LAYERS = [
     "registry results",
     "io synthetic",
     "studies",
-    "tools cases",
+    "batch replay cases",
+    "report",
     "builtin plotting cli",
     "__init__ __main__",
 ]

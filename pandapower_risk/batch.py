@@ -12,13 +12,13 @@ from typing import Any
 
 import pandas as pd
 
-from .. import registry
-from ..checks.elements import OPTIONAL_COLUMNS
-from ..checks.faults import Faults, suggestion
-from ..errors import InputError, listing
-from ..grid.network import reusing_factors
-from ..grid.ppc import Net
-from ..studies.run import require_net
+from . import registry
+from .checks.elements import OPTIONAL_COLUMNS
+from .checks.faults import Faults, suggestion
+from .errors import InputError, listing
+from .grid.network import reusing_factors
+from .grid.ppc import Net
+from .studies.run import require_net
 
 Member = Mapping[str, Any]
 Row = dict[str, Any]

@@ -1,0 +1,1 @@
+"""A solved net, replayed: as set points, in an AC power flow, or on other samples."""

@@ -1,0 +1,1 @@
+"""A result, told to a person."""

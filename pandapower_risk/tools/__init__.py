@@ -1,1 +1,0 @@
-"""What users do with and around a study."""
