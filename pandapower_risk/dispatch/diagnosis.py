@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Position
+from ..arrays import Floats, Position
 from ..errors import InfeasibleError, listing
 from ..grid.model import Grid
 from ..lp.model import Solver
@@ -23,6 +23,34 @@ def largest_first(violations: list[Violation]) -> list[Violation]:
     return sorted(violations, key=lambda found: -found["excess_mw"])
 
 
+def branch_violations(grid: Grid, excess: Floats, tolerance: float, kind: str = "normal") -> list[Violation]:
+    """`excess` has a row for the branches' nominal upper bounds, and one for their lower bounds."""
+    found = []
+    for at in np.flatnonzero(excess.max(axis=0) > tolerance):
+        side = excess[:, at].argmax()
+        item = violation(kind, grid.branches.key(at), excess[side, at])
+        if grid.branches.set_by_angle[side, at]:
+            degrees = np.degrees(excess[side, at] / abs(grid.network.susceptance[at]))
+            item |= {"limit": "angle", "excess_degree": float(degrees)}
+        found.append(item)
+    return found
+
+
+def excesses(found: list[Violation]) -> str:
+    return listing(
+        f"{item['et']} {item['element']} by {item['excess_mw']:.6g} MW"
+        + (f" ({item['excess_degree']:.3g} degrees past its angle limit)" if item["limit"] == "angle" else "")
+        for item in found
+    )
+
+
+def limit_columns(found: list[Violation]) -> str:
+    angles = "min_angle_degree and max_angle_degree"
+    return ", ".join(
+        dict.fromkeys(angles if item["limit"] == "angle" else "max_loading_percent" for item in found)
+    )
+
+
 def island_key(grid: Grid, island: Position) -> tuple[str, int]:
     return "bus", int(grid.node_bus[grid.network.reference[island]])
 
@@ -35,10 +63,10 @@ def require_nominal_dispatch(grid: Grid, solver: Solver) -> None:
     nominal.solve()
     output, side, tolerance = nominal.dispatch(), grid.side, grid.tolerance_mw
     flows = grid.flows(output)
-    excess = np.abs(flows) - grid.branches.limit
-    found = [
-        violation("normal", grid.branches.key(at), excess[at]) for at in np.flatnonzero(excess > tolerance)
-    ]
+    branches = grid.branches
+    found = branch_violations(
+        grid, np.array([flows - branches.most_flow, branches.least_flow - flows]), tolerance
+    )
     value = side.values(output, flows)
     excess = np.maximum(value - side.upper, side.lower - value)
     found += [
@@ -50,11 +78,24 @@ def require_nominal_dispatch(grid: Grid, solver: Solver) -> None:
         raise InfeasibleError(
             "No dispatch meets the normal limits, even with no outage and no forecast error. At best they are "
             f"exceeded by {sum(item['excess_mw'] for item in found):.6g} MW in total: "
-            + listing(f"{item['et']} {item['element']} by {item['excess_mw']:.6g} MW" for item in found)
-            + ". Raise these limits (max_loading_percent), reduce the load behind them, or add a unit there.",
+            + f"{excesses(found)}. Raise these limits ({limit_columns(found)}), reduce the load behind them, "
+            "or add a unit there.",
             found,
         )
     _require_balance(grid, nominal)
+
+
+def require_open_ranges(grid: Grid) -> None:
+    """A phase shift, or angle limits that exclude zero, can call for more flow than the rating allows."""
+    branches = grid.branches
+    overlap = branches.least_flow - branches.most_flow
+    found = largest_first(branch_violations(grid, np.where(branches.set_by_angle, overlap, 0.0), 0.0))
+    if found:
+        raise InfeasibleError(
+            f"No flow meets both the rating and the angle limits of {excesses(found)}. Widen min_angle_degree and "
+            "max_angle_degree, which bound the angle between the buses and so include any phase shift.",
+            found,
+        )
 
 
 def _require_balance(grid: Grid, nominal: NominalLp) -> None:

@@ -25,6 +25,11 @@ class Prices:
     security: Floats
     """Per node, what the outages add."""
 
+    @property
+    def branch_limits(self) -> Floats:
+        """A row for the branches' upper bounds, and one for their lower bounds."""
+        return np.maximum([-self.branch, self.branch], 0.0)
+
     def nodal(self, grid: Grid) -> Floats:
         energy, congestion, security = self.parts(grid)
         return energy + congestion + security
@@ -77,7 +82,7 @@ class NominalLp:
             sizes = lp.add_columns(2 * len(unlimited), cost=1e-8 * grid.price_scale).reshape(-1, 2)
             lp.add_rows(len(unlimited), [(unlimited, 1.0), (sizes, np.array([-1.0, 1.0]))], 0.0, 0.0)
         self._watched = self._branch_rows = NO_INTS
-        self._least_flow, self._most_flow = -grid.branches.limit, grid.branches.limit
+        self._least_flow, self._most_flow = grid.branches.least_flow, grid.branches.most_flow
 
     def _add_rows(self, entries: Floats, lower: Floats, upper: Floats, weight: float = 1.0) -> Ints:
         rows = self.lp.add_rows(len(entries), [(self.output, entries)], lower, upper)
@@ -118,7 +123,7 @@ class NominalLp:
         grid = self.grid
         flows = grid.flows(self.dispatch())
         excess = np.maximum(flows - self._most_flow, self._least_flow - flows) - grid.tolerance_mw
-        excess = np.maximum(excess, 0.0) / grid.branches.limit
+        excess = np.maximum(excess, 0.0) / grid.branches.size
         excess[self._watched] = 0.0
         broken = largest(excess, _ROWS_AT_ONCE)
         if len(broken):

@@ -54,6 +54,32 @@ class Branches(Elements):
     circuits: Floats
     beta: Floats
     shift_flow: Floats
+    angle_flows: Floats | None = None
+    """The least and the greatest flow that the limits on the angle across each branch allow."""
+
+    @cached_property
+    def least_flow(self) -> Floats:
+        """In the nominal state."""
+        return -self.limit if self.angle_flows is None else np.maximum(-self.limit, self.angle_flows[0])
+
+    @cached_property
+    def most_flow(self) -> Floats:
+        return self.limit if self.angle_flows is None else np.minimum(self.limit, self.angle_flows[1])
+
+    @cached_property
+    def set_by_angle(self) -> Bools:
+        """Where an angle limit is tighter than the rating: a row for `most_flow`, and one for `least_flow`."""
+        return np.array([self.most_flow < self.limit, self.least_flow > -self.limit])
+
+    @cached_property
+    def size(self) -> Floats:
+        """The MW to which an excess over the nominal limits compares. Infinite where there is no limit."""
+        size = np.minimum(np.abs(self.least_flow), np.abs(self.most_flow))
+        return (
+            np.maximum(size, 1e-3 * np.median(size[np.isfinite(size)]) + 1e-9)
+            if np.isfinite(size).any()
+            else size
+        )
 
 
 @dataclass(frozen=True)

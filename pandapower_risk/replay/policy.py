@@ -12,6 +12,7 @@ from ..arrays import Floats
 from ..checks.faults import Faults
 from ..cvar import cvar, value_at_risk
 from ..errors import InputError, listing
+from ..grid.angles import with_angle_limits
 from ..grid.extract import convert
 from ..grid.model import Elements
 from ..grid.ppc import Net
@@ -76,7 +77,12 @@ def evaluate_policy(
         given.values[:, [given.keys.index(key) for key in keys]] + errors * sources.set_point_mw.to_numpy()
     )
     problem = wind_problem(
-        conversion.grid, Samples(keys, values, given.weights), risk.alpha, risk.beta, risk.gamma, False
+        with_angle_limits(net, conversion.grid),
+        Samples(keys, values, given.weights),
+        risk.alpha,
+        risk.beta,
+        risk.gamma,
+        False,
     )
     policy = _stored_policy(net, problem)
     # These samples have a mean of their own, and the policy responds to that too.
@@ -130,7 +136,7 @@ def _evaluation(problem: WindProblem, policy: Policy) -> PolicyEvaluation:
             | {name: values[rows] for name, values in columns.items()}
         )
         return (
-            found[np.isfinite(problem.upper[rows])]
+            found[np.isfinite(problem.upper[rows]) | np.isfinite(problem.lower[rows])]
             .groupby(["et", "element"], sort=False, as_index=False)
             .max()
         )

@@ -13,7 +13,8 @@ from ..rsced.frontier import Interval
 from ..rsced.plan import Plan, with_blackout
 from ..rsced.problem import Problem
 from ..rsced.solve import Solution
-from .nominal import add_branch_columns, loading_percent, nominal_tables
+from .angles import priced_tables
+from .nominal import add_branch_columns, loading_percent
 from .settlement import risk_table, settlement_table
 from .state import Tables
 
@@ -31,7 +32,7 @@ def security_tables(
 ) -> Tables:
     """`listed` has a row for each requested outage, and `rows` are those of the problem's."""
     grid, plan, prices = problem.grid, solution.plan, solution.prices
-    tables = nominal_tables(net, conversion, grid, plan.output, prices, np.abs(prices.branch))
+    tables = priced_tables(net, conversion, grid, plan.output, prices, prices.branch_limits)
     tables["res_contingency"] = _contingency_table(problem, listed, rows, plan, alpha)
     tables["res_recourse"] = _recourse_table(problem, rows, plan)
     tables["res_binding"] = _binding_table(problem, rows, solution)

@@ -14,7 +14,8 @@ from ..wind.assessment import assess
 from ..wind.opportunity import lost_opportunity, reserve_payments
 from ..wind.problem import WindProblem
 from ..wind.search import WindSolution
-from .nominal import add_branch_columns, by_row, loading_percent, nominal_tables, or_nan
+from .angles import priced_tables
+from .nominal import add_branch_columns, by_row, loading_percent, or_nan
 from .settlement import risk_table, settlement_table
 from .state import Tables
 
@@ -47,9 +48,7 @@ def wind_tables(
     """`base` is each source's set point. With no `settlement` there are prices, but no payments."""
     grid, policy, duals = problem.grid, solution.policy, solution.duals
     units, count, sources = grid.units, len(grid.units), _sources(problem)
-    tables = nominal_tables(
-        net, conversion, grid, policy.output, duals.prices, duals.limit[:, count:].sum(axis=0)
-    )
+    tables = priced_tables(net, conversion, grid, policy.output, duals.prices, duals.limit[:, count:])
     measured = assess(problem, policy)
     loading = loading_percent(grid, np.maximum(measured.cvar_high, -measured.cvar_low)[count:])
     columns = {

@@ -147,14 +147,14 @@ class Classic:
         """The dispatch's own limits as `rows @ step <= room`."""
         grid, count = self._grid, len(point)
         units, side, flows = grid.units, grid.side, grid.flows(point)
-        near = np.flatnonzero(np.abs(flows) > grid.branches.limit / 2)
+        least, most = grid.branches.least_flow, grid.branches.most_flow
+        near = np.flatnonzero(np.minimum(most - flows, flows - least) < grid.branches.size / 2)
         balance = grid.island_balance[0][:, :count]
-        limit = grid.branches.limit[near]
         rows, value, lower, upper = map(
             np.concatenate,
             zip(
                 (np.eye(count), point, units.lower, units.upper),
-                (grid.unit_factors(near), flows[near], -limit, limit),
+                (grid.unit_factors(near), flows[near], least[near], most[near]),
                 (grid.side_factors, side.values(point, flows), side.lower, side.upper),
                 (balance, *np.zeros((3, len(balance)))),
             ),

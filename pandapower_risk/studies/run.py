@@ -20,7 +20,9 @@ from .. import registry
 from ..checks.costs import check_costs
 from ..checks.elements import check_elements
 from ..checks.faults import Faults, suggestion
+from ..dispatch.diagnosis import require_open_ranges
 from ..errors import InputError, warn
+from ..grid.angles import with_angle_limits
 from ..grid.extract import Conversion, convert
 from ..grid.ppc import Net
 from ..lp.model import Solver
@@ -96,16 +98,15 @@ class Run:
             self.faults.add(str(error))
         self.faults.raise_any()
         conversion = convert(self.net)
-        grid = conversion.grid
-        if len(grid.branches) and np.isinf(grid.branches.limit).all():
+        grid = with_angle_limits(self.net, conversion.grid)
+        require_open_ranges(grid)
+        if len(grid.branches) and np.isinf(grid.branches.size).all():
             warn(
                 "No branch has a limit, so none can be overloaded. Set max_loading_percent on lines and trafos."
             )
         if constraints:
-            conversion = replace(
-                conversion, grid=replace(grid, side=side_constraints(self.net, grid, constraints))
-            )
-        return conversion
+            grid = replace(grid, side=side_constraints(self.net, grid, constraints))
+        return replace(conversion, grid=grid)
 
     def commit(self, tables: Tables, objective: float) -> None:
         history = np.array(self.progress.history).reshape(-1, 3)

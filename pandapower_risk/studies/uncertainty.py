@@ -191,7 +191,7 @@ def warn_of_doubts(net: Net, samples: Samples, problem: WindProblem) -> None:
     if idle:
         warn(f"The samples of {listing(idle)} are ignored: it is out of service or cut off.")
     count = len(problem.grid.units)
-    limited = np.isfinite(problem.grid.branches.limit)
+    limited = np.isfinite(problem.grid.branches.size)
     levels = {
         "alpha": problem.alpha or 0.0,
         "beta": problem.levels[count:][limited].max(initial=0.0),

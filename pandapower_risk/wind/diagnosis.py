@@ -7,7 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats
-from ..dispatch.diagnosis import island_key, largest_first, violation
+from ..dispatch.diagnosis import (
+    branch_violations,
+    excesses,
+    island_key,
+    largest_first,
+    limit_columns,
+    violation,
+)
 from ..errors import InfeasibleError, NotConvergedError, RiskError, listing
 from ..grid.costs import Costs
 from ..lp.model import Solver
@@ -39,11 +46,7 @@ def explain(infeasible: WindMaster, solver: Solver) -> RiskError:
     if slack.max() > problem.tolerance_mw:
         return _reserve_shortfall(problem, slack[:count])
     slack = _least_slack(free, solver, ~is_unit, infeasible)
-    excess = np.zeros(0) if slack is None else slack[count:].max(axis=1)
-    found = [
-        violation("cvar", grid.branches.key(at), excess[at])
-        for at in np.flatnonzero(excess > problem.tolerance_mw)
-    ]
+    found = [] if slack is None else branch_violations(grid, slack[count:].T, problem.tolerance_mw, "cvar")
     if not found:
         return NotConvergedError(
             "The risk levels leave no room to spare at working precision. Lower beta or gamma slightly."
@@ -51,9 +54,8 @@ def explain(infeasible: WindMaster, solver: Solver) -> RiskError:
     found = largest_first(found)
     return InfeasibleError(
         f"No policy keeps the branches within their limits at these risk levels. The CVaR of the flows is at least "
-        f"{excess.sum():.6g} MW too high in total: "
-        + listing(f"{item['et']} {item['element']} by {item['excess_mw']:.6g} MW" for item in found)
-        + ". Lower beta (the column beta sets it for one branch), raise max_loading_percent there"
+        f"{sum(item['excess_mw'] for item in found):.6g} MW too high in total: {excesses(found)}. Lower beta (the "
+        f"column beta sets it for one branch), raise {limit_columns(found)} there"
         + (", or use policy='nodal'." if problem.participation else ", or lower gamma to free more reserve."),
         found,
     )

@@ -223,7 +223,7 @@ class WindMaster:
     def duals(self) -> Duals:
         problem, duals, prices = self.problem, self.lp.duals, self.nominal.prices()
         limit, pull = np.zeros((2, self.cost_limit + 1)), np.zeros(self._direct.shape)
-        limit[:, self.units : -1] = np.maximum([-prices.branch, prices.branch], 0.0)
+        limit[:, self.units : -1] = prices.branch_limits
         prices.branch[self.branches] += duals[self._flow_rows]
         for row, (at, mean) in self._cuts.items():
             if duals[row]:

@@ -58,7 +58,7 @@ class PrimalDual:
     def __init__(self, problem: WindProblem, solver: Solver) -> None:
         grid, self.problem, self._solver = problem.grid, problem, solver
         units = self._units = np.flatnonzero(problem.flexible)
-        self._rated = np.flatnonzero(np.isfinite(grid.branches.limit))
+        self._rated = np.flatnonzero(np.isfinite(grid.branches.size))
         if len(units) * (len(units) + len(self._rated)) > MOST_ENTRIES:
             raise InputError(
                 f"method='primal_dual' is limited to {MOST_ENTRIES:,} flexible units times limits, and this net has "

@@ -53,11 +53,11 @@ class WindProblem:
 
     @cached_property
     def lower(self) -> Floats:
-        return np.concatenate([self.grid.units.lower, -self.grid.branches.limit])
+        return np.concatenate([self.grid.units.lower, self.grid.branches.least_flow])
 
     @cached_property
     def upper(self) -> Floats:
-        return np.concatenate([self.grid.units.upper, self.grid.branches.limit])
+        return np.concatenate([self.grid.units.upper, self.grid.branches.most_flow])
 
     @cached_property
     def flexible(self) -> Bools:

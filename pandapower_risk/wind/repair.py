@@ -36,6 +36,8 @@ class Repair:
             if not nominal.solve():
                 return None
             value = problem.values(nominal.dispatch())
-            new = np.flatnonzero(~self._relevant & (np.abs(value) + widest > problem.upper))
+            new = np.flatnonzero(
+                ~self._relevant & (widest > np.minimum(problem.upper - value, value - problem.lower))
+            )
             self._relevant[new] = True
         return Policy(nominal.dispatch(), policy.shares)
