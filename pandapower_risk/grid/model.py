@@ -102,6 +102,8 @@ class Units(Elements):
     down_premium: Floats
     gamma: Floats
     slack_weight: Floats
+    takes_share: Bools | bool = True
+    """Whether a unit may follow forecast errors. A curtailable farm does not."""
 
 
 @dataclass(frozen=True)

@@ -64,6 +64,11 @@ class WindProblem:
         return self.grid.units.upper > self.grid.units.lower
 
     @cached_property
+    def responsive(self) -> Bools:
+        """The units that may take shares."""
+        return self.flexible & self.grid.units.takes_share
+
+    @cached_property
     def tolerance_mw(self) -> float:
         return 10 * self.grid.tolerance_mw
 
