@@ -57,12 +57,14 @@ _BRANCH_COLUMNS = {
     "outage_probability": _SHARE,
     "beta": _LEVEL,
 }
+_LOWER_BOUND, _UPPER_BOUND = (-np.inf, np.inf, False), (-np.finfo(float).max, np.inf, True)
+_ANGLE_COLUMNS = {"min_angle_degree": _LOWER_BOUND, "max_angle_degree": _UPPER_BOUND}
 _UNIT_COLUMNS = {
     **dict.fromkeys(
         ("up_premium_eur_per_mw", "down_premium_eur_per_mw", "slack_weight", "voll_eur_per_mw"), _AMOUNT
     ),
-    "min_p_mw": (-np.inf, np.inf, False),
-    "max_p_mw": (-np.finfo(float).max, np.inf, True),
+    "min_p_mw": _LOWER_BOUND,
+    "max_p_mw": _UPPER_BOUND,
     "ramp_mw_per_min": _LIMIT,
     "max_shed_percent": (0, 100, True),
     "outage_probability": _SHARE,
@@ -70,7 +72,8 @@ _UNIT_COLUMNS = {
     "controllable": _SHARE,
 }
 OPTIONAL_COLUMNS: dict[str, dict[str, tuple[float, float, bool]]] = {
-    **dict.fromkeys(BRANCH_TABLES, _BRANCH_COLUMNS),
+    **dict.fromkeys(BRANCH_TABLES, _BRANCH_COLUMNS | _ANGLE_COLUMNS),
+    "trafo3w": _BRANCH_COLUMNS,
     **dict.fromkeys(UNIT_TABLES, _UNIT_COLUMNS),
     "bus": {"outage_probability": _SHARE},
 }
@@ -135,7 +138,15 @@ def _check_values(et: str, table: pd.DataFrame, faults: Faults) -> None:
             span = f" in [{least:g}, {most:g}{']' if closed else ')'}" if least == 0 else ""
             kind = "True or False" if column == "controllable" else f"a number{span}"
             require(column, good | table[column].isna().to_numpy(), f"must be {kind}, or NaN for not set")
+    if et == "trafo3w":
+        for column in filter(table.columns.__contains__, _ANGLE_COLUMNS):
+            require(column, table[column].isna().to_numpy(), "a trafo3w cannot have an angle limit; set NaN")
+    elif et in BRANCH_TABLES:
+        crossed = numbers(table, "min_angle_degree") > numbers(table, "max_angle_degree")
+        require("min_angle_degree", ~crossed, "is above max_angle_degree")
     if et == "trafo":
+        # pandapower refuses such a trafo even when it is out of service.
+        require("df", ~(numbers(table, "df") <= 0), "must be above zero", np.ones_like(live))
         resistive = np.abs(numbers(table, "vkr_percent")) >= np.abs(numbers(table, "vk_percent"))
         require(
             "vkr_percent",
@@ -150,12 +161,7 @@ def _check_values(et: str, table: pd.DataFrame, faults: Faults) -> None:
         require("p_mw", np.isfinite(numbers(table, "p_mw")), "must be a finite number", live & ~free)
         require("scaling", np.isfinite(numbers(table, "scaling")), "must be a finite number", live & ~is_unit)
         if et == "dcline":
-            lossy = (numbers(table, "loss_percent") != 0) | (numbers(table, "loss_mw") != 0)
-            require(
-                "min_p_mw",
-                ~(lossy & (lower < 0)),
-                "a dcline with losses runs one way only; remove the one or the other",
-            )
+            require("loss_percent", ~(numbers(table, "loss_percent") <= -100), "must be above -100")
             require(
                 "max_p_mw",
                 ~(np.isnan(lower) & (upper < 0)),

@@ -14,7 +14,7 @@ from .injections import Columns, select
 from .model import BRANCH_TABLES, Branches, Grid, SideConstraints
 from .network import components, network_for
 from .ppc import BranchRows, Net, PowerFlowCase
-from .tables import flags, numbers
+from .tables import flags, normal_percent, numbers
 
 
 @dataclass(frozen=True)
@@ -146,7 +146,7 @@ def _branches(net: Net, rows: BranchRows, kept: Bools) -> Branches:
         element[here] = table.index.to_numpy()[row[here]]
         if name in BRANCH_TABLES:
             rating[here] = _ratings(net, name)[winding[here], row[here]]
-            normal[here] = 100.0 if name == "impedance" else numbers(table, "max_loading_percent")[row[here]]
+            normal[here] = normal_percent(name, table)[row[here]]
             emergency[here] = numbers(table, "max_loading_percent_nminus1")[row[here]]
             drastic[here] = numbers(table, "max_loading_percent_drastic")[row[here]]
             beta[here] = numbers(table, "beta")[row[here]]

@@ -69,3 +69,8 @@ def set_point(et: str, table: pd.DataFrame) -> Floats:
     if et == "sgen":
         power = np.clip(power, numbers(table, "min_p_mw", -np.inf), numbers(table, "max_p_mw", np.inf))
     return power * numbers(table, "scaling", 1.0)
+
+
+def normal_percent(et: str, table: pd.DataFrame) -> Floats:
+    """The normal limit of each branch. Where none is set, an impedance is limited to its `sn_mva`."""
+    return numbers(table, "max_loading_percent", 100.0 if et == "impedance" else np.nan)
