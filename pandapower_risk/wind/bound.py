@@ -39,7 +39,7 @@ def lagrangian_bound(
     total -= (
         costs.best_profit(price, units.lower, units.upper) - price * near.output + costs.each(near.output)
     ).sum()
-    residual = (duals.response_value + duals.pull[:count] @ problem.to_signal) * problem.flexible[:, None]
+    residual = (duals.response_value + duals.pull[:count] @ problem.to_signal) * problem.responsive[:, None]
     gain = admission.largest_gain(residual) - (residual * response).sum(axis=1)
     gain[idle] = admission.conceded(idle)
     return float(total - gain.sum())

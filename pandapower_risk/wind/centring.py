@@ -58,10 +58,9 @@ class Centring:
         problem, grid = self._problem, self._problem.grid
         if np.isin(working, self._working).all():
             return
-        more = (
-            np.setdiff1d(working, self._working),
-            np.flatnonzero(np.abs(grid.flows(start)) > 0.95 * grid.branches.limit),
-        )
+        flows, branches = grid.flows(start), grid.branches
+        headroom = np.minimum(branches.most_flow - flows, flows - branches.least_flow)
+        more = np.setdiff1d(working, self._working), np.flatnonzero(headroom < 0.05 * branches.size)
         while len(more[0]) or len(more[1]):
             self._working, self._branches = (
                 np.append(self._working, more[0]),
@@ -82,7 +81,7 @@ class Centring:
 
     def bound(self, found: Estimate) -> tuple[float, Ints]:
         """The bound that the estimate's duals prove, and the outsiders that weaken it."""
-        duals, outsiders = found.duals, np.setdiff1d(np.flatnonzero(self._problem.flexible), self._working)
+        duals, outsiders = found.duals, np.setdiff1d(np.flatnonzero(self._problem.responsive), self._working)
         admission = Admission(self._problem, self._tol / 10 * abs(self._problem.objective(found.policy)))
         unproved = admission.unproved(outsiders, duals.unit_price, duals.response_value, found.cost_tail)
         idle = np.setdiff1d(outsiders, unproved)
@@ -102,12 +101,12 @@ class Centring:
         """The units and branches that an estimate should have had, if any, with those that nearly qualify."""
         problem, noise = self._problem, 1e-6 * self._problem.grid.price_scale
         price, value = found.duals.unit_price, found.duals.response_value
-        outsiders = np.setdiff1d(np.flatnonzero(problem.flexible), self._working)
+        outsiders = np.setdiff1d(np.flatnonzero(problem.responsive), self._working)
         excess = problem.excess(found.policy).max(axis=0)[len(price) :]
         excess[self._branches] = -np.inf
         if not (excess > 0).any() and not len(self._admission.promising(outsiders, price, value, 1, noise)):
             return NO_INTS, NO_INTS
         units = self._admission.promising(outsiders, price, 1.5 * value, _UNITS_AT_ONCE, noise)
         return units, largest(
-            np.nan_to_num(excess / problem.grid.branches.limit, nan=-1.0), _BRANCHES_AT_ONCE, -0.02
+            np.nan_to_num(excess / problem.grid.branches.size, nan=-1.0), _BRANCHES_AT_ONCE, -0.02
         )

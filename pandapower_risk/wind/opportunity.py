@@ -18,21 +18,32 @@ _ACCURACY, _UNITS_AT_ONCE, _MOST_SAMPLES = 1e-8, 8, 5000
 
 
 def lost_opportunity(
-    problem: WindProblem, policy: Policy, duals: Duals, paid: Floats, solver: Solver
+    problem: WindProblem,
+    policy: Policy,
+    duals: Duals,
+    paid: Floats,
+    solver: Solver,
+    *,
+    own_limits_priced: bool = True,
 ) -> Floats:
-    """`paid` is what each unit earns for a whole share of each signal."""
+    """`paid` is what each unit earns for a whole share of each signal.
+
+    Without `own_limits_priced`, the duals of a unit's own limits do not tell its best profit, as after outages.
+    """
     grid, units = problem.grid, problem.grid.units
     price = duals.unit_price
     profit = price * policy.output - units.costs.each(policy.output) + reserve_payments(problem, policy, paid)
     # Where a unit is paid what its shares are worth, the duals of its own limits give its best profit.
-    upper, lower = duals.limit[:, : len(units)]
+    upper, lower = duals.limit[:, : len(units)] * own_limits_priced
     best = (
         units.costs.best_profit(price - upper + lower, units.lower, units.upper)
         + upper * units.upper
         - lower * units.lower
     )
     noise = 1e-7 * grid.price_scale * problem.signal_mw
-    mispriced = problem.flexible & (np.abs(paid - duals.paid(True)) > noise).any(axis=1)
+    mispriced = problem.responsive.copy()
+    if own_limits_priced:
+        mispriced &= (np.abs(paid - duals.paid(True)) > noise).any(axis=1)
     value, tempted = np.where(np.abs(paid) > noise, paid, 0.0) / problem.signal_mw, np.flatnonzero(mispriced)
     best[tempted] = units.costs.best_profit(price, units.lower, units.upper)[tempted]
     tempted = Admission(problem).unproved(tempted, price, value)

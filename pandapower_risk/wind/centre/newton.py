@@ -32,7 +32,9 @@ def _hessian(curvature: Curvature, responding: int) -> Floats:
             hessian[first + units, starts[other] + units] += curvature.own[units, at, other]
         hessian[stop:, first:stop] = hessian[first:stop, stop:].T
     if curvature.dense is not None:
-        hessian += curvature.dense.T @ curvature.dense
+        free = (np.arange(count) < np.where(np.arange(width), responding, count)[:, None]).ravel()
+        dense = curvature.dense[:, free]
+        hessian += dense.T @ dense
     return hessian
 
 
