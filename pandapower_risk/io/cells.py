@@ -2,33 +2,39 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
-import gzip
 import importlib
 import io
-import os
 import re
 import unicodedata
+import zipfile
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ..errors import InputError, warn
+from ..errors import InputError
+from .text import Source, as_utf8, decode, read_bytes, refuse_large
 
-MOST_BYTES = 500_000_000
+__all__ = [
+    "NAMELESS",
+    "Cells",
+    "Source",
+    "decode",
+    "frame_cells",
+    "read_bytes",
+    "read_cells",
+    "require_package",
+]
+
 NAMELESS = "this value has no name above it. Is a decimal comma splitting the numbers?"
-_MARKS = (
-    *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
-    *((mark, "utf-16") for mark in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+COMMENT = re.compile(r"#\s+\S")
+# Short rows are padded, so one very long row could otherwise fill the memory.
+_MOST_PADDING = 20_000_000
+_LINES_FOR_SEPARATOR = 300
 
-Source = str | os.PathLike[str]
 Numbered = list[tuple[int, list[Any]]]
 
 
@@ -44,6 +50,12 @@ class Cells:
     def error(self, row: int, column: object, problem: str) -> InputError:
         return InputError(f"{self.name}, line {self.lines[row]}, column {column!r}: {problem}")
 
+    def column(self, at: int) -> list[Any]:
+        return [row[at] for row in self.rows]
+
+    def from_row(self, first: int) -> Cells:
+        return replace(self, rows=self.rows[first:], lines=self.lines[first:])
+
 
 def require_package(name: str, extra: str, purpose: str) -> Any:
     try:
@@ -52,143 +64,154 @@ def require_package(name: str, extra: str, purpose: str) -> Any:
         raise InputError(f"{purpose} needs {name}: pip install 'pandapower-risk[{extra}]'.") from error
 
 
-def read_bytes(path: Source) -> bytes:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"A file's path is needed, and this is a {type(path).__name__}.")
-    file = Path(path).expanduser()
-    try:
-        with file.open("rb") as handle:
-            packed = handle.read(2) == b"\x1f\x8b"
-        with gzip.open(file) if packed else file.open("rb") as source:
-            data = (
-                source.read(MOST_BYTES + 1) if packed or file.stat().st_size > MOST_BYTES else source.read()
-            )
-    except (OSError, EOFError) as error:
-        raise InputError(f"{file} cannot be read: {getattr(error, 'strerror', None) or error}.") from error
-    if len(data) > MOST_BYTES:
-        raise InputError(
-            f"{file} is over the limit of {MOST_BYTES // 10**6} MB. Load it with pandas, and pass the table."
-        )
-    return bytes(data)
-
-
-def decode(data: bytes, name: str, encoding: str | None = None, *, quiet: bool = False) -> str:
-    marked = next((code for mark, code in _MARKS if data.startswith(mark)), None)
-    if marked is None and b"\0" in data[:200]:
-        marked = "utf-16-be" if data[0::2][:100].count(0) > data[1::2][:100].count(0) else "utf-16-le"
-    try:
-        return data.decode(encoding or marked or "utf-8").translate(_INVISIBLE)
-    except (UnicodeError, LookupError) as error:
-        if encoding or marked:
-            raise InputError(f"{name} is not text in {encoding or marked}: {error}") from error
-    if not quiet:
-        warn(f"{name} is not UTF-8, and is read as Windows-1252. If names look wrong, pass encoding=.")
-    return data.decode("cp1252", errors="replace")
-
-
 def read_cells(path: Source, *, encoding: str | None = None, sheet: str | int | None = None) -> Cells:
-    data, name, separator = read_bytes(path), Path(path).name, ""
+    """The whole file, without its empty columns."""
+    data, name = read_bytes(path), Path(path).name
+    kind = file_kind(data, name)
+    if kind == "parquet":
+        return frame_cells(parquet_frame(data, name), name)
+    if kind == "xlsx":
+        return _compact(sheet_cells(data, name, sheet))
+    return _compact(text_cells(as_utf8(data, name, encoding).decode(), name))
+
+
+def frame_cells(table: pd.DataFrame, name: str) -> Cells:
+    return _compact(tidied(frame_rows(table), name))
+
+
+def file_kind(data: bytes, name: str) -> str:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(
             f"{name} is an old or a password-protected Excel file. Save it as plain .xlsx or .csv."
         )
-    if data.startswith(b"PAR1"):
-        numbered = _parquet_rows(data, name)
-    elif data.startswith(b"PK\x03\x04"):
-        numbered = _sheet_rows(data, name, sheet)
-    else:
-        numbered, separator = _text_rows(decode(data, name, encoding), name)
-    return _tidied(numbered, name, separator)
+    return {b"PAR1": "parquet", b"PK\x03\x04": "xlsx"}.get(data[:4], "text")
 
 
-def frame_cells(table: pd.DataFrame, name: str) -> Cells:
-    return _tidied(_frame_rows(table), name, "")
-
-
-def _frame_rows(table: pd.DataFrame) -> Numbered:
+def frame_rows(table: pd.DataFrame) -> Numbered:
     header = [
         " ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in table.columns
     ]
     return list(enumerate([header, *table.astype(object).to_numpy().tolist()], start=1))
 
 
-def _tidied(numbered: Numbered, name: str, separator: str) -> Cells:
-    numbered = [(line, [_tidy(cell) for cell in row]) for line, row in numbered]
-    numbered = [
-        (line, row) for line, row in numbered if any(cell != "" for cell in row) and not _is_comment(row)
-    ]
-    if not numbered:
-        raise InputError(f"{name} is empty.")
-    width = max(len(row) for _, row in numbered)
-    rows = [row + [""] * (width - len(row)) for _, row in numbered]
-    used = [at for at in range(width) if any(row[at] != "" for row in rows)]
-    return Cells(name, [[row[at] for at in used] for row in rows], [line for line, _ in numbered], separator)
+def tidied(numbered: Numbered, name: str, separator: str = "", width: int = 0) -> Cells:
+    """Without comments and empty rows, and at least `width` wide. Columns keep their places."""
+    rows, lines = [], []
+    for line, cells in numbered:
+        row = [_tidy(cell) for cell in cells]
+        while row and row[-1] == "":
+            row.pop()
+        if row and not (isinstance(row[0], str) and COMMENT.match(row[0])):
+            rows.append(row)
+            lines.append(line)
+    widths = [len(row) for row in rows]
+    width = max([width, *widths])
+    if width * len(rows) - sum(widths) > _MOST_PADDING:
+        raise InputError(f"{name}, line {lines[widths.index(max(widths))]}: far more cells than other rows.")
+    return Cells(name, [row + [""] * (width - len(row)) for row in rows], lines, separator)
 
 
-def _is_comment(row: list[Any]) -> bool:
-    return isinstance(row[0], str) and re.match(r"#\s+\S", row[0]) is not None
+def _compact(cells: Cells) -> Cells:
+    if not cells.rows:
+        raise InputError(f"{cells.name} is empty.")
+    used = [at for at in range(len(cells.rows[0])) if any(row[at] != "" for row in cells.rows)]
+    return replace(cells, rows=[[row[at] for at in used] for row in cells.rows])
 
 
 def _tidy(cell: Any) -> Any:
     if isinstance(cell, str):
         cell = cell.strip()
         return cell if cell.isascii() else unicodedata.normalize("NFC", cell)
-    return (
-        ""
-        if cell is None or cell is pd.NA or cell is pd.NaT or (isinstance(cell, float) and cell != cell)
-        else cell
-    )
+    if not pd.api.types.is_scalar(cell):
+        return str(cell)
+    return "" if pd.isna(cell) else cell
 
 
-def _parquet_rows(data: bytes, name: str) -> Numbered:
+def parquet_frame(data: bytes, name: str) -> pd.DataFrame:
     require_package("pyarrow", "io", "Reading Parquet")
     try:
-        table = pd.read_parquet(io.BytesIO(data))
+        return pd.read_parquet(io.BytesIO(data))
     except Exception as error:
         raise InputError(f"{name} is a damaged Parquet file: {error}") from error
-    return _frame_rows(table)
 
 
-def _sheet_rows(data: bytes, name: str, sheet: str | int | None) -> Numbered:
+def workbook_rows(data: bytes, name: str) -> dict[str, Numbered]:
+    """Each sheet by its title."""
     openpyxl = require_package("openpyxl", "io", "Reading xlsx")
+    sheets = {}
     try:
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        sheets = {}
-        for page in book.worksheets:
+        refuse_large(name, sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()))
+        for page in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
             page.reset_dimensions()
-            sheets[page.title] = [list(row) for row in page.iter_rows(values_only=True)]
+            sheets[page.title] = list(enumerate(map(list, page.iter_rows(values_only=True)), start=1))
+    except InputError:
+        raise
     except Exception as error:
         raise InputError(f"{name} is a zip archive, but no readable xlsx workbook: {error}") from error
-    # A cover sheet or a note holds no table.
-    tables = [
-        title
-        for title, rows in sheets.items()
-        if sum(any(not isinstance(cell, str | None) for cell in row) for row in rows)
-    ]
+    if not sheets:
+        raise InputError(f"{name} is empty.")
+    return sheets
+
+
+def holds_data(rows: Numbered) -> bool:
+    """A cover sheet or a note holds only text."""
+    return any(not isinstance(cell, str | None) for _, row in rows for cell in row)
+
+
+def sheet_cells(data: bytes, name: str, sheet: str | int | None) -> Cells:
+    sheets = workbook_rows(data, name)
+    titles, tables = list(sheets), [title for title, rows in sheets.items() if holds_data(rows)]
     if sheet is None and len(tables) > 1:
         raise InputError(f"{name} has several sheets with data, {tables}. Choose one with sheet=.")
-    titles = list(sheets)
     title = (tables or titles)[0] if sheet is None else sheet
     if isinstance(title, int) and title in range(len(titles)):
         title = titles[title]
-    if title not in sheets:
+    if title not in titles:
         raise InputError(f"{name} has no sheet {sheet!r}, only {titles}.")
-    return list(enumerate(sheets[title], start=1))
+    return tidied(sheets[str(title)], name)
 
 
-def _text_rows(text: str, name: str) -> tuple[Numbered, str]:
-    lines = io.StringIO(text, newline=None).readlines()
-    declared = re.fullmatch(r'"?sep=(.)"?\n?', lines[0], re.IGNORECASE) if lines else None
+def text_cells(text: str, name: str) -> Cells:
+    lines = split_lines(text)
+    declared = re.fullmatch(r'"?sep=([^"\n])"?\n?', lines[0], re.IGNORECASE) if lines else None
     if declared:
         lines[0] = "\n"
-    separator = declared[1] if declared else _separator([line for line in lines[:300] if line.strip()])
+    filled = [line for line in lines[:_LINES_FOR_SEPARATOR] if line.strip()]
+    separator = declared[1] if declared else _separator(filled)
+    return tidied(split_cells(lines, name, separator), name, separator)
+
+
+def split_lines(text: str) -> list[str]:
+    return io.StringIO(text, newline=None).readlines()
+
+
+def split_cells(lines: list[str], name: str, separator: str, lines_before: int = 0) -> Numbered:
     if separator == " ":
-        lines = [line.strip() for line in lines]
+        lines = [line.strip() + "\n" for line in lines]
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    numbered: Numbered = []
+    start = lines_before + 1
     try:
-        return [(reader.line_num, row) for row in reader], separator
+        for row in reader:
+            end = lines_before + reader.line_num
+            if end > start and _swallows_rows(row, separator):
+                raise InputError(
+                    f"{name}, line {start}: a quotation mark is not closed, and hides the next rows."
+                )
+            numbered.append((end, row))
+            start = end + 1
     except csv.Error as error:
-        raise InputError(f"{name}, line {reader.line_num}: not a CSV file ({error}).") from error
+        raise InputError(f"{name}, line {start}: not a CSV file ({error}).") from error
+    return numbered
+
+
+def _swallows_rows(row: list[str], separator: str) -> bool:
+    """Whether a cell of several lines holds a line that is itself a row of the table."""
+    inner = (line.split(separator) for cell in row for line in cell.split("\n")[1:])
+    return any(
+        len(parts) >= len(row) - 1 and any(re.fullmatch(r"\s*[-+]?[\d.,]*\d\s*", part) for part in parts)
+        for parts in inner
+    )
 
 
 def _separator(lines: list[str]) -> str:

@@ -13,12 +13,20 @@ from ..grid.ppc import Net
 
 Key = tuple[str, int]
 
+_WHOLE = re.compile(r"\s*\d{1,15}(\.0*)?\s*")
 _PAIR = re.compile(r"""\(?\s*['"]?([a-z_3]+?)['"]?[\s,:._-]+(\d+)\s*\)?""")
 
 
 def plain(label: object) -> str:
     """A label without its letter case and stray spaces."""
     return " ".join(str(label).split()).casefold()
+
+
+def as_index(label: Any) -> Any:
+    """A label, or an (et, label) pair, with a whole number in place of its digits."""
+    if isinstance(label, tuple):
+        return tuple(map(as_index, label))
+    return int(float(label)) if _WHOLE.fullmatch(str(label)) else label
 
 
 class ElementNames:
@@ -35,8 +43,7 @@ class ElementNames:
                 self._loose.setdefault(plain(name), []).append((et, int(index)))
 
     def _row(self, et: Any, index: Any) -> list[Key]:
-        if isinstance(index, str) and re.fullmatch(r"\s*\d+(\.0*)?\s*", index):
-            index = int(float(index))
+        index = as_index(index)
         known = (
             et in self._tables
             and isinstance(index, Real)
@@ -46,7 +53,8 @@ class ElementNames:
         return [(et, int(index))] if known else []
 
     def name_of(self, key: Key) -> object:
-        return self._net[key[0]].name[key[1]]
+        table = self._net[key[0]]
+        return table.name[key[1]] if "name" in table else None
 
     def named(self, name: object, tables: Sequence[str]) -> list[Key]:
         exact, loose = self._exact.get(str(name), []), self._loose.get(plain(name), [])
@@ -54,8 +62,7 @@ class ElementNames:
 
     def matches(self, label: Any) -> list[Key]:
         if isinstance(label, tuple):
-            et = plain(label[0])
-            return self._either(et, label[1]) if len(label) == 2 else []
+            return self._either(plain(label[0]), label[1]) if len(label) == 2 else []
         pair = _PAIR.fullmatch(plain(label))
         found = self._either(self._tables[0], label) or (
             self.named(label, self._tables) if isinstance(label, str) else []
@@ -68,19 +75,16 @@ class ElementNames:
 
     def find(self, label: Any) -> Key:
         found = self.matches(label)
-        if len(found) > 1:
-            example = f"({found[0][0]!r}, {found[0][1]})"
-            raise InputError(
-                f"this could be {listing(f'{et} {index}' for et, index in found)}. Say which, as in {example}."
-            )
-        if not found:
-            tables = (
-                [plain(label[0])]
-                if isinstance(label, tuple) and plain(label[0]) in self._tables
-                else self._tables
-            )
-            name = label[-1] if isinstance(label, tuple) else label
-            raise InputError(
-                f"no {' or '.join(tables)} has this index or name.{suggestion(name, self._exact)}"
-            )
+        if len(found) != 1:
+            raise InputError(self.fault(label))
         return found[0]
+
+    def fault(self, label: Any) -> str:
+        """Why a label names no element, or several."""
+        if found := self.matches(label):
+            example = f"({found[0][0]!r}, {found[0][1]})"
+            return f"this could be {listing(f'{et} {index}' for et, index in found)}. Say which, as in {example}."
+        is_pair = isinstance(label, tuple) and len(label) > 0
+        tables = [plain(label[0])] if is_pair and plain(label[0]) in self._tables else self._tables
+        name = label[-1] if is_pair else label
+        return f"no {' or '.join(tables)} has this index or name.{suggestion(name, self._exact)}"

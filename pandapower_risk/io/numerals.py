@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -15,32 +16,48 @@ _SPACING = {**dict.fromkeys(map(ord, "'\u2019\u00a0\u202f\u2009"), " "), 0x2212:
 _NUMERAL = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _OTHER = {".": ",", ",": "."}
+_TRUTH = {
+    **dict.fromkeys(("true", "yes", "on", "wahr", "ja"), True),
+    **dict.fromkeys(("false", "no", "off", "falsch", "nein"), False),
+}
+
+Placed = tuple[int, object, Any]
 
 
 def _bare(text: str, unit: str) -> str | None:
+    if _NUMERAL.fullmatch(text):
+        return text
     text = text.removesuffix(unit).translate(_SPACING).strip()
     if " " in text:
         text = re.sub(r"(?<=\d) (?=\d{3}(\D|$))", "", text)
     return text if _NUMERAL.fullmatch(text) else None
 
 
-def is_numeral(cell: Any) -> bool:
-    return (
-        _bare(cell, "MW") is not None
-        if isinstance(cell, str)
-        else isinstance(cell, Real) and not isinstance(cell, bool)
-    )
+def is_numeral(cell: Any, unit: str = "MW") -> bool:
+    if isinstance(cell, str):
+        return _bare(cell, unit) is not None
+    return isinstance(cell, Real | Decimal) and not isinstance(cell, bool)
 
 
-def decimal_mark(
-    cells: Cells, values: Iterable[tuple[int, object, Any]], given: str | None, unit: str
-) -> str:
+def truth(cell: Any) -> bool | None:
+    """None where the cell is no word for true or false."""
+    return _TRUTH.get(str(cell).casefold())
+
+
+def decimal_mark(cells: Cells, values: Iterable[Placed], given: str | None, unit: str) -> str:
     """`values` are the row, column and cell of everything that should be a number."""
-    if given is not None:
-        if given not in _OTHER:
-            raise InputError(f"decimal must be '.' or ',', and is {given!r}.")
-        return given
-    doubtful = None
+    return checked_mark(given) or shown_mark(cells, values, unit) or "."
+
+
+def checked_mark(given: str | None) -> str | None:
+    if given not in (None, *_OTHER):
+        raise InputError(f"decimal must be '.' or ',', and is {given!r}.")
+    return given
+
+
+def shown_mark(cells: Cells, values: Iterable[Placed], unit: str) -> str | None:
+    """None where no number has a mark."""
+    doubtful, likely = None, None
     for row, column, cell in values:
         text = _bare(cell, unit) if isinstance(cell, str) else None
         if text is not None and ("." in text or "," in text):
@@ -51,6 +68,7 @@ def decimal_mark(
                 return _OTHER[last]
             if last == "," or cells.separator == ";":
                 doubtful = doubtful or (row, column, cell)
+            likely = last
     if doubtful:
         row, column, cell = doubtful
         raise cells.error(
@@ -58,7 +76,7 @@ def decimal_mark(
             column,
             f"the mark in {cell} may be a decimal mark or a thousands separator. Pass decimal='.' or decimal=','.",
         )
-    return "."
+    return likely
 
 
 def to_number(cell: Any, decimal: str, unit: str) -> float:

@@ -13,19 +13,45 @@ from ..grid.model import GENERATING_TABLES
 from ..grid.ppc import Net, converted_rows
 from ..probability import outage_probability
 from .cases import read_case
-from .cells import Source
 from .matpower import set_column
+from .text import Source
 
-_STEPS_AN_HOUR = 12
+STEPS_AN_HOUR = 12
 
 
-def _table(folder: Path, name: str, columns: list[str]) -> pd.DataFrame:
+def data_folder(folder: Source) -> Path:
+    root = Path(folder).expanduser()
+    return root / "RTS_Data" if (root / "RTS_Data").is_dir() else root
+
+
+def source_table(folder: Path, name: str, columns: list[str]) -> pd.DataFrame:
     try:
         table = pd.read_csv(folder / name)
         table[columns]
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{folder / name} is missing, or not as RTS-GMLC publishes it: {error}") from error
     return table
+
+
+def time_series(root: Path, name: str, steps_an_hour: int = 1) -> pd.DataFrame:
+    """A file of the year's values, by the time at which each period starts."""
+    time = ["Year", "Month", "Day", "Period"]
+    table = source_table(root / "timeseries_data_files", name, time)
+    starts = pd.to_datetime(table[time[:3]]) + pd.to_timedelta(
+        (table.Period - 1) * 60 // steps_an_hour, unit="min"
+    )
+    return table.drop(columns=time).set_index(starts.rename("time"))
+
+
+def remove_unit(net: Net, name: str) -> int:
+    """Remove it with its costs, and return its bus."""
+    et = next(et for et in GENERATING_TABLES if (net[et].name == name).any())
+    index = net[et].index[net[et].name == name][0]
+    bus = int(net[et].bus[index])
+    net[et] = net[et].drop(index)
+    for costs in ("poly_cost", "pwl_cost"):
+        net[costs] = net[costs][(net[costs].et != et) | (net[costs].element != index)]
+    return bus
 
 
 def read_rts_gmlc(folder: Source, *, wind: bool = True) -> tuple[Net, pd.DataFrame]:
@@ -49,19 +75,18 @@ def read_rts_gmlc(folder: Source, *, wind: bool = True) -> tuple[Net, pd.DataFra
         A year of forecast errors in MW, real time less day ahead, every five minutes. Pass them, or
         every n-th row, with ``errors=True``.
     """
-    root = Path(folder).expanduser()
-    root = root / "RTS_Data" if (root / "RTS_Data").is_dir() else root
+    root = data_folder(folder)
     net = read_case(root / "FormattedData" / "MATPOWER" / "RTS_GMLC.m")
     net.name = "RTS-GMLC"
     ratings = {"max_loading_percent_nminus1": "LTE Rating", "max_loading_percent_drastic": "STE Rating"}
-    branch = _table(
+    branch = source_table(
         root, "SourceData/branch.csv", ["UID", "Cont Rating", "Perm OutRate", "Duration", *ratings.values()]
     )
-    gen = _table(
+    gen = source_table(
         root, "SourceData/gen.csv", ["GEN UID", "PMax MW", "Ramp Rate MW/Min", "MTTF Hr", "MTTR Hr"]
     ).set_index("GEN UID")
-    link = _table(root, "SourceData/dc_branch.csv", ["UID", "Line FOR Perm", "MTTR Line Hours"])
-    bus = _table(root, "SourceData/bus.csv", ["Bus ID", "lat", "lng"])
+    link = source_table(root, "SourceData/dc_branch.csv", ["UID", "Line FOR Perm", "MTTR Line Hours"])
+    bus = source_table(root, "SourceData/bus.csv", ["Bus ID", "lat", "lng"])
     units, branches = converted_rows(net)
     names = [net[et].name[index] for et, index in units]
     if len(branch) != len(branches) or not set(names) <= set(gen.index) or len(link) != len(net.dcline):
@@ -91,24 +116,10 @@ def read_rts_gmlc(folder: Source, *, wind: bool = True) -> tuple[Net, pd.DataFra
 
 
 def _add_wind(net: Net, root: Path, gen: pd.DataFrame, in_service: bool) -> pd.DataFrame:
-    time = ["Year", "Month", "Day", "Period"]
-    ahead, real = (
-        _table(root, f"timeseries_data_files/WIND/{kind}_wind.csv", time)
-        for kind in ("DAY_AHEAD", "REAL_TIME")
-    )
-    farms = [name for name in real.columns if name not in time]
-    hours = real[time].assign(Period=(real.Period - 1) // _STEPS_AN_HOUR + 1)
-    errors = real[farms] - hours.merge(ahead, on=time, how="left")[farms]
-    errors.index = pd.to_datetime(real[time[:3]]) + pd.to_timedelta(
-        (real.Period - 1) * 60 // _STEPS_AN_HOUR, unit="min"
-    )
-    for name in farms:
-        et = next(et for et in GENERATING_TABLES if (net[et].name == name).any())
-        index = net[et].index[net[et].name == name][0]
-        bus = net[et].bus[index]
-        net[et] = net[et].drop(index)
-        for costs in ("poly_cost", "pwl_cost"):
-            net[costs] = net[costs][(net[costs].et != et) | (net[costs].element != index)]
+    ahead = time_series(root, "WIND/DAY_AHEAD_wind.csv")
+    real = time_series(root, "WIND/REAL_TIME_wind.csv", STEPS_AN_HOUR)
+    for name in real.columns:
+        bus = remove_unit(net, name)
         rating = {"min_p_mw": 0.0, "max_p_mw": gen["PMax MW"][name]}
         farm = pp.create_sgen(
             net,
@@ -121,4 +132,4 @@ def _add_wind(net: Net, root: Path, gen: pd.DataFrame, in_service: bool) -> pd.D
             **rating,
         )
         net.sgen.loc[farm, "outage_probability"] = 0.0
-    return errors.rename_axis("time")
+    return real - ahead[real.columns].reindex(real.index.floor("h")).to_numpy()

@@ -1,0 +1,236 @@
+"""Any days of RTS-GMLC's year, as a schedule."""
+
+from __future__ import annotations
+
+import datetime
+from pathlib import Path
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from scipy.spatial import KDTree
+
+from ..checks.faults import Faults
+from ..errors import InputError
+from ..grid.model import GENERATING_TABLES
+from ..grid.ppc import Net
+from ..io.profiles import MOST_VALUES
+from ..io.rts_gmlc import STEPS_AN_HOUR, data_folder, read_rts_gmlc, remove_unit, source_table, time_series
+from ..io.text import Source
+from .building import Case
+
+_THERMAL = ("CT", "CC", "STEAM", "NUCLEAR")
+_FIXED = ("Hydro/DAY_AHEAD_hydro.csv", "RTPV/DAY_AHEAD_rtpv.csv")
+_WIND = "WIND/DAY_AHEAD_wind.csv"
+_CURTAILABLE = (_WIND, "PV/DAY_AHEAD_pv.csv", "CSP/DAY_AHEAD_Natural_Inflow.csv")
+_WARMTH = ("Hot", "Warm", "Cold")
+_GEN_COLUMNS = [
+    *("GEN UID", "Unit Type", "Category", "PMax MW", "PMin MW", "Min Up Time Hr", "Min Down Time Hr"),
+    *("Fuel Price $/MMBTU", "Non Fuel Start Cost $", "Non Fuel Shutdown Cost $"),
+    *("Pump Load MW", "Storage Roundtrip Efficiency"),
+    *(column for warmth in _WARMTH for column in (f"Start Time {warmth} Hr", f"Start Heat {warmth} MBTU")),
+]
+# The data's mark for a unit that has only cold starts.
+_NO_TIME = 9999
+# Errors come from this many hours with the most alike forecasts: about 2 % of the year.
+_ALIKE_HOURS = 200
+# The hours this near to a step are left out, since their errors are not known the day before.
+_HINDSIGHT_HOURS = 24
+
+Frames = dict[tuple[str, str], pd.DataFrame]
+
+
+def read_rts_gmlc_days(
+    folder: Source, start: str | datetime.date, days: int = 1, *, samples: int = 0, seed: int = 0
+) -> Case:
+    """Load days of RTS-GMLC, hour by hour, for ``runriskschedule(net, **options)``.
+
+    The grid is that of `read_rts_gmlc`. Thermal units are committable, with no state before the first hour.
+    Hydro and rooftop PV are fixed, and wind, PV and the solar thermal plant may be curtailed.
+
+    Parameters
+    ----------
+    folder : path
+        The checkout, or its ``RTS_Data`` folder.
+    start : str or date
+        The first day, such as "2020-07-06".
+    days : int
+        How many, within the year 2020.
+    samples : int
+        The number of wind forecast errors for each hour. They are real five-minute errors of the four farms
+        together, from other days' hours with the most alike forecasts, cut to each farm's range.
+    seed : int
+        Chooses among those errors. An hour's samples do not depend on `start` or `days`.
+
+    Returns
+    -------
+    Case
+        The options are `profiles`, `reserve_mw` (the three regions' spinning reserve together), and any
+        `samples`, by step and sample.
+    """
+    faults = Faults()
+    faults.whole("days", days)
+    faults.whole("samples", samples, 0)
+    faults.whole("seed", seed, 0)
+    faults.raise_any()
+    root = data_folder(folder)
+    regional_load = time_series(root, "Load/DAY_AHEAD_regional_Load.csv")
+    steps = _hours(regional_load.index, start, days)
+    net, errors = read_rts_gmlc(root)
+    gen = source_table(root, "SourceData/gen.csv", _GEN_COLUMNS).set_index("GEN UID")
+    options = {"samples": _fitting_errors(root, errors, gen, steps, samples, seed)} if samples else {}
+
+    _add_storage(net, root, gen)
+    _add_commitment(net, gen)
+    _limit_reserve(net, root, gen)
+    profiles = _loads(net, root, regional_load.loc[steps]) | _renewables(net, root, gen, steps)
+    for (et, column), table in profiles.items():
+        net[et].loc[table.columns, column] = table.iloc[0]
+    regions = [
+        time_series(root, f"Reserves/DAY_AHEAD_regional_Spin_Up_R{area}.csv") for area in regional_load
+    ]
+    reserve = pd.concat(regions, axis=1).loc[steps].sum(axis=1)
+    return Case(net, {"profiles": profiles, "reserve_mw": reserve, **options})
+
+
+def _hours(year: pd.DatetimeIndex, start: str | datetime.date, days: int) -> pd.DatetimeIndex:
+    try:
+        first = year.get_loc(pd.Timestamp(start))
+    except (KeyError, TypeError, ValueError):
+        first = None
+    if first is None or first + 24 * days > len(year):
+        raise InputError(
+            f"RTS-GMLC runs from {year[0]:%Y-%m-%d} to {year[-1]:%Y-%m-%d}, which does not hold {days} "
+            f"day{'s' * (days > 1)} from {start!r}."
+        )
+    return year[first : first + 24 * days].rename("step")
+
+
+def _places(net: Net) -> dict[str, tuple[str, int]]:
+    return {name: (et, index) for et in GENERATING_TABLES for index, name in net[et].name.items()}
+
+
+def _add_storage(net: Net, root: Path, gen: pd.DataFrame) -> None:
+    columns = ["GEN UID", "Max Volume GWh", "Initial Volume GWh", "position"]
+    volumes = (
+        source_table(root, "SourceData/storage.csv", columns).query("position == 'head'").set_index("GEN UID")
+    )
+    for name, unit in gen[gen["Unit Type"] == "STORAGE"].iterrows():
+        most, initial = volumes.loc[name, columns[1:3]]
+        one_way = np.sqrt(unit["Storage Roundtrip Efficiency"] / 100)
+        index = pp.create_storage(
+            net,
+            remove_unit(net, name),
+            0.0,
+            1000 * most,
+            soc_percent=100 * initial / most,
+            name=name,
+            min_p_mw=-unit["PMax MW"],
+            max_p_mw=unit["Pump Load MW"],
+            controllable=True,
+        )
+        net.storage.loc[index, ["charge_efficiency", "discharge_efficiency", "outage_probability"]] = (
+            one_way,
+            one_way,
+            0.0,
+        )
+
+
+def _add_commitment(net: Net, gen: pd.DataFrame) -> None:
+    """As in PGLib-UC, a unit starts and stops at its least output, and the nuclear one must run."""
+    starts = []
+    for et in GENERATING_TABLES:
+        units = gen.loc[net[et].name].set_axis(net[et].index)
+        net[et]["committable"] = units["Unit Type"].isin(_THERMAL)
+        net[et]["must_run"] = units["Unit Type"] == "NUCLEAR"
+        thermal = units[net[et].committable]
+        net[et]["min_up_hours"], net[et]["min_down_hours"] = (
+            thermal["Min Up Time Hr"],
+            thermal["Min Down Time Hr"],
+        )
+        net[et]["startup_p_mw"] = net[et]["shutdown_p_mw"] = thermal["PMin MW"].astype(float)
+        net[et]["shutdown_cost_eur"] = thermal["Non Fuel Shutdown Cost $"].astype(float)
+        costs = {index: _start_costs(unit) for index, unit in thermal.iterrows()}
+        hottest = {index: by_hours[min(by_hours)] for index, by_hours in costs.items()}
+        net[et]["startup_cost_eur"] = pd.Series(hottest, dtype=float)
+        starts += [(et, index, *item) for index, by_hours in costs.items() for item in by_hours.items()]
+    net["startup_cost"] = pd.DataFrame(starts, columns=["et", "element", "off_hours", "cost_eur"])
+
+
+def _start_costs(unit: pd.Series) -> dict[float, float]:
+    """By the hours off. Of the categories that begin within the least time off, the coldest holds."""
+    costs = {}
+    for warmth in _WARMTH:
+        begins = unit[f"Start Time {warmth} Hr"]
+        hours = max(0 if warmth == "Hot" or begins == _NO_TIME else begins, unit["Min Down Time Hr"])
+        fuel = unit[f"Start Heat {warmth} MBTU"] * unit["Fuel Price $/MMBTU"]
+        costs[float(hours)] = fuel + unit["Non Fuel Start Cost $"]
+    return costs
+
+
+def _limit_reserve(net: Net, root: Path, gen: pd.DataFrame) -> None:
+    column = "Eligible Device SubCategories"
+    products = source_table(root, "SourceData/reserves.csv", ["Reserve Product", column])
+    eligible = (
+        products[column][products["Reserve Product"].str.startswith("Spin_Up")].iloc[0].strip("()").split(",")
+    )
+    for et in GENERATING_TABLES:
+        net[et]["max_reserve_mw"] = np.where(gen.Category[net[et].name].isin(eligible), np.nan, 0.0)
+
+
+def _loads(net: Net, root: Path, regional: pd.DataFrame) -> Frames:
+    """Each region's load is spread as in the published case, at the same power factors."""
+    bus = source_table(root, "SourceData/bus.csv", ["Bus ID", "Area"]).set_index("Bus ID")
+    areas = bus.Area[net.load.bus + 1].astype(str).to_numpy()
+    published = net.load.p_mw.groupby(areas).sum()
+    factors = (regional / published)[areas].set_axis(net.load.index, axis=1)
+    return {("load", column): factors * net.load[column] for column in ("p_mw", "q_mvar")}
+
+
+def _renewables(net: Net, root: Path, gen: pd.DataFrame, steps: pd.DatetimeIndex) -> Frames:
+    places, columns = _places(net), {}
+    for file in (*_FIXED, *_CURTAILABLE):
+        curtailable = file in _CURTAILABLE
+        for name, year in time_series(root, file).items():
+            et, index = places[name]
+            rating = gen["PMax MW"][name]
+            settings = {
+                "in_service": True,
+                "controllable": curtailable,
+                "min_p_mw": 0.0,
+                "ramp_mw_per_min": np.nan,
+            }
+            for column, value in (settings | {"max_p_mw": max(rating, year.max())}).items():
+                net[et].loc[index, column] = value
+            net["pwl_cost"] = net.pwl_cost[(net.pwl_cost.et != et) | (net.pwl_cost.element != index)]
+            # The solar thermal plant's inflow can pass its turbine's rating.
+            output = year[steps].clip(upper=rating) if curtailable else year[steps]
+            columns.setdefault((et, "max_p_mw" if curtailable else "p_mw"), {})[index] = output
+            if curtailable:
+                net[et].loc[index, ["p_mw", "ramp_mw_per_min"]] = output.iloc[0], rating
+    return {target: pd.DataFrame(found, dtype=float) for target, found in columns.items()}
+
+
+def _fitting_errors(
+    root: Path, errors: pd.DataFrame, gen: pd.DataFrame, steps: pd.DatetimeIndex, count: int, seed: int
+) -> pd.DataFrame:
+    forecasts = time_series(root, _WIND)[errors.columns]
+    ahead, ratings = forecasts.to_numpy(), gen["PMax MW"][errors.columns].to_numpy()
+    by_hour = errors.to_numpy().reshape(len(ahead), STEPS_AN_HOUR, -1)
+    most = min(
+        (len(ahead) - 2 * _HINDSIGHT_HOURS - 1) * STEPS_AN_HOUR, MOST_VALUES // len(steps) // len(ratings)
+    )
+    if count > most:
+        raise InputError(f"samples may be up to {most:,} for {len(steps):,} hours, and is {count:,}.")
+    alike = max(_ALIKE_HOURS, -(-count // STEPS_AN_HOUR))
+    tree, drawn = KDTree(ahead / ratings), []
+    for hour in forecasts.index.get_indexer(steps):
+        nearest = tree.query(ahead[hour] / ratings, alike + 2 * _HINDSIGHT_HOURS + 1)[1]
+        nearest = nearest[np.abs(nearest - hour) > _HINDSIGHT_HOURS][:alike]
+        random = np.random.default_rng([seed, hour])
+        # Every hour gives one error before any gives two, since errors within an hour are much alike.
+        moments = random.permuted(np.tile(np.arange(STEPS_AN_HOUR), (alike, 1)), axis=1)
+        found = by_hour[random.permutation(nearest), moments.T].reshape(-1, len(ratings))[:count]
+        drawn.append(np.clip(found, -ahead[hour], ratings - ahead[hour]))
+    index = pd.MultiIndex.from_product([steps, range(count)], names=["step", "sample"])
+    return pd.DataFrame(np.concatenate(drawn), index, errors.columns)

@@ -1,0 +1,177 @@
+"""Finds a table's header below its titles, and tells values from row labels and remarks."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import InputError, listing, warn
+from ..grid.tables import BUS_COLUMNS
+from .cells import Cells
+from .names import ElementNames, plain
+from .numerals import is_numeral, truth
+
+_ROW_LABEL = re.compile(
+    r"(unnamed: ?\d+|(date|time)[ _/-]?(time|stamp|step)?|year|month|day|hour|minute|period|interval|step|"
+    r"index( .*)?|level_\d|sample|scenario|row|id|no\.?|nr\.?|#|t|utc|snapshot|datum|zeit|uhrzeit|zeitstempel)?"
+    r"([ _]?[(\[]?utc[)\]]?)?"
+)
+_REMARKS = re.compile(r"(remark|comment|note|description|source|status)s?|bemerkung(en)?|kommentar|notiz")
+_MOMENT = re.compile(
+    r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}(\b|T).*|\d{1,2}:\d\d.*|\d{8}T\d{4}.*|"
+    r".{0,20}\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b.{0,20}\d{4}.*",
+    re.I,
+)
+_MISSING = re.compile(r"#?n[/.]?a\.?|-?nan|null|none|-?inf(inity)?|[-?\u2013\u2014]+|#[a-z/0]+[!?]", re.I)
+_UNIT = re.compile(r"[(\[]?([kmg]?(?:w|wh|var)|k?a|p\.?u\.?|%)[)\]]?", re.I)
+_ROWS_FOR_WIDTH, _ROWS_FOR_MOMENTS = 200, 20
+
+
+@dataclass(frozen=True)
+class Content:
+    """What a table holds, as "samples" in "MW". With `flags`, its values are true or false."""
+
+    noun: str
+    unit: str
+    names: ElementNames | None = None
+    flags: bool = False
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The rows of the header and of the first values, and each column's heading by its place."""
+
+    header: int
+    first: int
+    width: int
+    values: dict[int, Any]
+    labels: dict[int, Any]
+    remarks: dict[int, Any]
+
+    @property
+    def nameless(self) -> list[int]:
+        named = self.values.keys() | self.labels.keys() | self.remarks.keys()
+        return [at for at in range(self.width) if at not in named]
+
+
+def find_layout(cells: Cells, content: Content) -> Layout:
+    if not cells.rows:
+        raise InputError(f"{cells.name} is empty.")
+    header, headings, first = _header(cells, content)
+    body = cells.from_row(first)
+    if not body.rows:
+        raise InputError(f"{cells.name} has a header and no {content.noun}.")
+    layout = Layout(header, first, len(headings), {}, {}, {})
+    for at, heading in enumerate(headings):
+        filled = [cell for cell in body.column(at) if cell != ""]
+        if heading == "" and (layout.values or not filled):
+            continue
+        if content.names and content.names.matches(heading):
+            layout.values[at] = heading
+        elif _ROW_LABEL.fullmatch(plain(heading)) or (
+            filled and all(map(is_moment, filled[:_ROWS_FOR_MOMENTS]))
+        ):
+            layout.labels[at] = heading
+        else:
+            (layout.remarks if _are_remarks(heading, filled, content) else layout.values)[at] = heading
+    if not layout.values:
+        others = "time, index and text" if layout.remarks else "time and index"
+        raise InputError(f"{cells.name}, line {cells.lines[header]}: there are only {others} columns.")
+    if layout.remarks:
+        skipped = listing(map(repr, layout.remarks.values()))
+        warn(f"{cells.name}: the column {skipped} holds text and no {content.noun}, and is skipped.")
+    return layout
+
+
+def is_moment(cell: Any) -> bool:
+    if not isinstance(cell, str):
+        return isinstance(cell, datetime.date | datetime.time | datetime.timedelta)
+    return bool(_MOMENT.fullmatch(cell)) and not re.fullmatch(r"\d{1,3}(\.\d{3})+(,\d+)?", cell)
+
+
+def _are_remarks(heading: Any, filled: list[Any], content: Content) -> bool:
+    """Not so a column of values that are missing or badly written, which must be named as faults."""
+    values = sum(is_numeral(cell, content.unit) for cell in filled)
+    if _REMARKS.fullmatch(plain(heading)):
+        return 2 * values <= len(filled)
+    words = (cell for cell in map(str, filled) if cell[0].isalpha() and not _MISSING.fullmatch(cell))
+    return not values and any(not content.flags or truth(word) is None for word in words)
+
+
+def _header(cells: Cells, content: Content) -> tuple[int, list[Any], int]:
+    """The header's row, its headings, and the first row of values."""
+    rows = cells.rows
+    ends = [max(at for at, cell in enumerate(row) if cell != "") for row in rows[:_ROWS_FOR_WIDTH]]
+    usual = Counter(reversed(ends)).most_common(1)[0][0]
+
+    def filled(row: int) -> list[Any]:
+        return [cell for cell in rows[row] if cell != ""] if row < len(rows) else []
+
+    def is_text(row: int) -> bool:
+        found = filled(row)
+        values = (
+            is_numeral(cell, content.unit) or (content.flags and truth(cell) is not None) for cell in found
+        )
+        return bool(found) and not any(values)
+
+    def holds_units(row: int) -> bool:
+        units = [cell for cell in filled(row) if _UNIT.fullmatch(str(cell)) and str(cell).lower() != "a"]
+        return is_text(row) and bool(units) and not any(map(is_moment, filled(row)))
+
+    def is_heading(row: int) -> bool:
+        gaps = any(_MISSING.fullmatch(str(cell)) for cell in filled(row))
+        return is_text(row) and not gaps and not holds_units(row) and not is_moment(filled(row)[0])
+
+    def names_tables(row: int) -> bool:
+        tables = filled(row)[1:] if rows[row][0] in ("et", "table") else filled(row)
+        return bool(tables) and set(tables) <= set(BUS_COLUMNS)
+
+    header = next(row for row, end in enumerate(ends) if end >= usual)
+    while (
+        header + 2 < len(rows)
+        and is_heading(header + 1)
+        and ends[min(header + 1, len(ends) - 1)] >= usual
+        and not names_tables(header)
+    ):
+        header += 1
+    headings, first = list(rows[header]), header + 1
+    if names_tables(header) and first < len(rows) and not _names_elements(filled(header), content):
+        # pandas writes (et, element) columns as two rows, and then one for the index's names.
+        headings = [(et, index) if et in BUS_COLUMNS else "" for et, index in zip(headings, rows[first])]
+        first += 1
+        if is_text(first) and all(cell == "" for cell, heading in zip(rows[first], headings) if heading):
+            headings, first = [heading or cell for heading, cell in zip(headings, rows[first])], first + 1
+    if holds_units(first):
+        _check_units(cells, first, headings, content)
+        first += 1
+    split = header > 0 and all(map(is_numeral, filled(header))) and is_text(header - 1)
+    if (split and len(filled(header - 1)) > 1) or any(map(_is_value, headings)):
+        raise InputError(
+            f"{cells.name}, line {cells.lines[header]}: a header is needed here, with the name or index of "
+            "each column. If there is one above, it has fewer cells: is a decimal comma splitting the numbers?"
+        )
+    unit = re.compile(rf"\s?[(\[]{re.escape(content.unit)}[)\]]$", re.I)
+    return header, [unit.sub("", text).strip() if isinstance(text, str) else text for text in headings], first
+
+
+def _names_elements(headings: list[Any], content: Content) -> bool:
+    """As where the one load of a net is called "load"."""
+    names = content.names
+    return bool(names and len(set(headings)) == len(headings) and all(map(names.matches, headings)))
+
+
+def _is_value(heading: Any) -> bool:
+    return is_moment(heading) or (is_numeral(heading) and not re.fullmatch(r"\d{1,15}(\.0)?", str(heading)))
+
+
+def _check_units(cells: Cells, row: int, headings: list[Any], content: Content) -> None:
+    wanted = plain(content.unit) or "pu"
+    for heading, cell in zip(headings, cells.rows[row]):
+        unit = _UNIT.fullmatch(str(cell))
+        if unit and plain(unit[1]).replace(".", "") != wanted:
+            raise cells.error(
+                row, heading, f"the {content.noun} must be in {content.unit or 'p.u.'}, not in {cell}."
+            )

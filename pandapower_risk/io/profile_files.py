@@ -1,0 +1,156 @@
+"""Profile files: one table, or a folder or workbook of them."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..errors import InputError, listing, warn
+from ..grid.ppc import Net
+from .blocks import Table, open_table
+from .cells import file_kind, holds_data, tidied, workbook_rows
+from .columns import read_numbers
+from .header import Content
+from .names import ElementNames, as_index, plain
+from .text import Source, read_bytes
+from .times import Calendar, step_labels
+from .varying import VARYING, Target, as_target
+
+_SUFFIX = re.compile(r"(\.(csv|tsv|txt|xlsx|parquet|pq))?(\.gz)?$")
+_SPELLINGS = {f"{et}{joint}{column}": (et, column) for et, column in VARYING for joint in "._- "}
+# Excel cuts a sheet's title at this many characters.
+_LONGEST_TITLE = 31
+
+Openers = dict[Target, Callable[[], Table]]
+
+
+def read_profiles(
+    source: Source | Mapping[Any, Source],
+    net: Net | None = None,
+    *,
+    timezone: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> dict[Target, pd.DataFrame]:
+    """Read the profiles of `runriskschedule` from CSV, xlsx or Parquet files.
+
+    Each table has a row for each step and a column for each element, under its name or index. It is read
+    as tolerantly as by `read_samples`, and its time or index columns label the steps.
+
+    Parameters
+    ----------
+    source : path or dict
+        A folder of files with names such as ``load.p_mw.csv``, one such file, or a workbook of sheets such
+        as ``load.p_mw``. Or a dict from ``(table, column)`` to a file of any name.
+    net : pandapowerNet, optional
+        With it, columns are matched to elements, and labelled by their indices.
+    timezone : str, optional
+        The zone of local times, such as "Europe/Berlin". With it, a day of 23 or 25 hours is read as such.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February. Needed only where the other dates leave it in doubt.
+    decimal, encoding
+        As in `read_samples`.
+
+    Returns
+    -------
+    dict
+        From ``(table, column)`` to a DataFrame.
+    """
+    calendar = Calendar(timezone, dayfirst)
+    return {
+        target: _profile(opener(), target, net, calendar, decimal)
+        for target, opener in _openers(source, encoding).items()
+    }
+
+
+def _profile(
+    table: Table, target: Target, net: Net | None, calendar: Calendar, decimal: str | None
+) -> pd.DataFrame:
+    quantity = VARYING[target]
+    names = None if net is None else ElementNames(net, target[:1])
+
+    def rename(heading: Any) -> Any:
+        return as_index(heading) if names is None else names.find(heading)[1]
+
+    content = Content("values", quantity.unit, names, quantity.flag)
+    found = read_numbers(table, content, rename, decimal, labelled=True)
+    found.values.index = step_labels(found.labels, len(found.values), found.name, calendar)
+    return found.values
+
+
+def _openers(source: Any, encoding: str | None) -> Openers:
+    if isinstance(source, Mapping):
+        return {
+            as_target(key): partial(_open_for, as_target(key), path, encoding) for key, path in source.items()
+        }
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"Profiles are read from a path or a dict of paths, and this is a {type(source).__name__}."
+        )
+    path = Path(source).expanduser()
+    if path.is_dir():
+        # Hidden files, and the locks that Excel leaves, are not the user's.
+        files = [file for file in sorted(path.iterdir()) if file.is_file() and file.name[0] not in ".~"]
+        return _by_name(path, {file.name: partial(open_table, file, encoding) for file in files})
+    if _target_named(path.name):
+        return _by_name(path, {path.name: partial(open_table, path, encoding)})
+    return _by_name(path, _sheets(path) or {path.name: partial(open_table, path, encoding)})
+
+
+def _open_for(target: Target, path: Source, encoding: str | None) -> Table:
+    """Of a workbook with several profiles, the sheet that is named for this one."""
+    is_workbook = str(path).lower().endswith(".xlsx")
+    sheets = _sheets(Path(path)) if is_workbook else {}
+    named = [opener for title, opener in sheets.items() if _target_named(title) == target]
+    return named[0]() if len(named) == 1 else open_table(path, encoding)
+
+
+def _sheets(path: Path) -> dict[str, Callable[[], Table]]:
+    data = read_bytes(path)
+    if file_kind(data, path.name) != "xlsx":
+        return {}
+    return {
+        title: partial(Table, tidied(rows, f"{path.name}, sheet {title}"))
+        for title, rows in workbook_rows(data, path.name).items()
+        if holds_data(rows) or _target_named(title)
+    }
+
+
+def _target_named(name: str) -> Target | None:
+    stem = _SUFFIX.sub("", plain(name), count=1)
+    cut = (target for spelling, target in _SPELLINGS.items() if spelling[:_LONGEST_TITLE] == stem)
+    return _SPELLINGS.get(stem) or next(cut, None)
+
+
+def _by_name(path: Path, tables: Mapping[str, Callable[[], Table]]) -> Openers:
+    names: dict[Target, str] = {}
+    others = []
+    for name in tables:
+        target = _target_named(name)
+        if target in names:
+            raise InputError(f"In {path}, both {names[target]} and {name} are for {'.'.join(target)}.")
+        if target:
+            names[target] = name
+            continue
+        stem = _SUFFIX.sub("", plain(name), count=1)
+        if stem.count(".") == 1 and stem.split(".")[0] in {et for et, _ in VARYING}:
+            try:
+                as_target(stem)
+            except InputError as error:
+                raise InputError(f"In {path}, {name}: {error}") from None
+        others.append(name)
+    if not names:
+        raise InputError(
+            f"{path} holds no profile. Name each file or sheet after its table and column, as load.p_mw.csv or "
+            "load.p_mw, or pass a dict such as {('load', 'p_mw'): path}."
+        )
+    if others:
+        warn(f"In {path}, {listing(others)} is skipped: a profile has a name such as load.p_mw.")
+    return {target: tables[name] for target, name in names.items()}

@@ -1,0 +1,248 @@
+"""The `profiles` argument of a schedule, checked and matched to the net's elements and to the steps."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints
+from ..checks.faults import Faults, is_number
+from ..errors import InputError, listing, warn
+from ..grid.model import UNIT_TABLES
+from ..grid.ppc import Net
+from ..grid.tables import dispatched, flags, numbers
+from .controllers import GivenProfile, active_controllers, controller_profiles
+from .names import ElementNames
+from .profile_files import read_profiles
+from .steps import as_labels, choose_steps, is_timed, rows_of, step_length
+from .varying import VARYING, Target, as_target
+
+# 800 MB of floats: a year of hours for 11,000 elements.
+MOST_VALUES = 100_000_000
+
+
+@dataclass(frozen=True)
+class Profile:
+    """`values` has a row for each step, and a column for each of `elements`, which are the table's indices."""
+
+    elements: Ints
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """`columns` change the DC model. `ac_columns`, such as reactive power, matter only to a power flow."""
+
+    steps: pd.Index
+    step_hours: float
+    columns: dict[Target, Profile]
+    ac_columns: dict[Target, Profile]
+
+    def table(self, net: Net, et: str, column: str, default: float = np.nan) -> Floats:
+        """Steps by all rows of the net's table: the profile where there is one, and else the net's value."""
+        values = np.tile(numbers(net[et], column, default), (len(self.steps), 1))
+        if profile := (self.columns | self.ac_columns).get((et, column)):
+            values[:, net[et].index.get_indexer(profile.elements)] = profile.values
+        return values
+
+    def write(self, net: Net, position: int) -> None:
+        """Set the net's tables to the step at this position."""
+        for (et, column), profile in (self.columns | self.ac_columns).items():
+            is_flag = VARYING[et, column].flag
+            values = numbers(net[et], column, 1.0 if is_flag else np.nan)
+            values[net[et].index.get_indexer(profile.elements)] = profile.values[position]
+            net[et][column] = values != 0 if is_flag else values
+
+    def window(self, start: int, stop: int) -> Profiles:
+        """The steps from one position up to another."""
+        columns, ac_columns = (
+            {target: replace(profile, values=profile.values[start:stop]) for target, profile in group.items()}
+            for group in (self.columns, self.ac_columns)
+        )
+        return Profiles(self.steps[start:stop], self.step_hours, columns, ac_columns)
+
+
+def check_profiles(
+    net: Net, profiles: Any, time_steps: Any = None, step_hours: float | None = None
+) -> Profiles:
+    """Raises an `InputError` with every fault. With no `step_hours`, time labels give it, or else it is 1."""
+    faults = Faults()
+    if step_hours is not None:
+        faults.number("step_hours", step_hours, ends="()")
+    faults.raise_any()
+    time_steps = list(time_steps) if isinstance(time_steps, Iterator) else time_steps
+    given = controller_profiles(net, time_steps) if profiles is None else _given_profiles(net, profiles)
+    # SimBench gives a table with no columns for a kind of element that the net lacks.
+    given = [profile for profile in given if profile.table.shape[1]]
+    labels = {profile.name: as_labels(profile.table.index, profile.name) for profile in given}
+    steps = choose_steps(labels, time_steps)
+    hours = step_length(steps, step_hours)
+    width = sum(profile.table.shape[1] for profile in given)
+    if len(steps) * width > MOST_VALUES:
+        raise InputError(
+            f"The profiles have {len(steps):,} steps of {width:,} columns, and the limit is {MOST_VALUES:,} "
+            "values. Study the time in parts, with time_steps."
+        )
+    names = {et: ElementNames(net, (et,)) for et in {profile.target[0] for profile in given}}
+    parts: dict[Target, list[Profile]] = {}
+    for profile in given:
+        try:
+            rows = rows_of(labels[profile.name], steps, profile.name)
+            elements = _elements(profile, names[profile.target[0]])
+            values = _values(profile, rows, elements, steps)
+            parts.setdefault(profile.target, []).append(Profile(elements, values))
+        except InputError as error:
+            faults.add(str(error))
+    joined = {target: _joined(target, found, faults) for target, found in parts.items()}
+    faults.raise_any()
+    result = Profiles(
+        steps,
+        hours,
+        {target: profile for target, profile in joined.items() if not VARYING[target].ac_only},
+        {target: profile for target, profile in joined.items() if VARYING[target].ac_only},
+    )
+    _check_ranges(net, result)
+    _warn_of_idle_profiles(net, result)
+    return result
+
+
+def per_step(name: str, value: Any, steps: pd.Index) -> Floats:
+    """An amount such as `reserve_mw`: one number, a Series by the steps' labels, or one for each step."""
+    if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
+        value = value.iloc[:, 0]
+    value = pd.Series(value) if isinstance(value, Mapping) else value
+    if isinstance(value, pd.Series):
+        unlabelled = is_timed(steps) and value.index.equals(pd.RangeIndex(len(steps)))
+        value = value if unlabelled else value.iloc[rows_of(as_labels(value.index, name), steps, name)]
+    listed = [value] * len(steps) if np.ndim(value) == 0 else list(value)
+    if len(listed) != len(steps):
+        raise InputError(f"{name} has {len(listed)} values for {len(steps)} steps.")
+    for step, amount in zip(steps, listed):
+        if not (is_number(amount) and 0 <= amount < np.inf):
+            raise InputError(
+                f"{name}, step {step}: must be a finite number, zero or more, and is {amount!r}."
+            )
+    return np.array(listed, dtype=float)
+
+
+def _given_profiles(net: Net, profiles: Any) -> list[GivenProfile]:
+    if isinstance(profiles, str | os.PathLike):
+        profiles = read_profiles(profiles, net)
+    if not isinstance(profiles, Mapping):
+        raise InputError(
+            "profiles must be a dict such as {('load', 'p_mw'): table}, a folder or a workbook, and is a "
+            f"{type(profiles).__name__}."
+        )
+    if profiles and (controllers := active_controllers(net)):
+        warn(f"net.controller {listing(controllers)} is not run, since profiles are given.")
+    given: dict[Target, GivenProfile] = {}
+    for key, value in profiles.items():
+        target = as_target(key)
+        name = f"The profile of {'.'.join(target)}"
+        if target in given:
+            raise InputError(f"{name} is given twice.")
+        is_file = isinstance(value, str | os.PathLike)
+        table = read_profiles({target: value}, net)[target] if is_file else _as_frame(name, value)
+        given[target] = GivenProfile(name, target, table)
+    return list(given.values())
+
+
+def _as_frame(name: str, value: Any) -> pd.DataFrame:
+    if isinstance(value, pd.Series) and value.name is not None:
+        return value.to_frame()
+    if isinstance(value, dict):
+        try:
+            return pd.DataFrame(value)
+        except ValueError as error:
+            raise InputError(f"{name} is not a table: {error}") from error
+    table = value if isinstance(value, pd.DataFrame | pd.Series) else getattr(value, "df", value)
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(
+            f"{name} must be a DataFrame or a file, with a column for each element, and is a {type(value).__name__}."
+        )
+    return table
+
+
+def _elements(profile: GivenProfile, names: ElementNames) -> Ints:
+    found = [names.matches(label) for label in profile.table.columns]
+    unclear = [label for label, keys in zip(profile.table.columns, found) if len(keys) != 1]
+    if unclear:
+        more = f" So it is with {listing(map(repr, unclear[1:]))}." * (len(unclear) > 1)
+        raise InputError(f"{profile.name}, column {unclear[0]!r}: {names.fault(unclear[0])}{more}")
+    return np.array([keys[0][1] for keys in found], dtype=np.int64)
+
+
+def _values(profile: GivenProfile, rows: Ints, elements: Ints, steps: pd.Index) -> Floats:
+    quantity, table = VARYING[profile.target], profile.table.iloc[rows]
+    allowed = "fiub" if quantity.flag else "fiu"
+    if all(isinstance(dtype, np.dtype) and dtype.kind in allowed for dtype in table.dtypes):
+        values = table.to_numpy(dtype=float)
+    else:
+        values = np.full(table.shape, np.nan)
+        for at, dtype in enumerate(table.dtypes):
+            if dtype.kind in allowed + "O":
+                values[:, at] = numbers(table.iloc[:, at].to_frame("value"), "value")
+    values = values * np.asarray(profile.factor, dtype=float)
+    bad = ~quantity.allows(values)
+    if bad.any():
+        row, at = np.unravel_index(bad.argmax(), bad.shape)
+        more = f" So it is with {bad.sum() - 1} more values." * int(bad.sum() > 1)
+        raise InputError(
+            f"{profile.name}, {profile.target[0]} {elements[at]}, step {steps[row]}: must be {quantity.demand}, "
+            f"and is {table.iloc[row, at]}.{more}"
+        )
+    return values
+
+
+def _joined(target: Target, parts: list[Profile], faults: Faults) -> Profile:
+    elements = np.concatenate([part.elements for part in parts])
+    found, counts = np.unique(elements, return_counts=True)
+    if (counts > 1).any():
+        faults.add(
+            f"{'.'.join(target)} has more than one profile for {target[0]} {listing(found[counts > 1])}."
+        )
+    return parts[0] if len(parts) == 1 else Profile(elements, np.hstack([part.values for part in parts]))
+
+
+def _decided(net: Net, et: str) -> np.ndarray:
+    """The rows whose output the study chooses."""
+    return flags(net[et], "controllable", True) if et == "gen" else dispatched(et, net[et])
+
+
+def _check_ranges(net: Net, profiles: Profiles) -> None:
+    faults = Faults()
+    for et in UNIT_TABLES:
+        if {(et, "min_p_mw"), (et, "max_p_mw"), (et, "in_service")} & profiles.columns.keys():
+            lower, upper = (profiles.table(net, et, column) for column in ("min_p_mw", "max_p_mw"))
+            crossed = (lower > upper) & _decided(net, et) & (profiles.table(net, et, "in_service", 1.0) != 0)
+            for at in np.flatnonzero(crossed.any(axis=0))[:10]:
+                row = crossed[:, at].argmax()
+                faults.add(
+                    f"{et} {net[et].index[at]}, step {listing(profiles.steps[crossed[:, at]], 3)}: min_p_mw "
+                    f"({lower[row, at]:g}) is above max_p_mw ({upper[row, at]:g}). For a unit that is not "
+                    "available, use a profile of in_service."
+                )
+    faults.raise_any()
+
+
+def _warn_of_idle_profiles(net: Net, profiles: Profiles) -> None:
+    for (et, column), profile in profiles.columns.items():
+        if et not in UNIT_TABLES or et == "dcline":
+            continue
+        decided = _decided(net, et)[net[et].index.get_indexer(profile.elements)]
+        if column in ("p_mw", "scaling") and decided.any():
+            warn(
+                f"The profile of {et}.{column} does not bind {et} {listing(profile.elements[decided])}, which is "
+                "dispatched. Give it as max_p_mw, or set controllable=False."
+            )
+        # A fixed sgen is kept within its limits.
+        elif column in ("min_p_mw", "max_p_mw") and et != "sgen" and not decided.all():
+            warn(
+                f"The profile of {et}.{column} does not bind {et} {listing(profile.elements[~decided])}, which is "
+                "fixed. Give it as p_mw, or set controllable=True."
+            )

@@ -1,0 +1,194 @@
+"""The steps of a schedule: which they are, that they follow one another, and where a table has them."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Iterable, Mapping, Sized
+from itertools import islice
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Ints
+from ..errors import InputError, listing
+from .header import is_moment
+from .times import Calendar, step_labels
+
+# A leap year in steps of five minutes.
+MOST_STEPS = 366 * 24 * 12
+_HOUR = pd.Timedelta(hours=1)
+# Spreadsheets keep times as fractions of a day, which can be off by a rounding.
+_RESOLUTION = "s"
+_SUMMER_TIME = (
+    " If summer time starts or ends here, give the labels a zone: read_profiles(..., timezone='Europe/Berlin'), "
+    "or tz_localize."
+)
+
+
+def is_timed(labels: pd.Index) -> bool:
+    return isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex)
+
+
+def as_labels(index: pd.Index, name: str) -> pd.Index:
+    """A table's index, with times as times and whole numbers as integers however they were given."""
+    if isinstance(index, pd.MultiIndex):
+        raise InputError(f"{name} must have one label for each row, and has {index.nlevels} index levels.")
+    if index.hasnans:
+        raise InputError(f"{name}: row {np.flatnonzero(index.isna())[0] + 1} has no label.")
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if len(index) and not is_timed(index):
+        index = pd.Index(index.tolist(), tupleize_cols=False) if index.dtype.kind == "O" else index
+        if index.dtype.kind == "O" and (is_moment(index[0]) or str(index[0]).isdigit()):
+            index = step_labels([("", index.to_numpy())], len(index), name, Calendar())
+        elif index.dtype.kind in "iuf" and (index.to_numpy(float) % 1 == 0).all():
+            index = index.astype(np.int64)
+    if is_timed(index):
+        zone = getattr(index, "tz", None)
+        index = (
+            index.tz_convert("UTC").round(_RESOLUTION).tz_convert(zone) if zone else index.round(_RESOLUTION)
+        )
+    return index
+
+
+def choose_steps(tables: Mapping[str, pd.Index], time_steps: Any) -> pd.Index:
+    """`tables` are the profiles' labels by their names. With neither them nor `time_steps`, one step."""
+    name, labels = next(iter(tables.items()), ("", None))
+    if labels is not None and labels.dtype.kind != "O" and labels.is_unique:
+        labels = labels.sort_values()
+    if time_steps is not None:
+        steps = _asked_steps(time_steps, labels, name)
+    elif labels is None:
+        steps = pd.RangeIndex(1)
+    else:
+        steps = labels
+        for other, more in tables.items():
+            if len(more) > len(steps):
+                rows_of(more, steps, other)
+                rows_of(steps, more.unique(), name, " Pass time_steps to study only some.")
+    _check_count(len(steps))
+    where = name if time_steps is None else "time_steps"
+    _check_unique(steps, where)
+    if time_steps is None and steps.dtype.kind in "if":
+        _check_numbered(steps, where)
+    return steps.rename("step")
+
+
+def _check_count(count: int) -> None:
+    if not 0 < count <= MOST_STEPS:
+        raise InputError(f"A schedule has 1 to {MOST_STEPS:,} steps, and this has {count:,}. Set time_steps.")
+
+
+def _asked_steps(time_steps: Any, labels: pd.Index | None, name: str) -> pd.Index:
+    if isinstance(time_steps, Integral) and not isinstance(time_steps, bool):
+        count = int(time_steps)
+        _check_count(count)
+        if labels is not None and count > len(labels):
+            raise InputError(f"time_steps asks for {count} steps, and {name} has {len(labels)}.")
+        return pd.RangeIndex(count) if labels is None else labels[:count]
+    if isinstance(time_steps, slice) and labels is not None:
+        try:
+            return labels[labels.slice_indexer(time_steps.start, time_steps.stop, time_steps.step)]
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"time_steps={time_steps} does not fit the labels of {name}: {error}") from error
+    if (
+        not isinstance(time_steps, Iterable)
+        or isinstance(time_steps, str)
+        or getattr(time_steps, "ndim", 1) != 1
+    ):
+        raise InputError(
+            f"time_steps must be a list of row labels, a slice of them or a count, and is {time_steps!r}."
+        )
+    if isinstance(time_steps, Sized):
+        _check_count(len(time_steps))
+    asked = (
+        time_steps if isinstance(time_steps, pd.Index) else pd.Index(list(islice(time_steps, MOST_STEPS + 1)))
+    )
+    steps = as_labels(asked, "time_steps")
+    if labels is None or not is_timed(labels):
+        return steps
+    if steps.dtype.kind == "i":
+        outside = steps[(steps < 0) | (steps >= len(labels))]
+        if len(outside):
+            raise InputError(
+                f"time_steps asks for row {outside[0]}, and {name} has rows 0 to {len(labels) - 1}."
+            )
+        return labels[steps]
+    zone = getattr(labels, "tz", None)
+    if zone is None or not isinstance(steps, pd.DatetimeIndex):
+        return steps
+    if steps.tz is not None:
+        return steps.tz_convert(zone)
+    return steps.tz_localize(zone, ambiguous=~steps.duplicated(), nonexistent="shift_forward")
+
+
+def _check_unique(labels: pd.Index, name: str) -> None:
+    repeated = labels[labels.duplicated()].unique()
+    if len(repeated):
+        hint = _SUMMER_TIME if _may_be_summer_time(repeated[0]) else ""
+        raise InputError(f"{name} has more than one row for step {listing(repeated, 3)}.{hint}")
+
+
+def _may_be_summer_time(label: Any) -> bool:
+    """Clocks change in the small hours, in spring and autumn."""
+    if not isinstance(label, datetime.datetime) or label.tzinfo:
+        return False
+    return label.hour <= 3 and label.month in (3, 4, 9, 10, 11)
+
+
+def _check_numbered(steps: pd.Index, name: str) -> None:
+    gaps = np.diff(steps.to_numpy())
+    # Fractions of an hour are often written with two digits.
+    wide = np.flatnonzero(gaps > 1.25 * gaps.min(initial=np.iinfo(np.int64).max))
+    if len(wide):
+        raise InputError(
+            f"{name} has a gap between steps {steps[wide[0]]} and {steps[wide[0] + 1]}. Add the rows, or list "
+            "the steps in time_steps if they do follow one another."
+        )
+
+
+def step_length(steps: pd.Index, step_hours: float | None) -> float:
+    """In hours. Times must be evenly spaced, by `step_hours` where that is given."""
+    if not is_timed(steps) or len(steps) < 2:
+        return 1.0 if step_hours is None else float(step_hours)
+    gaps = np.asarray((steps[1:] - steps[:-1]) / _HOUR)
+    if (gaps <= 0).any():
+        at = np.flatnonzero(gaps <= 0)[0]
+        raise InputError(f"The steps must rise in time, and {steps[at + 1]} comes after {steps[at]}.")
+    lengths, counts = np.unique(gaps, return_counts=True)
+    usual = float(lengths[counts.argmax()])
+    for at in np.flatnonzero(gaps != usual)[:1]:
+        hint = _SUMMER_TIME if gaps[at] - usual == 1 and _may_be_summer_time(steps[at]) else ""
+        raise InputError(
+            f"The profiles have a gap: steps {steps[at]} and {steps[at + 1]} are {gaps[at]:g} h apart, and "
+            f"most are {usual:g} h.{hint}"
+        )
+    if step_hours is not None and not np.isclose(step_hours, usual, rtol=1e-3):
+        raise InputError(
+            f"The steps are {usual:g} h apart by their labels, and step_hours is {step_hours:g}. Pass "
+            f"step_hours={usual:g}, or resample the profiles."
+        )
+    return usual
+
+
+def rows_of(labels: pd.Index, steps: pd.Index, name: str, advice: str = "") -> Ints:
+    """Where a table has each step. Rows for other steps may be missing or repeated."""
+    if _kind(labels) != _kind(steps):
+        raise InputError(f"{name} has rows labelled by {_kind(labels)}, and the steps are by {_kind(steps)}.")
+    if isinstance(steps, pd.DatetimeIndex) and steps.tz is not None:
+        labels = labels.tz_convert(steps.tz)
+    used = np.flatnonzero(labels.isin(steps))
+    _check_unique(labels[used], name)
+    rows = labels[used].get_indexer(steps)
+    if (rows < 0).any():
+        span = f" Its labels run from {labels[0]} to {labels[-1]}." if len(labels) else ""
+        raise InputError(f"{name} has no row for step {listing(steps[rows < 0], 3)}.{span}{advice}")
+    return used[rows]
+
+
+def _kind(labels: pd.Index) -> str:
+    if isinstance(labels, pd.DatetimeIndex):
+        return "times with no zone" if labels.tz is None else "times with a zone"
+    return "times of day" if is_timed(labels) else "numbers" if labels.dtype.kind in "iuf" else "text"
