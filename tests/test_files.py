@@ -217,7 +217,7 @@ def test_a_matpower_file_keeps_what_the_converter_drops(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("mpc.gencost", "mpc.bus(:, 3) = 0;\nmpc.gencost", "line 13.*MATLAB code"),
+        ("mpc.gencost", "mpc = scale_load(2, mpc);\nmpc.gencost", "line 13.*MATLAB code"),
         ("mpc.branch", "mpc.other", "lacks branch"),
         ("1 2 0 0.1 0 30", "1 7 0 0.1 0 30", "branch, row 1"),
         ("3 0.01 30 7", "4 1 0.01 30 7", "cost row 2"),

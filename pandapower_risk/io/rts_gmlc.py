@@ -10,10 +10,10 @@ import pandas as pd
 
 from ..errors import InputError
 from ..grid.model import GENERATING_TABLES
-from ..grid.ppc import Net, converted_rows
+from ..grid.ppc import Net
 from ..probability import outage_probability
 from .cases import read_case
-from .matpower import set_column
+from .matpower import case_places, set_column
 from .text import Source
 
 STEPS_AN_HOUR = 12
@@ -87,7 +87,7 @@ def read_rts_gmlc(folder: Source, *, wind: bool = True) -> tuple[Net, pd.DataFra
     ).set_index("GEN UID")
     link = source_table(root, "SourceData/dc_branch.csv", ["UID", "Line FOR Perm", "MTTR Line Hours"])
     bus = source_table(root, "SourceData/bus.csv", ["Bus ID", "lat", "lng"])
-    units, branches = converted_rows(net)
+    units, branches = case_places(net, "gen"), case_places(net, "branch")
     names = [net[et].name[index] for et, index in units]
     if len(branch) != len(branches) or not set(names) <= set(gen.index) or len(link) != len(net.dcline):
         raise InputError(f"In {root}, the tables in SourceData do not match RTS_GMLC.m.")
