@@ -10,8 +10,8 @@ import pandapower as pp
 
 from ..errors import InputError
 from ..grid.ppc import Net
+from . import matpower
 from .cells import Source, decode, read_bytes
-from .matpower import case_to_net, parse_m, parse_mat
 
 _PANDAPOWER = {
     ".p": "from_pickle",
@@ -26,8 +26,9 @@ _PANDAPOWER = {
 def read_case(source: Source | Mapping[str, Any]) -> Net:
     """Load a MATPOWER case, a PYPOWER dict or a pandapower file.
 
-    Unlike pandapower's converters, this keeps emergency ratings, ramp rates, the offsets of piecewise
-    costs, and dclines.
+    Unlike pandapower's converters, this keeps angle limits, emergency ratings, ramp rates, the offsets of
+    piecewise costs, and dclines. The statements of a ``.m`` file are interpreted, never executed, and one
+    that is not understood is an `InputError` that names its line.
 
     Parameters
     ----------
@@ -43,11 +44,11 @@ def read_case(source: Source | Mapping[str, Any]) -> Net:
     if isinstance(source, pp.pandapowerNet):
         return source
     if isinstance(source, Mapping):
-        return case_to_net(source, "case", 0)
+        return matpower.case_to_net(source, "case", 0)
+    if matpower.is_matlab_file(source):
+        return matpower.case_to_net(matpower.read_fields(source), Path(source).name, 1)
     data, path = read_bytes(source), Path(source).expanduser()
     suffix = path.suffix.lower()
-    if suffix in (".m", ".mat"):
-        return case_to_net((parse_m if suffix == ".m" else parse_mat)(data, path.name), path.name, 1)
     if suffix != ".json" and suffix not in _PANDAPOWER:
         raise InputError(
             f"{path.name} is no kind of case file. Known are .m, .mat, .json, {', '.join(_PANDAPOWER)}."

@@ -15,6 +15,7 @@ from ..grid.ppc import Net
 from ..hookspecs import Contingency
 from ..probability import outage_probability
 from .cells import NAMELESS, Cells, Source, frame_cells, read_cells
+from .matpower import is_matlab_file, read_change_table
 from .names import ElementNames, plain
 from .numerals import decimal_mark, to_number
 
@@ -45,14 +46,15 @@ def read_outages(
     encoding: str | None = None,
     sheet: str | int | None = None,
 ) -> list[Contingency]:
-    """Read an outage list from a table, or from a file of any kind that `read_samples` takes.
+    """Read an outage list from a table, a file of any kind that `read_samples` takes, or a MATPOWER table.
 
     Parameters
     ----------
     source : path or DataFrame
         A row an element, with the columns `et` and `element` (an index or a name). Optional are `name`
         (rows that share one fail together), `one_circuit`, and `probability` or else `rate_per_year`
-        with `repair_hours`.
+        with `repair_hours`. A ``.m`` or ``.mat`` file holds a MATPOWER contingency table, for a net that
+        `read_case` loaded.
     net : pandapowerNet
     decimal, encoding, sheet
         As in `read_samples`.
@@ -62,6 +64,8 @@ def read_outages(
     list of Contingency
         For the `contingencies` argument.
     """
+    if is_matlab_file(source):
+        return read_change_table(source, net)
     cells = (
         frame_cells(source, "contingencies")
         if isinstance(source, pd.DataFrame)

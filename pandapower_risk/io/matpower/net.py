@@ -1,0 +1,77 @@
+"""A case as a net, with the tables and indices that pandapower's `from_mpc` gives it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from ...errors import listing, warn
+from ...grid.network import components
+from ...grid.ppc import Net
+from .branches import add_branches
+from .case import Case, checked_case
+from .columns import Branch, Bus, BusType
+from .costs import add_costs
+from .places import TABLES, case_places
+from .units import add_dclines, add_units
+
+# Any frequency gives the same susceptances back.
+_HERTZ = 50
+
+
+def case_to_net(fields: Mapping[str, Any], name: str, first_bus: int) -> Net:
+    """`first_bus` is taken off the bus numbers, as pandapower's own `from_mpc` does with 1."""
+    case = checked_case(fields, name, first_bus)
+    net = pp.create_empty_network(name, _HERTZ, case.base_mva)
+    # Absurd magnitudes may overflow, which a study's own checks then name.
+    with np.errstate(all="ignore"):
+        _add_buses(net, case)
+        units = add_units(net, case)
+        add_branches(net, case)
+        add_costs(net, case, units, add_dclines(net, case))
+    _warn_of_tied_references(case)
+    # Only until read_rts_gmlc uses case_places.
+    net["_from_ppc_lookups"] = {
+        key: pd.DataFrame(case_places(net, key), columns=["element_type", "element"]) for key in TABLES
+    }
+    return net
+
+
+def _add_buses(net: Net, case: Case) -> None:
+    bus = case.bus
+    index = case.bus_indices(bus[:, Bus.BUS_I])
+    pp.create_buses(
+        net,
+        len(bus),
+        case.kv(bus[:, Bus.BUS_I]),
+        index=index,
+        name=case.labels["bus_name"],
+        type="b",
+        zone=bus[:, Bus.ZONE],
+        in_service=bus[:, Bus.BUS_TYPE] != BusType.NONE,
+        max_vm_pu=bus[:, Bus.VMAX],
+        min_vm_pu=bus[:, Bus.VMIN],
+    )
+    active, reactive = bus[:, Bus.PD], bus[:, Bus.QD]
+    draws, feeds = (active > 0) | ((active == 0) & (reactive != 0)), active < 0
+    pp.create_loads(net, index[draws], active[draws], reactive[draws], controllable=False)
+    pp.create_sgens(net, index[feeds], -active[feeds], -reactive[feeds], type="", controllable=False)
+    shunted = (bus[:, Bus.GS] != 0) | (bus[:, Bus.BS] != 0)
+    pp.create_shunts(net, index[shunted], q_mvar=-bus[shunted, Bus.BS], p_mw=bus[shunted, Bus.GS])
+
+
+def _warn_of_tied_references(case: Case) -> None:
+    closed = case.branch[case.in_service(case.branch, Branch.BR_STATUS)]
+    start, end = case.bus_rows(closed[:, Branch.F_BUS]), case.bus_rows(closed[:, Branch.T_BUS])
+    is_reference = case.bus[:, Bus.BUS_TYPE] == BusType.REF
+    island = components(len(case.bus), start, end)[is_reference]
+    tied = case.bus[is_reference, Bus.BUS_I][np.bincount(island)[island] > 1]
+    if len(tied):
+        warn(
+            f"{case.name}: the reference buses {listing(tied.astype(int))} share an island. MATPOWER's OPF holds "
+            "the angles between them fixed, and the studies leave them free."
+        )
