@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import sys
+import uuid
 from collections.abc import Callable
+from dataclasses import dataclass
 from importlib import metadata
 from typing import Any
 
@@ -18,6 +20,35 @@ manager.add_hookspecs(hookspecs)
 
 _CATALOGUES = ("risk_studies", "risk_lp_backends", "risk_contingency_sources")
 _published: dict[str, Callable[..., Any]] = {}
+_tokens: dict[int, str] = {}
+
+
+@dataclass(frozen=True)
+class Registration:
+    """`token` is new each time that a plugin is registered, and a forked process inherits it."""
+
+    name: str
+    plugin: object
+    token: str
+
+
+def registrations() -> list[Registration]:
+    return [
+        Registration(name, plugin, _tokens.setdefault(id(plugin), uuid.uuid4().hex))
+        for name, plugin in manager.list_name_plugin()
+        if plugin is not None
+    ]
+
+
+def replace_plugins(wanted: list[Registration]) -> None:
+    """Have just these plugins, which were valid together where they came from."""
+    for found in registrations():
+        manager.unregister(found.plugin)
+    _tokens.clear()
+    for found in wanted:
+        manager.register(found.plugin, found.name)
+        _tokens[id(found.plugin)] = found.token
+    _publish()
 
 
 def catalogue(hook: str) -> dict[str, Any]:
@@ -77,6 +108,7 @@ def register_plugin(plugin: object, name: str | None = None) -> None:
         if manager.is_registered(plugin):
             manager.unregister(plugin)
         raise
+    _tokens[id(plugin)] = uuid.uuid4().hex
     _publish()
 
 

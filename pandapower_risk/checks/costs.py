@@ -55,6 +55,8 @@ def check_costs(net: Net, faults: Faults) -> None:
             problems = np.array([_curve_problem(points) for points in table.points], dtype=object)
             for problem in dict.fromkeys(problems[counts]):
                 faults.rows(name, table, counts & (problems == problem) & bool(problem), "points", problem)
+            endless = counts & np.isinf(numbers(table, "cp0_eur"))
+            faults.rows(name, table, endless, "cp0_eur", "must be a finite number, or NaN for not set")
 
 
 def _curve_problem(points: Any) -> str:
@@ -68,6 +70,7 @@ def _curve_problem(points: Any) -> str:
         or not len(curve)
         or np.isnan(curve).any()
         or np.isinf(curve[:, 2]).any()
+        or np.isinf(curve[1:, 0]).any()
     ):
         return "must be a list of [from_mw, to_mw, eur_per_mw]"
     if (curve[:, 1] < curve[:, 0]).any() or not np.allclose(curve[1:, 0], curve[:-1, 1], rtol=1e-9, atol=0):

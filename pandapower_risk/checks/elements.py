@@ -8,7 +8,7 @@ import pandas as pd
 from ..arrays import Bools, Floats
 from ..grid.model import BRANCH_TABLES, UNIT_TABLES
 from ..grid.ppc import Net
-from ..grid.tables import BUS_COLUMNS, dispatched, flags, numbers
+from ..grid.tables import BUS_COLUMNS, dispatched, flags, held_gens, numbers
 from .faults import Faults
 
 _NOT_MODELLED = (
@@ -82,6 +82,7 @@ OPTIONAL_COLUMNS: dict[str, dict[str, tuple[float, float, bool]]] = {
 def check_elements(net: Net, faults: Faults) -> None:
     if not len(net.bus):
         faults.add("net.bus is empty.")
+    faults.number("net.sn_mva", net.sn_mva, ends="()")
     for et in _NOT_MODELLED:
         if et in net and len(net[et]):
             live = flags(net[et], "in_service", True)
@@ -112,6 +113,8 @@ def _check_index(et: str, table: pd.DataFrame, faults: Faults) -> None:
         )
     if table.index.inferred_type != "integer":
         faults.add(f"net.{et}: the index must hold whole numbers.")
+    elif et == "bus" and table.index.min() < 0:
+        faults.add("net.bus: the index must not be negative.")
 
 
 def _check_values(et: str, table: pd.DataFrame, faults: Faults) -> None:
@@ -138,6 +141,14 @@ def _check_values(et: str, table: pd.DataFrame, faults: Faults) -> None:
             span = f" in [{least:g}, {most:g}{']' if closed else ')'}" if least == 0 else ""
             kind = "True or False" if column == "controllable" else f"a number{span}"
             require(column, good | table[column].isna().to_numpy(), f"must be {kind}, or NaN for not set")
+    if et == "shunt":
+        require(
+            "vn_kv", ~(numbers(table, "vn_kv") <= 0), "must be a positive number, or NaN for that of its bus"
+        )
+    if et == "motor":
+        require("efficiency_percent", numbers(table, "efficiency_percent") != 0, "must not be zero")
+    if et == "ext_grid":
+        require("va_degree", ~np.isinf(numbers(table, "va_degree")), "must be a finite number")
     if et == "trafo3w":
         for column in filter(table.columns.__contains__, _ANGLE_COLUMNS):
             require(column, table[column].isna().to_numpy(), "a trafo3w cannot have an angle limit; set NaN")
@@ -155,7 +166,7 @@ def _check_values(et: str, table: pd.DataFrame, faults: Faults) -> None:
         )
     if et in UNIT_TABLES:
         is_unit = dispatched(et, table)
-        free = is_unit & flags(table, "controllable", True) if et == "gen" else is_unit
+        free = ~held_gens(table) if et == "gen" else is_unit
         lower, upper = numbers(table, "min_p_mw"), numbers(table, "max_p_mw")
         require("min_p_mw", ~(lower > upper), "is above max_p_mw", live & free)
         require("p_mw", np.isfinite(numbers(table, "p_mw")), "must be a finite number", live & ~free)

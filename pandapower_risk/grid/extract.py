@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Bools, Floats, Ints, sum_by
-from ..errors import InputError, listing, warn
+from ..errors import InputError, RiskWarning, listing, warn
 from . import injections
+from .angles import with_angle_limits
 from .injections import Columns, select
 from .model import BRANCH_TABLES, Branches, Grid, SideConstraints
 from .network import components, network_for
 from .ppc import BranchRows, Net, PowerFlowCase
-from .tables import flags, normal_percent, numbers
+from .tables import BUS_COLUMNS, flags, normal_percent, numbers
 
 
 @dataclass(frozen=True)
@@ -78,9 +80,15 @@ def convert(net: Net) -> Conversion:
     )
     sources = net.ext_grid[flags(net.ext_grid, "in_service", True)]
     degrees = dict(zip(node_of[case.nodes(sources.bus)].tolist(), numbers(sources, "va_degree", 0.0)))
-    return Conversion(
-        grid, case, node_of, kept, np.array([degrees.get(node, 0.0) for node in reference.tolist()])
-    )
+    reference_degree = np.array([degrees.get(node, 0.0) for node in reference.tolist()])
+    return Conversion(with_angle_limits(net, grid), case, node_of, kept, reference_degree)
+
+
+def convert_again(net: Net) -> Conversion:
+    """For a net that is solved already, whose study gave the warnings."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RiskWarning)
+        return convert(net)
 
 
 def _energised(case: PowerFlowCase, part: Ints, units: Columns, fixed: Columns) -> Bools:
@@ -108,7 +116,7 @@ def _energised(case: PowerFlowCase, part: Ints, units: Columns, fixed: Columns) 
 def _warn_of_dead_load(dead: Columns) -> None:
     loads = select(dead, dead["injection"] < 0)
     if len(loads["node"]):
-        names = listing(f"{et} {index}" for et, index in zip(loads["et"], loads["element"]))
+        names = injections.labels(loads)
         warn(
             f"{-loads['injection'].sum():.6g} MW of load is cut off from every unit and is not served: {names}."
         )
@@ -124,28 +132,43 @@ def _references(island: Ints, is_reference: Bools, unit_nodes: Ints) -> Ints:
 
 
 def _ratings(net: Net, et: str) -> Floats:
-    """MW at 100 % loading: one row for each winding, one column for each element."""
+    """The MW of which `rundcopp` takes `max_loading_percent`: one row for each winding, one column for each element."""
     table = net[et]
     if et == "trafo3w":
         return np.array([numbers(table, f"sn_{side}_mva") for side in ("hv", "mv", "lv")])
     rating = numbers(table, "sn_mva")
     if et == "line":
-        rating = (
-            numbers(table, "max_i_ka") * net.bus.vn_kv.loc[table.from_bus].to_numpy(dtype=float) * np.sqrt(3)
-        )
+        rating = numbers(table, "max_i_ka") * _bus_kv(net, table.from_bus) * np.sqrt(3)
     return (rating * numbers(table, "df", 1.0) * numbers(table, "parallel", 1.0))[None]
+
+
+def _voltage_ratios(net: Net, et: str) -> Floats:
+    """How much higher pandapower's `loading_percent`, which is of the current, is than the share of `_ratings`."""
+    table = net[et]
+    bus_kv = np.array([_bus_kv(net, table[column]) for column in BUS_COLUMNS[et]])
+    if et == "impedance":
+        return np.ones((1, len(table)))
+    if et == "line":
+        return bus_kv[:1] / bus_kv.min(axis=0)
+    ratios = np.array([numbers(table, f"vn_{column[:2]}_kv") for column in BUS_COLUMNS[et]]) / bus_kv
+    return ratios if et == "trafo3w" else ratios.max(axis=0, keepdims=True)
+
+
+def _bus_kv(net: Net, buses: pd.Series) -> Floats:
+    return numbers(net.bus, "vn_kv")[net.bus.index.get_indexer(buses)]
 
 
 def _branches(net: Net, rows: BranchRows, kept: Bools) -> Branches:
     et, row, winding = rows.et[kept], rows.row[kept], rows.winding[kept]
     element = np.zeros(len(et), dtype=np.int64)
     rating, normal, emergency, drastic, beta = np.full((5, len(et)), np.nan)
-    circuits = np.ones(len(et))
+    circuits, voltage_ratio = np.ones((2, len(et)))
     for name in set(et.tolist()):
         table, here = net[name], et == name
         element[here] = table.index.to_numpy()[row[here]]
         if name in BRANCH_TABLES:
             rating[here] = _ratings(net, name)[winding[here], row[here]]
+            voltage_ratio[here] = _voltage_ratios(net, name)[winding[here], row[here]]
             normal[here] = normal_percent(name, table)[row[here]]
             emergency[here] = numbers(table, "max_loading_percent_nminus1")[row[here]]
             drastic[here] = numbers(table, "max_loading_percent_drastic")[row[here]]
@@ -167,5 +190,13 @@ def _branches(net: Net, rows: BranchRows, kept: Bools) -> Branches:
         )
     limit = np.nan_to_num(in_mw(normal), nan=np.inf, posinf=np.inf)
     return Branches(
-        et, element, rating, limit, in_mw(emergency), in_mw(drastic), circuits, beta, -susceptance * shift
+        et,
+        element,
+        rating / voltage_ratio,
+        limit,
+        in_mw(emergency),
+        in_mw(drastic),
+        circuits,
+        beta,
+        -susceptance * shift,
     )

@@ -9,10 +9,11 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..arrays import Bools, Floats, Ints
+from ..errors import InputError, listing
 from .cost_tables import read_costs
 from .model import UNIT_TABLES, Elements, Fixed, Units
 from .ppc import Net, PowerFlowCase
-from .tables import UNLIMITED_MW, dispatched, flags, numbers, set_point
+from .tables import UNLIMITED_MW, dispatched, flags, given, held_gens, numbers, set_point
 
 Columns = dict[str, np.ndarray]
 
@@ -33,6 +34,10 @@ def stack(parts: list[Columns]) -> Columns:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
+def labels(rows: Columns) -> str:
+    return listing(f"{et} {index}" for et, index in zip(rows["et"], rows["element"]))
+
+
 def _identity(et: str, table: pd.DataFrame) -> Columns:
     return {"et": np.full(len(table), et, dtype=object), "element": table.index.to_numpy(dtype=np.int64)}
 
@@ -50,7 +55,7 @@ def unit_rows(net: Net, case: PowerFlowCase) -> Columns:
         else:
             lower, upper = _limits(table)
             if et == "gen":
-                held = ~flags(table, "controllable", True)
+                held = held_gens(table)
                 lower[held] = upper[held] = numbers(table, "p_mw")[held]
             node = case.nodes(table.bus)
             part |= {"lower": lower, "upper": upper} if sign > 0 else {"lower": -upper, "upper": -lower}
@@ -71,7 +76,7 @@ def _dcline_columns(table: pd.DataFrame, case: PowerFlowCase) -> Columns:
     lower, upper = _limits(table)
     two_way = ~np.isnan(numbers(table, "min_p_mw"))
     forward = two_way | (numbers(table, "p_mw") > 0)
-    ratio, loss = 1 + numbers(table, "loss_percent", 0.0) / 100, numbers(table, "loss_mw", 0.0)
+    ratio, loss = 1 + numbers(table, "loss_percent", 0.0) / 100, given(table, "loss_mw", 0.0)
     return {
         "lower": np.where(
             two_way, lower, np.where(forward, np.minimum(loss, upper), np.minimum(loss - upper, 0) / ratio)
@@ -107,7 +112,14 @@ def fixed_rows(net: Net, case: PowerFlowCase) -> Columns:
         keep = flags(table, "in_service", True) & case.node_in_service[part["node"]]
         keep &= ~dispatched(et, table) if et in UNIT_TABLES else power != 0
         parts.append(select(part, keep))
-    return stack(parts)
+    rows = stack(parts)
+    broken = select(rows, ~np.isfinite(rows["injection"]))
+    if len(broken["node"]):
+        raise InputError(
+            f"{labels(broken)}: the active power comes out as NaN or infinite. Check p_mw, scaling, a shunt's "
+            "vn_kv and step table, and a motor's efficiency_percent."
+        )
+    return rows
 
 
 def build_fixed(rows: Columns, units: Columns, renumber: Ints) -> Fixed:

@@ -8,14 +8,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandapower import auxiliary, build_branch, build_bus, pd2ppc, results, results_branch, results_bus
 from pandapower.pypower import idx_brch, idx_bus
 
-from ..arrays import Bools, Floats, Ints
-from .tables import BUS_COLUMNS, flags, with_plain_types
+from ..arrays import Bools, Floats, Ints, or_default
+from ..errors import InputError
+from .private import call
+from .tables import BUS_COLUMNS, flags, given, numbers, with_plain_types
 
 Net = Any
 """A pandapowerNet."""
+
+# The ratio of resistance to reactance in a switch's z_ohm, by default.
+DCOPP_SWITCH_RX, POWER_FLOW_SWITCH_RX = 0.5, 2.0
 
 _AT_ONE_BUS = ("load", "motor", "sgen", "gen", "ward", "xward", "shunt", "ext_grid", "storage")
 _NOT_MODELLED = ("svc", "ssc", "vsc", "asymmetric_load", "asymmetric_sgen", "load_dc", "source_dc")
@@ -26,8 +30,14 @@ _NEVER_IN_SERVICE = ("tcsc", "svc", "ssc", "vsc", "line_dc", "bus_dc")
 def empty_results(net: Net) -> dict[str, pd.DataFrame]:
     """pandapower's own result tables, as in a net that was never solved."""
     shadow = _shadow(net)
-    results.reset_results(shadow, "opf")
-    return {f"res_{et}": shadow[f"res_{et}"] for et in results.get_relevant_elements("opf")}
+    call("results.reset_results", shadow, "opf")
+    return _new_results(shadow, net)
+
+
+def _new_results(shadow: Net, net: Net) -> dict[str, pd.DataFrame]:
+    return {
+        name: table for name, table in shadow.items() if name[:4] == "res_" and table is not net.get(name)
+    }
 
 
 def converted_rows(net: Net) -> list[list[tuple[str, int]]]:
@@ -43,6 +53,29 @@ def _shadow(net: Net) -> Net:
         name: {} for name in ("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc")
     }
     return shadow
+
+
+def _faulty_transformer(net: Net, ppc: dict[str, Any]) -> str:
+    """pandapower's errors name no row, so halve each table until one is left."""
+
+    def fails(et: str, rows: pd.DataFrame) -> bool:
+        trial = copy.copy(net)
+        trial["trafo"], trial["trafo3w"] = net.trafo.iloc[:0], net.trafo3w.iloc[:0]
+        trial[et] = rows.copy()
+        try:
+            call("build_bus._build_bus_ppc", trial, ppc)
+            call("build_branch._build_branch_ppc", trial, ppc)
+        except (FloatingPointError, UserWarning):
+            return True
+        return False
+
+    for et in ("trafo", "trafo3w"):
+        rows = net[et]
+        if len(rows) and fails(et, rows):
+            while half := len(rows) // 2:
+                rows = rows.iloc[:half] if fails(et, rows.iloc[:half]) else rows.iloc[half:]
+            return f"net.{et}, row {rows.index[0]}"
+    return "a branch"
 
 
 @dataclass(frozen=True)
@@ -65,13 +98,23 @@ class PowerFlowCase:
     def __init__(self, net: Net) -> None:
         shadow = self._net = _shadow(net)
         for et in ("bus", *BUS_COLUMNS):
-            if len(net[et]):
-                shadow[et] = with_plain_types(net[et].copy() if et in _EDITED_IN_PLACE else net[et])
+            edited = et in _EDITED_IN_PLACE and len(net[et])
+            shadow[et] = with_plain_types(net[et].copy() if edited else net[et])
+        if "given_z_ohm" in net.switch:
+            shadow["switch"] = shadow.switch.assign(z_ohm=given(net.switch, "z_ohm"))
+        if len(net.shunt):
+            bus_kv = shadow.bus.vn_kv[shadow.shunt.bus].to_numpy()
+            shadow.shunt["vn_kv"] = or_default(numbers(net.shunt, "vn_kv"), bus_kv)
         net = shadow
         for et in _NEVER_IN_SERVICE:
             shadow[et] = net[et].iloc[:0]
-        auxiliary._init_rundcopp_options(
-            shadow, check_connectivity=False, switch_rx_ratio=0.5, delta=1e-10, trafo3w_losses="hv"
+        call(
+            "auxiliary._init_rundcopp_options",
+            shadow,
+            check_connectivity=False,
+            switch_rx_ratio=DCOPP_SWITCH_RX,
+            delta=1e-10,
+            trafo3w_losses="hv",
         )
         live_buses = net.bus.index[flags(net.bus, "in_service", True)]
         shadow["_is_elements"] = {
@@ -83,12 +126,18 @@ class PowerFlowCase:
             "bus_is_idx": live_buses.values,
             "line_is_idx": net.line.index[flags(net.line, "in_service", True)],
         }
-        ppc = self._ppc = pd2ppc._init_ppc(shadow, mode="opf")
+        ppc = self._ppc = call("pd2ppc._init_ppc", shadow, mode="opf")
         # Rows out of service may hold anything; the rest is checked by the caller.
         with np.errstate(all="ignore"):
-            build_bus._build_bus_ppc(shadow, ppc)
-            build_branch._build_branch_ppc(shadow, ppc)
-            build_branch._switch_branches(shadow, ppc)
+            call("build_bus._build_bus_ppc", shadow, ppc)
+            try:
+                call("build_branch._build_branch_ppc", shadow, ppc)
+            except (FloatingPointError, UserWarning) as error:
+                raise InputError(
+                    f"pandapower cannot model {_faulty_transformer(shadow, ppc)}, in service or not: {error}. "
+                    "Check its ratings, impedances, losses and tap columns for NaN, infinity and zero."
+                ) from error
+            call("build_branch._switch_branches", shadow, ppc)
         self._lookups = shadow["_pd2ppc_lookups"]
         self.node_count = len(ppc["bus"])
         self.node_in_service: Bools = ppc["bus"][:, idx_bus.BUS_TYPE] != idx_bus.NONE
@@ -99,17 +148,21 @@ class PowerFlowCase:
         return nodes
 
     def motor_mw(self) -> Floats:
-        return np.asarray(build_bus._get_motor_pq(self._net)[0], dtype=float)
+        return np.asarray(call("build_bus._get_motor_pq", self._net)[0], dtype=float)
 
     def shunt_mw(self) -> Floats:
         """What each shunt draws at nominal voltage, with its steps and characteristic."""
         shadow = copy.copy(self._net)
-        results.init_element(shadow, "shunt")
+        call("results.init_element", shadow, "shunt")
         shadow["ward"], shadow["xward"] = shadow.ward.iloc[:0], shadow.xward.iloc[:0]
         self._ppc["bus"][:, idx_bus.VM] = 1.0
         self._ppc["bus_dc"] = np.zeros((0, 1))
-        results_bus._get_shunt_results(
-            shadow, self._ppc, results._get_aranged_lookup(shadow), np.zeros((len(shadow.bus), 2))
+        call(
+            "results_bus._get_shunt_results",
+            shadow,
+            self._ppc,
+            call("results._get_aranged_lookup", shadow),
+            np.zeros((len(shadow.bus), 2)),
         )
         return np.asarray(shadow.res_shunt.p_mw, dtype=float)
 
@@ -135,12 +188,16 @@ class PowerFlowCase:
     def branch_results(self, flows: Floats, angle_degree: Floats) -> dict[str, pd.DataFrame]:
         """Every result table, filled for the branches as `rundcopp` does. Dead nodes have a NaN angle."""
         shadow, ppc = copy.copy(self._net), self._ppc
-        results.init_results(shadow, "opf")
+        call("results.init_results", shadow, "opf")
         ppc["bus"][:, idx_bus.VM] = 1.0
         ppc["bus"][:, idx_bus.VA] = angle_degree
         ppc["branch"][:, idx_brch.PF], ppc["branch"][:, idx_brch.PT] = flows, 0.0 - flows
         with np.errstate(all="ignore"):
-            results_branch._get_branch_results(
-                shadow, ppc, results._get_aranged_lookup(shadow), np.zeros((len(shadow.bus), 2))
+            call(
+                "results_branch._get_branch_results",
+                shadow,
+                ppc,
+                call("results._get_aranged_lookup", shadow),
+                np.zeros((len(shadow.bus), 2)),
             )
-        return {f"res_{et}": shadow[f"res_{et}"] for et in results.get_relevant_elements("opf")}
+        return _new_results(shadow, self._net)

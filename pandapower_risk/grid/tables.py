@@ -1,4 +1,4 @@
-"""Reading optional columns of net tables."""
+"""Reading and writing the columns of net tables, whatever their types."""
 
 from __future__ import annotations
 
@@ -24,8 +24,19 @@ UNLIMITED_MW = 1e9
 _FLAGS = {"in_service": True, "closed": True, "slack": False}
 _QUANTITY = re.compile(
     r".*_(percent|ka|km|kv|mva|mw|mvar|kw|pu|degree|ohm)|df|parallel|step|scaling|tap2?_(pos|neutral)|"
-    r"((from|to|hv|mv|lv)_)?bus|element"
+    r"slack_weight|cos_phi"
 )
+_INDEX_COLUMNS = {"element", *(column for columns in BUS_COLUMNS.values() for column in columns)}
+_NO_POWER = {"p_mw": 0.0, "q_mvar": 0.0, "scaling": 1.0}
+_NEUTRAL = {
+    **dict.fromkeys(("sgen", "load", "storage"), _NO_POWER),
+    **dict.fromkeys(("ward", "xward"), dict.fromkeys(("ps_mw", "qs_mvar", "pz_mw", "qz_mvar"), 0.0)),
+    "gen": {"p_mw": 0.0, "scaling": 1.0},
+    "shunt": {"p_mw": 0.0, "q_mvar": 0.0, "step": 0.0},
+    "motor": {"pn_mech_mw": 0.0, "loading_percent": 100.0, "efficiency_percent": 100.0}
+    | {"scaling": 1.0, "cos_phi": 1.0},
+    "dcline": {"p_mw": 0.0, "loss_percent": 0.0, "loss_mw": 0.0},
+}
 
 
 def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats:
@@ -44,16 +55,78 @@ def flags(table: pd.DataFrame, column: str, default: bool) -> Bools:
     return result
 
 
-def with_plain_types(table: pd.DataFrame) -> pd.DataFrame:
-    """The table with flags as booleans and quantities as numbers, which pandapower's converters rely on."""
+def _plain_columns(table: pd.DataFrame) -> dict[str, np.ndarray]:
     fixes: dict[str, np.ndarray] = {}
-    for column, dtype in table.dtypes.items():
-        if column in _FLAGS and dtype != np.dtype(bool):
-            fixes[column] = flags(table, column, _FLAGS[column])
-        elif not (isinstance(dtype, np.dtype) and dtype.kind in "fiu") and _QUANTITY.fullmatch(str(column)):
-            values = numbers(table, column)
-            fixes[column] = values.astype(np.int64) if column.endswith(("bus", "element")) else values
-    return table.assign(**fixes) if fixes else table
+    for column, dtype in zip(table.columns.tolist(), table.dtypes.tolist()):
+        kind = dtype.kind if isinstance(dtype, np.dtype) else "O"
+        if column in _FLAGS:
+            if kind != "b":
+                fixes[column] = flags(table, column, _FLAGS[column])
+        elif column in _INDEX_COLUMNS:
+            if kind not in "iu":
+                fixes[column] = numbers(table, column).astype(np.int64)
+        elif kind not in "fiu" and _QUANTITY.fullmatch(str(column)):
+            fixes[column] = numbers(table, column)
+    return fixes
+
+
+def _has_plain_index(table: pd.DataFrame) -> bool:
+    return isinstance(table.index.dtype, np.dtype) and table.index.dtype.kind == "i"
+
+
+def make_plain(table: pd.DataFrame) -> None:
+    """Turn flags into booleans and quantities into numbers, which pandapower's converters rely on."""
+    for column, values in _plain_columns(table).items():
+        table[column] = values
+    if not _has_plain_index(table):
+        table.index = table.index.astype(np.int64)
+
+
+def with_plain_types(table: pd.DataFrame) -> pd.DataFrame:
+    """The table itself where `make_plain` would leave it so, and otherwise a copy."""
+    if _plain_columns(table) or not _has_plain_index(table):
+        table = table.copy()
+        make_plain(table)
+    return table
+
+
+def write(table: pd.DataFrame, column: str, rows: Bools, values: Floats | float) -> None:
+    """Set some rows of a column of any type, which then holds floats."""
+    if rows.any():
+        merged = numbers(table, column)
+        merged[rows] = values
+        table[column] = merged
+
+
+def fill_unset(et: str, table: pd.DataFrame) -> None:
+    """A NaN that no study reads, even one out of service, would spread through a whole power flow."""
+    for column, neutral in _NEUTRAL.get(et, {}).items():
+        values = numbers(table, column)
+        write(table, column, ~np.isfinite(values), neutral)
+
+
+def override(table: pd.DataFrame, column: str, rows: Bools, values: Floats) -> None:
+    """Change a parameter for the sake of a power flow, so that `given` still finds the user's value."""
+    write(table, f"given_{column}", rows, given(table, column)[rows])
+    write(table, f"applied_{column}", rows, values)
+    write(table, column, rows, values)
+
+
+def given(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats:
+    """A column without what `override` wrote. A value that the user has set since then stands."""
+    values = numbers(table, column, default)
+    if f"given_{column}" not in table.columns:
+        return values
+    untouched = np.isclose(values, numbers(table, f"applied_{column}"), rtol=1e-12, atol=1e-14)
+    return np.where(untouched, numbers(table, f"given_{column}", default), values)
+
+
+def held_gens(table: pd.DataFrame) -> Bools:
+    """The gens that stay at their `p_mw`. `rundcopp` reads NaN as controllable, and None as not."""
+    held = ~flags(table, "controllable", True)
+    if "controllable" in table.columns and table["controllable"].dtype == object:
+        held |= np.array([value is None for value in table["controllable"]], dtype=bool)
+    return held
 
 
 def dispatched(et: str, table: pd.DataFrame) -> Bools:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from ortools.linear_solver import _pywraplp, linear_solver_pb2, pywraplp
+from ortools.linear_solver import linear_solver_pb2, pywraplp
 
 from ..arrays import Bools, Floats, Ints
 from .interface import LpResult
@@ -30,8 +30,14 @@ _SETTINGS = (
 )
 
 
+def _method(owner: str, name: str) -> Any:
+    """The C++ function behind a method, which saves a Python frame; the method itself where that is gone."""
+    wrapped = getattr(getattr(pywraplp, "_pywraplp", None), f"{owner}_{name}", None)
+    return wrapped or getattr(getattr(pywraplp, owner), name)
+
+
 def _call(function: Any, *arguments: Any) -> None:
-    """Apply a wrapped C++ setter along its arguments, without a Python frame for each call."""
+    """Apply a setter along its arguments, with no loop in Python."""
     deque(map(function, *arguments), maxlen=0)
 
 
@@ -52,7 +58,8 @@ class GlopBackend:
         first, self._used = self._used, self._used + len(cost)
         if self._used > len(self._columns):
             count = max(2 * self._used, _LEAST_SPARE_COLUMNS) - len(self._columns)
-            self._columns.extend(_pywraplp.Solver_NumVar(self._solver, 0.0, 0.0, "") for _ in range(count))
+            new_column = _method("Solver", "NumVar")
+            self._columns.extend(new_column(self._solver, 0.0, 0.0, "") for _ in range(count))
         self.set_column_bounds(np.arange(first, self._used), lower, upper)
         priced = np.flatnonzero(cost)
         self.set_costs(first + priced, cost[priced])
@@ -71,7 +78,7 @@ class GlopBackend:
         self._slot = np.append(self._slot, np.array(slots, dtype=np.int64))
         self._rows.extend(
             map(
-                _pywraplp.Solver_Constraint,
+                _method("Solver", "Constraint"),
                 repeat(self._solver),
                 lower[reused:].tolist(),
                 upper[reused:].tolist(),
@@ -82,7 +89,7 @@ class GlopBackend:
 
     def _set_entries(self, rows: Ints, columns: Ints, values: Floats) -> None:
         _call(
-            _pywraplp.Constraint_SetCoefficient,
+            _method("Constraint", "SetCoefficient"),
             self._some_rows(rows),
             self._some_columns(columns),
             values.tolist(),
@@ -95,20 +102,20 @@ class GlopBackend:
         return map(self._columns.__getitem__, columns.tolist())
 
     def clear_rows(self, rows: Ints) -> None:
-        _call(_pywraplp.Constraint_Clear, self._some_rows(rows))
+        _call(_method("Constraint", "Clear"), self._some_rows(rows))
         self.set_row_bounds(rows, np.full(len(rows), -np.inf), np.full(len(rows), np.inf))
         self._cleared += self._slot[rows].tolist()
         self._slot[rows] = -1
 
     def set_column_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
-        _call(_pywraplp.Variable_SetBounds, self._some_columns(columns), lower.tolist(), upper.tolist())
+        _call(_method("Variable", "SetBounds"), self._some_columns(columns), lower.tolist(), upper.tolist())
 
     def set_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None:
-        _call(_pywraplp.Constraint_SetBounds, self._some_rows(rows), lower.tolist(), upper.tolist())
+        _call(_method("Constraint", "SetBounds"), self._some_rows(rows), lower.tolist(), upper.tolist())
 
     def set_costs(self, columns: Ints, cost: Floats) -> None:
         _call(
-            _pywraplp.Objective_SetCoefficient,
+            _method("Objective", "SetCoefficient"),
             repeat(self._objective),
             self._some_columns(columns),
             cost.tolist(),
@@ -132,6 +139,6 @@ class GlopBackend:
         )
 
     def basis(self) -> tuple[Bools, Bools]:
-        columns = np.array(list(map(_pywraplp.Variable_basis_status, self._columns[: self._used])))
-        rows = np.array(list(map(_pywraplp.Constraint_basis_status, self._rows)))
+        columns = np.array(list(map(_method("Variable", "basis_status"), self._columns[: self._used])))
+        rows = np.array(list(map(_method("Constraint", "basis_status"), self._rows)))
         return columns == pywraplp.Solver.BASIC, np.append(rows == pywraplp.Solver.BASIC, True)[self._slot]

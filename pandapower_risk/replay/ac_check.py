@@ -1,4 +1,4 @@
-"""The solution as set points, and its replay in an AC power flow."""
+"""The replay of a solution in an AC power flow."""
 
 from __future__ import annotations
 
@@ -13,10 +13,10 @@ from pandapower import topology
 
 from ..arrays import or_default
 from ..errors import InputError, listing
-from ..grid.model import BRANCH_TABLES, UNIT_TABLES
+from ..grid.model import BRANCH_TABLES
 from ..grid.ppc import Net
-from ..grid.tables import dispatched, flags, numbers, set_point
-from ..results.state import solved_study
+from ..grid.tables import dispatched, flags, numbers
+from .set_points import apply_dispatch
 
 _FINDINGS = {
     "contingency": "int64",
@@ -26,57 +26,6 @@ _FINDINGS = {
     "value": float,
     "limit": float,
 }
-
-
-def apply_dispatch(net: Net) -> None:
-    """Write the nominal solution into the set points, so that a power flow reproduces it.
-
-    This sets `p_mw` of the units in service and of the uncertain elements (their forecast), allowing for
-    `scaling`. An ext_grid has no `p_mw`, so where there are several it sets their `va_degree`.
-
-    Parameters
-    ----------
-    net : pandapowerNet
-        Solved by one of the studies.
-    """
-    solved_study(net)
-    uncertain = net.get("res_uncertainty", pd.DataFrame(columns=["et", "element"]))
-    _require_unchanged(net, uncertain)
-    # A study ignores the scaling of a gen that it does not dispatch, and a power flow would not.
-    net.gen.loc[~flags(net.gen, "controllable", True), "scaling"] = 1.0
-    live_buses = net.res_bus.index[net.res_bus.va_degree.notna()]
-    for et in ("gen", "sgen", "load", "storage"):
-        table = net[et]
-        free = flags(table, "controllable", et == "gen") | table.index.isin(
-            uncertain.element[uncertain.et == et]
-        )
-        rows = table.index[free & flags(table, "in_service", True) & table.bus.isin(live_buses)]
-        _set_power(table, rows, net[f"res_{et}"].p_mw[rows])
-    if len(net.dcline):
-        rows = net.dcline.index[flags(net.dcline, "in_service", True)]
-        result, forward = net.res_dcline.loc[rows], net.dcline.p_mw[rows] > 0
-        # The sign of p_mw is a dcline's direction, which an idle one must keep.
-        net.dcline.loc[rows, "p_mw"] = np.where(
-            result.p_from_mw > 0,
-            result.p_from_mw,
-            np.where(result.p_to_mw > 0, -result.p_to_mw, 1e-12 * forward),
-        )
-    rows = net.ext_grid.index[flags(net.ext_grid, "in_service", True) & net.ext_grid.bus.isin(live_buses)]
-    if len(rows) > 1:
-        net.ext_grid.loc[rows, "va_degree"] = net.res_bus.va_degree[net.ext_grid.bus[rows]].to_numpy()
-
-
-def _require_unchanged(net: Net, uncertain: pd.DataFrame) -> None:
-    tables = [et for et in ("bus", *BRANCH_TABLES, *UNIT_TABLES) if len(net[et]) or len(net[f"res_{et}"])]
-    changed = [et for et in tables if not net[et].index.equals(net[f"res_{et}"].index)]
-    for et in sorted({"load", "sgen"} & set(tables) - set(changed)):
-        table, served = net[et], net.res_bus.va_degree.reindex(net[et].bus).notna().to_numpy()
-        fixed = ~dispatched(et, table) & ~table.index.isin(uncertain.element[uncertain.et == et]) & served
-        power = np.where(flags(table, "in_service", True), set_point(et, table), 0.0)
-        if not np.allclose(power[fixed], net[f"res_{et}"].p_mw[fixed]):
-            changed.append(et)
-    if changed:
-        raise InputError(f"The net has changed since the study, in {listing(changed)}. Run it again.")
 
 
 def _set_power(table: pd.DataFrame, rows: pd.Index, power: pd.Series) -> None:
@@ -115,7 +64,10 @@ def check_ac(net: Net, contingencies: Iterable[int] | int | None = None, **optio
         )
     found: list[tuple[Any, ...]] = []
     for contingency in [-1, *wanted]:
-        state, sources = copy.deepcopy(base), net.res_ext_grid.p_mw.copy()
+        state, sources = (
+            copy.deepcopy(base),
+            base.res_ext_grid.p_mw.reindex(base.ext_grid.index, fill_value=0.0),
+        )
         if contingency >= 0:
             _apply_outage(state, contingency, sources)
         slacks = _choose_slacks(state, sources)

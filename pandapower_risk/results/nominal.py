@@ -39,7 +39,7 @@ def add_branch_columns(
 
 
 def loading_percent(grid: Grid, flows: Floats) -> Floats:
-    """In percent of the rating, as `max_loading_percent` is."""
+    """On the base of pandapower's `loading_percent`."""
     rating = grid.branches.rating
     return np.where(np.isfinite(rating), 100 * flows / rating, np.nan)
 

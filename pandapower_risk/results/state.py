@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..errors import InputError
 from ..grid.ppc import Net, empty_results
+from .fingerprint import require_same_numbering
 
 Tables = dict[str, pd.DataFrame]
 
@@ -65,4 +66,5 @@ def solved_study(net: Net, *wanted: str) -> str:
         raise InputError(f"A later power flow has replaced the results of the risk study. {advice}")
     if wanted and study not in wanted:
         raise InputError(f"The net holds the results of {study}. {advice}")
+    require_same_numbering(net)
     return study

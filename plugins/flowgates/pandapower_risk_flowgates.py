@@ -2,6 +2,9 @@
 
 `net.flowgate` has a row for each branch of each gate: `name`, `et`, `element`, `factor`, and the gate's
 `min_p_mw`, `max_p_mw` and `in_service`. The results go to `net.res_flowgate`.
+
+pandapower renumbers no table of a plugin. So `create_flowgate` notes each row's index in a column
+`flowgate_index` of the branch's own table, which moves with the row and gives a renumbering away.
 """
 
 from __future__ import annotations
@@ -16,6 +19,7 @@ import pandapower_risk as ppr
 
 _PREFIX = "flowgate "
 _COLUMNS = ["name", "et", "element", "factor", "min_p_mw", "max_p_mw", "in_service"]
+_STAMP = "flowgate_index"
 
 
 def create_flowgate(
@@ -38,12 +42,59 @@ def create_flowgate(
     """
     if "flowgate" in net and name in set(net.flowgate.name):
         raise ppr.InputError(f"net.flowgate already has a gate {name!r}.")
+    if "flowgate" in net:
+        _require_same_numbering(net, net.flowgate)
     rows = [
         (name, et, index, float(factor), float(min_p_mw), float(max_p_mw), True)
         for (et, index), factor in branches.items()
     ]
     table = pd.DataFrame(rows, columns=_COLUMNS)
     net["flowgate"] = pd.concat([net["flowgate"], table], ignore_index=True) if "flowgate" in net else table
+    _stamp(net)
+
+
+def _gated_tables(net: Any, gates: pd.DataFrame) -> list[str]:
+    return [et for et in gates.et.dropna().unique() if isinstance(net.get(et), pd.DataFrame)]
+
+
+def _stamp(net: Any) -> None:
+    for et in _gated_tables(net, net.flowgate):
+        net[et][_STAMP] = net[et].index.to_numpy(dtype=float)
+
+
+def _require_same_numbering(net: Any, gates: pd.DataFrame) -> None:
+    for et in (et for et in _gated_tables(net, gates) if _STAMP in net[et]):
+        elements, stamps = gates.element[gates.et == et], net[et][_STAMP].astype(float)
+        now = stamps.reindex(elements).to_numpy()
+        # A row without a stamp is new, unless the stamp that it should have is on another row.
+        moved = np.where(np.isnan(now), elements.isin(stamps), now != elements)
+        if moved.any():
+            raise ppr.InputError(
+                f"net.flowgate, rows {list(elements.index[moved])}, column element: net.{et} was renumbered "
+                "since the gate was made. renumber_flowgates(net) lets the gates follow their branches."
+            )
+
+
+def renumber_flowgates(net: Any) -> None:
+    """After the net was renumbered, give each row of `net.flowgate` its branch's new index.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+    """
+    gates = net.flowgate
+    elements = gates.element.copy()
+    for et in (et for et in _gated_tables(net, gates) if _STAMP in net[et]):
+        for row in gates.index[gates.et == et]:
+            found = net[et].index[net[et][_STAMP] == gates.element[row]]
+            if len(found) != 1:
+                raise ppr.InputError(
+                    f"net.flowgate, row {row}, column element: {len(found)} rows of net.{et} have the "
+                    f"{_STAMP} {gates.element[row]}. Drop the gate's row, or correct that column."
+                )
+            elements[row] = found[0]
+    gates["element"] = elements
+    _stamp(net)
 
 
 def _limit(rows: pd.DataFrame, column: str, default: float) -> float:
@@ -69,6 +120,7 @@ def risk_constraints(net: Any) -> list[ppr.LinearConstraint]:
             raise ppr.InputError(
                 f"net.flowgate, rows {list(table.index[values.isna()])}, column {column}: a value is needed."
             )
+    _require_same_numbering(net, table)
     return [
         ppr.LinearConstraint(
             f"{_PREFIX}{name}",

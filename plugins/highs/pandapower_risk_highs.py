@@ -12,7 +12,7 @@ import pandapower_risk as ppr
 
 _ALWAYS: dict[str, object] = {
     "output_flag": False,
-    "threads": 1,
+    "parallel": "off",
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
@@ -92,13 +92,23 @@ class HighsBackend:
     def solve(self, seconds: float, attempt: int) -> ppr.LpResult:
         # HiGHS counts its time limit over all runs.
         self._set_options({**_ATTEMPTS[attempt], "time_limit": self._highs.getRunTime() + seconds})
-        self._highs.run()
+        self._run()
         status = self._highs.getModelStatus()
         if status != highspy.HighsModelStatus.kOptimal:
             return ppr.LpResult("infeasible" if status == highspy.HighsModelStatus.kInfeasible else "failed")
         solution, duals = self._highs.getSolution(), np.zeros(self._row_count)
         duals[self._rows] = solution.row_dual
         return ppr.LpResult("optimal", np.array(solution.col_value), duals)
+
+    def _run(self) -> None:
+        """HiGHS sizes its pool of threads at the first solve, and refuses any later one that asks for another."""
+        self._set_options({"threads": 1})
+        if self._highs.run() == highspy.HighsStatus.kError:
+            # Zero accepts the pool that the user's own solves have made.
+            self._set_options({"threads": 0})
+            self._highs.run()
+        else:
+            highspy.Highs.resetGlobalScheduler(True)
 
     def basis(self) -> tuple[np.ndarray, np.ndarray]:
         basis, basic = self._highs.getBasis(), highspy.HighsBasisStatus.kBasic

@@ -8,20 +8,53 @@ import math
 import os
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor, Future
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from . import registry
-from .checks.elements import OPTIONAL_COLUMNS
-from .checks.faults import Faults, suggestion
-from .errors import InputError, listing
-from .grid.network import reusing_factors
-from .grid.ppc import Net
-from .studies.run import require_net
+from .. import registry
+from ..checks.elements import OPTIONAL_COLUMNS
+from ..checks.faults import Faults, suggestion
+from ..errors import InputError, listing
+from ..grid.network import reusing_factors
+from ..grid.ppc import Net
+from ..studies.run import require_net
+from .plugins import PluginParcel
 
 Member = Mapping[str, Any]
 Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Task:
+    """What all members share."""
+
+    net: Net
+    study: str | Callable[..., Any]
+    options: Row
+    collect: Callable[[Net], Mapping[str, Any]] | None
+
+    def run(self, members: list[Member]) -> list[Row]:
+        rows = []
+        with reusing_factors():
+            for member in members:
+                try:
+                    rows.append(self._solve(member))
+                except Exception as error:
+                    rows.append(_failed(error))
+        return rows
+
+    def _solve(self, member: Member) -> Row:
+        net = copy.deepcopy(self.net)
+        study = registry.catalogue("risk_studies")[self.study] if isinstance(self.study, str) else self.study
+        for key in (key for key in member if "." in key):
+            _set_column(net, key, member[key])
+        study(net, **self.options | {key: value for key, value in member.items() if "." not in key})
+        risk = net["res_risk"].to_dict("records")[0] if "res_risk" in net else {}
+        risk.pop("fingerprint", None)
+        collected = self.collect(net) if self.collect else {}
+        return {"status": "solved", "error": "", "objective": net.get("res_cost"), **risk, **collected}
 
 
 def run_batch(
@@ -46,6 +79,7 @@ def run_batch(
     study : str or callable
     executor : concurrent.futures.Executor, optional
         A process pool, say, or a Dask client's ``get_executor()``. By default the members run here in turn.
+        Workers use the plugins that are registered here; where one cannot load them, its members fail.
     chunk_size : int, optional
         Members in one task, which share the network's factors while its topology stays the same. By
         default there are four tasks for each core of this machine.
@@ -74,17 +108,16 @@ def run_batch(
     if not all(isinstance(member, Mapping) for member in listed):
         faults.add("Each member must be a dict, such as {'alpha': 0.9} or {'load.scaling': 1.1}.")
     faults.raise_any()
-    if isinstance(study, str):
-        study = studies[study]
-    if "progress" in inspect.signature(study).parameters:
+    if "progress" in inspect.signature(studies[study] if isinstance(study, str) else study).parameters:
         options = {"progress": False} | options
-    task = net, study, options, collect
+    task = _Task(net, study, options, collect)
     if executor is None:
-        rows = _run_chunk(listed, *task)
+        rows = task.run(listed)
     else:
         size = chunk_size or max(math.ceil(len(listed) / 4 / (os.cpu_count() or 1)), 1)
         chunks = [listed[first : first + size] for first in range(0, len(listed), size)]
-        rows = _gather([(chunk, executor.submit(_run_chunk, chunk, *task)) for chunk in chunks])
+        plugins = PluginParcel()
+        rows = _gather([(chunk, executor.submit(_run_on_worker, plugins, task, chunk)) for chunk in chunks])
     settings = [
         {key: value for key, value in member.items() if pd.api.types.is_scalar(value)} for member in listed
     ]
@@ -125,34 +158,9 @@ def _gather(tasks: list[tuple[list[Member], Future[list[Row]]]]) -> list[Row]:
     return rows
 
 
-def _run_chunk(
-    members: list[Member],
-    net: Net,
-    study: Callable[..., Any],
-    options: Row,
-    collect: Callable[[Net], Mapping[str, Any]] | None,
-) -> list[Row]:
-    rows = []
-    with reusing_factors():
-        for member in members:
-            try:
-                own = copy.deepcopy(net)
-                for key in (key for key in member if "." in key):
-                    _set_column(own, key, member[key])
-                study(own, **options | {key: value for key, value in member.items() if "." not in key})
-                risk = own["res_risk"].to_dict("records")[0] if "res_risk" in own else {}
-                rows.append(
-                    {
-                        "status": "solved",
-                        "error": "",
-                        "objective": own.get("res_cost"),
-                        **risk,
-                        **(collect(own) if collect else {}),
-                    }
-                )
-            except Exception as error:
-                rows.append(_failed(error))
-    return rows
+def _run_on_worker(plugins: PluginParcel, task: _Task, members: list[Member]) -> list[Row]:
+    with plugins.installed():
+        return task.run(members)
 
 
 def _set_column(net: Net, key: str, value: Any) -> None:
@@ -166,6 +174,9 @@ def _set_column(net: Net, key: str, value: Any) -> None:
         value = pd.Series(value)
         if len(value.index.difference(table.index)):
             raise InputError(f"{key!r}: net.{et} has no row {listing(value.index.difference(table.index))}.")
-        table.loc[value.index, column] = value
+        # Through objects, since a column of whole numbers or flags may not hold the new values.
+        merged = table[column].astype(object) if column in table else pd.Series(math.nan, table.index, object)
+        merged.loc[value.index] = value.astype(object)
+        table[column] = merged.infer_objects()
     else:
         table[column] = value

@@ -1,0 +1,78 @@
+"""Warnings of input that is valid, but that a study may not read as its author meant."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Bools
+from ..errors import listing, warn
+from ..grid.ppc import Net
+from ..grid.tables import dispatched, flags, held_gens, numbers, set_point
+
+# Costs are by the hour, so that is how long a study of one period is taken to last.
+_PERIOD_HOURS = 1.0
+
+
+def _warn_of(net: Net, et: str, rows: Bools, doubt: str) -> None:
+    if rows.any():
+        rows = rows & flags(net[et], "in_service", True)
+    if rows.any():
+        warn(f"{listing(f'{et} {index}' for index in net[et].index[rows])}: {doubt}")
+
+
+def warn_of_set_points(net: Net) -> None:
+    """Where the studies follow `rundcopp`, and a power flow would read the same rows otherwise."""
+    gen, sgen, dcline = net.gen, net.sgen, net.dcline
+    if len(gen):
+        held = held_gens(gen)
+        _warn_of(
+            net,
+            "gen",
+            held & flags(gen, "controllable", True),
+            "controllable is None, which holds a gen at its p_mw, as in rundcopp. Set it to True or False.",
+        )
+        _warn_of(
+            net,
+            "gen",
+            held & (numbers(gen, "scaling", 1.0) != 1) & (numbers(gen, "p_mw") != 0),
+            "a gen that is not controllable is held at p_mw and its scaling is ignored, as in rundcopp. "
+            "A power flow would apply it. Put the scaled power in p_mw.",
+        )
+    if len(sgen):
+        asked = numbers(sgen, "p_mw") * numbers(sgen, "scaling", 1.0)
+        _warn_of(
+            net,
+            "sgen",
+            ~dispatched("sgen", sgen) & (np.abs(set_point("sgen", sgen) - asked) > 1e-9 * np.abs(asked)),
+            "p_mw lies outside min_p_mw and max_p_mw, and is clipped to them, as in rundcopp. "
+            "A power flow would not clip it.",
+        )
+    if len(dcline):
+        _warn_of(
+            net,
+            "dcline",
+            np.isnan(numbers(dcline, "min_p_mw")) & (numbers(dcline, "p_mw", 0.0) == 0),
+            "with p_mw=0 a dcline runs only backwards, from to_bus to from_bus, as in rundcopp. "
+            "Give p_mw the sign of its direction, or set a negative min_p_mw for both.",
+        )
+
+
+def warn_of_stored_energy(net: Net) -> None:
+    """For the studies of one period, which limit a storage by its power alone."""
+    storage = net.storage
+    if not len(storage):
+        return
+    free, fixed = dispatched("storage", storage), set_point("storage", storage)
+    least = np.where(free, numbers(storage, "min_p_mw", -np.inf), fixed)
+    most = np.where(free, numbers(storage, "max_p_mw", np.inf), fixed)
+    level, capacity = numbers(storage, "soc_percent") / 100, numbers(storage, "max_e_mwh", np.inf)
+    with np.errstate(invalid="ignore"):
+        stored = np.where(level == 0, 0.0, level * capacity) - numbers(storage, "min_e_mwh", 0.0)
+        room = np.where(level == 1, 0.0, (1 - level) * capacity)
+    _warn_of(
+        net,
+        "storage",
+        (-least * _PERIOD_HOURS > np.maximum(stored, 0)) | (most * _PERIOD_HOURS > np.maximum(room, 0)),
+        "a study of one period ignores stored energy, and at this soc_percent the storage could be empty or "
+        "full within the hour. Narrow min_p_mw and max_p_mw to what it can sustain.",
+    )
