@@ -4,11 +4,14 @@ from . import builtin as _builtin
 from . import cases, plotting
 from . import registry as _registry
 from .batch import run_batch
+from .cases.pglib_uc import read_pglib_uc
+from .cases.rts_gmlc import read_rts_gmlc_days
 from .errors import InfeasibleError, InputError, NotConvergedError, RiskError, RiskWarning
 from .hookspecs import Contingency, LinearConstraint, hookimpl
 from .io.cases import read_case
 from .io.export import write_tables
 from .io.outages import read_outages
+from .io.profile_files import read_profiles
 from .io.rts_gmlc import read_rts_gmlc
 from .io.samples import read_samples
 from .lp.interface import LpBackend, LpResult
@@ -17,11 +20,11 @@ from .registry import register_plugin, unregister_plugin
 from .replay.ac_check import apply_dispatch, check_ac
 from .replay.policy import PolicyEvaluation, evaluate_policy
 from .report.summary import summary
-from .results.state import allow_logging as _allow_logging
+from .results.time_series import allow_logging as _allow_logging
 from .studies.rsced import risk_frontier, runrsced
 from .studies.wind import primal_dual_schedule, runrisklmp, runriskprocure
 from .synthetic import synthetic_wind
-from .wind.primal_dual import Schedule
+from .wind.methods.primal_dual import Schedule
 
 __all__ = [
     "Contingency",
@@ -45,7 +48,10 @@ __all__ = [
     "primal_dual_schedule",
     "read_case",
     "read_outages",
+    "read_pglib_uc",
+    "read_profiles",
     "read_rts_gmlc",
+    "read_rts_gmlc_days",
     "read_samples",
     "register_plugin",
     "risk_frontier",

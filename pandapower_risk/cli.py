@@ -19,11 +19,11 @@ import pandapower.networks
 from . import cases, registry
 from .checks.faults import suggestion
 from .errors import InputError, RiskError, RiskWarning
+from .io.blocks import open_table
 from .io.cases import read_case
-from .io.cells import read_cells
 from .io.export import require_target, write_tables
 from .io.outages import read_outages
-from .io.samples import parse_samples
+from .io.samples import sample_numbers
 from .report.summary import summary
 
 _BUNDLED = {name: getattr(cases, name) for name in cases.__all__ if name != "Case"}
@@ -126,9 +126,7 @@ def _run(given: dict[str, Any]) -> None:
     net, options = _load(case)
     decimal, encoding, sheet = (given.pop(option, None) for option in _FILE_OPTIONS)
     if "samples" in given:
-        given["samples"] = parse_samples(
-            read_cells(given["samples"], encoding=encoding, sheet=sheet), net, decimal
-        )
+        given["samples"] = sample_numbers(open_table(given["samples"], encoding, sheet), net, decimal).values
     if "contingencies" in given:
         source = given["contingencies"]
         given["contingencies"] = (

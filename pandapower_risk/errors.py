@@ -29,11 +29,15 @@ class InfeasibleError(RiskError, OPFNotConverged):
     violations : list of dict
         Every limit that the least violating dispatch breaks, largest first, with the keys
         ``outage`` (a label, or None), ``limit``, ``et``, ``element`` and ``excess_mw``.
+    cause : str or None
+        In a study of outages and wind, which is at fault: "outages", "wind", "each", or only both "together".
     """
 
-    def __init__(self, message: str, violations: Sequence[dict[str, Any]] = ()) -> None:
+    def __init__(
+        self, message: str, violations: Sequence[dict[str, Any]] = (), cause: str | None = None
+    ) -> None:
         super().__init__(message)
-        self.violations = list(violations)
+        self.violations, self.cause = list(violations), cause
 
 
 class NotConvergedError(RiskError, OPFNotConverged):

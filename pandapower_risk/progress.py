@@ -11,10 +11,6 @@ from tqdm import tqdm
 _QUIET_SECONDS = 2.0
 
 
-def bounds_text(lower: float, upper: float) -> str:
-    return f"The optimum lies between {lower:.10g} and {upper:.10g}."
-
-
 class Progress:
     """`show=None` draws the bar only for a person at a terminal or notebook, and only once a run is long."""
 

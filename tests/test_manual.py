@@ -17,9 +17,11 @@ PAGES = [ROOT / "README.md", ROOT / "cases" / "README.md", *sorted(ROOT.glob("do
 LAYERS = [
     "errors arrays progress cvar probability",
     "lp",
+    "loop",
     "grid",
-    "dispatch",
+    "dispatch ac",
     "rsced wind",
+    "joint",
     "hookspecs checks",
     "registry results",
     "io synthetic",

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, Position
-from ..errors import InfeasibleError, listing
+from ..errors import InfeasibleError, NotConvergedError, listing
 from ..grid.model import Grid
 from ..lp.model import Solver
-from .nominal import NominalLp
+from .nominal import Dispatch, new_model
 
 Violation = dict[str, Any]
 
@@ -55,13 +55,25 @@ def island_key(grid: Grid, island: Position) -> tuple[str, int]:
     return "bus", int(grid.node_bus[grid.network.reference[island]])
 
 
+def economic_dispatch(grid: Grid, solver: Solver) -> Dispatch:
+    """The plain dispatch, solved. Raises with the cause where there is none."""
+    dispatch = Dispatch(new_model(grid, solver), grid)
+    dispatch.minimise_fuel()
+    if not dispatch.model.solve():
+        require_nominal_dispatch(grid, solver)
+        raise NotConvergedError(
+            "The normal limits can be met, but with no room to spare at working precision."
+        )
+    return dispatch
+
+
 def require_nominal_dispatch(grid: Grid, solver: Solver) -> None:
     """Raise `InfeasibleError` if the limits cannot be met even with no outage and no forecast error."""
-    nominal = NominalLp(grid, solver, elastic=True)
+    nominal = Dispatch(new_model(grid, solver), grid, elastic=True)
     nominal.lp.solve()
     _require_balance(grid, nominal)
-    nominal.solve()
-    output, side, tolerance = nominal.dispatch(), grid.side, grid.tolerance_mw
+    nominal.model.solve()
+    output, side, tolerance = nominal.solution(), grid.side, grid.tolerance_mw
     flows = grid.flows(output)
     branches = grid.branches
     found = branch_violations(
@@ -98,9 +110,9 @@ def require_open_ranges(grid: Grid) -> None:
         )
 
 
-def _require_balance(grid: Grid, nominal: NominalLp) -> None:
+def _require_balance(grid: Grid, nominal: Dispatch) -> None:
     supply, demand = grid.island_balance
-    shortfall = demand - supply[:, : len(grid.units)] @ nominal.dispatch()
+    shortfall = demand - supply[:, : len(grid.units)] @ nominal.solution()
     islands = np.flatnonzero(np.abs(shortfall) > grid.tolerance_mw)
     if len(islands):
         causes = (

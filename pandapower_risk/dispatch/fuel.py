@@ -65,6 +65,14 @@ class Fuel:
         columns = np.concatenate([self._pieces[unit] for unit in points])
         self._lp.set_bounds(columns, np.concatenate(lower), np.concatenate(upper))
 
+    def offered_prices(self, output: Floats) -> Floats:
+        """For each unit, the price at which `output` would be its own choice, by all rows of the last solution."""
+        lp, costs = self._lp, self._costs
+        weight, bent = lp.duals[self._sum], self._link >= 0
+        own = np.where(bent, -lp.duals[self._link], weight * costs.linear * ~costs.nonlinear)
+        slope = np.where(output < self._upper, costs.slope(output), costs.slope(output, from_left=True))
+        return own - lp.reduced_cost[self._output] + (1 - weight) * slope
+
     def refine(self, width: float) -> bool:
         """Add tangents where the last solution is over `width` MW from the true curve's. False if none."""
         units, lp = self._curved, self._lp

@@ -1,4 +1,4 @@
-"""Economic dispatch as an LP: balance, unit limits, side constraints, and branch limits on demand."""
+"""The dispatch part: balance, unit limits, side constraints, and branch limits on demand."""
 
 from __future__ import annotations
 
@@ -9,9 +9,11 @@ import numpy as np
 from ..arrays import NO_INTS, Floats, Ints, clip, largest
 from ..errors import InputError, listing
 from ..grid.model import Grid
+from ..loop.model import Model, Part
 from ..lp.model import Lp, Solver
 from .fuel import Fuel
 
+# Few limits bind, and the worst ones mend many others.
 _ROWS_AT_ONCE = 40
 
 
@@ -24,6 +26,13 @@ class Prices:
     side: Floats
     security: Floats
     """Per node, what the outages add."""
+
+    @classmethod
+    def unknown(cls, grid: Grid) -> Prices:
+        """A plan that is not optimal has no prices."""
+        network = grid.network
+        counts = network.island_count, network.branch_count, len(grid.side.names), network.node_count
+        return cls(*(np.full(count, np.nan) for count in counts))
 
     @property
     def branch_limits(self) -> Floats:
@@ -42,11 +51,8 @@ class Prices:
         return self.island[network.island] + at_reference, congestion, self.security - at_reference
 
 
-def relative_gap(grid: Grid, upper: float, lower: float) -> float:
-    """The gap relative to the objective, or to a small typical cost where the objective is near zero."""
-    if not np.isfinite(upper):
-        return np.inf
-    return max(upper - lower, 0.0) / max(abs(upper), 1e-4 * grid.price_scale * grid.power_scale)
+def new_model(grid: Grid, solver: Solver) -> Model:
+    return Model(Lp(solver, grid.power_scale))
 
 
 def require_bounded(grid: Grid, output: Floats) -> None:
@@ -62,13 +68,13 @@ def require_bounded(grid: Grid, output: Floats) -> None:
         )
 
 
-class NominalLp:
+class Dispatch(Part):
     """The objective is left to the caller. With `elastic`, it is the MW by which limits are broken."""
 
-    def __init__(self, grid: Grid, solver: Solver, *, elastic: bool = False) -> None:
+    def __init__(self, model: Model, grid: Grid, *, elastic: bool = False) -> None:
+        super().__init__(model)
         self.grid, self._elastic = grid, elastic
-        units, side = grid.units, grid.side
-        lp = self.lp = Lp(solver, grid.power_scale)
+        units, side, lp = grid.units, grid.side, self.lp
         self.output = lp.add_columns(len(units), units.lower, units.upper)
         self.fuel = Fuel(lp, units.costs, self.output, units.lower, units.upper)
         self.finest_width = self.width = 1e-7 * grid.power_scale
@@ -83,6 +89,9 @@ class NominalLp:
             lp.add_rows(len(unlimited), [(unlimited, 1.0), (sizes, np.array([-1.0, 1.0]))], 0.0, 0.0)
         self._watched = self._branch_rows = NO_INTS
         self._least_flow, self._most_flow = grid.branches.least_flow, grid.branches.most_flow
+
+    def minimise_fuel(self, weight: float = 1.0) -> None:
+        self.lp.set_costs(np.array([self.fuel.column]), weight)
 
     def _add_rows(self, entries: Floats, lower: Floats, upper: Floats, weight: float = 1.0) -> Ints:
         rows = self.lp.add_rows(len(entries), [(self.output, entries)], lower, upper)
@@ -110,7 +119,7 @@ class NominalLp:
         self.lp.set_bounds(self.output, lower[:count], upper[:count])
         self.lp.set_row_bounds(self._branch_rows, *self._row_bounds(self._watched))
 
-    def dispatch(self) -> Floats:
+    def solution(self) -> Floats:
         """The last solution's outputs. Those within rounding of a limit are put on it."""
         units = self.grid.units
         output, noise = self.lp.x[self.output], 1e-4 * self.grid.tolerance_mw
@@ -121,7 +130,7 @@ class NominalLp:
     def tighten(self) -> bool:
         """Add the limits that the last solution breaks, or else finer tangents. False if neither is needed."""
         grid = self.grid
-        flows = grid.flows(self.dispatch())
+        flows = grid.flows(self.solution())
         excess = np.maximum(flows - self._most_flow, self._least_flow - flows) - grid.tolerance_mw
         excess = np.maximum(excess, 0.0) / grid.branches.size
         excess[self._watched] = 0.0
@@ -130,12 +139,6 @@ class NominalLp:
             self.watch(broken)
             return True
         return not self._elastic and self.fuel.refine(self.width)
-
-    def solve(self) -> bool:
-        while self.lp.solve():
-            if not self.tighten():
-                return True
-        return False
 
     def prices(self) -> Prices:
         duals, network = self.lp.duals, self.grid.network

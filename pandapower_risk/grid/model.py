@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -206,8 +206,24 @@ class Grid:
         return float(np.abs(self.units.costs.slope(ends)).max(initial=0.0)) or 1.0
 
     @cached_property
+    def least_cost(self) -> float:
+        """A small typical cost, to which a gap refers where the objective is near zero."""
+        return 1e-4 * self.price_scale * self.power_scale
+
+    @cached_property
     def _factor_rows(self) -> RowCache:
         return RowCache(self.resource_injection.shape[1], self.network.branch_count)
+
+    def with_fixed(self, fixed: Fixed) -> Grid:
+        count = len(fixed)
+        entries = np.where(fixed.injection > 0, -1.0, 1.0), (fixed.node, np.arange(count))
+        drops = sp.csr_matrix(entries, shape=(self.network.node_count, count))
+        return replace(
+            self, fixed=fixed, resource_injection=sp.hstack([self.unit_injection, drops], format="csr")
+        )
+
+    def without_costs(self) -> Grid:
+        return replace(self, units=replace(self.units, costs=Costs.zero(len(self.units))))
 
     def balance(self, part: Ints, count: int) -> tuple[Floats, Floats]:
         """Power balance of each part of the nodes: rows over the resources, and their demand."""

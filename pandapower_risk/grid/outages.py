@@ -111,8 +111,9 @@ class OutageFlows:
         return left
 
     def flows(self, intact: Floats, distribution: Floats) -> Floats:
-        after = intact + intact[self.cancelled].dot(distribution)
-        after[self.lost] *= self.remaining
+        """`intact` is one set of flows, or a row for each of several."""
+        after = intact + intact[..., self.cancelled].dot(distribution)
+        after[..., self.lost] *= self.remaining
         return after
 
     def per_circuit(self, flows: Floats) -> Floats:

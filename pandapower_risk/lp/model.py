@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, sum_by
-from ..errors import NotConvergedError
+from ..errors import InputError, NotConvergedError
 from .interface import BackendFactory, LpResult
 
 _ATTEMPTS = 4
@@ -43,7 +43,15 @@ class Solver:
 def _spread(value: Any, count: int) -> Floats:
     spread = np.empty(count)
     spread[:] = value
-    return spread
+    return _numbers(spread)
+
+
+def _numbers(values: Floats) -> Floats:
+    if np.isnan(values).any():
+        raise InputError(
+            "A value of the net came out as NaN in the model. Look for NaN in the rows that are in service."
+        )
+    return values
 
 
 class Lp:
@@ -56,7 +64,7 @@ class Lp:
         self._solver, self._unit = solver, float(2.0 ** np.round(np.log2(unit)))
         self._backend = solver.backend()
         self.cost = self.lower = self.upper = self.row_lower = self.row_upper = NO_FLOATS
-        self.x = self.duals = NO_FLOATS
+        self.x = self.duals = self.activity = self.reduced_cost = NO_FLOATS
         self._entries: list[tuple[Ints, Ints, Floats]] = [(NO_INTS, NO_INTS, NO_FLOATS)]
         # For each row, the calls for which it has been slack; -1 if it may not be dropped, -2 once it is.
         self._idle: Ints = NO_INTS
@@ -114,7 +122,7 @@ class Lp:
         indices, values = np.empty((count, edges[-1]), dtype=np.int32), np.empty((count, edges[-1]))
         for (index, value), first, stop in zip(terms, edges, edges[1:]):
             indices[:, first:stop], values[:, first:stop] = index, value
-        kept = np.abs(values) > _NEGLIGIBLE
+        kept = np.abs(_numbers(values)) > _NEGLIGIBLE
         starts = np.zeros(count + 1, dtype=np.int32)
         np.cumsum(kept.sum(axis=1), out=starts[1:])
         return np.nonzero(kept)[0], indices[kept], values[kept], starts
@@ -143,6 +151,7 @@ class Lp:
         for target, value in updates:
             changed |= target[positions] != value
             target[positions] = value
+            _numbers(target[positions])
         return positions[changed]
 
     def _triplets(self) -> tuple[Ints, Ints, Floats]:
@@ -244,6 +253,7 @@ class Lp:
             sum_by(columns, np.abs(terms), len(x)) + 1 + 1e-3 * np.abs(self.cost).max(initial=0)
         )
         room = np.where(reduced > 0, x - self.lower, self.upper - x)
+        self.activity, self.reduced_cost = activity, reduced
         return not ((np.abs(reduced) > noise) & (room > 1e-6 * (np.abs(x) + unit))).any()
 
 

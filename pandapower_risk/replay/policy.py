@@ -12,14 +12,15 @@ from ..arrays import Floats
 from ..checks.faults import Faults
 from ..cvar import cvar, value_at_risk
 from ..errors import InputError, listing
-from ..grid.angles import with_angle_limits
-from ..grid.extract import convert
+from ..grid.extract import convert_again
 from ..grid.model import Elements
 from ..grid.ppc import Net
 from ..results.state import solved_study
-from ..studies.uncertainty import Samples, check_samples, wind_problem
+from ..studies.options import WindOptions
+from ..studies.uncertainty import Samples, check_samples, curtailable, set_points, wind_problem
 from ..wind.assessment import assess
 from ..wind.problem import Policy, WindProblem
+from .outages import outage_tables
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,21 @@ class PolicyEvaluation:
     branches, units : DataFrame
         For each: `et`, `element`, `level`, `violation_probability`, `cvar_mw` (the CVaR of the MW beyond its
         limit, negative where there is room) and `worst_violation_mw`.
+    outages : DataFrame or None
+        For a result of `runrsced`, indexed as `res_contingency`: `name`, `probability`, and with the planned
+        recourse the `violation_probability` and `worst_violation_mw` over all its limits. The summary then
+        has `worst_outage_violation_mw`; its costs are those of the nominal state.
+    outage_limits : DataFrame or None
+        For each limit that a sample breaks after an outage: `contingency`, `limit` ("drastic", "emergency",
+        "post-outage", or a unit's "range"), the columns of `branches`, and `mean_violation_mw` when broken.
     """
 
     summary: pd.Series
     costs: pd.DataFrame
     branches: pd.DataFrame
     units: pd.DataFrame
+    outages: pd.DataFrame | None = None
+    outage_limits: pd.DataFrame | None = None
 
 
 def evaluate_policy(
@@ -51,7 +61,7 @@ def evaluate_policy(
     Parameters
     ----------
     net : pandapowerNet
-        With the results of `runriskprocure` or `runrisklmp`. It is left as it is.
+        Solved by `runriskprocure`, `runrisklmp`, or `runrsced` with samples. It is left as it is.
     samples, errors, weights
         As in `runriskprocure`, for the same elements. By default `errors` is what it was in the study.
 
@@ -59,43 +69,48 @@ def evaluate_policy(
     -------
     PolicyEvaluation
     """
-    solved_study(net, "runriskprocure", "runrisklmp")
+    joint = solved_study(net) == "runrsced" and "res_policy" in net
+    if not joint:
+        solved_study(net, "runriskprocure", "runrisklmp")
     faults, risk, sources = Faults(), net.res_risk.iloc[0], net.res_uncertainty
-    given = check_samples(net, samples, False, weights, faults)
     errors = bool(risk.errors) if errors is None else errors
     faults.flag("errors", errors)
+    given = check_samples(net, samples, bool(errors), weights, faults)
     faults.raise_any()
     assert given is not None
-    keys, conversion = list(zip(sources.et, sources.element.tolist())), convert(net)
-    odd = set(keys) ^ {key for key in given.keys if key in keys or key in conversion.grid.fixed.positions}
-    if odd:
+    keys, conversion = list(zip(sources.et, sources.element.tolist())), convert_again(net)
+    grid = conversion.grid
+    modelled = {*keys, *grid.fixed.positions, *grid.units.positions}
+    if odd := set(keys) ^ (set(given.keys) & modelled):
         raise InputError(
             "samples must have the columns that the policy was solved for. They differ in "
             + listing(f"{et} {at}" for et, at in sorted(odd))
         )
-    values = (
-        given.values[:, [given.keys.index(key) for key in keys]] + errors * sources.set_point_mw.to_numpy()
+    base, forecast = sources.set_point_mw.to_numpy(), sources.forecast_mw.to_numpy()
+    # Errors are added to the set points that the study saw, which apply_dispatch may have changed since.
+    values = given.values[:, [given.keys.index(key) for key in keys]] + errors * (
+        base - set_points(net, keys)
     )
-    problem = wind_problem(
-        with_angle_limits(net, conversion.grid),
-        Samples(keys, values, given.weights),
-        risk.alpha,
-        risk.beta,
-        risk.gamma,
-        False,
-    )
+    at_forecast = Samples(keys, (forecast - base * curtailable(net, keys))[None], np.ones(1))
+    levels = WindOptions(None, errors, None, risk.beta, risk.gamma, "nodal")
+    problem = wind_problem(net, grid, at_forecast, levels, risk.alpha)
     policy = _stored_policy(net, problem)
     # These samples have a mean of their own, and the policy responds to that too.
-    drift = (given.weights @ values - sources.forecast_mw.to_numpy()) * problem.grid.fixed.sign[
-        problem.sources
-    ]
-    policy = replace(policy, output=policy.output - policy.shares @ drift)
+    problem = replace(
+        problem, errors=(values - forecast) * problem.grid.fixed.sign[problem.sources], weights=given.weights
+    )
     if (
         np.abs(problem.supply @ policy.output - problem.grid.island_balance[1]).max()
-        > 1e-5 * problem.grid.power_scale
+        > 1e-5 * grid.power_scale
     ):
         raise _changed()
-    return _evaluation(problem, policy)
+    evaluation = _evaluation(problem, policy)
+    if not joint:
+        return evaluation
+    outages, limits = outage_tables(net, conversion, problem, policy)
+    after = {"worst_outage_violation_mw": outages.worst_violation_mw.to_numpy().max(initial=0.0)}
+    summary = pd.concat([evaluation.summary, pd.Series(after)])
+    return replace(evaluation, summary=summary, outages=outages, outage_limits=limits)
 
 
 def _changed() -> InputError:
@@ -117,6 +132,10 @@ def _stored_policy(net: Net, problem: WindProblem) -> Policy:
         raise _changed() from None
     if len(source) != len(net.res_uncertainty):
         raise _changed()
+    for key, position in zip(source, problem.sources):
+        # A curtailable farm's result includes the mean of its error.
+        for unit in units.positions.get(key, ()):
+            output[unit] -= fixed.injection[position]
     return Policy(units.sign * np.array(output), shares)
 
 

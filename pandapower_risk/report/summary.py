@@ -51,10 +51,19 @@ def summary(net: Net) -> Summary:
     """
     study, risk = solved_study(net), net.res_risk.iloc[0]
     proof = "no optimality is proved" if np.isnan(risk.gap) else f"optimal to a gap of {risk.gap:.1g}"
+    if risk.get("stopped_by"):
+        proof = f"NOT optimal, stopped by {risk.stopped_by} at a gap of {risk.gap:.2g}"
     title = f"{study} on {_short(net.name) or 'the net'}, {len(net.bus):,} buses: "
     title += f"{proof} ({risk.method}, {risk.seconds:.2f} s)"
-    own = _security(net, risk) if study == "runrsced" else _wind(net, risk)
-    sections = [("Dispatch", _dispatch(net)), ("Cost", _cost(net, risk)), *own]
+    outages, wind = study == "runrsced", "res_policy" in net
+    sections = [("Dispatch", _dispatch(net)), ("Cost", _cost(net, risk))]
+    sections += (_security(net, risk) if outages else []) + (_wind(net, risk) if wind else [])
+    left_out = _outages_left_out(net) if outages else []
+    if wind:
+        left_out.append(
+            f"{'Wind' if outages else 'Outages, and wind'} beyond these samples; see evaluate_policy"
+        )
+    sections.append(("Left out", left_out + _never_modelled(net)))
     lines = [
         f"{heading if at == 0 else '':<11}{line}"
         for heading, texts in sections
@@ -91,15 +100,21 @@ def _branches(net: Net, column: str) -> pd.Series:
 def _dispatch(net: Net) -> list[str]:
     output = pd.concat({et: net[f"res_{et}"].p_mw.astype(float) for et in GENERATING_TABLES})
     largest = ", ".join(f"{et} {index} {_amount(power)}" for (et, index), power in output.nlargest(3).items())
+    mu = _branches(net, "mu").astype(float) + (
+        _branches(net, "mu_angle") if "mu_angle" in net.res_line else 0.0
+    )
     binding, price = (
-        _branches(net, "mu").astype(float).loc[lambda mu: mu > 1e-7].sort_values(ascending=False),
+        mu.loc[lambda mu: mu > 1e-7].sort_values(ascending=False),
         net.res_bus.lam_p,
     )
     return [
         f"{_amount(output.sum())} MW from {(output.abs() > 1e-7).sum():,} sources; the largest in MW: {largest}",
-        f"Prices from {_amount(price.min())} to {_amount(price.max())} per MW",
-        "Congested: " + (listing((f"{et} {index}" for et, index in binding.index), _MOST) or "no branch"),
-    ]
+        f"Prices from {_amount(price.min())} to {_amount(price.max())} per MW"
+        if price.notna().any()
+        else "No prices, which only an optimum has",
+    ] + [
+        "Congested: " + (listing((f"{et} {index}" for et, index in binding.index), _MOST) or "no branch")
+    ] * bool(price.notna().any())
 
 
 def _cost(net: Net, risk: pd.Series) -> list[str]:
@@ -112,7 +127,7 @@ def _cost(net: Net, risk: pd.Series) -> list[str]:
         lines.append(
             f"CVaR at alpha = {risk.alpha:g}, the objective: {_amount(risk.cvar)} (VaR {_amount(risk['var'])})"
         )
-    if "revenue_adequate" in risk:
+    if not np.isnan(risk.merchandising_surplus):
         verdict = (
             "revenue adequate"
             if risk.revenue_adequate
@@ -145,6 +160,12 @@ def _security(net: Net, risk: pd.Series) -> list[Section]:
             f"Units moved to keep {row.et} {row.element} within its {row.limit} limit "
             f"after {_short(table.name[row.contingency])}"
         )
+    overview = f"{len(modelled):,} in {risk['mode']} mode" + f": {outcomes}" * bool(outcomes)
+    return [("Outages", [overview]), ("Risk", lines)]
+
+
+def _outages_left_out(net: Net) -> list[str]:
+    table, counts = net.res_contingency, net.res_contingency.status.value_counts()
     skipped, left_out = table.name[table.status == "skipped"], []
     if len(skipped):
         left_out.append(
@@ -152,8 +173,7 @@ def _security(net: Net, risk: pd.Series) -> list[Section]:
         )
     if "inactive" in counts:
         left_out.append(f"Outages of elements that are out of service or cut off: {counts['inactive']:,}")
-    overview = f"{len(modelled):,} in {risk['mode']} mode" + f": {outcomes}" * bool(outcomes)
-    return [("Outages", [overview]), ("Risk", lines), ("Left out", left_out + _never_modelled(net))]
+    return left_out
 
 
 def _wind(net: Net, risk: pd.Series) -> list[Section]:
@@ -181,17 +201,13 @@ def _wind(net: Net, risk: pd.Series) -> list[Section]:
         )
     if risk.method == "primal_dual":
         lines.append(f"The largest CVaR violation is {risk.violation_percent:.2f} % of its limit")
-    return [
-        ("Policy", policy),
-        ("Risk", lines),
-        ("Left out", ["Outages, and wind beyond these samples; see evaluate_policy", *_never_modelled(net)]),
-    ]
+    return [("Policy", policy), ("Errors", lines)]
 
 
 def _never_modelled(net: Net) -> list[str]:
     dead = (
         flags(net.load, "in_service", True)
-        & net.load.bus.isin(net.res_bus.index[net.res_bus.lam_p.isna()]).to_numpy()
+        & net.load.bus.isin(net.res_bus.index[net.res_bus.va_degree.isna()]).to_numpy()
     )
     unserved = [
         f"{_amount(set_point('load', net.load)[dead].sum())} MW of load that is cut off from every unit"

@@ -5,14 +5,15 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..arrays import NO_FLOATS, NO_INTS, Ints
+from ..arrays import NO_FLOATS, NO_INTS, Floats, Ints
 from ..cvar import cvar, tail_weights
 from ..grid.extract import Conversion
+from ..grid.model import Grid
 from ..grid.ppc import Net
-from ..rsced.frontier import Interval
+from ..rsced.methods.frontier import Interval
+from ..rsced.methods.solve import Solution
 from ..rsced.plan import Plan, with_blackout
 from ..rsced.problem import Problem
-from ..rsced.solve import Solution
 from .angles import priced_tables
 from .nominal import add_branch_columns, loading_percent
 from .settlement import risk_table, settlement_table
@@ -29,10 +30,18 @@ def security_tables(
     rows: Ints,
     solution: Solution,
     alpha: float,
+    limit_prices: Floats | None = None,
 ) -> Tables:
     """`listed` has a row for each requested outage, and `rows` are those of the problem's."""
     grid, plan, prices = problem.grid, solution.plan, solution.prices
-    tables = priced_tables(net, conversion, grid, plan.output, prices, prices.branch_limits)
+    tables = priced_tables(
+        net,
+        conversion,
+        grid,
+        plan.output,
+        prices,
+        prices.branch_limits if limit_prices is None else limit_prices,
+    )
     tables["res_contingency"] = _contingency_table(problem, listed, rows, plan, alpha)
     tables["res_recourse"] = _recourse_table(problem, rows, plan)
     tables["res_binding"] = _binding_table(problem, rows, solution)
@@ -96,15 +105,23 @@ def _recourse_table(problem: Problem, rows: Ints, plan: Plan) -> pd.DataFrame:
         moved = np.flatnonzero(move)
         found.append((np.full(len(moved), rows[outage]), moved, move[moved]))
     contingency, resource, move = map(np.concatenate, zip(*found))
-    sign = np.concatenate([units.sign, -np.sign(fixed.injection) * fixed.sign])
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "contingency": contingency,
             "et": np.concatenate([units.et, fixed.et])[resource],
             "element": np.concatenate([units.element, fixed.element])[resource],
-            "delta_p_mw": sign[resource] * move,
+            "delta_p_mw": resource_signs(problem.grid)[resource] * move,
         }
     )
+    # A curtailable farm is both a unit and a fixed element.
+    if units.takes_share is not True:
+        table = table.groupby(["contingency", "et", "element"], sort=False, as_index=False).sum()
+    return table
+
+
+def resource_signs(grid: Grid) -> Floats:
+    """What one MW of each resource adds to its element's own `p_mw`."""
+    return np.concatenate([grid.units.sign, np.where(grid.fixed.injection > 0, -1.0, 1.0) * grid.fixed.sign])
 
 
 def _binding_table(problem: Problem, rows: Ints, solution: Solution) -> pd.DataFrame:

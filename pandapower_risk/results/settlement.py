@@ -9,8 +9,8 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..cvar import cvar, value_at_risk
-from ..dispatch.nominal import relative_gap
 from ..grid.model import Grid
+from ..loop.search import relative_gap
 
 
 def settlement_table(
@@ -29,9 +29,9 @@ def settlement_table(
             "lost_opportunity_eur": np.concatenate([np.maximum(lost_opportunity, 0.0), np.zeros(len(fixed))]),
         }
     )
-    # A dcline with a constant loss is both a unit and a fixed element.
-    if (fixed.et == "dcline").any():
-        table = table.groupby(["et", "element"], sort=False, as_index=False).sum()
+    # A dcline with a constant loss, or a curtailable farm, is both a unit and a fixed element.
+    if units.positions.keys() & fixed.positions.keys():
+        table = table.groupby(["et", "element"], sort=False, as_index=False).sum(min_count=1)
     return table
 
 
@@ -58,10 +58,12 @@ def risk_table(
         "cvar": cvar(outcomes, probability, alpha),
         "worst_cost": float(outcomes.max()),
         "lower_bound": float(np.minimum(lower, objective)),
-        "gap": np.nan if np.isnan(lower) else relative_gap(grid, objective, lower),
+        "gap": np.nan if np.isnan(lower) else relative_gap(objective, lower, grid.least_cost),
         "merchandising_surplus": np.nan,
     }
-    if payments is not None:
-        surplus, turnover = 0.0 - payments.total_eur.sum(), payments.total_eur.abs().sum()
-        row |= {"merchandising_surplus": surplus, "revenue_adequate": bool(surplus >= -1e-7 * turnover)}
-    return pd.DataFrame([row | more])
+    return pd.DataFrame([row | ({} if payments is None else surplus_columns(payments)) | more])
+
+
+def surplus_columns(payments: pd.DataFrame) -> dict[str, Any]:
+    surplus, turnover = 0.0 - payments.total_eur.sum(skipna=False), payments.total_eur.abs().sum()
+    return {"merchandising_surplus": surplus, "revenue_adequate": bool(surplus >= -1e-7 * turnover)}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -11,9 +13,9 @@ from ..grid.model import Elements
 from ..grid.ppc import Net
 from ..lp.model import Solver
 from ..wind.assessment import assess
+from ..wind.methods.search import WindSolution
 from ..wind.opportunity import lost_opportunity, reserve_payments
 from ..wind.problem import WindProblem
-from ..wind.search import WindSolution
 from .angles import priced_tables
 from .nominal import add_branch_columns, by_row, loading_percent, or_nan
 from .settlement import risk_table, settlement_table
@@ -47,8 +49,28 @@ def wind_tables(
 ) -> Tables:
     """`base` is each source's set point. With no `settlement` there are prices, but no payments."""
     grid, policy, duals = problem.grid, solution.policy, solution.duals
+    tables = priced_tables(net, conversion, grid, policy.output, duals.prices, duals.branch_limits)
+    measures = add_policy_tables(tables, problem, solution, base, settlement)
+    if settlement is not None:
+        tables["res_settlement"] = reserve_settlement(problem, solution, settlement, solver)
+    tables["res_risk"] = risk_table(
+        grid,
+        tables.get("res_settlement"),
+        (grid.units.costs.total(policy.output), problem.sample_costs(policy), problem.weights),
+        problem.alpha or 0.0,
+        (problem.objective(policy), solution.lower_bound),
+        iterations=solution.iterations,
+        **measures,
+    )
+    return tables
+
+
+def add_policy_tables(
+    tables: Tables, problem: WindProblem, solution: WindSolution, base: Floats, settlement: str | None
+) -> dict[str, Any]:
+    """Returns what belongs in `res_risk`."""
+    grid, policy = problem.grid, solution.policy
     units, count, sources = grid.units, len(grid.units), _sources(problem)
-    tables = priced_tables(net, conversion, grid, policy.output, duals.prices, duals.limit[:, count:])
     measured = assess(problem, policy)
     loading = loading_percent(grid, np.maximum(measured.cvar_high, -measured.cvar_low)[count:])
     columns = {
@@ -56,8 +78,7 @@ def wind_tables(
         "violation_probability": (measured.violation_probability[count:], 0.0),
     }
     add_branch_columns(tables, grid.branches, loading, dict(columns))
-    reserve_price = _source_prices(solution, settlement)
-    _add_source_column(tables, problem, "lam_reserve", reserve_price)
+    _add_source_column(tables, problem, "lam_reserve", _source_prices(solution, settlement))
 
     unit, source = np.nonzero(policy.shares)
     tables["res_policy"] = pd.DataFrame(
@@ -74,7 +95,8 @@ def wind_tables(
             "et": sources.et,
             "element": sources.element,
             "set_point_mw": base,
-            "forecast_mw": (grid.fixed.injection * grid.fixed.sign)[problem.sources],
+            "forecast_mw": (grid.fixed.injection * grid.fixed.sign)[problem.sources]
+            + problem.dispatched(policy.output),
             "std_mw": np.sqrt(np.diag(problem.covariance)),
         }
     )
@@ -83,28 +105,33 @@ def wind_tables(
     reached = np.minimum(np.searchsorted(np.cumsum(problem.weights[order]), levels - 1e-12), len(costs) - 1)
     tables["res_cost_quantile"] = pd.DataFrame({"level": levels, "cost": costs[order[reached]]})
 
-    if settlement is not None:
-        paid = duals.paid(settlement == "locational")
-        reserve = np.append(reserve_payments(problem, policy, paid), np.zeros(len(grid.fixed)))
-        reserve[count + problem.sources] = -reserve_price
-        lost = lost_opportunity(problem, policy, duals, paid, solver)
-        price = duals.prices.nodal(grid)
-        tables["res_settlement"] = settlement_table(grid, policy.output, price, reserve, lost)
     excess = np.maximum(measured.cvar_excess, 0.0)
-    size = np.maximum(np.maximum(np.abs(problem.lower), np.abs(problem.upper)), problem.tolerance_mw)
-    tables["res_risk"] = risk_table(
-        grid,
-        tables.get("res_settlement"),
-        (units.costs.total(policy.output), costs, problem.weights),
-        problem.alpha or 0.0,
-        (problem.objective(policy), solution.lower_bound),
-        iterations=solution.iterations,
-        samples=len(costs),
-        violation_mw=float(excess.max()),
-        violation_percent=float(100 * (excess / size).max()),
-        **({"settlement": settlement} if settlement else {}),
+    size = np.maximum(
+        np.append(np.maximum(-units.lower, units.upper), grid.branches.size), problem.tolerance_mw
     )
-    return tables
+    measures = {
+        "samples": len(costs),
+        "violation_mw": excess.max(),
+        "violation_percent": 100 * (excess / size).max(),
+    }
+    return measures | ({"settlement": settlement} if settlement else {})
+
+
+def reserve_settlement(
+    problem: WindProblem,
+    solution: WindSolution,
+    settlement: str,
+    solver: Solver,
+    *,
+    with_outages: bool = False,
+) -> pd.DataFrame:
+    grid, policy, duals = problem.grid, solution.policy, solution.duals
+    paid, lost = duals.paid(settlement == "locational"), np.full(len(grid.units), np.nan)
+    reserve = np.append(reserve_payments(problem, policy, paid), np.zeros(len(grid.fixed)))
+    reserve[len(grid.units) + problem.sources] = -_source_prices(solution, settlement)
+    if not solution.stopped:
+        lost = lost_opportunity(problem, policy, duals, paid, solver, own_limits_priced=not with_outages)
+    return settlement_table(grid, policy.output, duals.prices.nodal(grid), reserve, lost)
 
 
 def add_price_intervals(

@@ -9,11 +9,12 @@ import numpy as np
 from ..arrays import Bools, Floats, Ints
 from ..cvar import cvar
 from ..lp.model import Solver
-from .aftermath import Aftermaths, Probe
-from .cuts import Cut, Response
 from .problem import Problem
-from .recourse import Request, drastic_cut
-from .screening import Screen
+from .recourse.certificates import drastic_cut
+from .recourse.cuts import Cut, Response
+from .recourse.engine import Request
+from .recourse.screening import Screen
+from .recourse.states import ContingencyStates, Trial
 from .workers import Workers
 
 _DRASTIC_ROWS_AT_ONCE = 60
@@ -23,7 +24,7 @@ _DRASTIC_ROWS_AT_ONCE = 60
 class Evaluation:
     """`costs` holds F(g), then each outage's cost: F(g) where it was not solved, infinite where it cannot be."""
 
-    probe: Probe
+    trial: Trial
     costs: Floats
     insecure: Bools
     responses: dict[int, Response]
@@ -39,7 +40,7 @@ class Evaluation:
     @property
     def expected_burden(self) -> float:
         """The expected cost, counting no outage as a saving."""
-        return float(self.distribution @ np.maximum(self.costs, self.probe.fuel)) if self.feasible else np.inf
+        return float(self.distribution @ np.maximum(self.costs, self.trial.fuel)) if self.feasible else np.inf
 
 
 class Evaluator:
@@ -47,27 +48,33 @@ class Evaluator:
 
     def __init__(self, problem: Problem, solver: Solver, *, use_regions: bool, n_jobs: int = 1) -> None:
         self.problem = problem
-        self.aftermaths = Aftermaths(problem)
-        self.screen = Screen(self.aftermaths)
-        self.workers = Workers(self.aftermaths, solver, use_regions, n_jobs)
+        self.states = ContingencyStates(problem)
+        self.screen = Screen(self.states)
+        self.workers = Workers(self.states, solver, use_regions, n_jobs)
+
+    def __enter__(self) -> Evaluator:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.workers.close()
 
     def evaluate(
-        self, output: Floats, alpha: float, accuracy: float, *, with_regions: bool = False
+        self, trial: Trial, alpha: float, accuracy: float, *, with_regions: bool = False
     ) -> Evaluation:
-        problem, probe = self.problem, Probe.at(self.problem, output)
-        pairs, insecure = self.screen.overloads(probe)
-        responses = self._drastic_limits(probe, *pairs) if problem.penalty is None else {}
+        problem = self.problem
+        pairs, insecure = self.screen.overloads(trial)
+        responses = self._drastic_limits(trial, *pairs) if problem.penalty is None else {}
         if not responses:
             outages = np.flatnonzero(insecure | problem.savings_count(alpha)).tolist()
-            responses = self.workers.respond_to(outages, Request(probe, accuracy, with_regions))
-        costs = np.full(len(problem.distribution), probe.fuel)
+            responses = self.workers.respond_to(outages, Request(trial, accuracy, with_regions))
+        costs = np.full(len(problem.distribution), trial.fuel)
         costs[1 + np.array(list(responses), dtype=np.int64)] = [
             response.cost for response in responses.values()
         ]
-        return Evaluation(probe, costs, insecure, responses, problem.distribution)
+        return Evaluation(trial, costs, insecure, responses, problem.distribution)
 
     def _drastic_limits(
-        self, probe: Probe, outages: Ints, branches: Ints, flows: Floats
+        self, trial: Trial, outages: Ints, branches: Ints, flows: Floats
     ) -> dict[int, Response]:
         """For each branch over its hard drastic limit, a feasibility cut from its worst outage."""
         limit = self.problem.drastic_limit
@@ -77,10 +84,11 @@ class Evaluator:
         self.problem.grid.factors(branches[worst])
         cuts: dict[int, list[Cut]] = {}
         for outage, branch in zip(outages[worst].tolist(), branches[worst, None]):
-            aftermath = self.aftermaths[outage]
-            start = aftermath.start(probe)
-            flow = aftermath.drastic_flows(start)[branch]
-            excess = float((np.abs(flow) - aftermath.network.limits(limit)[branch])[0])
-            cut = drastic_cut(aftermath, start, branch, np.sign(flow), excess)
+            state = self.states[outage]
+            start = state.start(trial)
+            after, limits = state.drastic_flows(start), state.drastic_limits(start)
+            cut = drastic_cut(
+                state, start, branch, limits.direction(after, branch), limits.excess(after)[branch[0]]
+            )
             cuts.setdefault(outage, []).append(replace(cut, feasibility=True))
         return {outage: Response(np.inf, tuple(found)) for outage, found in cuts.items()}

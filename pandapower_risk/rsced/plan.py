@@ -8,9 +8,9 @@ import numpy as np
 
 from ..arrays import Floats
 from ..cvar import value_at_risk
-from .cuts import Response
 from .evaluation import Evaluation
 from .problem import Problem
+from .recourse.cuts import Response
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ def with_blackout(problem: Problem, outage: int, action: Response) -> Floats:
 
 def make_plan(problem: Problem, evaluation: Evaluation, alpha: float) -> Plan:
     """An outage that breaks no limit takes no action, unless its fuel saving counts in the objective."""
-    fuel, costs, units = evaluation.probe.fuel, evaluation.costs.copy(), len(problem.grid.units)
+    fuel, costs, units = evaluation.trial.fuel, evaluation.costs.copy(), len(problem.grid.units)
     savings_count = problem.savings_count(alpha) and value_at_risk(costs, problem.distribution, alpha) < fuel
     actions, shed = {}, np.zeros(len(costs))
     for outage, response in evaluation.responses.items():
@@ -43,4 +43,4 @@ def make_plan(problem: Problem, evaluation: Evaluation, alpha: float) -> Plan:
             shed[1 + outage] = with_blackout(problem, outage, response)[units:] @ problem.is_demand
         else:
             costs[1 + outage] = fuel
-    return Plan(evaluation.probe.output, costs, shed, actions)
+    return Plan(evaluation.trial.output, costs, shed, actions)

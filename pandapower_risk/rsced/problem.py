@@ -1,4 +1,4 @@
-"""The statement of R-SCED.
+"""The data of R-SCED.
 
 Minimise the CVaR of F(g), with probability p0, and of each outage's cost S_k(g), with probability p_k:
 
@@ -7,7 +7,7 @@ Minimise the CVaR of F(g), with probability p0, and of each outage's cost S_k(g)
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -20,17 +20,17 @@ from ..grid.outages import Outage, parts_after
 
 
 @dataclass(frozen=True)
-class Tariff:
+class RecourseCosts:
     """What recourse costs: fuel, the premiums of each unit, and each MW dropped of a fixed element."""
 
-    costs: Costs
+    fuel: Costs
     up: Floats
     down: Floats
     drop: Floats
 
 
 @dataclass(frozen=True)
-class Room:
+class MoveLimits:
     """How far each unit may move after an outage, and how much of each fixed element may be dropped."""
 
     lower: Floats
@@ -44,6 +44,19 @@ class Room:
             clip(output - self.ramp_down, self.lower, output),
             clip(output + self.ramp_up, output, np.maximum(self.upper, output)),
         )
+
+    def less_margins(self, margins: Floats) -> MoveLimits:
+        return replace(self, lower=self.lower + margins[1], upper=self.upper - margins[0])
+
+    def forced_move(self, output: Floats, tolerance: float) -> Floats:
+        """What brings each unit back into its range. Only margins that an outage widens can call for it."""
+        move = clip(output, self.lower, self.upper) - output
+        return np.where(np.abs(move) > tolerance, move, 0.0)
+
+    def after(self, move: Floats) -> MoveLimits:
+        """With the ramps that a move leaves."""
+        down, up = np.maximum([self.ramp_down + move, self.ramp_up - move], 0.0)
+        return replace(self, ramp_down=down, ramp_up=up)
 
 
 @dataclass(frozen=True)
@@ -83,21 +96,26 @@ class Problem:
         return self.grid.tolerance_mw * (20 if self.penalty is None else 1)
 
     @cached_property
-    def room(self) -> Room:
+    def margin_tolerance(self) -> float:
+        """For a unit's output plus its margin, which is always a hard limit."""
+        return 20 * self.grid.tolerance_mw
+
+    @cached_property
+    def move_limits(self) -> MoveLimits:
         units = self.grid.units
-        return Room(units.lower, units.upper, self.ramp, self.ramp, self.max_shed)
+        return MoveLimits(units.lower, units.upper, self.ramp, self.ramp, self.max_shed)
 
     @cached_property
-    def free_tariff(self) -> Tariff:
+    def no_costs(self) -> RecourseCosts:
         count = len(self.grid.units)
-        return Tariff(Costs.zero(count), np.zeros(count), np.zeros(count), np.zeros(len(self.voll)))
+        return RecourseCosts(Costs.zero(count), np.zeros(count), np.zeros(count), np.zeros(len(self.voll)))
 
     @cached_property
-    def tariff(self) -> Tariff:
+    def recourse_costs(self) -> RecourseCosts:
         units = self.grid.units
         if self.recourse != "priced":
-            return self.free_tariff
-        return Tariff(units.costs, units.up_premium, units.down_premium, self.voll * self.is_demand)
+            return self.no_costs
+        return RecourseCosts(units.costs, units.up_premium, units.down_premium, self.voll * self.is_demand)
 
     @cached_property
     def is_demand(self) -> Bools:

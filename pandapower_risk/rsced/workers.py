@@ -14,10 +14,10 @@ from threadpoolctl import threadpool_limits
 
 from ..errors import InputError, NotConvergedError
 from ..lp.model import Solver
-from .aftermath import Aftermaths
-from .cuts import Response
 from .problem import Problem
-from .recourse import Recourse, Request
+from .recourse.cuts import Response
+from .recourse.engine import Recourse, Request
+from .recourse.states import ContingencyStates
 
 
 def _serve(
@@ -27,7 +27,7 @@ def _serve(
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     for end in inherited:
         end.close()
-    recourse = Recourse(Aftermaths(problem), solver, use_regions)
+    recourse = Recourse(ContingencyStates(problem), solver, use_regions)
     with threadpool_limits(1), contextlib.suppress(EOFError, OSError):
         while True:
             outages, request = pipe.recv()
@@ -41,9 +41,9 @@ def _serve(
 class Workers:
     """The calling process is the first worker. The others start when there is first work for them."""
 
-    def __init__(self, aftermaths: Aftermaths, solver: Solver, use_regions: bool, n_jobs: int) -> None:
-        self._arguments = aftermaths.problem, solver, use_regions
-        self._own, self._jobs = Recourse(aftermaths, solver, use_regions), n_jobs
+    def __init__(self, states: ContingencyStates, solver: Solver, use_regions: bool, n_jobs: int) -> None:
+        self._arguments = states.problem, solver, use_regions
+        self._own, self._jobs = Recourse(states, solver, use_regions), n_jobs
         self._owner: dict[int, int] = {}
         self._pipes: list[Any] = []
         self._processes: list[Any] = []

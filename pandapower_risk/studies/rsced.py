@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, or_default
-from ..errors import InputError
 from ..grid.extract import Conversion
-from ..grid.model import GENERATING_TABLES, Grid
 from ..grid.ppc import Net
+from ..joint import solve as joint
+from ..results.joint import joint_tables
 from ..results.security import frontier_table, security_tables
-from ..rsced.frontier import Frontier, at_levels
+from ..rsced.methods.frontier import Frontier, at_levels
+from ..rsced.methods.solve import METHODS, Method, searching, solve
 from ..rsced.problem import Problem
-from ..rsced.solve import METHODS, Settings, evaluating, new_search, solve
+from ..wind.problem import WindProblem
+from .options import OutageOptions, SolveOptions, WindOptions
 from .outage_list import OutageList, check_contingencies, model_outages
-from .run import Run, running, with_defaults
+from .outage_problem import outage_problem
+from .run import Run, running
+from .uncertainty import check_samples, source_set_points, warn_of_doubts, wind_problem
 
-_RECOURSE: dict[str, Any] = {"risk": "priced", "corrective": "free", "preventive": "none"}
+# A frontier sets each level itself. A high one to begin with keeps the master small.
+_HIGH_LEVEL = 1 - 1e-9
 
 
 def runrsced(
@@ -42,18 +44,26 @@ def runrsced(
     method: str = "cre",
     pickup: str = "capacity",
     one_circuit: bool = False,
+    samples: Any = None,
+    errors: bool = False,
+    weights: Any = None,
+    beta: float = 0.9,
+    gamma: float = 0.9,
+    policy: str = "nodal",
+    settlement: str = "uniform",
     n_jobs: int = 1,
     solver: str = "glop",
     tol: float = 1e-6,
     time_limit: float | None = None,
     max_iterations: int = 10_000,
+    on_limit: str = "raise",
     progress: bool | None = None,
     **kwargs: Any,
 ) -> None:
     """Find the dispatch of least CVaR over the outages, and the recourse to each.
 
     Writes the tables of `rundcopp`, and `res_risk`, `res_contingency`, `res_recourse`, `res_binding`,
-    `res_settlement`, `res_constraint` and `res_convergence`.
+    `res_settlement`, `res_constraint` and `res_convergence`. With `samples` it also writes those of `runrisklmp`.
 
     Parameters
     ----------
@@ -87,6 +97,11 @@ def runrsced(
         How the generating units share a loss before recourse.
     one_circuit : bool
         An outage of a row with ``parallel > 1`` loses one circuit, and not all.
+    samples : DataFrame, DFData or path, optional
+        Wind and load, as in `runriskprocure`. The study is then at their forecast, and every limit, before
+        and after each outage, holds in CVaR over them.
+    errors, weights, beta, gamma, policy, settlement
+        With `samples`, as in `runrisklmp`.
     n_jobs : int
         Processes that solve recourse problems; -1 is one for each core.
     solver : str
@@ -97,6 +112,9 @@ def runrsced(
         In seconds.
     max_iterations : int
         The most rounds of the master problem.
+    on_limit : {"raise", "keep"}
+        At either limit, or on Ctrl-C: raise, or write the best feasible plan with its proved gap, marked as
+        not optimal.
     progress : bool, optional
         By default a bar appears on long runs in a terminal or notebook.
     **kwargs
@@ -111,17 +129,30 @@ def runrsced(
     NotConvergedError
         A time or iteration limit was reached first.
     """
-    arguments = dict(locals())
-    with running(net, runrsced, arguments) as run:
+    solving = SolveOptions(solver, tol, time_limit, max_iterations, on_limit, progress)
+    outages = OutageOptions(
+        mode, contingencies, probability, voll, ramp_percent_per_min, ramp_minutes, da_factor, se_factor,
+        overload_penalty, islanding, pickup, one_circuit, n_jobs,
+    )  # fmt: skip
+    wind = WindOptions(samples, errors, weights, beta, gamma, policy)
+    with running(net, runrsced, solving, kwargs) as run:
         run.faults.level("alpha", alpha)
-        study = _prepare(run, arguments)
-        solution = solve(study.problem, alpha, study.settings)
+        run.faults.choice("settlement", settlement, ("uniform", "locational"))
+        study = _prepare(run, method, outages, wind)
         listed = study.outages.table, study.outages.rows
-        tables = security_tables(net, study.conversion, study.problem, *listed, solution, alpha)
-        tables["res_risk"] = tables["res_risk"].assign(
-            study=run.name, method=method, mode=mode, da_factor=float(da_factor), se_factor=float(se_factor)
-        )
-        run.commit(tables, tables["res_risk"].cvar[0])
+        if study.wind is None:
+            solution = solve(study.problem, alpha, study.method, run.settings)
+            tables = security_tables(net, study.conversion, study.problem, *listed, solution, alpha)
+        else:
+            solution, reserve = joint.solve(study.problem, study.wind, alpha, study.method, run.settings)
+            tables = security_tables(
+                net, study.conversion, study.problem, *listed, solution, alpha, reserve.duals.branch_limits
+            )
+            base = source_set_points(net, study.wind, reserve.policy)
+            tables = joint_tables(tables, study.wind, reserve, base, settlement, run.settings.solver)
+            tables["res_risk"] = tables["res_risk"].assign(**wind.recorded)
+        tables["res_risk"] = tables["res_risk"].assign(study=run.name, method=method, **outages.recorded)
+        run.commit(tables, tables["res_risk"].cvar[0], solution.stopped)
 
 
 def risk_frontier(net: Net, alphas: Iterable[float] | None = None, **options: Any) -> pd.DataFrame:
@@ -142,22 +173,32 @@ def risk_frontier(net: Net, alphas: Iterable[float] | None = None, **options: An
         A row for each interval or level: `alpha_from`, `alpha_to`, `nominal_cost`, `expected_cost`,
         `worst_cost`, `expected_shed_mw`, `largest_shed_mw`, and the CVaR at both ends, `cvar_from` and `cvar_to`.
     """
-    given = with_defaults(runrsced, net, **options)
-    with running(net, runrsced, given, writes=False) as run:
+    solving, method = SolveOptions.of_call(runrsced, options), options.get("method", "cre")
+    with running(net, runrsced, solving, options, writes=False) as run:
         if "alpha" in options:
             run.faults.add("risk_frontier has no argument 'alpha'. Did you mean 'alphas'?")
-        if given["method"] == "cre_classic":
+        if method == "cre_classic":
             run.faults.add(
                 "risk_frontier reuses cuts, which method='cre_classic' does not keep. Use method='cre'."
+            )
+        if solving.on_limit == "keep":
+            run.faults.add(
+                "risk_frontier compares optima, so it cannot take on_limit='keep'. Give fewer alphas."
             )
         levels = None if alphas is None else list(alphas) if isinstance(alphas, Iterable) else [alphas]
         if levels == []:
             run.faults.add("alphas is empty. Leave it out for the whole frontier.")
         for level in levels or ():
             run.faults.level("Each of alphas", level)
-        study = _prepare(run, given)
-        with evaluating(study.problem, study.settings) as evaluator:
-            search = new_search(evaluator, study.settings)
+        study = _prepare(
+            run, method, OutageOptions.of_call(runrsced, options), WindOptions.of_call(runrsced, options)
+        )
+        first = max(levels) if levels else _HIGH_LEVEL
+        with (
+            searching(study.problem, first, study.method, run.settings)
+            if study.wind is None
+            else joint.searching(study.problem, study.wind, first, study.method, run.settings)
+        ) as search:
             intervals = Frontier(search).intervals() if levels is None else at_levels(search, levels)
         return frontier_table(study.problem, intervals)
 
@@ -167,79 +208,27 @@ class _Study:
     conversion: Conversion
     outages: OutageList
     problem: Problem
-    settings: Settings
+    wind: WindProblem | None
+    method: Method
 
 
-def _prepare(run: Run, given: Mapping[str, Any]) -> _Study:
-    faults = run.faults
-    faults.choice("mode", given["mode"], _RECOURSE)
-    faults.choice("method", given["method"], METHODS)
-    faults.choice("islanding", given["islanding"], ("skip", "balance"))
-    faults.choice("pickup", given["pickup"], ("capacity", "slack_weight"))
-    faults.flag("one_circuit", given["one_circuit"])
-    faults.number("voll", given["voll"])
-    for name in ("ramp_percent_per_min", "ramp_minutes"):
-        faults.number(name, given[name], ends="[]")
-    for name in ("da_factor", "se_factor"):
-        faults.number(name, given[name], ends="(]")
-    if given["probability"] is not None:
-        faults.number("probability", given["probability"], 0.0, 1.0, "[]")
-    if given["overload_penalty"] is not None:
-        faults.number("overload_penalty", given["overload_penalty"])
-    n_jobs = (os.cpu_count() or 1) if given["n_jobs"] == -1 else given["n_jobs"]
-    faults.whole("n_jobs", n_jobs)
-    requested = check_contingencies(run.net, given["contingencies"], bool(given["one_circuit"]), faults)
+def _prepare(run: Run, method: str, outages: OutageOptions, wind: WindOptions) -> _Study:
+    net, faults, samples, problem = run.net, run.faults, None, None
+    faults.choice("method", method, METHODS)
+    outages.check(faults)
+    wind.check(faults)
+    requested = check_contingencies(net, outages.contingencies, bool(outages.one_circuit), faults)
+    if wind.samples is not None:
+        samples = check_samples(net, wind.samples, bool(wind.errors), wind.weights, faults)
+        if method == "cre_classic":
+            faults.add("method='cre_classic' cannot take samples. Use method='cre'.")
+    elif wind.weights is not None:
+        faults.add("weights are for samples, and there are none.")
     conversion = run.convert()
-    outages = model_outages(run.net, conversion, requested, given["probability"], given["islanding"])
-    settings = Settings(
-        given["method"], run.solver, run.progress, given["tol"], given["max_iterations"], n_jobs
-    )
-    return _Study(conversion, outages, _problem(conversion.grid, outages, given), settings)
-
-
-def _problem(grid: Grid, outages: OutageList, given: Mapping[str, Any]) -> Problem:
-    branches, units, mode = grid.branches, grid.units, given["mode"]
-    if mode == "preventive":
-        drastic = emergency = or_default(branches.emergency_limit, branches.limit)
-    else:
-        drastic = or_default(branches.drastic_limit, given["da_factor"] * branches.limit)
-        emergency = or_default(branches.emergency_limit, given["se_factor"] * branches.limit)
-    penalty = given["overload_penalty"]
-    if penalty == 0:
-        drastic = emergency = np.full(len(branches), np.inf)
-    size = np.where(
-        units.open_above | units.open_below, np.inf, np.maximum(np.abs(units.lower), np.abs(units.upper))
-    )
-    # Zero times infinity is no movement.
-    with np.errstate(invalid="ignore"):
-        ramp = (
-            or_default(units.ramp_per_minute, size * given["ramp_percent_per_min"] / 100)
-            * given["ramp_minutes"]
-        )
-    return Problem(
-        grid,
-        outages.outages,
-        outages.probability,
-        _RECOURSE[mode],
-        drastic,
-        emergency,
-        ramp=or_default(ramp, 0.0),
-        voll=or_default(grid.fixed.voll, given["voll"]),
-        max_shed=grid.fixed.max_shed * (mode == "risk"),
-        pickup=_pickup(grid, given["pickup"]),
-        penalty=penalty or None,
-    )
-
-
-def _pickup(grid: Grid, rule: str) -> Floats:
-    units = grid.units
-    if rule == "slack_weight":
-        weights = units.slack_weight * (units.et != "dcline")
-        if not weights.any():
-            raise InputError(
-                "pickup='slack_weight' needs a slack_weight above zero on some ext_grid, gen or sgen."
-            )
-        return weights
-    generating = np.isin(units.et, GENERATING_TABLES) & (units.upper > units.lower)
-    # A unit with no upper limit outweighs all others, for as long as it is there.
-    return generating * np.where(units.open_above, 1e12 * grid.power_scale, np.maximum(units.upper, 0.0))
+    if samples is not None:
+        problem = wind_problem(net, conversion.grid, samples, wind)
+        warn_of_doubts(net, samples, problem)
+        conversion = replace(conversion, grid=problem.grid)
+    listed = model_outages(net, conversion, requested, outages.probability, outages.islanding)
+    data = outage_problem(conversion.grid, listed, outages)
+    return _Study(conversion, listed, data, problem, Method(method, outages.processes))

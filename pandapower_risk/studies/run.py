@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
@@ -18,17 +18,20 @@ from threadpoolctl import ThreadpoolController
 
 from .. import registry
 from ..checks.costs import check_costs
+from ..checks.doubts import warn_of_set_points, warn_of_stored_energy
 from ..checks.elements import check_elements
 from ..checks.faults import Faults, suggestion
 from ..dispatch.diagnosis import require_open_ranges
 from ..errors import InputError, warn
-from ..grid.angles import with_angle_limits
 from ..grid.extract import Conversion, convert
 from ..grid.ppc import Net
+from ..loop.search import Settings
 from ..lp.model import Solver
 from ..progress import Progress
+from ..results.fingerprint import fingerprint
 from ..results.state import Tables, clear_results
 from .constraints import side_constraints
+from .options import SolveOptions
 
 # pandapower's time series and control loops hand their own arguments on to the run function.
 _FROM_PANDAPOWER = {
@@ -50,13 +53,6 @@ def require_net(net: object) -> None:
         )
 
 
-def with_defaults(study: Callable[..., Any], *arguments: Any, **options: Any) -> dict[str, Any]:
-    """Every argument that the study would see in this call."""
-    call = inspect.signature(study).bind(*arguments, **options)
-    call.apply_defaults()
-    return call.arguments
-
-
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
@@ -65,31 +61,32 @@ def _thread_pools() -> ThreadpoolController:
 class Run:
     """One call of a study. Faults are gathered in `faults` until `convert` raises them together."""
 
-    def __init__(self, net: Net, study: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
+    def __init__(
+        self, net: Net, study: Callable[..., Any], options: SolveOptions, keywords: Iterable[str]
+    ) -> None:
         self.net, self.name, self._started = net, study.__name__, time.monotonic()
-        self._arguments, faults = arguments, Faults()
+        self._options, faults = options, Faults()
         self.faults = faults
         known = [name for name in inspect.signature(study).parameters if name != "kwargs"]
-        for name in arguments["kwargs"].keys() - _FROM_PANDAPOWER:
+        for name in set(keywords) - _FROM_PANDAPOWER - set(known):
             faults.add(f"{self.name} has no argument {name!r}.{suggestion(name, known)}")
-        faults.choice("solver", arguments["solver"], registry.catalogue("risk_lp_backends"))
-        faults.number("tol", arguments["tol"], 0.0, 1.0, "()")
-        faults.whole("max_iterations", arguments["max_iterations"])
-        if arguments["time_limit"] is not None:
-            faults.number("time_limit", arguments["time_limit"], ends="[]")
-        if arguments["progress"] is not None:
-            faults.flag("progress", arguments["progress"])
+        options.check(faults)
         check_elements(net, faults)
         check_costs(net, faults)
-        self.progress = Progress(self.name, None if faults.found else arguments["progress"])
+        self.progress = Progress(self.name, None if faults.found else options.progress)
 
     @property
-    def solver(self) -> Solver:
-        seconds = self._arguments["time_limit"]
-        backend = registry.catalogue("risk_lp_backends")[self._arguments["solver"]]
-        return Solver(backend, self._started + (np.inf if seconds is None else seconds))
+    def settings(self) -> Settings:
+        options = self._options
+        backend = registry.catalogue("risk_lp_backends")[options.solver]
+        solver = Solver(
+            backend, self._started + (np.inf if options.time_limit is None else options.time_limit)
+        )
+        return Settings(
+            solver, self.progress, options.tol, options.max_iterations, options.on_limit == "keep"
+        )
 
-    def convert(self) -> Conversion:
+    def convert(self, *, one_period: bool = True) -> Conversion:
         constraints = []
         try:
             for offer in registry.manager.hook.risk_constraints(net=self.net, study=self.name):
@@ -97,8 +94,11 @@ class Run:
         except InputError as error:
             self.faults.add(str(error))
         self.faults.raise_any()
+        warn_of_set_points(self.net)
+        if one_period:
+            warn_of_stored_energy(self.net)
         conversion = convert(self.net)
-        grid = with_angle_limits(self.net, conversion.grid)
+        grid = conversion.grid
         require_open_ranges(grid)
         if len(grid.branches) and np.isinf(grid.branches.size).all():
             warn(
@@ -108,12 +108,20 @@ class Run:
             grid = replace(grid, side=side_constraints(self.net, grid, constraints))
         return replace(conversion, grid=grid)
 
-    def commit(self, tables: Tables, objective: float) -> None:
+    def commit(self, tables: Tables, objective: float, stopped: str | None = None) -> None:
+        """`stopped` names the limit that ended the search, if its plan is kept."""
         history = np.array(self.progress.history).reshape(-1, 3)
         history[~np.isfinite(history)] = np.nan
         tables["res_convergence"] = pd.DataFrame(history, columns=["lower_bound", "upper_bound", "seconds"])
-        tables["res_risk"]["solver"] = self._arguments["solver"]
-        tables["res_risk"]["seconds"] = time.monotonic() - self._started
+        risk = tables["res_risk"]
+        risk["optimal"], risk["stopped_by"] = not stopped and bool(risk.gap.notna().all()), stopped or ""
+        risk["fingerprint"] = fingerprint(self.net)
+        risk["solver"], risk["seconds"] = self._options.solver, time.monotonic() - self._started
+        if stopped:
+            warn(
+                f"The plan is NOT proved optimal: {self.name} was stopped by {stopped} at a gap of {risk.gap[0]:.3g}. "
+                "It is feasible, and has no prices."
+            )
         results: dict[str, Any] = {**tables, "res_cost": float(objective), "OPF_converged": True}
         solved = copy.copy(self.net)
         solved.update(results)
@@ -130,12 +138,18 @@ class Run:
 
 @contextmanager
 def running(
-    net: Net, study: Callable[..., Any], arguments: Mapping[str, Any], *, writes: bool = True
+    net: Net,
+    study: Callable[..., Any],
+    options: SolveOptions,
+    keywords: Iterable[str],
+    *,
+    writes: bool = True,
 ) -> Iterator[Run]:
+    """`keywords` are the names of further arguments that the caller gave."""
     require_net(net)
     if writes:
         clear_results(net)
-    run = Run(net, study, arguments)
+    run = Run(net, study, options, keywords)
     try:
         # The matrices are too small to gain from threads, which only get in each other's way.
         with _thread_pools().limit(limits=1):

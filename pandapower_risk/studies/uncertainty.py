@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints, or_default
+from ..arrays import Bools, Floats, Ints, or_default
 from ..checks.faults import Faults
 from ..errors import InputError, listing, warn
+from ..grid.extract import Conversion
 from ..grid.model import Grid
 from ..grid.ppc import Net
-from ..grid.tables import dispatched, numbers
-from ..io.cells import read_cells
+from ..grid.tables import UNLIMITED_MW, dispatched, numbers
 from ..io.names import ElementNames, Key
-from ..io.samples import parse_samples, warn_of_odd_sizes
-from ..wind.problem import WindProblem
+from ..io.samples import load_samples, warn_of_odd_sizes
+from ..wind.problem import Policy, WindProblem
+from .options import WindOptions
+from .run import Run
 
 MOST_VALUES = 50_000_000
 MOST_SOURCES = 200
@@ -39,7 +41,7 @@ class Samples:
 def as_table(samples: Any, net: Net) -> pd.DataFrame | None:
     """The samples as a DataFrame; None where they are no kind of table."""
     if isinstance(samples, str | os.PathLike):
-        return parse_samples(read_cells(samples), net)
+        return load_samples(samples, net)
     samples = (
         getattr(samples, "df", samples) if not isinstance(samples, pd.DataFrame | pd.Series) else samples
     )
@@ -57,9 +59,27 @@ def is_stream(samples: Any) -> bool:
     )
 
 
+def curtailable(net: Net, keys: list[Key]) -> Bools:
+    controllable = {et: set(net[et].index[dispatched(et, net[et])]) for et in {et for et, _ in keys}}
+    return np.array([index in controllable[et] for et, index in keys], dtype=bool)
+
+
+def _column(net: Net, keys: list[Key], column: str, default: float) -> Floats:
+    values = {et: numbers(net[et], column, default) for et in {et for et, _ in keys}}
+    return np.array([values[et][net[et].index.get_loc(index)] for et, index in keys])
+
+
 def set_points(net: Net, keys: list[Key]) -> Floats:
-    rows = [net[et].loc[[index]] for et, index in keys]
-    return np.array([(numbers(row, "p_mw") * numbers(row, "scaling", 1.0))[0] for row in rows])
+    """What each element's errors are added to. A curtailable farm's is a decision, and counts as zero."""
+    return np.where(
+        curtailable(net, keys), 0.0, _column(net, keys, "p_mw", np.nan) * _column(net, keys, "scaling", 1.0)
+    )
+
+
+def source_set_points(net: Net, problem: WindProblem, policy: Policy) -> Floats:
+    return set_points(net, [problem.grid.fixed.key(at) for at in problem.sources]) + problem.dispatched(
+        policy.output
+    )
 
 
 def check_samples(net: Net, samples: Any, errors: bool, weights: Any, faults: Faults) -> Samples | None:
@@ -86,7 +106,7 @@ def check_samples(net: Net, samples: Any, errors: bool, weights: Any, faults: Fa
         )
         return None
     before = len(faults.found)
-    keys, values = _elements(net, list(table.columns), faults), _values(table, faults)
+    keys, values = _elements(net, list(table.columns), errors, faults), _values(table, faults)
     chances = _weights(weights, table, faults)
     if len(faults.found) > before:
         return None
@@ -95,25 +115,30 @@ def check_samples(net: Net, samples: Any, errors: bool, weights: Any, faults: Fa
     return Samples(keys, values[chances > 0], chances[chances > 0] / chances.sum())
 
 
-def _elements(net: Net, labels: list[Any], faults: Faults) -> list[Key]:
+def _elements(net: Net, labels: list[Any], errors: bool, faults: Faults) -> list[Key]:
     names, keys = ElementNames(net, ("sgen", "load")), []
-    controllable = {
-        (et, index) for et in ("sgen", "load") for index in net[et].index[dispatched(et, net[et])]
-    }
     for label in labels:
         try:
             key = names.find(label)
         except InputError as error:
             faults.add(f"samples, column {label!r}: {error}")
             continue
-        if key in controllable:
-            faults.add(
-                f"samples, column {label!r}: {key[0]} {key[1]} is controllable. An uncertain element must not be."
-            )
+        if curtailable(net, [key])[0] and (problem := _curtailment_problem(net, key, errors)):
+            faults.add(f"samples, column {label!r}: {key[0]} {key[1]} is controllable. {problem}")
         if key in keys:
             faults.add(f"samples, column {label!r}: an earlier column is also for {key[0]} {key[1]}.")
         keys.append(key)
     return keys
+
+
+def _curtailment_problem(net: Net, key: Key, errors: bool) -> str:
+    if key[0] != "sgen":
+        return "An uncertain load must not be."
+    if not errors:
+        return "That makes it a curtailable farm, whose samples must be forecast errors, with errors=True."
+    if not _column(net, [key], "max_p_mw", np.inf)[0] < UNLIMITED_MW:
+        return "That makes it a curtailable farm, which needs its forecast in max_p_mw."
+    return ""
 
 
 def _values(table: pd.DataFrame, faults: Faults) -> Floats:
@@ -153,36 +178,65 @@ def source_positions(grid: Grid, keys: list[Key]) -> Ints:
     return np.array([grid.fixed.positions.get(key, [-1])[0] for key in keys], dtype=np.int64)
 
 
+def prepare_wind(run: Run, wind: WindOptions, alpha: float | None) -> tuple[Conversion, WindProblem, Samples]:
+    samples = check_samples(run.net, wind.samples, bool(wind.errors), wind.weights, run.faults)
+    conversion = run.convert()
+    assert samples is not None
+    problem = wind_problem(run.net, conversion.grid, samples, wind, alpha)
+    warn_of_doubts(run.net, samples, problem)
+    return conversion, problem, samples
+
+
 def wind_problem(
-    grid: Grid, samples: Samples, alpha: float | None, beta: float, gamma: float, participation: bool
+    net: Net, grid: Grid, samples: Samples, wind: WindOptions, alpha: float | None = None
 ) -> WindProblem:
+    """Its grid holds the forecast, which is the samples' mean."""
+    grid = _with_curtailable_farms(grid, samples.keys)
     sources = source_positions(grid, samples.keys)
     live = sources >= 0
     if not live.any():
         raise InputError("Every element in samples is out of service or cut off, so nothing is uncertain.")
-    sources = sources[live]
-    injections = samples.values[:, live] * grid.fixed.sign[sources]
+    sources, fixed = sources[live], grid.fixed
+    injections = samples.values[:, live] * fixed.sign[sources]
     # Measured from the first sample, a constant column comes out as exactly no error.
     errors = injections - injections[0]
     mean = samples.weights @ errors
-    forecast = grid.fixed.injection.copy()
+    forecast, max_shed = fixed.injection.copy(), fixed.max_shed.copy()
     forecast[sources] = injections[0] + mean
-    fixed = replace(grid.fixed, injection=forecast)
-    branch_levels = or_default(grid.branches.beta, beta)
-    levels = np.concatenate([or_default(grid.units.gamma, gamma), branch_levels])
+    sheddable = (
+        (fixed.et[sources] == "load") * _column(net, samples.keys, "max_shed_percent", 100.0)[live] / 100
+    )
+    max_shed[sources] = sheddable * np.maximum(-forecast[sources], 0.0)
+    levels = np.concatenate(
+        [or_default(grid.units.gamma, wind.gamma), or_default(grid.branches.beta, wind.beta)]
+    )
     return WindProblem(
-        replace(grid, fixed=fixed),
+        grid.with_fixed(replace(fixed, injection=forecast, max_shed=max_shed)),
         sources,
         np.ascontiguousarray(errors - mean),
         samples.weights,
         alpha,
         levels,
-        participation,
+        wind.policy == "participation",
     )
 
 
+def _with_curtailable_farms(grid: Grid, keys: list[Key]) -> Grid:
+    """Such a farm is a unit that takes no share, and beside it a fixed element that carries its error."""
+    units, fixed = grid.units, grid.fixed
+    farms = np.array([units.positions[key][0] for key in keys if key in units.positions], dtype=np.int64)
+    if not len(farms):
+        return grid
+    own = {name: getattr(units, name)[farms] for name in ("et", "element", "node", "sign")}
+    own |= dict.fromkeys(("injection", "voll", "max_shed"), np.zeros(len(farms)))
+    takes_share = units.takes_share & ~np.isin(np.arange(len(units)), farms)
+    fixed = replace(fixed, **{name: np.append(getattr(fixed, name), values) for name, values in own.items()})
+    return replace(grid, units=replace(units, takes_share=takes_share)).with_fixed(fixed)
+
+
 def warn_of_doubts(net: Net, samples: Samples, problem: WindProblem) -> None:
-    warn_of_odd_sizes(net, samples.keys, samples.values)
+    whole = ~curtailable(net, samples.keys)
+    warn_of_odd_sizes(net, list(itertools.compress(samples.keys, whole)), samples.values[:, whole])
     idle = [
         f"{et} {index}"
         for (et, index), at in zip(samples.keys, source_positions(problem.grid, samples.keys))
@@ -195,7 +249,7 @@ def warn_of_doubts(net: Net, samples: Samples, problem: WindProblem) -> None:
     levels = {
         "alpha": problem.alpha or 0.0,
         "beta": problem.levels[count:][limited].max(initial=0.0),
-        "gamma": problem.levels[:count][problem.flexible].max(initial=0.0),
+        "gamma": problem.levels[:count][problem.responsive].max(initial=0.0),
     }
     effective = 1 / (problem.weights @ problem.weights)
     thin = {name: level for name, level in levels.items() if effective * (1 - level) < _LEAST_IN_TAIL - 1e-6}
@@ -206,56 +260,3 @@ def warn_of_doubts(net: Net, samples: Samples, problem: WindProblem) -> None:
             f"{effective * (1 - level):.3g}, so the risk is poorly measured. Use at least "
             f"{np.ceil(_LEAST_IN_TAIL / (1 - level) - 1e-6):.0f} samples, or a lower level."
         )
-
-
-class SampleStream:
-    """Batches of samples that are never held whole. It keeps their mean, and a uniform sample of their rows."""
-
-    KEPT_ROWS = 20_000
-    _PILOT_ROWS = 200
-
-    def __init__(self, net: Net, batches: Iterable[Any], errors: bool, random: np.random.Generator) -> None:
-        self._net, self._errors, self._random = net, errors, random
-        self.keys: list[Key] = []
-        self.count = 0
-        self._batches = self._read(iter(batches))
-        self._pilot: list[Floats] = []
-        while self.count < self._PILOT_ROWS and (batch := next(self._batches, None)) is not None:
-            self._pilot.append(batch)
-        if not self._pilot:
-            raise InputError("samples is a stream with no batch in it.")
-
-    def _read(self, batches: Iterator[Any]) -> Iterator[Floats]:
-        for number, batch in enumerate(batches):
-            if isinstance(batch, pd.DataFrame) and not len(batch):
-                continue
-            faults = Faults()
-            samples = check_samples(self._net, batch, self._errors, None, faults)
-            if samples is None:
-                raise InputError(f"In batch {number} of the stream: " + " ".join(faults.found))
-            if not self.keys:
-                self.keys, self._total, self._kept = (
-                    samples.keys,
-                    np.zeros(len(samples.keys)),
-                    samples.values[:0],
-                )
-            if set(samples.keys) != set(self.keys):
-                raise InputError(f"Batch {number} of the stream has other columns than the first.")
-            values = samples.values[:, [samples.keys.index(key) for key in self.keys]]
-            self._keep(values)
-            yield values
-
-    def _keep(self, values: Floats) -> None:
-        room = self.KEPT_ROWS - len(self._kept)
-        self._kept = np.vstack([self._kept, values[:room]]) if room else self._kept
-        slots = self._random.integers(0, self.count + 1 + np.arange(len(values)))[room:]
-        self._kept[slots[slots < self.KEPT_ROWS]] = values[room:][slots < self.KEPT_ROWS]
-        self._total, self.count = self._total + values.sum(axis=0), self.count + len(values)
-
-    def kept(self) -> Samples:
-        """The rows kept so far, shifted to the mean of all that were read."""
-        values = self._kept + (self._total / self.count - self._kept.mean(axis=0))
-        return Samples(self.keys, values, np.full(len(values), 1 / len(values)))
-
-    def __iter__(self) -> Iterator[Floats]:
-        return itertools.chain(self._pilot, self._batches)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from ..arrays import Floats
 from ..dispatch.nominal import Prices
 from .problem import WindProblem
@@ -22,6 +24,26 @@ class Duals:
     """The objective's slope in each share."""
     reserve: Floats
     """For each island and signal, the price of a whole share."""
+    through_outages: Floats | float = 0.0
+    """What each share is worth for the limits after outages."""
+    direct_outages: Floats | float = 0.0
+    """What each source's error costs on those limits, before any unit responds."""
+
+    @classmethod
+    def unknown(cls, problem: WindProblem) -> Duals:
+        limits, sources = problem.direct.shape
+        shapes = (
+            (2, limits),
+            (limits, sources),
+            (len(problem.grid.units), sources),
+            problem.signal_demand.shape,
+        )
+        limit, pull, exposure, reserve = (np.full(shape, np.nan) for shape in shapes)
+        return cls(problem, Prices.unknown(problem.grid), limit, pull, exposure, reserve)
+
+    @property
+    def branch_limits(self) -> Floats:
+        return self.limit[:, len(self.problem.grid.units) :]
 
     def by_signal(self, by_source: Floats) -> Floats:
         return by_source @ (self.problem.to_signal > 0)
@@ -33,7 +55,10 @@ class Duals:
     @cached_property
     def _through_branches(self) -> Floats:
         grid = self.problem.grid
-        return grid.node_to_unit @ grid.network.weighted_factors(self.pull[len(grid.units) :])
+        return (
+            grid.node_to_unit @ grid.network.weighted_factors(self.pull[len(grid.units) :])
+            + self.through_outages
+        )
 
     def paid(self, locational: bool) -> Floats:
         """What each unit earns for a whole share of each signal."""
@@ -51,4 +76,4 @@ class Duals:
         if problem.participation:
             # By Euler's theorem, a signal's price splits among its sources as their errors weigh in the tails.
             price = (shares * (self.exposure - self.pull[: len(shares)] - self._through_branches)).sum(axis=0)
-        return price + locational * (self.pull * problem.direct).sum(axis=0)
+        return price + locational * ((self.pull * problem.direct).sum(axis=0) + self.direct_outages)

@@ -1,4 +1,4 @@
-"""The statement of both wind studies.
+"""The data of both wind studies.
 
 Units follow g = output - shares @ error. Each unit's output and each branch's flow is a *limit*: its
 CVaR in either direction must stay within bounds. The objective is the CVaR of F(g), or else F(output).
@@ -26,6 +26,12 @@ class Policy:
     output: Floats
     shares: Floats
     """A row for each unit, and a column for each source of error."""
+
+    def toward(self, other: Policy, step: float) -> Policy:
+        return Policy(
+            self.output + step * (other.output - self.output),
+            self.shares + step * (other.shares - self.shares),
+        )
 
 
 @dataclass(frozen=True)
@@ -134,6 +140,11 @@ class WindProblem:
         """Each unit's MW for one standard deviation of each signal."""
         return shares[:, np.unique(self.signal_of, return_index=True)[1]] * self.signal_mw
 
+    def dispatched(self, output: Floats) -> Floats:
+        """For each source, the output to which it is dispatched: zero unless it is a curtailable farm."""
+        units = [self.grid.units.positions.get(self.grid.fixed.key(at), [-1])[0] for at in self.sources]
+        return np.append(output, 0.0)[units]
+
     def values(self, output: Floats) -> Floats:
         """Each limit's value at the forecast."""
         return np.concatenate([output, self.grid.flows(output)])
@@ -179,16 +190,28 @@ class WindProblem:
 
     def margins(self, sensitivity: Floats, limits: Ints) -> Floats:
         """The CVaR of some limits' deviation from the forecast: one row upward, one downward."""
-        directions = np.vstack([sensitivity[limits], -sensitivity[limits]])
+        return self.margins_along(sensitivity[limits], limits)
+
+    def margins_along(self, directions: Floats, limits: Ints) -> Floats:
+        """The same, given how just these limits change with each error."""
+        directions = np.vstack([directions, -directions])
         margins: Floats = (directions * self.tail_means(directions, np.tile(self.levels[limits], 2))).sum(
             axis=1
         )
         return margins.reshape(2, -1)
 
+    def spread(self, directions: Floats) -> Floats:
+        """The standard deviation of the errors along each direction."""
+        return np.sqrt(np.maximum(np.einsum("ij,ij->i", directions @ self.covariance, directions), 0.0))
+
+    @cached_property
+    def reach(self) -> Floats:
+        """For each limit, the most standard deviations that a margin can be: Cantelli's bound holds for CVaR too."""
+        return np.sqrt(self.levels / (1 - self.levels))
+
     def widest_margins(self, sensitivity: Floats) -> Floats:
-        """A bound on every margin that needs no pass over the samples (Cantelli's, which holds for CVaR too)."""
-        variance = np.maximum(((sensitivity @ self.covariance) * sensitivity).sum(axis=1), 0.0)
-        return np.sqrt(variance * self.levels / (1 - self.levels))
+        """A bound on every margin that needs no pass over the samples."""
+        return self.spread(sensitivity) * self.reach
 
     def excess(self, policy: Policy) -> Floats:
         """By how much each limit's CVaR passes its upper and its lower bound. Exact wherever it is positive."""

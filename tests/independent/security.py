@@ -31,9 +31,12 @@ def rsced_objective(
     overload_penalty=None,
     islanding="skip",
     pickup="capacity",
+    wind=None,
 ):
-    """`outages` is a list of lists of (et, index). Returns None where the problem is infeasible."""
+    """`outages` is a list of lists of (et, index), and `wind` a `joint.Wind`. Returns None where infeasible."""
     data, model = read(net), Model()
+    errors = wind.policy(model, data) if wind else None
+    flow_limits = errors.power_flow if wind else power_flow
     branches, units, fixed = data.branches, data.units, data.fixed
     if outages is None:
         outages = [[key] for key in zip(branches.et, branches.element)]
@@ -54,7 +57,9 @@ def rsced_objective(
     )
 
     output = model.variables(len(units), data.lower, data.upper)
-    power_flow(model, data, [(data.unit_map, output)], data.fixed_map @ data.fixed_mw, normal)
+    if wind:
+        errors.unit_limits(output, data.lower, data.upper)
+    flow_limits(model, data, [(data.unit_map, output)], data.fixed_map @ data.fixed_mw, normal)
     fuel = model.fuel(data, output)
     totals = [([(np.ones((1, 1)), fuel)], 0.0)]
     for elements in outages:
@@ -69,12 +74,15 @@ def rsced_objective(
         remains = ~_members(fixed, elements) & ~blacked_out
         unit_map, constant = data.unit_map * alive, data.fixed_map @ (data.fixed_mw * remains)
 
+        if wind:
+            after_outage = errors.after(left, part, alive, remains, weight)
+            flow_limits = after_outage.power_flow
         shares = np.zeros((data.buses, part.max() + 1))
         np.add.at(shares, (data.unit_bus, part[data.unit_bus]), weight * alive)
         held = shares.any(axis=0)[part]
         terms = [(unit_map * held[:, None], output), (shares, model.variables(shares.shape[1]))]
         limit = np.where(held[branches.start], emergency if mode == "preventive" else drastic, np.inf)
-        over = power_flow(model, data, terms, constant * held, limit, left, elastic)
+        over = flow_limits(model, data, terms, constant * held, limit, left, elastic)
         total, offset = [(np.ones((1, 1)), fuel)], 0.0
         if mode != "preventive":
             size = np.bincount(part) + 0.5 * (np.arange(part.max() + 1) == part[data.reference])
@@ -82,6 +90,8 @@ def rsced_objective(
             trips = unit_map[cut_off].any(axis=0)
             lower, upper = np.where(trips, np.minimum(data.lower, 0), data.lower), data.upper
             after = model.variables(len(units), lower, upper)
+            if wind:
+                after_outage.unit_limits(after, lower, upper)
             up = model.variables(len(units), 0, np.where(trips & (data.lower < 0), np.inf, ramp))
             down = model.variables(len(units), 0, np.where(trips, np.inf, ramp))
             model.add("eq", [(1, after), (-1, output), (-1, up), (1, down)], np.zeros(len(units)))
@@ -90,7 +100,7 @@ def rsced_objective(
                 len(fixed), 0, remains * np.where(free, np.abs(injection), sheddable * (mode == "risk"))
             )
             terms = [(unit_map, after), (-data.fixed_map * np.sign(data.fixed_mw), drop)]
-            over = np.append(over, power_flow(model, data, terms, constant, emergency, left, elastic))
+            over = np.append(over, flow_limits(model, data, terms, constant, emergency, left, elastic))
             if mode == "risk":
                 total = [(np.ones((1, 1)), model.fuel(data, after, alive)), (shed_cost[None], drop)]
                 # The columns name moves of the injection, which for a consumer is minus its p_mw.

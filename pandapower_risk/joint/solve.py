@@ -1,0 +1,56 @@
+"""One joint problem, solved by the chosen method."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from ..dispatch.nominal import new_model
+from ..loop.search import Settings
+from ..rsced.methods.extensive import Extensive
+from ..rsced.methods.search import NoSecureDispatch
+from ..rsced.methods.solve import Method, Solution, solution_of
+from ..rsced.problem import Problem
+from ..wind.duals import Duals
+from ..wind.methods.extensive import ExtensiveMargins
+from ..wind.methods.search import WindSolution
+from ..wind.problem import WindProblem
+from .diagnosis import explain
+from .extensive import ExtensiveOutageMargins
+from .search import JointSearch, policy_of
+from .statement import Forms, state_joint
+
+_EXTENSIVE = Forms(ExtensiveMargins, ExtensiveOutageMargins, Extensive)
+
+
+@contextmanager
+def searching(
+    problem: Problem, wind: WindProblem, alpha: float, method: Method, settings: Settings
+) -> Iterator[JointSearch]:
+    """A search whose workers end with the block. An infeasible master leaves it as a diagnosis."""
+    forms = _EXTENSIVE if method.name == "extensive" else Forms()
+    try:
+        with method.evaluator(problem, settings) as evaluator:
+            parts = state_joint(
+                new_model(problem.grid, settings.solver), evaluator.states, wind, alpha, forms
+            )
+            yield JointSearch(*parts, evaluator, settings)
+    except NoSecureDispatch:
+        raise explain(problem, wind, settings) from None
+
+
+def solve(
+    problem: Problem, wind: WindProblem, alpha: float, method: Method, settings: Settings
+) -> tuple[Solution, WindSolution]:
+    with searching(problem, wind, alpha, method, settings) as search:
+        optimum = search.minimise(alpha)
+        duals = Duals.unknown(wind)
+        if not search.stopped:
+            duals = replace(
+                search.duals, prices=replace(search.duals.prices, security=optimum.prices.security)
+            )
+        solution, chosen = solution_of(search, replace(optimum, prices=duals.prices))
+    return solution, WindSolution(
+        policy_of(chosen.trial), solution.lower_bound, duals, search.rounds, search.stopped
+    )

@@ -1,0 +1,1 @@
+"""What all studies share: a model made of parts, and the one loop that solves it."""

@@ -1,0 +1,41 @@
+"""An LP, and the parts that are attached to it."""
+
+from __future__ import annotations
+
+from ..arrays import Ints
+from ..lp.model import Lp
+
+
+class Part:
+    """Adds columns and rows to a model when it is made. Most of its rows are held back until they are broken."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.lp = model, model.lp
+        model.parts.append(self)
+
+    def tighten(self) -> bool:
+        """Add what the last solution breaks and is cheap to find. False if there is nothing."""
+        return False
+
+    def forget(self, rows: Ints) -> None:
+        """These rows were dropped from the LP."""
+
+
+class Model:
+    def __init__(self, lp: Lp) -> None:
+        self.lp = lp
+        self.parts: list[Part] = []
+
+    def solve(self) -> bool:
+        """Solve until no part tightens. False where the LP is infeasible."""
+        while self.lp.solve():
+            if not sum(part.tighten() for part in self.parts):
+                return True
+        return False
+
+    def prune(self, patience: int) -> None:
+        """Drop the cuts that were slack at the last `patience` calls. Call it after a solve."""
+        dropped = self.lp.drop_idle_rows(patience)
+        if len(dropped):
+            for part in self.parts:
+                part.forget(dropped)

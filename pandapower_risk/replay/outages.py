@@ -1,0 +1,80 @@
+"""A joint result's outages and recourse, on other samples."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats
+from ..grid.extract import Conversion
+from ..grid.model import Grid
+from ..grid.ppc import Net
+from ..hookspecs import Contingency
+from ..joint.assessment import breaches
+from ..joint.handover import Handovers
+from ..joint.policy_margins import PolicyMargins
+from ..results.security import resource_signs
+from ..rsced.recourse.states import ContingencyState, Trial
+from ..studies.options import OutageOptions
+from ..studies.outage_list import model_outages
+from ..studies.outage_problem import outage_problem
+from ..studies.rsced import runrsced
+from ..wind.problem import Policy, WindProblem
+
+_LIMIT_COLUMNS = (
+    *("contingency", "limit", "et", "element", "level"),
+    *("violation_probability", "mean_violation_mw", "worst_violation_mw", "cvar_mw"),
+)
+_OUTAGE_COLUMNS = ("name", "probability", "violation_probability", "worst_violation_mw")
+
+
+def outage_tables(
+    net: Net, conversion: Conversion, wind: WindProblem, policy: Policy
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each modelled outage, and one for each limit that a sample breaks after it."""
+    grid, risk, listed = wind.grid, net.res_risk.iloc[0], net.res_contingency.dropna(subset="cost")
+    options = OutageOptions.of_call(runrsced, risk[["mode", "da_factor", "se_factor", "pickup"]].to_dict())
+    requested = [
+        Contingency(
+            [(et, int(at)) for et, at in map(str.split, row.members.split(", "))],
+            row.name,
+            0.0,
+            row.one_circuit,
+        )
+        for row in listed.itertuples()
+    ]
+    modelled = model_outages(net, replace(conversion, grid=grid), requested, None, "balance")
+    problem, listed = outage_problem(grid, modelled, options), listed.iloc[modelled.rows]
+    trial = Trial.at(problem, policy.output, PolicyMargins(Handovers(wind), policy.shares))
+    keys = [elements.key(at) for elements in (grid.units, grid.branches) for at in range(len(elements))]
+    moves, outages, limits = dict(iter(net.res_recourse.groupby("contingency"))), [], []
+    for position, row in enumerate(listed.itertuples()):
+        state, worst = ContingencyState(problem, position), np.zeros(len(wind.weights))
+        move = _move(grid, moves.get(row.Index, net.res_recourse.iloc[:0]), state.lost_fixed)
+        for found in breaches(wind, state, trial, move):
+            worst = np.maximum(worst, found.excess.max(axis=0, initial=0.0))
+            for limit, excess, cvar in zip(found.limits, found.excess, found.cvar):
+                often = wind.weights @ (excess > 0)
+                sizes = wind.weights @ np.maximum(excess, 0.0) / often, excess.max(), cvar
+                limits.append((row.Index, found.kind, *keys[limit], wind.levels[limit], often, *sizes))
+        outages.append((row.name, row.probability, wind.weights @ (worst > 0), worst.max()))
+    by_limit = pd.DataFrame(limits, columns=_LIMIT_COLUMNS)
+    by_limit = by_limit.sort_values(
+        "violation_probability", ascending=False, kind="stable", ignore_index=True
+    )
+    return pd.DataFrame(outages, listed.index, _OUTAGE_COLUMNS), by_limit
+
+
+def _move(grid: Grid, rows: pd.DataFrame, lost_fixed: list[int]) -> Floats:
+    count, move = len(grid.units), np.zeros(len(grid.units) + len(grid.fixed))
+    for key, change in zip(zip(rows.et, rows.element), rows.delta_p_mw):
+        move[
+            grid.units.positions[key][0]
+            if key in grid.units.positions
+            else count + grid.fixed.positions[key][0]
+        ] = change
+    # Demand on a lost busbar is listed as shed, and is gone before any recourse.
+    move[count + np.array(lost_fixed, dtype=np.int64)] = 0.0
+    return move * resource_signs(grid)

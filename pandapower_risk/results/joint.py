@@ -1,0 +1,28 @@
+"""The tables of R-SCED with samples, which are those of both its parents."""
+
+from __future__ import annotations
+
+from ..arrays import Floats
+from ..lp.model import Solver
+from ..wind.methods.search import WindSolution
+from ..wind.problem import WindProblem
+from .settlement import surplus_columns
+from .state import Tables
+from .wind import add_policy_tables, reserve_settlement
+
+
+def joint_tables(
+    security: Tables,
+    problem: WindProblem,
+    solution: WindSolution,
+    base: Floats,
+    settlement: str,
+    solver: Solver,
+) -> Tables:
+    tables = dict(security)
+    measures = add_policy_tables(tables, problem, solution, base, settlement)
+    payments = tables["res_settlement"] = reserve_settlement(
+        problem, solution, settlement, solver, with_outages=True
+    )
+    tables["res_risk"] = tables["res_risk"].assign(**measures, **surplus_columns(payments))
+    return tables

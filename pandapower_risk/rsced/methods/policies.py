@@ -1,0 +1,76 @@
+"""The tuning of the search over outages. None of it can change the optimum, only the time to reach it."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from ...dispatch.nominal import Dispatch
+from ..problem import Problem
+
+
+class Damping:
+    """Plain cutting planes zigzag, so trials go only part of the way from the best plan to the master's."""
+
+    STEP = 0.3
+    BOLD_ROUNDS = 8
+    """Most studies end within this many rounds, and damping would only delay them."""
+    EVERY = 5
+    """Every so often the master's own solution is tried, since near the end it is the optimum."""
+
+    def __init__(self) -> None:
+        self._rounds = 0
+
+    def step(self) -> float:
+        """Call it once a round."""
+        self._rounds += 1
+        return 1.0 if self._rounds <= self.BOLD_ROUNDS or self._rounds % self.EVERY == 0 else self.STEP
+
+
+class Exploration:
+    """The region LP is worth its cost when trials stay in their regions, and for as long as it pays."""
+
+    SETTLED = 0.8
+    """The share of recourse problems that a stored region must answer."""
+    PAYS = 0.5
+    """The share of the gap that it must close. If it does not, it rests four times as long as before."""
+    LEAST_REST = 2
+
+    def __init__(self, enabled: bool) -> None:
+        self.due, self._enabled, self._wait, self._rest = False, enabled, 0, self.LEAST_REST
+
+    def observe(self, counts: Counter[str]) -> None:
+        self._wait -= 1
+        settled = counts["region_hits"] >= self.SETTLED * counts.total() > 0
+        self.due = self._enabled and self._wait <= 0 and settled
+
+    def judge(self, share_of_gap_closed: float) -> None:
+        self._rest = self.LEAST_REST if share_of_gap_closed > self.PAYS else 4 * self._rest
+        self.due, self._wait = False, self._rest
+
+
+class Precision:
+    """Quadratic costs are refined no further than the present gap needs."""
+
+    WIDEST_GAP = 1e-3
+    """Coarser pieces than this gap calls for would mislead the first cuts."""
+    NOMINAL_SHARE, RECOURSE_SHARE, FINAL_SHARE = 1 / 100, 1 / 30, 1 / 300
+    """The shares of the gap that the nominal tangents and the recourse may cost; and of tol, at the end."""
+
+    def __init__(self, problem: Problem, tol: float) -> None:
+        self._problem, self._tol = problem, tol
+        self._curvature = float(problem.grid.units.costs.quadratic.sum())
+
+    def set_tangents(self, dispatch: Dispatch, gap: float, size: float) -> None:
+        if self._curvature and self._problem.outages:
+            error = self.NOMINAL_SHARE * min(gap, self.WIDEST_GAP) * abs(size) * (gap > self._tol)
+            dispatch.width = max(dispatch.finest_width, np.sqrt(error / self._curvature))
+
+    def of_recourse(self, alpha: float, gap: float, size: float) -> float:
+        """How far, in money, an outage's cut may lie below its cost."""
+        if not self._curvature:
+            return 0.0
+        outage_weight = min(self._problem.probability.sum() / (1 - alpha), 1.0) or 1.0
+        share = max(self.RECOURSE_SHARE * min(gap, self.WIDEST_GAP), self.FINAL_SHARE * self._tol)
+        return float(share * max(abs(size), self._problem.grid.least_cost) / outage_weight)

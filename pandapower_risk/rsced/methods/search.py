@@ -1,0 +1,162 @@
+"""Critical region exploration with memory. Without the regions, it is Benders decomposition."""
+
+from __future__ import annotations
+
+from collections import Counter
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...dispatch.nominal import Prices
+from ...loop.search import EXACT, Search, Settings, close_gap
+from ..evaluation import Evaluation, Evaluator
+from ..recourse.states import Trial
+from ..security import Binding, Security
+from .policies import Damping, Exploration, Precision
+from .region_lp import RegionLp
+
+
+class NoSecureDispatch(Exception):
+    """The master is infeasible. The caller finds out why."""
+
+
+@dataclass(frozen=True)
+class Optimum:
+    evaluation: Evaluation
+    lower_bound: float
+    prices: Prices
+    binding: Binding
+
+
+class SecuritySearch(Search):
+    """Cuts and regions do not depend on alpha, so one search serves any number of levels."""
+
+    polishing_rounds = 6
+    CUT_PATIENCE = 5
+    """A cut that stays slack for this many rounds is dropped."""
+
+    def __init__(
+        self, security: Security, evaluator: Evaluator, settings: Settings, *, explore: bool = False
+    ) -> None:
+        super().__init__(settings, security.problem.grid.least_cost)
+        self.security, self.evaluator, self.problem = security, evaluator, security.problem
+        self.ends_exactly = not self.problem.grid.units.costs.curved
+        """Whether the bounds can meet to within rounding. Only then is the cost affine within a region."""
+        self.incumbent: Evaluation | None = None
+        self.region_lps, self._explore = 0, explore
+        self._precision = Precision(self.problem, self.tol)
+        self._last: tuple[Evaluation, float, bool] | None = None
+
+    def minimise(self, alpha: float, known: Evaluation | None = None) -> Optimum:
+        """The least CVaR. A `known` plan is returned if it proves to be optimal."""
+        grid = self.problem.grid
+        self.incumbent = self._known = known
+        self.lower, self.upper = -np.inf, known.risk(alpha) if known else np.inf
+        self._damping, self._exploration = Damping(), Exploration(self._explore and self.ends_exactly)
+        self._sharp = False
+        self.security.minimise_cvar(alpha)
+        self._precision.set_tangents(
+            self.security.dispatch, known is None, grid.price_scale * grid.power_scale
+        )
+        close_gap(self)
+        assert self.incumbent is not None
+        prices = (Prices.unknown(grid), {}) if self.stopped else self.security.prices()
+        return Optimum(self.incumbent, min(self.lower, self.upper), *prices)
+
+    def solve_master(self) -> None:
+        if not self.solve_for_dispatch():
+            raise NoSecureDispatch
+        self.security.model.prune(self.CUT_PATIENCE)
+        self.lower = self.master_bound = self.security.lp.objective
+
+    def solve_for_dispatch(self) -> bool:
+        return self.security.model.solve()
+
+    def choosing_dispatch_alone(self, trial: Trial) -> AbstractContextManager[None]:
+        """Within this block, any other decision stays as it is in the trial."""
+        return nullcontext()
+
+    def proposal(self) -> Trial:
+        """The master's solution."""
+        return Trial.at(self.problem, self.security.dispatch.solution())
+
+    def between(self, best: Trial, proposal: Trial, step: float) -> Trial:
+        return Trial.at(self.problem, best.output + step * (proposal.output - best.output))
+
+    def try_plan(self) -> float:
+        gap, step = self.gap(self.upper, self.master_bound), self._damping.step()
+        self._tried: Evaluation | None = None
+        self._work = Counter[str]()
+        # With curved costs, a later plan goes better with the prices than an equally good earlier one.
+        if gap > EXACT or not (self.ends_exactly or self.incumbent is self._known):
+            trial, before = self.proposal(), self.evaluator.workers.counts
+            if self.incumbent is not None and step < 1 and gap > self.tol and not self._sharp:
+                trial = self.between(self.incumbent.trial, trial, step)
+            self._tried = self.evaluate(
+                trial, 0.0 if self._sharp else gap, with_regions=self._exploration.due
+            )
+            self._work = self.evaluator.workers.counts - before
+            self._keep_if_best(self._tried)
+        return self.gap(self.upper, self.master_bound)
+
+    def evaluate(self, trial: Trial, gap: float, *, with_regions: bool = False) -> Evaluation:
+        alpha = self.security.alpha
+        accuracy = self._precision.of_recourse(alpha, gap, self.security.lp.objective)
+        everything = self.problem.savings_count(alpha)
+        if self._last is not None and not with_regions:
+            last, last_accuracy, had_everything = self._last
+            if (
+                last_accuracy <= 2 * accuracy
+                and had_everything == everything
+                and self.same(last.trial, trial)
+            ):
+                return last
+        evaluation = self.evaluator.evaluate(trial, alpha, accuracy, with_regions=with_regions)
+        self._last = evaluation, accuracy, everything
+        return evaluation
+
+    def same(self, first: Trial, second: Trial) -> bool:
+        return bool(np.abs(first.output - second.output).max() <= 1e-3 * self.problem.grid.tolerance_mw)
+
+    def _keep_if_best(self, evaluation: Evaluation) -> None:
+        risk = evaluation.risk(self.security.alpha)
+        if evaluation.feasible and risk < self.upper + (not self.ends_exactly) * EXACT * abs(risk):
+            self.incumbent, self.upper = evaluation, risk
+
+    def prove(self) -> bool:
+        dispatch = self.security.dispatch
+        return self.gap(self.upper, self.lower) <= self.tol and (
+            dispatch.width == dispatch.finest_width or not self.polishes
+        )
+
+    def cut(self) -> bool:
+        gap, tried = self.gap(self.upper, self.master_bound), self._tried
+        self._precision.set_tangents(self.security.dispatch, gap, self.master_bound)
+        if tried is None:
+            return False
+        if self._exploration.due and tried is self.incumbent:
+            self._explore_regions(tried)
+            return True
+        self._exploration.observe(self._work)
+        learnt = self.security.learn(tried) > 0
+        self._sharp &= not learnt
+        return learnt
+
+    def sharpen(self) -> bool:
+        """The next trial is the master's own solution, at full precision."""
+        self._precision.set_tangents(self.security.dispatch, 0.0, 0.0)
+        self._sharp, was_sharp = True, self._sharp
+        return not was_sharp
+
+    def _explore_regions(self, evaluation: Evaluation) -> None:
+        """Problem (2.6): minimise over the critical regions of the best plan."""
+        upper = self.upper
+        self.region_lps += 1
+        self.security.learn(evaluation, everything=True)
+        regions = RegionLp(self.security, self.evaluator.screen, evaluation)
+        with regions.confined():
+            if regions.solve() and (found := self.evaluate(self.proposal(), 0.0)) is not evaluation:
+                self.security.learn(found)
+                self._keep_if_best(found)
+        self._exploration.judge((upper - self.upper) / max(upper - self.lower, 1e-300))

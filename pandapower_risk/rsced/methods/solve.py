@@ -1,0 +1,101 @@
+"""One R-SCED problem, solved by the chosen method."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from ...arrays import Floats, Ints
+from ...dispatch.nominal import Prices, new_model, require_bounded
+from ...loop.search import Settings
+from ..evaluation import Evaluation, Evaluator
+from ..plan import Plan, make_plan
+from ..problem import Problem
+from ..security import Binding, Security
+from ..statement import state_rsced
+from .classic import Classic
+from .diagnosis import explain
+from .extensive import Extensive
+from .search import NoSecureDispatch, Optimum, SecuritySearch
+from .ties import least_expected
+
+METHODS = ("cre", "benders", "extensive", "cre_classic")
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str = "cre"
+    n_jobs: int = 1
+
+    @property
+    def form(self) -> type[Security]:
+        return Extensive if self.name == "extensive" else Security
+
+    def evaluator(self, problem: Problem, settings: Settings) -> Evaluator:
+        return Evaluator(problem, settings.solver, use_regions=self.name != "benders", n_jobs=self.n_jobs)
+
+
+@dataclass(frozen=True)
+class Solution:
+    plan: Plan
+    lower_bound: float
+    prices: Prices
+    binding: Binding
+    worst_flows: Floats
+    worst_causes: Ints
+    """Both have one row for the state before recourse, and one for the state after it."""
+    counts: Counter[str]
+    stopped: str | None
+
+
+@contextmanager
+def searching(problem: Problem, alpha: float, method: Method, settings: Settings) -> Iterator[SecuritySearch]:
+    """A search whose workers end with the block. An infeasible master leaves it as a diagnosis."""
+    with _evaluating(problem, method, settings) as evaluator:
+        security = state_rsced(new_model(problem.grid, settings.solver), evaluator.states, alpha, method.form)
+        yield SecuritySearch(security, evaluator, settings, explore=method.name == "cre")
+
+
+@contextmanager
+def _evaluating(problem: Problem, method: Method, settings: Settings) -> Iterator[Evaluator]:
+    try:
+        with method.evaluator(problem, settings) as evaluator:
+            yield evaluator
+    except NoSecureDispatch:
+        raise explain(problem, settings) from None
+
+
+def solve(problem: Problem, alpha: float, method: Method, settings: Settings) -> Solution:
+    if method.name != "cre_classic":
+        with searching(problem, alpha, method, settings) as search:
+            return solution_of(search, search.minimise(alpha))[0]
+    with _evaluating(problem, method, settings) as evaluator:
+        classic = Classic(evaluator, settings)
+        optimum = classic.minimise(alpha)
+    counts = Counter(iterations=classic.rounds, region_lps=classic.rounds)
+    return _solution(evaluator, optimum, optimum.evaluation, alpha, counts, None)
+
+
+def solution_of(search: SecuritySearch, optimum: Optimum) -> tuple[Solution, Evaluation]:
+    chosen = least_expected(search, optimum)
+    counts = Counter(iterations=search.rounds, region_lps=search.region_lps)
+    return _solution(search.evaluator, optimum, chosen, search.security.alpha, counts, search.stopped), chosen
+
+
+def _solution(
+    evaluator: Evaluator,
+    optimum: Optimum,
+    chosen: Evaluation,
+    alpha: float,
+    counts: Counter[str],
+    stopped: str | None,
+) -> Solution:
+    grid = evaluator.problem.grid
+    require_bounded(grid, chosen.trial.output)
+    plan = make_plan(evaluator.problem, chosen, alpha)
+    moves = {outage: action.dense_move(grid) for outage, action in plan.actions.items() if len(action.moved)}
+    worst = evaluator.screen.worst_flows(chosen.trial, moves)
+    counts += evaluator.workers.counts
+    return Solution(plan, optimum.lower_bound, optimum.prices, optimum.binding, *worst, counts, stopped)

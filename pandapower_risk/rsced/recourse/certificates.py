@@ -1,0 +1,119 @@
+"""The cuts that multipliers prove. Each is the tangent of a Lagrangian, and so holds however they were found."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, clip
+from ..problem import MoveLimits, RecourseCosts
+from .cuts import Cut, Multipliers
+from .program import Rows, Solved, best_reply, cost_change, range_prices
+from .states import ContingencyState, Start
+
+
+def lagrangian(
+    rates: RecourseCosts, move_limits: MoveLimits, start: Start, rows: Rows, duals: Floats
+) -> tuple[Floats, Floats, float, Floats]:
+    """The resources' prices and best reply to them, and the bound on the recourse cost with its slope."""
+    price = duals @ rows.factors
+    reply, slope = best_reply(rates, move_limits, start.output, price)
+    bound = (
+        cost_change(rates, start.output, reply)
+        - price @ reply
+        + duals @ rows.rhs
+        - np.abs(duals) @ rows.limit
+    )
+    return price, reply, float(bound), slope
+
+
+def drastic_cut(state: ContingencyState, start: Start, branches: Ints, weights: Floats, value: float) -> Cut:
+    """The tangent of a weighted sum of flows before recourse, whose value at the trial is given."""
+    factors, by_part = state.drastic_factors(branches, start.distribution)
+    return Cut(
+        value,
+        weights @ factors,
+        Multipliers(state.position, weights @ by_part, branches, -weights, len(branches)),
+    )
+
+
+def optimality_cut(
+    state: ContingencyState,
+    move_limits: MoveLimits,
+    start: Start,
+    solved: Solved,
+    forced: Floats,
+    fuel: float,
+) -> Cut:
+    """`fuel` is the cost at `start`, which the units have reached by their `forced` moves."""
+    problem, slope, rows = state.problem, solved.slope, solved.rows
+    costs, value = problem.recourse_costs, solved.bound + fuel * (problem.recourse == "priced")
+    if forced.any():
+        step = forced[: len(slope)]
+        slope = clip(slope, np.where(step < 0, costs.down, -np.inf), np.where(step > 0, -costs.up, np.inf))
+    multipliers = _multipliers(state, rows, solved.duals)
+    if start.margins is not None:
+        ranges = range_prices(costs.fuel, move_limits, solved.price[: len(slope)] + slope)
+        multipliers = replace(multipliers, ranges=ranges * state.alive)
+    if problem.penalty is not None and rows.squeeze.any():
+        # Such a branch pays the whole penalty, and what its flow does not bear falls on both margins alike.
+        squeezed = np.flatnonzero(rows.squeeze)
+        half = (problem.penalty - np.abs(solved.duals[state.part_count + squeezed])) / 2
+        branches = np.append(multipliers.branches, np.tile(rows.branches[squeezed], 2))
+        multipliers = replace(
+            multipliers, branches=branches, weights=np.append(multipliers.weights, [half, -half])
+        )
+        value += problem.penalty * rows.squeeze.sum()
+    return Cut(value, slope * state.alive, multipliers)
+
+
+def feasibility_cut(
+    state: ContingencyState, move_limits: MoveLimits, start: Start, solved: Solved, is_hard: Bools
+) -> Cut | None:
+    """The same basis, priced by hard excess alone. None unless that proves the excess unavoidable."""
+    problem, rows, vertex = state.problem, solved.rows, solved.vertex
+    cost = np.append(np.zeros(solved.program.moves), np.outer(is_hard, [0.0, 1.0, -1.0]))
+    duals = cost[vertex.basis] @ vertex.inverse
+    # Only the hard rows can prove anything; a soft one gives way at no cost.
+    duals = np.where(is_hard & (np.abs(duals) > 1e-11), duals, 0.0)
+    price, _, bound, slope = lagrangian(problem.no_costs, move_limits, start, rows, duals)
+    if bound < 10 * problem.grid.tolerance_mw:
+        return None
+    multipliers = _multipliers(state, rows, duals)
+    if start.margins is not None:
+        ranges = range_prices(problem.no_costs.fuel, move_limits, price[: len(slope)] + slope)
+        multipliers = replace(multipliers, ranges=ranges * state.alive)
+    return Cut(bound, slope * state.alive, multipliers, feasibility=True)
+
+
+def squeeze_cut(state: ContingencyState, rows: Rows) -> Cut:
+    """A branch's two margins together cannot exceed the span of its hard limit."""
+    worst = rows.squeeze.argmax()
+    multipliers = Multipliers(
+        state.position, np.zeros(state.part_count), rows.branches[[worst, worst]], np.array([0.5, -0.5])
+    )
+    return Cut(rows.squeeze[worst], np.zeros(len(state.alive)), multipliers, feasibility=True)
+
+
+def range_cut(state: ContingencyState, move_limits: MoveLimits, output: Floats) -> Cut | None:
+    """Where margins leave a unit no output within its ramp, the cut that says so."""
+    lowest, highest = output - move_limits.ramp_down, output + move_limits.ramp_up
+    overlap = np.maximum(lowest, move_limits.lower) - np.minimum(highest, move_limits.upper)
+    stuck = overlap > state.problem.margin_tolerance
+    if not stuck.any():
+        return None
+    ranges = stuck * np.array([move_limits.upper <= highest, move_limits.lower >= lowest], dtype=float)
+    multipliers = Multipliers(state.position, np.zeros(state.part_count), NO_INTS, NO_FLOATS, 0, ranges)
+    return Cut(overlap[stuck].sum(), ranges[0] - ranges[1], multipliers, feasibility=True)
+
+
+def _multipliers(state: ContingencyState, rows: Rows, duals: Floats) -> Multipliers:
+    parts, weights = duals[: state.part_count], duals[state.part_count :]
+    if not state.plain:
+        # Where all load is shed, any price from VoLL up is a dual. Demand there is worth no more than VoLL.
+        worth = np.zeros(len(parts))
+        np.maximum.at(worth, state.part[state.grid.fixed.node], state.problem.recourse_costs.drop)
+        parts = np.where(state.dead, clip(parts, 0.0, worth), parts)
+    used = weights != 0
+    return Multipliers(state.position, parts, rows.branches[used], weights[used])

@@ -1,0 +1,195 @@
+"""Cutting planes on the samples' tails, with a working set of units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import NO_INTS, Floats
+from ...dispatch.diagnosis import economic_dispatch
+from ...dispatch.nominal import new_model, require_bounded
+from ...loop.search import Search, Settings, close_gap
+from ..centring import Centring
+from ..duals import Duals
+from ..margins import Margins
+from ..problem import Policy, WindProblem
+from ..statement import state_wind
+from .bias import Bias
+from .diagnosis import explain, require_room
+from .extensive import ExtensiveMargins
+from .repair import Repair
+from .working_set import WorkingSet
+
+
+@dataclass(frozen=True)
+class WindSolution:
+    policy: Policy
+    lower_bound: float
+    duals: Duals
+    iterations: int
+    stopped: str | None = None
+
+
+def solve_wind(problem: WindProblem, method: str, settings: Settings) -> WindSolution:
+    search = WindSearch(problem, method, settings)
+    close_gap(search)
+    policy = search.best
+    assert policy is not None
+    require_bounded(problem.grid, policy.output)
+    even = Policy(policy.output, shares_by_headroom(problem, policy.output))
+    if problem.allows(even) and problem.objective(even) <= search.upper + search.rounding:
+        policy = even
+    return WindSolution(
+        policy, search.lower, search.duals or Duals.unknown(problem), search.rounds, search.stopped
+    )
+
+
+class WindSearch(Search):
+    polishing_rounds = 25
+    CUT_PATIENCE = 12
+    """A cut that stays slack for this many rounds is dropped."""
+    STEP = 0.4
+    """Tails are taken this far from the best policy toward the master's, which keeps them from zigzagging."""
+
+    def __init__(self, problem: WindProblem, method: str, settings: Settings) -> None:
+        grid, solver = problem.grid, settings.solver
+        super().__init__(settings, grid.least_cost)
+        self._problem, self._merit = problem, np.inf
+        self._margins = state_wind(
+            new_model(grid, solver), problem, ExtensiveMargins if method == "extensive" else Margins
+        )
+        forecast = economic_dispatch(grid, solver)
+        # By Jensen's inequality, no policy costs less than the forecast alone.
+        self.lower, self._forecast = forecast.lp.objective, forecast.solution()
+        size = max(abs(self.lower), grid.price_scale * grid.power_scale)
+        self.rounding = 1e-13 * size
+        self.best: Policy | None = None
+        self.duals: Duals | None = None
+        """Those that prove the bound, once it is within tol."""
+        self._working_set, self._repair = WorkingSet(problem, forecast), Repair(problem, forecast)
+        self._set_bias(Bias.within(self.tol, problem, size))
+        self._working_set.open(self._margins)
+        self._centring, self._patience = None, 0
+        if method == "cuts":
+            self._centring = Centring(
+                problem, self._working_set.admission, solver, settings.progress, self.tol
+            )
+            self._patience = self._centring.patience(len(self._margins.working))
+
+    def solve_master(self) -> None:
+        if self._centring and self._patience <= 0 and self._centre(self._centring):
+            return
+        self._patience -= 1
+        while not self._margins.model.solve():
+            if not self._working_set.widen(self._margins):
+                raise explain(self._margins, self.settings.solver)
+        self._margins.model.prune(self.CUT_PATIENCE)
+
+    def try_plan(self) -> float:
+        if self.duals is not None:
+            return 0.0
+        problem, margins, duals = self._problem, self._margins, self._margins.duals()
+        self._admitted = False
+        self._entering = self._working_set.promising(
+            margins, duals, duals.unit_price, self._bias.noise(problem)
+        )
+        point = self._point = margins.policy()
+        self._excess, self._inner = (
+            problem.excess(point),
+            self.best.toward(point, self.STEP) if self.best else point,
+        )
+        worst = self._excess.max()
+        self._consider(
+            point if worst <= problem.tolerance_mw else self._repair.policy_near(self._inner, worst)
+        )
+        if problem.curved_objective and problem.allows(self._inner):
+            self._consider(self._inner)
+        # Half of tol is left for the bias.
+        return np.inf if len(self._entering) else 2 * self.gap(self._merit, margins.lp.objective)
+
+    def prove(self) -> bool:
+        margins = self._margins
+        if self.duals is None:
+            self._price(Bias())
+            if margins.model.solve():
+                objective, duals = margins.lp.objective, margins.duals()
+                gain, self._admitted = self._working_set.prove(margins, duals, duals.unit_price)
+                self.lower, self._entering = max(self.lower, objective - gain), NO_INTS
+                if not self._admitted and self.gap(self.upper, self.lower) <= self.tol:
+                    self.duals = duals
+                self._set_bias(self._bias if self._admitted else self._bias.weaker())
+        return self.duals is not None
+
+    def cut(self) -> bool:
+        margins = self._margins
+        added = margins.separate(self._point, self._excess, self._inner)
+        if self._problem.curved_objective:
+            added += margins.refine_costs(self._point, self.tol * max(abs(self.lower), self.least_size) / 20)
+        if len(self._entering):
+            margins.admit(self._entering)
+        return bool(added or len(self._entering) or self._admitted)
+
+    def sharpen(self) -> bool:
+        """Each proof that fails has weakened the bias."""
+        return not self._bias.spent(self._problem)
+
+    def _price(self, bias: Bias) -> None:
+        self._margins.dispatch.minimise_fuel(1 + bias.on_fuel)
+        self._margins.price_size(bias.on_size)
+
+    def _set_bias(self, bias: Bias) -> None:
+        self._bias, self._merit = bias, np.inf
+        self._price(bias)
+        self._consider(self.best)
+
+    def _consider(self, policy: Policy | None) -> None:
+        """Keep a feasible policy if it is the best so far."""
+        if policy is not None:
+            cost = self._problem.objective(policy)
+            merit = cost + self._bias.cost(self._problem, policy)
+            if merit <= self._merit + self.rounding:
+                self.best, self._merit, self.upper = policy, merit, cost
+
+    @np.errstate(all="ignore")
+    def _centre(self, centring: Centring) -> bool:
+        """Whether an estimate of the optimum closes the gap. If not, the master starts afresh with its cuts."""
+        working, found = self._margins.working, None
+        while len(working):
+            candidates, working = centring.candidates(working, self._forecast), NO_INTS
+            for found in candidates:
+                if found.strained and self.best is None:
+                    require_room(centring.master(found), self.settings.solver)
+                lower, working = centring.bound(found)
+                self.lower = max(self.lower, lower)
+                for policy in (found.tidy, found.policy):
+                    self._consider_near(policy)
+                    if self.gap(self.upper, lower) <= self.tol:
+                        self.duals = found.duals
+                        return True
+                if found.strained or len(working):
+                    break
+        if found:
+            self._margins = centring.master(found)
+            self._price(self._bias)
+        return False
+
+    def _consider_near(self, policy: Policy) -> None:
+        problem = self._problem
+        if problem.allows(policy):
+            self._consider(policy)
+        if problem.balances(policy.shares):
+            self._consider(
+                self._repair.policy_near(policy, max(problem.excess(policy).max(), problem.tolerance_mw))
+            )
+
+
+def shares_by_headroom(problem: WindProblem, output: Floats) -> Floats:
+    """What an operator would pick where nothing binds: each unit in proportion to the room it has both ways."""
+    units = problem.grid.units
+    room = np.minimum(output - units.lower, units.upper - output) + 1e-13 * (units.upper - units.lower)
+    room = (problem.supply * (problem.responsive & (units.et != "dcline")) * problem.usable(room))[
+        problem.source_island
+    ].T
+    shares = room / np.maximum(room.sum(axis=0), 1e-300)
+    return np.where(shares > 1e-11, shares, 0.0)

@@ -1,0 +1,63 @@
+"""Few units take shares at the optimum, so the master holds a working set, and the rest must be proved idle."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ...dispatch.nominal import Dispatch
+from ..admission import Admission
+from ..duals import Duals
+from ..margins import Margins
+from ..problem import WindProblem
+
+
+class WorkingSet:
+    UNITS_AT_ONCE = 8
+    """Each brings a column for every signal, and changes the prices by which the next ones are judged."""
+    FIRST_RANGE = 6
+    """The first units' ranges add up to this many standard deviations of the errors, which is as a rule enough."""
+
+    def __init__(self, problem: WindProblem, forecast: Dispatch) -> None:
+        """`forecast` is the solved economic dispatch. Its marginal units come first."""
+        grid, units = problem.grid, problem.grid.units
+        self._problem, self.admission = problem, Admission(problem)
+        price = grid.node_to_unit @ forecast.prices().nodal(grid)
+        margin = np.maximum(
+            units.costs.slope(units.lower) - price, price - units.costs.slope(units.upper, from_left=True)
+        )
+        self._order = np.argsort(np.maximum(margin, 0), kind="stable")
+
+    def _waiting(self, margins: Margins) -> Ints:
+        return self._order[np.isin(self._order, margins.outsiders)]
+
+    def open(self, margins: Margins) -> None:
+        problem, waiting = self._problem, self._waiting(margins)
+        ranges = np.cumsum((problem.upper - problem.lower)[waiting])
+        enough = max(
+            np.searchsorted(ranges, self.FIRST_RANGE * problem.signal_mw.sum()) + 1, self.UNITS_AT_ONCE
+        )
+        if len(waiting):
+            margins.admit(waiting if problem.curved_objective else waiting[:enough])
+
+    def widen(self, margins: Margins) -> bool:
+        """For an infeasible master. False if every unit is in it already."""
+        waiting = self._waiting(margins)
+        if len(waiting):
+            margins.admit(waiting[: 2 * len(margins.working)])
+        return bool(len(waiting))
+
+    def promising(self, margins: Margins, duals: Duals, price: Floats, noise: float) -> Ints:
+        return self.admission.promising(
+            margins.outsiders, price, duals.response_value, self.UNITS_AT_ONCE, noise
+        )
+
+    def prove(self, margins: Margins, duals: Duals, price: Floats) -> tuple[float, bool]:
+        """What outsiders could gain on an unbiased master. Those that stand in the way are admitted, if any."""
+        outsiders, value = margins.outsiders, duals.response_value
+        unproved = self.admission.unproved(outsiders, price, value, margins.cost_tail())
+        gain = self.admission.conceded(outsiders).sum()
+        if len(unproved):
+            gain += self.admission.largest_gain(value)[unproved].sum()
+            margins.admit(unproved[: 4 * self.UNITS_AT_ONCE])
+        return float(gain), bool(len(unproved))
