@@ -11,7 +11,7 @@ import pandapower as pp
 from ..errors import InputError
 from ..grid.ppc import Net
 from . import matpower
-from .cells import Source, decode, read_bytes
+from .text import Source, decode, read_bytes
 
 _PANDAPOWER = {
     ".p": "from_pickle",

@@ -14,10 +14,11 @@ from ..grid.model import OUTAGE_TABLES
 from ..grid.ppc import Net
 from ..hookspecs import Contingency
 from ..probability import outage_probability
-from .cells import NAMELESS, Cells, Source, frame_cells, read_cells
+from .cells import NAMELESS, Cells, frame_cells, read_cells
 from .matpower import is_matlab_file, read_change_table
 from .names import ElementNames, plain
 from .numerals import decimal_mark, to_number
+from .text import Source
 
 _COLUMNS = {
     **dict.fromkeys(("et", "type", "element_type", "table"), "et"),
@@ -146,6 +147,8 @@ def _read_row(cells: Cells, row: int, values: dict[str, Any], names: ElementName
     if chance is None and found:
         if len(found) == 1:
             raise cells.error(row, next(iter(found)), "rate_per_year and repair_hours go together.")
+        if not math.isfinite(math.prod(map(float, found.values()))):
+            raise cells.error(row, "rate_per_year", "this, times repair_hours, is no finite number.")
         chance = float(outage_probability(found["rate_per_year"], found["repair_hours"], exclusive=False))
     one_circuit = _TRUTH.get(plain(values.get("one_circuit", "")))
     if one_circuit is None:

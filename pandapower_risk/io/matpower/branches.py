@@ -131,6 +131,7 @@ def _add_charging(net: Net, case: Case, rows: Floats, trafos: Ints) -> None:
         net,
         np.column_stack(_ends(case, rows)).ravel(),
         q_mvar=-np.column_stack([at_each_end / rows[:, Branch.TAP] ** 2, at_each_end]).ravel(),
+        vn_kv=case.kv(rows[:, [Branch.F_BUS, Branch.T_BUS]].ravel()),
         name=[f"charging of trafo {index}, {side}" for index in trafos for side in ("hv", "lv")],
         in_service=np.repeat(rows[:, Branch.BR_STATUS] > 0, 2),
     )

@@ -18,6 +18,8 @@ from .fields import LABELS, LEAST_COLUMNS, as_labels, as_matrix, check_fields, i
 
 # pandapower allocates an array as long as the largest bus index.
 _LARGEST_BUS_NUMBER = 10**8
+# pandapower creates each dcline and ext_grid by itself, in some milliseconds.
+_MOST_SINGLE_ELEMENTS = 5000
 _ASSUMED_KV = 110.0
 _VERSION_2_COLUMNS = {"gen": Gen.APF + 1, "branch": Branch.ANGMAX + 1}
 # Version 1's columns: the input alone, then with the results of a power flow or an OPF.
@@ -66,6 +68,9 @@ def checked_case(fields: Mapping[str, Any], name: str, first_bus: int) -> Case:
         raise InputError(f"{name}: baseMVA must be one positive number.")
     if not len(matrices["bus"]) or not len(matrices["gen"]):
         raise InputError(f"{name} needs a bus and a generator.")
+    references = (matrices["bus"][:, Bus.BUS_TYPE] == BusType.REF).sum()
+    if max(references, len(matrices["dcline"])) > _MOST_SINGLE_ELEMENTS:
+        raise InputError(f"{name} has more than {_MOST_SINGLE_ELEMENTS} reference buses or dclines.")
     is_version_1 = _is_version_1(fields.get("version"), matrices["gen"], matrices["branch"], name)
     for key, width in _VERSION_2_COLUMNS.items():
         matrix = _version_1_input(matrices[key], key, name) if is_version_1 else matrices[key][:, :width]

@@ -10,7 +10,7 @@ from ...arrays import Floats
 from ...errors import InputError, listing, warn
 from ...grid.ppc import Net
 from ...hookspecs import Contingency
-from ..cells import Source
+from ..text import Source
 from .columns import Branch, Change, ChangedTable, ChangeType, Gen
 from .fields import as_matrix
 from .files import read_workspace

@@ -11,7 +11,7 @@ from typing import Any
 import scipy.io
 
 from ...errors import InputError, listing, warn
-from ..cells import Source, decode, read_bytes
+from ..text import Source, decode, read_bytes
 from .matlab.statements import Workspace, interpret
 
 # A version-1 file returns its matrices by position. Some older ones have no areas.
@@ -50,7 +50,8 @@ def read_fields(path: Source) -> Mapping[str, Any]:
         known = set(outputs) <= set(_VERSION_1_OUTPUTS) and "areas" not in outputs
         fields = outputs if known else _VERSION_1_OUTPUTS + outputs[len(_VERSION_1_OUTPUTS) :]
         return {"version": "1"} | {field: variables[output] for field, output in zip(fields, outputs)}
-    cases = {key: value for key, value in variables.items() if isinstance(value, dict) and "bus" in value}
+    structs = {key: value for key, value in variables.items() if isinstance(value, dict)}
+    cases = {key: value for key, value in structs.items() if key == "mpc" or "bus" in value}
     if not cases:
         return variables
     if len(cases) > 1 and "mpc" not in cases:

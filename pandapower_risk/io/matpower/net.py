@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
-import pandas as pd
 
 from ...errors import listing, warn
 from ...grid.network import components
@@ -16,7 +15,6 @@ from .branches import add_branches
 from .case import Case, checked_case
 from .columns import Branch, Bus, BusType
 from .costs import add_costs
-from .places import TABLES, case_places
 from .units import add_dclines, add_units
 
 # Any frequency gives the same susceptances back.
@@ -34,20 +32,16 @@ def case_to_net(fields: Mapping[str, Any], name: str, first_bus: int) -> Net:
         add_branches(net, case)
         add_costs(net, case, units, add_dclines(net, case))
     _warn_of_tied_references(case)
-    # Only until read_rts_gmlc uses case_places.
-    net["_from_ppc_lookups"] = {
-        key: pd.DataFrame(case_places(net, key), columns=["element_type", "element"]) for key in TABLES
-    }
     return net
 
 
 def _add_buses(net: Net, case: Case) -> None:
     bus = case.bus
-    index = case.bus_indices(bus[:, Bus.BUS_I])
+    index, kv = case.bus_indices(bus[:, Bus.BUS_I]), case.kv(bus[:, Bus.BUS_I])
     pp.create_buses(
         net,
         len(bus),
-        case.kv(bus[:, Bus.BUS_I]),
+        kv,
         index=index,
         name=case.labels["bus_name"],
         type="b",
@@ -61,7 +55,8 @@ def _add_buses(net: Net, case: Case) -> None:
     pp.create_loads(net, index[draws], active[draws], reactive[draws], controllable=False)
     pp.create_sgens(net, index[feeds], -active[feeds], -reactive[feeds], type="", controllable=False)
     shunted = (bus[:, Bus.GS] != 0) | (bus[:, Bus.BS] != 0)
-    pp.create_shunts(net, index[shunted], q_mvar=-bus[shunted, Bus.BS], p_mw=bus[shunted, Bus.GS])
+    # Left to itself, create_shunts can line the buses' voltages up with the wrong shunts.
+    pp.create_shunts(net, index[shunted], -bus[shunted, Bus.BS], bus[shunted, Bus.GS], vn_kv=kv[shunted])
 
 
 def _warn_of_tied_references(case: Case) -> None:
