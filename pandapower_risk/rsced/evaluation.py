@@ -74,12 +74,10 @@ class Evaluator:
         return Evaluation(trial, costs, insecure, responses, problem.distribution)
 
     def _drastic_limits(
-        self, trial: Trial, outages: Ints, branches: Ints, flows: Floats
+        self, trial: Trial, outages: Ints, branches: Ints, excess: Floats
     ) -> dict[int, Response]:
         """For each branch over its hard drastic limit, a feasibility cut from its worst outage."""
-        limit = self.problem.drastic_limit
-        over = np.flatnonzero(flows > limit[branches] + self.problem.tolerance_mw)
-        over = over[np.argsort(-flows[over] / limit[branches[over]], kind="stable")]
+        over = np.argsort(-excess / self.problem.drastic_limit[branches], kind="stable")
         worst = over[np.sort(np.unique(branches[over], return_index=True)[1])][:_DRASTIC_ROWS_AT_ONCE]
         self.problem.grid.factors(branches[worst])
         cuts: dict[int, list[Cut]] = {}

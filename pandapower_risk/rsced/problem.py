@@ -7,13 +7,14 @@ Minimise the CVaR of F(g), with probability p0, and of each outage's cost S_k(g)
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from ..arrays import Bools, Floats, clip
+from ..arrays import Bools, Floats, Ints, clip
 from ..grid.costs import Costs
 from ..grid.model import Grid
 from ..grid.outages import Outage, parts_after
@@ -80,6 +81,8 @@ class Problem:
     """Each unit's weight in making up a loss, before any recourse."""
     penalty: float | None
     imbalance_penalty: float | None = None
+    own_limits: Mapping[int, tuple[Ints, Floats]] = field(default_factory=dict)
+    """For some outages: branches, and the MW that replace their limits, a row for drastic and one for emergency."""
 
     @cached_property
     def distribution(self) -> Floats:

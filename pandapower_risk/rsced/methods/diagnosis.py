@@ -51,6 +51,7 @@ def elastic_problem(problem: Problem) -> Problem:
         recourse="none" if problem.recourse == "none" else "free",
         drastic_limit=problem.drastic_limit if hard else unlimited,
         emergency_limit=problem.emergency_limit if hard else unlimited,
+        own_limits=problem.own_limits if hard else {},
         penalty=1.0 + count,
         imbalance_penalty=10.0 * (1 + count),
     )

@@ -44,11 +44,10 @@ class Region:
         matrix, lower, upper = self.facets
         beyond = np.maximum(matrix @ step - upper, lower - matrix @ step) > problem.tolerance_mw
         found = [(matrix[beyond], lower[beyond], upper[beyond])]
-        stages = [(state.drastic_flows(start), problem.drastic_limit)]
+        stages = [(state.drastic_flows(start), state.drastic_limits(start).limit)]
         if problem.recourse != "none":
-            stages.append((state.flows_after(start, move), problem.emergency_limit))
+            stages.append((state.flows_after(start, move), state.emergency_limits(start).limit))
         for stage, ((flows, limit), (over, direction)) in enumerate(zip(stages, self.overloaded)):
-            limit = state.network.limits(limit)
             lower, upper = -limit, limit.copy()
             # A hard limit that the basis would exceed is met exactly, and must stay so.
             furthest = limit[over] if problem.penalty is None else np.inf

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, RowCache
-from .limits import FlowLimits
 from .states import ContingencyState, ContingencyStates, Start, Trial
 
 _BLOCK_ENTRIES = 150_000
@@ -15,7 +14,7 @@ _BLOCK_ENTRIES = 150_000
 _REACH = 0.05
 
 Pairs = tuple[Ints, Ints, Floats]
-"""Outages, branches, and the size of each branch's flow after that outage."""
+"""Outages, branches, and a number for each pair."""
 
 
 class Screen:
@@ -37,6 +36,7 @@ class Screen:
             ],
             dtype=bool,
         )
+        simple[list(problem.own_limits)] = False
         self._simple, self._compound = np.flatnonzero(simple), np.flatnonzero(~simple).tolist()
         self._lost = np.array([problem.outages[at].branches[0] for at in self._simple], dtype=np.int64)
         self._limit = np.minimum(problem.drastic_limit, problem.emergency_limit)
@@ -79,35 +79,35 @@ class Screen:
         return rows
 
     def overloads(self, trial: Trial) -> tuple[Pairs, Bools]:
-        """Pairs over the lesser post-outage limit, and the outages that need action of any kind.
-
-        Flows include their margins. Those of a derated branch are scaled up, to compare with its whole limit.
-        """
-        problem, limit = self._problem, self._limit + self._problem.tolerance_mw
+        """Pairs over the drastic limit, and the outages that need action of any kind."""
+        problem, tolerance = self._problem, self._problem.tolerance_mw
         columns, branches, factors = self._suspects(trial)
-        lost = self._lost[columns]
+        lost, limit = self._lost[columns], self._limit[branches] + tolerance
         after = trial.flows[branches] + factors * trial.flows[lost]
-        if trial.margins is not None:
-            after = trial.margins.peak_flows(after, branches, lost, factors, limit[branches])
-        over = np.flatnonzero(np.abs(after) > limit[branches])
-        found = [(self._simple[columns[over]], branches[over], np.abs(after[over]))]
+        peak = (
+            np.abs(after)
+            if trial.margins is None
+            else trial.margins.peak_flows(after, branches, lost, factors, limit)
+        )
         insecure = np.zeros(len(problem.outages), dtype=bool)
+        insecure[self._simple[columns[peak > limit]]] = True
+        excess = peak - problem.drastic_limit[branches]
+        over = np.flatnonzero(excess > tolerance)
+        found = [(self._simple[columns[over]], branches[over], excess[over])]
         for outage in self._compound:
             state = self._states[outage]
             start = state.start(trial)
-            excess = FlowLimits(state.network.limits(self._limit), start.margins).excess(
-                state.drastic_flows(start)
-            )
-            over = np.flatnonzero(excess > problem.tolerance_mw)
-            found.append(
-                (np.full(len(over), outage), over, limit[over] + state.network.per_circuit(excess)[over])
-            )
+            flows = state.drastic_flows(start)
+            excess = state.drastic_limits(start).excess(flows)
+            over = np.flatnonzero(excess > tolerance)
+            found.append((np.full(len(over), outage), over, excess[over]))
             insecure[outage] = (
-                not state.plain and problem.recourse != "none" and self._must_act(state, start, trial)
+                len(over) > 0
+                or (state.emergency_limits(start).excess(flows) > tolerance).any()
+                or (not state.plain and problem.recourse != "none" and self._must_act(state, start, trial))
             )
-        outages, branches, after = map(np.concatenate, zip(*found))
-        insecure[outages] = True
-        return (outages, branches, after), insecure
+        outages, branches, excess = map(np.concatenate, zip(*found))
+        return (outages, branches, excess), insecure
 
     def _must_act(self, state: ContingencyState, start: Start, trial: Trial) -> bool:
         """Whether an outage leaves a part out of balance, changes the cost, or pushes a unit out of its range."""

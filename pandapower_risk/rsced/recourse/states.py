@@ -115,10 +115,18 @@ class ContingencyState:
         return ~served
 
     def drastic_limits(self, start: Start) -> FlowLimits:
-        return FlowLimits(self.network.limits(self.problem.drastic_limit), start.margins)
+        return FlowLimits(self._limit(self.problem.drastic_limit, 0), start.margins)
 
     def emergency_limits(self, start: Start) -> FlowLimits:
-        return FlowLimits(self.network.limits(self.problem.emergency_limit), start.margins)
+        return FlowLimits(self._limit(self.problem.emergency_limit, 1), start.margins)
+
+    def _limit(self, usual: Floats, stage: int) -> Floats:
+        limit = self.network.limits(usual)
+        if self.position in self.problem.own_limits:
+            branches, own = self.problem.own_limits[self.position]
+            limit = limit.copy()
+            limit[branches] = own[stage]
+        return limit
 
     def move_limits(self, margins: StateMargins | None = None) -> MoveLimits:
         if margins is not None:
