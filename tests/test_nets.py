@@ -67,6 +67,13 @@ def test_a_transformer_that_pandapower_cannot_model_is_named():
         cost_of(net)
 
 
+def test_a_closed_switch_without_an_impedance_joins_its_buses():
+    net = every_element()
+    cost = cost_of(net)
+    net.switch["z_ohm"] = net.switch.z_ohm.replace(0.0, np.nan)
+    assert cost_of(net) == cost
+
+
 def test_a_shunt_without_a_voltage_takes_its_buses(case9):
     pp.create_shunt(case9, 4, 5.0)
     case9.shunt["vn_kv"] = np.nan

@@ -140,7 +140,8 @@ def test_check_ac_lists_what_dc_missed():
     assert (overload.element, overload.value, overload.limit) == pytest.approx(
         (0, state.res_line.loading_percent[0], 125)
     )
-    assert set(found.query("kind == 'voltage'").contingency) == {-1, 0, 1}
+    assert set(found.query("kind == 'voltage'").contingency) == {-1}
+    assert set(ppr.check_ac(net, repeat_nominal=True).query("kind == 'voltage'").contingency) == {-1, 0, 1}
 
 
 def test_check_ac_replays_a_lost_slack_and_islands():

@@ -16,7 +16,8 @@ from .injections import Columns, select
 from .model import BRANCH_TABLES, Branches, Grid, SideConstraints
 from .network import components, network_for
 from .ppc import BranchRows, Net, PowerFlowCase
-from .tables import BUS_COLUMNS, flags, normal_percent, numbers
+from .ratings import current_ratios, nameplate_mva
+from .tables import flags, normal_percent, numbers
 
 
 @dataclass(frozen=True)
@@ -131,33 +132,6 @@ def _references(island: Ints, is_reference: Bools, unit_nodes: Ints) -> Ints:
     return order[np.unique(island[order], return_index=True)[1]]
 
 
-def _ratings(net: Net, et: str) -> Floats:
-    """The MW of which `rundcopp` takes `max_loading_percent`: one row for each winding, one column for each element."""
-    table = net[et]
-    if et == "trafo3w":
-        return np.array([numbers(table, f"sn_{side}_mva") for side in ("hv", "mv", "lv")])
-    rating = numbers(table, "sn_mva")
-    if et == "line":
-        rating = numbers(table, "max_i_ka") * _bus_kv(net, table.from_bus) * np.sqrt(3)
-    return (rating * numbers(table, "df", 1.0) * numbers(table, "parallel", 1.0))[None]
-
-
-def _voltage_ratios(net: Net, et: str) -> Floats:
-    """How much higher pandapower's `loading_percent`, which is of the current, is than the share of `_ratings`."""
-    table = net[et]
-    bus_kv = np.array([_bus_kv(net, table[column]) for column in BUS_COLUMNS[et]])
-    if et == "impedance":
-        return np.ones((1, len(table)))
-    if et == "line":
-        return bus_kv[:1] / bus_kv.min(axis=0)
-    ratios = np.array([numbers(table, f"vn_{column[:2]}_kv") for column in BUS_COLUMNS[et]]) / bus_kv
-    return ratios if et == "trafo3w" else ratios.max(axis=0, keepdims=True)
-
-
-def _bus_kv(net: Net, buses: pd.Series) -> Floats:
-    return numbers(net.bus, "vn_kv")[net.bus.index.get_indexer(buses)]
-
-
 def _branches(net: Net, rows: BranchRows, kept: Bools) -> Branches:
     et, row, winding = rows.et[kept], rows.row[kept], rows.winding[kept]
     element = np.zeros(len(et), dtype=np.int64)
@@ -167,8 +141,8 @@ def _branches(net: Net, rows: BranchRows, kept: Bools) -> Branches:
         table, here = net[name], et == name
         element[here] = table.index.to_numpy()[row[here]]
         if name in BRANCH_TABLES:
-            rating[here] = _ratings(net, name)[winding[here], row[here]]
-            voltage_ratio[here] = _voltage_ratios(net, name)[winding[here], row[here]]
+            rating[here] = nameplate_mva(net, name)[winding[here], row[here]]
+            voltage_ratio[here] = current_ratios(net, name).max(axis=0)[winding[here], row[here]]
             normal[here] = normal_percent(name, table)[row[here]]
             emergency[here] = numbers(table, "max_loading_percent_nminus1")[row[here]]
             drastic[here] = numbers(table, "max_loading_percent_drastic")[row[here]]

@@ -1,4 +1,4 @@
-"""The bridge to pandapower's own branch model. No other module uses its private names."""
+"""The bridge to pandapower's own branch model. Only this module and `ac_case` know its private names."""
 
 from __future__ import annotations
 
@@ -100,22 +100,15 @@ class PowerFlowCase:
         for et in ("bus", *BUS_COLUMNS):
             edited = et in _EDITED_IN_PLACE and len(net[et])
             shadow[et] = with_plain_types(net[et].copy() if edited else net[et])
-        if "given_z_ohm" in net.switch:
-            shadow["switch"] = shadow.switch.assign(z_ohm=given(net.switch, "z_ohm"))
+        if len(net.switch):
+            shadow["switch"] = shadow.switch.assign(z_ohm=given(net.switch, "z_ohm", 0.0))
         if len(net.shunt):
             bus_kv = shadow.bus.vn_kv[shadow.shunt.bus].to_numpy()
             shadow.shunt["vn_kv"] = or_default(numbers(net.shunt, "vn_kv"), bus_kv)
         net = shadow
         for et in _NEVER_IN_SERVICE:
             shadow[et] = net[et].iloc[:0]
-        call(
-            "auxiliary._init_rundcopp_options",
-            shadow,
-            check_connectivity=False,
-            switch_rx_ratio=DCOPP_SWITCH_RX,
-            delta=1e-10,
-            trafo3w_losses="hv",
-        )
+        self._set_options(shadow)
         live_buses = net.bus.index[flags(net.bus, "in_service", True)]
         shadow["_is_elements"] = {
             **{
@@ -142,6 +135,16 @@ class PowerFlowCase:
         self.node_count = len(ppc["bus"])
         self.node_in_service: Bools = ppc["bus"][:, idx_bus.BUS_TYPE] != idx_bus.NONE
         self.is_reference: Bools = ppc["bus"][:, idx_bus.BUS_TYPE] == idx_bus.REF
+
+    def _set_options(self, shadow: Net) -> None:
+        call(
+            "auxiliary._init_rundcopp_options",
+            shadow,
+            check_connectivity=False,
+            switch_rx_ratio=DCOPP_SWITCH_RX,
+            delta=1e-10,
+            trafo3w_losses="hv",
+        )
 
     def nodes(self, buses: pd.Series | pd.Index | list[int]) -> Ints:
         nodes: Ints = self._lookups["bus"][np.asarray(buses, dtype=np.int64)]

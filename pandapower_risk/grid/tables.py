@@ -31,6 +31,7 @@ _NO_POWER = {"p_mw": 0.0, "q_mvar": 0.0, "scaling": 1.0}
 _NEUTRAL = {
     **dict.fromkeys(("sgen", "load", "storage"), _NO_POWER),
     **dict.fromkeys(("ward", "xward"), dict.fromkeys(("ps_mw", "qs_mvar", "pz_mw", "qz_mvar"), 0.0)),
+    "switch": {"z_ohm": 0.0},
     "gen": {"p_mw": 0.0, "scaling": 1.0},
     "shunt": {"p_mw": 0.0, "q_mvar": 0.0, "step": 0.0},
     "motor": {"pn_mech_mw": 0.0, "loading_percent": 100.0, "efficiency_percent": 100.0}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from .. import registry
 from ..arrays import Floats, Ints
 from ..checks.faults import Faults, is_number, suggestion
 from ..errors import InputError, listing, warn
+from ..grid.busbars import BusbarOutage
 from ..grid.extract import Conversion
 from ..grid.model import BRANCH_TABLES, OUTAGE_TABLES, UNIT_TABLES
 from ..grid.network import components
@@ -130,7 +131,7 @@ def model_outages(
     net: Net, conversion: Conversion, requested: list[Contingency], probability: float | None, islanding: str
 ) -> OutageList:
     grid = conversion.grid
-    outages = [_outage(net, conversion, item) for item in requested]
+    outages = [grid_outage(net, conversion, item) for item in requested]
     status = np.array(
         [
             "inactive"
@@ -169,7 +170,7 @@ def model_outages(
     return OutageList(table, rows, tuple(outages[at] for at in rows), chances)
 
 
-def _outage(net: Net, conversion: Conversion, contingency: Contingency) -> Outage:
+def grid_outage(net: Net, conversion: Conversion, contingency: Contingency) -> Outage:
     grid, shares, units, fixed, busbars = conversion.grid, {}, [], [], []
     for key in contingency.elements:
         for branch in grid.branches.positions.get(key, ()):
@@ -217,12 +218,22 @@ def _with_busbars(net: Net, conversion: Conversion, outage: Outage, buses: list[
             f"The outage {outage.label} would part buses that closed switches join through bus {listing(buses)}. "
             "Give those switches a z_ohm, or name all the joined buses in the outage."
         )
-    return replace(
-        outage,
+    open_ended = []
+    for branch in shares:
+        if grid.branches.et[branch] == "line" and branch not in outage.branches:
+            lost = [
+                net.line.at[grid.branches.element[branch], column] in buses for column in BUS_COLUMNS["line"]
+            ]
+            if lost[0] != lost[1]:
+                open_ended.append((branch, int(lost[0])))
+    return BusbarOutage(
+        outage.label,
         branches=tuple(shares),
         shares=tuple(shares.values()),
         units=tuple({*outage.units, *positions(grid.units)}),
         fixed=tuple({*outage.fixed, *fixed}),
         blacked_out=tuple(blacked_out),
         nodes=tuple(nodes - surviving),
+        buses=tuple(buses),
+        open_ended=tuple(open_ended),
     )

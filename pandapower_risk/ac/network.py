@@ -1,0 +1,164 @@
+"""A grid's AC model, converted once, and its equations in each state."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pandapower.pypower import idx_brch, idx_bus
+
+from ..arrays import Bools, Floats, Ints, sum_by
+from ..errors import InputError, listing
+from ..grid.ac_case import PLANNED_TABLES, AcCase, Complexes, unsupported_options
+from ..grid.busbars import BusbarOutage
+from ..grid.extract import Conversion
+from ..grid.model import BRANCH_TABLES
+from ..grid.outages import Outage, parts_after
+from ..grid.ppc import Net
+from ..grid.ratings import current_ratios, nameplate_mva
+from ..grid.tables import numbers
+from .admittance import Equations, Pattern, complex_sum_by, seen_from
+from .sources import read_sources
+from .state import OperatingPoint
+
+
+@dataclass(frozen=True)
+class Configuration:
+    """One state, ready to solve."""
+
+    equations: Equations
+    bus_matrix: Floats
+    ports: Complexes
+    remaining: Floats
+    """The share of each branch that still joins its ends."""
+    island: Ints
+    live: Bools
+    held_pu: Floats
+    """Each node's voltage set point; NaN where it has none."""
+    running: Bools
+    """This and the next two are of the sources."""
+    slacks: Ints
+    source_mw: Floats
+
+
+class AcNetwork:
+    """`options` are those of `runpp`."""
+
+    def __init__(self, net: Net, conversion: Conversion, options: Mapping[str, Any]) -> None:
+        if unsupported := unsupported_options(net, options):
+            raise InputError(f"This AC power flow does not support runpp's option {listing(unsupported)}.")
+        self.grid = grid = conversion.grid
+        self.case, self.sources = AcCase(net, options), read_sources(net, conversion)
+        self.ends: Ints = np.array([grid.network.start, grid.network.end])
+        self.branch_matrix = self.case.branch_matrix[conversion.live_branches]
+        self._require_impedances()
+        self._ports, self._pattern = (
+            self.case.two_ports(self.branch_matrix),
+            Pattern(self.ends, grid.network.node_count),
+        )
+        self._case_nodes = np.flatnonzero(conversion.node_of >= 0)
+        self._bus_matrix = self.case.bus_matrix()[self._case_nodes]
+        self.base_kv: Floats = self._bus_matrix[:, idx_bus.BASE_KV]
+        self._stub_shunts = self._stubs(conversion.node_of)
+        self.rated_by_power = (grid.branches.et == "impedance") | (
+            (grid.branches.et != "line") & (self.case.options["trafo_loading"] == "power")
+        )
+        self.percent_per_mva = self._percent_per_mva(net, conversion)
+        """The loading at each end of the intact branches. A current counts as its MVA at nominal voltage."""
+        self._planned = np.isin(grid.fixed.et, (*PLANNED_TABLES, "dcline"))
+        loads, self._load_mvar = grid.fixed.et == "load", np.zeros(len(grid.fixed))
+        reactive = numbers(net.load, "q_mvar", 0.0) * numbers(net.load, "scaling", 1.0)
+        self._load_mvar[loads] = reactive[net.load.index.get_indexer(grid.fixed.element[loads])]
+
+    def _require_impedances(self) -> None:
+        columns = [idx_brch.BR_R, idx_brch.BR_X, idx_brch.BR_G, idx_brch.BR_B]
+        broken = np.flatnonzero(~np.isfinite(self.branch_matrix[:, columns]).all(axis=1))
+        if len(broken):
+            raise InputError(
+                f"{listing(map(self.grid.branches.label, broken))}: an AC power flow needs a finite resistance, "
+                "capacitance and conductance."
+            )
+
+    def _stubs(self, node_of: Ints) -> Complexes:
+        """The charging of lines to a bus out of service, which `runpp` keeps and the DC model has no use for."""
+        rows, matrix = self.case.branches(), self.case.branch_matrix
+        ends = np.array([rows.start, rows.end])
+        connected = self.case.node_in_service[ends]
+        stubs = (rows.et == "line") & (matrix[:, idx_brch.BR_STATUS] > 0) & (connected[0] != connected[1])
+        nodes = node_of[np.where(connected[0], *ends)]
+        stubs &= (nodes >= 0) & np.isfinite(matrix[:, [idx_brch.BR_R, idx_brch.BR_B]]).all(axis=1)
+        shunts = seen_from(self.case.two_ports(matrix[stubs]), connected[1, stubs])
+        return complex_sum_by(nodes[stubs], shunts, self.grid.network.node_count)
+
+    def _percent_per_mva(self, net: Net, conversion: Conversion) -> Floats:
+        rows, kept = self.case.branches(), conversion.live_branches
+        percent = np.full(self.ends.shape, np.nan)
+        for et in set(BRANCH_TABLES) & set(self.grid.branches.et):
+            here = self.grid.branches.et == et
+            winding, row = rows.winding[kept][here], rows.row[kept][here]
+            ratios, rating = current_ratios(net, et)[:, winding, row], nameplate_mva(net, et)[winding, row]
+            ratios = np.where(self.rated_by_power[here], ratios > 0, ratios)
+            percent[:, here] = 100 * ratios / np.where(rating > 0, rating, np.nan)
+        return percent
+
+    def configure(self, point: OperatingPoint, outage: Outage | None) -> Configuration:
+        outage = outage or Outage("nothing")
+        grid, sources, count = self.grid, self.sources, self.grid.network.node_count
+        remaining = np.ones(len(grid.branches))
+        remaining[list(outage.branches)] -= outage.shares
+        ports, bus = self._ports * remaining, self._bus_matrix_after(outage)
+        shunts = (bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / self.case.base_mva + self._stub_shunts
+        admittance_shunts = shunts.copy()
+        for branch, end in outage.open_ended if isinstance(outage, BusbarOutage) else ():
+            ports[end, end, branch] = seen_from(self._ports[:, :, branch], end)
+            shunts[self.ends[end, branch]] += ports[end, end, branch]
+        bus[:, idx_bus.GS], bus[:, idx_bus.BS] = np.array([shunts.real, shunts.imag]) * self.case.base_mva
+
+        parts = parts_after(grid, outage)
+        island = grid.network.island if parts is None else parts
+        running = ~np.isin(sources.unit, outage.units)
+        slacks = sources.slacks(running, island)
+        live = np.isin(island, island[sources.node[slacks]])
+        running &= live[sources.node]
+        holding = running & sources.holds_voltage
+        held = np.full(count, np.nan)
+        held[sources.node[slacks]] = sources.vm_pu[slacks]
+        held[sources.node[holding]] = sources.vm_pu[holding]
+        free = np.array([live, live & np.isnan(held)])
+        free[0, sources.node[slacks]] = False
+
+        source_mw = holding * sources.gain * point.output[sources.unit]
+        self._add_planned_demand(bus, point, outage)
+        equations = Equations(
+            self._pattern,
+            self._pattern.admittance(ports, admittance_shunts),
+            sum_by(sources.node, source_mw, count) / self.case.base_mva,
+            (bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD]) / self.case.base_mva,
+            bus[:, [idx_bus.CID_P, idx_bus.CID_Q]].T,
+            bus[:, [idx_bus.CZD_P, idx_bus.CZD_Q]].T,
+            free,
+        )
+        return Configuration(equations, bus, ports, remaining, island, live, held, running, slacks, source_mw)
+
+    def _bus_matrix_after(self, outage: Outage) -> Floats:
+        lost = [*map(self.grid.units.key, outage.units), *map(self.grid.fixed.key, outage.fixed)]
+        buses = outage.buses if isinstance(outage, BusbarOutage) else ()
+        if buses or any(et in PLANNED_TABLES for et, _ in lost):
+            return self.case.bus_matrix(lost, buses)[self._case_nodes]
+        return self._bus_matrix.copy()
+
+    def _add_planned_demand(self, bus: Floats, point: OperatingPoint, outage: Outage) -> None:
+        """As in pandapower, all that holds no voltage counts as demand."""
+        units, fixed = self.grid.units, self.grid.fixed
+        output, kept = point.output.copy(), np.ones(len(fixed))
+        output[self.sources.unit[self.sources.holds_voltage & (self.sources.unit >= 0)]] = 0.0
+        output[list(outage.units)], kept[list(outage.fixed)] = 0.0, 0.0
+        injection = kept * (
+            self._planned * point.injection - np.where(point.injection > 0, 1, -1) * point.dropped
+        )
+        bus[:, idx_bus.PD] -= sum_by(units.node, output, len(bus)) + sum_by(fixed.node, injection, len(bus))
+        shed = np.flatnonzero(kept * point.dropped * point.injection)
+        share = point.dropped[shed] / np.abs(point.injection[shed])
+        bus[:, idx_bus.QD] -= sum_by(fixed.node[shed], share * self._load_mvar[shed], len(bus))
