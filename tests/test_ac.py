@@ -146,10 +146,23 @@ def test_a_distributed_slack_is_that_of_runpp():
     net.ext_grid["in_service"] = False
     for contingency in (-1, 0):
         net.line.loc[2, "in_service"] = contingency < 0
-        pp.runpp(net, distributed_slack=True, numba=False)
+        pp.runpp(net, distributed_slack=True, numba=False, lightsim2grid=False)
         assert found.value[found.contingency == contingency].tolist() == pytest.approx(
             net.res_gen.p_mw[[2, 0]]
         )
+
+
+@pytest.mark.parametrize("limits", [False, True])
+def test_lightsim2grid_finds_the_same(limits):
+    pytest.importorskip("lightsim2grid")
+    net, options = ppr.cases.thirty_bus()
+    pp.runrsced(net, **options)
+    found = [
+        ppr.check_ac(net, [0, 5, 9], lightsim2grid=used, enforce_q_lims=limits, numba=False)
+        for used in (True, False)
+    ]
+    assert len(found[0])
+    pd.testing.assert_frame_equal(*found, atol=1e-5)
 
 
 @pytest.mark.parametrize("et", ["gen", "sgen"])
@@ -161,7 +174,11 @@ def test_a_net_with_no_reference_bus_and_one_that_collapses(et):
     pp.create_load(net, 1, 50)
     pp.runrsced(net)
     found = ppr.check_ac(net)
-    assert found[["contingency", "kind"]].to_numpy().tolist() == [[-1, "slack"], [0, "slack"], [1, "not converged"]]
+    assert found[["contingency", "kind"]].to_numpy().tolist() == [
+        [-1, "slack"],
+        [0, "slack"],
+        [1, "not converged"],
+    ]
     ppr.apply_dispatch(net)
     pp.runpp(net, numba=False)
     assert (found.et[0], found.value[0]) == (et, pytest.approx(50 + net.res_line.pl_mw.sum()))

@@ -120,6 +120,9 @@ class AcCase(PowerFlowCase):
             # Compiling takes seconds, which pays only where a warm start leaves steps to take.
             "numba": self.options["numba"] and iterates,
         }
+        if options["distributed_slack"]:
+            # lightsim2grid refuses the way in which pandapower marks the buses that share the slack.
+            options["lightsim2grid"] = False
         if warm:
             options["init_va_degree"] = "results"
         internal = {"ref_gens": slack, "Ybus": admittance, "Yf": None, "Yt": None}

@@ -18,17 +18,6 @@ ADDED_TABLES = (
 )
 
 
-def allow_logging() -> None:
-    """To log `res_risk`, pandapower's OutputWriter asks for the index of a table `risk`, which no net stores."""
-
-    def missing(net: Net, key: str) -> pd.DataFrame:
-        if key != "risk":
-            raise KeyError(key)
-        return pd.DataFrame(index=[0])
-
-    pp.pandapowerNet.__missing__ = missing
-
-
 def added_tables(net: Net) -> list[str]:
     """The tables that the last study and its plugins added."""
     from_plugins = (
