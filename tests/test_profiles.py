@@ -185,6 +185,7 @@ def test_other_controllers_draw_a_warning(net):
         ("Datum;von;bis", "01.02.2024;22:00;23:00|01.02.2024;23:00;00:00|02.02.2024;00:00;01:00"),
         (";date;hour", "0;2024-02-01;22|1;2024-02-01;23|2;2024-02-02;0"),
         ("Date;Hour", "2024-02-01;23|2024-02-01;24|2024-02-02;1"),
+        ("time", "45323,9166666667|45323,9583333333|45324"),
         ("Year;Month;Day;Period", "2024;2;1;23|2024;2;1;24|2024;2;2;1"),
     ],
 )
@@ -196,6 +197,8 @@ def test_time_labels(net, tmp_path, heading, labels):
 
 
 def test_other_labels(net, tmp_path):
+    assert check_profiles(net, labelled(tmp_path, "hour", ["0", "0,33", "0,67"])).step_hours == 1 / 3
+    assert check_profiles(net, labelled(tmp_path, "timestamp", [1706824800, 1706825700])).step_hours == 0.25
     assert check_profiles(net, labelled(tmp_path, "hour", [1, 2, 3])).steps.tolist() == [1, 2, 3]
     assert check_profiles(net, labelled(tmp_path, "day;hour", ["1;23", "2;0", "2;23"])).steps.tolist() == [
         0,
@@ -235,6 +238,7 @@ def test_summer_time_is_handled_or_named(net, tmp_path, day, count, fault, minut
         ("2024-02-28 00:00Z|2024-02-28 01:00", {}, "UTC offset"),
         ("2024-03-31 01:00|2024-03-31 02:00", {"timezone": "Europe/Berlin"}, "skipped by summer time"),
         ("2024-03-31 01:00", {"timezone": "Berlin"}, "timezone must be"),
+        ("Mo 22:00|Mo 23:00", {}, "no time that can be read"),
         ("1|2|x", {}, "'x' of row 3"),
         ("1|2|Total", {}, "line 4.*summary row"),
     ],

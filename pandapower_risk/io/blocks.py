@@ -27,9 +27,9 @@ from .cells import (
 )
 from .text import Source, as_utf8, read_bytes
 
-# The head is read cell by cell, at about a microsecond a byte. It has at least this many bytes and lines.
+# The head is read cell by cell, which is slow. It has at least this many bytes and lines.
 HEAD_BYTES, HEAD_LINES = 16_000, 50
-# A block that is not clean is read cell by cell too, which takes some 40 times its size in memory.
+# A block that is not clean is read cell by cell too, which takes many times its size in memory.
 BLOCK_BYTES = 2_000_000
 # A quoted cell of more lines than this is taken for a stray quotation mark when a block's end is sought.
 _MOST_QUOTED_LINES = 100
@@ -82,7 +82,7 @@ def open_table(path: Source, encoding: str | None = None, sheet: str | int | Non
         head = tidied(frame_rows(frame.head(HEAD_LINES)), name)
         return Table(head, partial(_frame_blocks, frame, name) if len(frame) > HEAD_LINES else None)
     data = as_utf8(data, name, encoding)
-    if re.search(rb"\r[^\n]", data[:HEAD_BYTES]):
+    if b"\r" in data and data.count(b"\r") > data.count(b"\r\n"):
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     end = _end_of_row(data, 0, max(HEAD_BYTES, _after_line(data, HEAD_LINES)))
     head = text_cells(data[:end].decode(), name)

@@ -26,7 +26,7 @@ _MOMENT = re.compile(
     re.I,
 )
 _MISSING = re.compile(r"#?n[/.]?a\.?|-?nan|null|none|-?inf(inity)?|[-?\u2013\u2014]+|#[a-z/0]+[!?]", re.I)
-_UNIT = re.compile(r"[(\[]?([kmg]?(?:w|wh|var)|k?a|p\.?u\.?|%)[)\]]?", re.I)
+_UNIT = re.compile(r"[(\[]?([kmg]?(?:w|wh|var)|ka|p\.?u\.?|%)[)\]]?", re.I)
 _ROWS_FOR_WIDTH, _ROWS_FOR_MOMENTS = 200, 20
 
 
@@ -71,9 +71,7 @@ def find_layout(cells: Cells, content: Content) -> Layout:
             continue
         if content.names and content.names.matches(heading):
             layout.values[at] = heading
-        elif _ROW_LABEL.fullmatch(plain(heading)) or (
-            filled and all(map(is_moment, filled[:_ROWS_FOR_MOMENTS]))
-        ):
+        elif _ROW_LABEL.fullmatch(plain(heading)) or _are_moments(filled[:_ROWS_FOR_MOMENTS]):
             layout.labels[at] = heading
         else:
             (layout.remarks if _are_remarks(heading, filled, content) else layout.values)[at] = heading
@@ -90,6 +88,11 @@ def is_moment(cell: Any) -> bool:
     if not isinstance(cell, str):
         return isinstance(cell, datetime.date | datetime.time | datetime.timedelta)
     return bool(_MOMENT.fullmatch(cell)) and not re.fullmatch(r"\d{1,3}(\.\d{3})+(,\d+)?", cell)
+
+
+def _are_moments(filled: list[Any]) -> bool:
+    """One mistyped time does not make a column of values."""
+    return 2 * sum(map(is_moment, filled)) > len(filled)
 
 
 def _are_remarks(heading: Any, filled: list[Any], content: Content) -> bool:
@@ -118,8 +121,8 @@ def _header(cells: Cells, content: Content) -> tuple[int, list[Any], int]:
         return bool(found) and not any(values)
 
     def holds_units(row: int) -> bool:
-        units = [cell for cell in filled(row) if _UNIT.fullmatch(str(cell)) and str(cell).lower() != "a"]
-        return is_text(row) and bool(units) and not any(map(is_moment, filled(row)))
+        has_unit = any(cell == "-" or _UNIT.fullmatch(str(cell)) for cell in filled(row))
+        return is_text(row) and has_unit and not any(map(is_moment, filled(row)))
 
     def is_heading(row: int) -> bool:
         gaps = any(_MISSING.fullmatch(str(cell)) for cell in filled(row))

@@ -17,6 +17,10 @@ from .names import plain
 Labels = list[tuple[Any, np.ndarray]]
 
 _DAY = pd.Timedelta(days=1)
+_NUMBER = r"[-+]?[0-9]+\.?[0-9]*(?:[eE][-+]?[0-9]{1,2})?"
+_LARGEST_COUNT = 1e15
+# Numbers are taken for times only in these ranges, which start in about 1980.
+_SERIAL_DAYS, _UNIX_SECONDS = (30_000, 75_000), (3e8, 2e9)
 _CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?(?:\s*([ap])\.?m\.?)?"
 _INTERVAL_END = r"(?<=[\dmM)])\s+[-\u2013]\s+\d.*:\d\d.*$"
 _NUMERIC_DATE = r"^(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d\d)\b,?"
@@ -70,9 +74,16 @@ def _require(good: Any, values: pd.Series, problem: str) -> None:
         raise InputError(f"the label {values.iloc[bad[0]]!r} of row {bad[0] + 1}{after} {problem}.")
 
 
+def _numbers(values: pd.Series) -> pd.Series:
+    """NaN where a label is no number."""
+    text = values.str.replace(",", ".")
+    return text.where(text.str.fullmatch(_NUMBER), "nan").astype(float)
+
+
 def _whole(values: pd.Series) -> pd.Series:
-    _require(values.str.fullmatch(r"-?[0-9]{1,15}([.,]0*)?"), values, "is no whole number")
-    return values.str.replace(r"[.,]0*", "", regex=True).astype(np.int64)
+    found = _numbers(values)
+    _require((found % 1 == 0) & (found.abs() < _LARGEST_COUNT), values, "is no whole number")
+    return found.astype(np.int64)
 
 
 def _counted(columns: list[tuple[str, pd.Series]]) -> pd.Index:
@@ -87,15 +98,41 @@ def _counted(columns: list[tuple[str, pd.Series]]) -> pd.Index:
         return pd.RangeIndex(len(together))
     values = ranked[0] if values is None else values
     _require(values != "", values, "is missing")
-    numbered = values.str.fullmatch(r"-?\d+([.,]0*)?").mean() > 0.5
-    fractions = values.str.fullmatch(r"\d+[.,]\d*[1-9]\d*").any()
-    if fractions:
-        return pd.Index(pd.to_numeric(values.str.replace(",", ".")).to_numpy())
-    return pd.Index((_whole(values) if numbered else values).to_numpy())
+    found = _numbers(values)
+    if found.isna().mean() >= 0.5:
+        _require(
+            ~values.str.contains(r"\d:\d\d"),
+            values,
+            "is no time that can be read. Write it as 2024-01-31 13:00",
+        )
+        return pd.Index(values.to_numpy())
+    if (found % 1 > 0).any() and values is named.get("hour"):
+        _require(found.notna(), values, "is no number")
+        return pd.TimedeltaIndex(pd.to_timedelta((60 * found).round(), unit="min"))
+    if (found % 1 > 0).any():
+        _require(found.notna(), values, "is no number")
+        return pd.Index(found.to_numpy())
+    return pd.Index(_whole(values).to_numpy())
+
+
+def _serial_as_text(heading: str, values: pd.Series) -> pd.Series:
+    """Spreadsheets count days from 1899-12-30, and Unix counts seconds from 1970."""
+    is_date = bool(re.search("date|datum", heading))
+    if not (is_date or re.search("time|zeit|utc", heading)) or not re.fullmatch(
+        _NUMBER, values[0].replace(",", ".")
+    ):
+        return values
+    found = _numbers(values)
+    if found.between(*_SERIAL_DAYS).all() and (is_date or (found % 1 > 0).any()):
+        return pd.to_datetime(found, unit="D", origin="1899-12-30").dt.round("s").astype(str)
+    if found.between(*_UNIX_SECONDS).all():
+        return pd.to_datetime(found, unit="s", utc=True).astype(str)
+    return values
 
 
 def _moments(columns: list[tuple[str, pd.Series]], calendar: Calendar) -> pd.Index | None:
     named = dict(columns)
+    columns = [(heading, _serial_as_text(heading, values)) for heading, values in columns]
     timed = [(heading, values) for heading, values in columns if is_moment(values[values != ""].iloc[0])]
     timed = [(heading, values.str.replace(_INTERVAL_END, "", regex=True)) for heading, values in timed]
     clocks = [values for _, values in timed if re.fullmatch(_CLOCK, values.iloc[0], re.I)]
