@@ -1,4 +1,4 @@
-"""Days to schedule, each as a net and the options of `runriskschedule`."""
+"""Days to schedule, each as a net and the options of `runriskschedule`. The random ones are synthetic."""
 
 import json
 from pathlib import Path
@@ -82,3 +82,143 @@ def rts_day_on_grid(rts_folder, day, secure=True, hours=24):
     pp.create_loads(net, shares.index.to_numpy(), profiles["load", "p_mw"].iloc[0].to_numpy())
     security = {"mode": "preventive"} if secure else {"contingencies": {}}
     return Case(net, {"profiles": profiles, "reserve_mw": options["reserve_mw"].iloc[:hours], **security})
+
+
+def random_day(seed, *, commitment=True, storage=True, outages=True, wind=True):
+    """Four or five steps on three to five buses. The seed's remainder by 3 gives the mode.
+
+    Each switch removes one feature, and leaves the rest of the day as it is. The ext_grid is always on, so
+    that some unit can make up a loss.
+    """
+    grid, *streams = np.random.default_rng(seed).spawn(5)
+    steps = pd.RangeIndex(grid.choice([4, 4, 5]))
+    hours = float(grid.choice([0.5, 0.5, 1.0]))
+    case = _random_system(grid, steps, hours)
+    parts = (_add_commitment, _add_storage, _add_outages, _add_errors)
+    for wanted, add, rng in zip((commitment, storage, outages, wind), parts, streams):
+        if wanted:
+            add(rng, case, steps)
+    if outages:
+        case.options["mode"] = ("risk", "corrective", "preventive")[seed % 3]
+    return case
+
+
+def _sometimes(rng, chance, values):
+    return np.where(rng.random(len(values)) < chance, values, np.nan)
+
+
+def _random_system(rng, steps, hours):
+    count = int(rng.integers(3, 6))
+    buses = (rng.permutation(count) * 2 + 1).tolist()
+    net = empty(count, buses)
+    for start, end in [*zip(buses, np.roll(buses, 1)), (buses[0], buses[2])]:
+        line(net, start, end, rng.uniform(45, 90), rng.uniform(10, 20))
+    unit(net, "ext_grid", buses[0], rng.uniform(90, 130), rng.uniform(50, 80))
+    for index in (4, 1, 2):
+        most, cost, least = rng.uniform(40, 70), rng.uniform(10, 45), rng.uniform(8, 20)
+        bent = [[0, most / 2, cost], [most / 2, most, cost + rng.uniform(5, 20)]]
+        unit(net, "gen", rng.choice(buses), most, bent if rng.random() < 0.4 else cost, least, index=index)
+    net.gen["ramp_mw_per_min"] = _sometimes(rng, 0.6, rng.uniform(10, 35, 3) / 60 / hours)
+    net.gen["ramp_down_mw_per_min"] = _sometimes(rng, 0.3, rng.uniform(15, 35, 3) / 60 / hours)
+    net.gen["initial_p_mw"] = _sometimes(rng, 0.7, net.gen.min_p_mw + rng.uniform(0, 12, 3))
+    net.gen["max_reserve_mw"] = _sometimes(rng, 0.4, rng.uniform(0, 10, 3))
+    net.ext_grid["ramp_mw_per_min"], net.ext_grid["max_reserve_mw"] = rng.uniform(6, 14), rng.uniform(4, 12)
+
+    pp.create_loads(net, buses, 0.0)
+    pp.create_sgen(net, buses[1], 0.0, name="fixed farm")
+    unit(net, "sgen", buses[-1], 0.0, 0.0, name="curtailable farm")
+    net.sgen["max_reserve_mw"] = 0.0
+    demand = rng.uniform(75, 165, (len(steps), 1)) * rng.dirichlet(np.full(count, 4.0))
+    profiles = {
+        ("load", "p_mw"): pd.DataFrame(demand, steps),
+        ("sgen", "p_mw"): pd.DataFrame({0: rng.uniform(8, 16, len(steps))}, steps),
+        ("sgen", "max_p_mw"): pd.DataFrame({1: rng.uniform(8, 35, len(steps))}, steps),
+    }
+    net.sgen.loc[0, ["min_p_mw", "max_p_mw"]] = np.nan
+    if rng.random() < 0.3:
+        profiles["line", "in_service"] = pd.DataFrame({count: rng.random(len(steps)) < 0.6}, steps)
+    if rng.random() < 0.3:
+        profiles["line", "max_loading_percent"] = pd.DataFrame({0: rng.uniform(60, 100, len(steps))}, steps)
+    if rng.random() < 0.3:
+        profiles["gen", "max_p_mw"] = pd.DataFrame(
+            {1: net.gen.max_p_mw[1] * rng.uniform(0.8, 1, len(steps))}, steps
+        )
+    if rng.random() < 0.3:
+        unit(net, "load", buses[1], 12.0, -rng.uniform(20, 60))
+    reserve = rng.uniform(5, 20, len(steps)).tolist()
+    return Case(net, {"profiles": profiles, "step_hours": hours, "reserve_mw": reserve, "contingencies": {}})
+
+
+def _add_commitment(rng, case, steps):
+    net, hours = case.net, case.options["step_hours"]
+    gen = net.gen
+    gen["committable"], gen["must_run"] = True, rng.random(3) < 0.1
+    gen["startup_cost_eur"] = _sometimes(rng, 0.8, rng.uniform(0, 150, 3))
+    gen["shutdown_cost_eur"] = _sometimes(rng, 0.5, rng.uniform(0, 60, 3))
+    for column in ("min_up_hours", "min_down_hours"):
+        gen[column] = _sometimes(rng, 0.6, hours * rng.choice([1, 1.5, 2, 3, 9], 3))
+    for column in ("startup_p_mw", "shutdown_p_mw"):
+        gen[column] = _sometimes(rng, 0.5, gen.min_p_mw + rng.uniform(0, 20, 3))
+    signs = np.where(gen.must_run, 1, rng.choice([-1, 1], 3))
+    gen["initial_hours"] = _sometimes(rng, 0.8, signs * hours * rng.choice([1, 2.5, 12], 3))
+    gen["initial_p_mw"] *= np.sign(gen.initial_hours).clip(lower=0)
+    net.poly_cost.loc[net.poly_cost.et == "gen", "cp0_eur"] = rng.uniform(50, 700)
+    net.pwl_cost["cp0_eur"] = rng.uniform(50, 700)
+    first = gen.startup_cost_eur.fillna(0.0)
+    starts = [
+        ("gen", index, hours * lag, first[index] + rise)
+        for index in gen.index[rng.random(3) < 0.6]
+        for lag, rise in ((1, 0.0), (2, rng.uniform(20, 80)), (4, rng.uniform(100, 250)))
+    ]
+    if starts:
+        net["startup_cost"] = pd.DataFrame(starts, columns=["et", "element", "off_hours", "cost_eur"])
+
+
+def _add_storage(rng, case, steps):
+    net, power = case.net, rng.uniform(10, 25)
+    limits = {"min_p_mw": -power, "max_p_mw": 0.8 * power, "min_e_mwh": rng.choice([0.0, 2.0])}
+    level = rng.choice([np.nan, 30.0, 70.0])
+    pp.create_storage(
+        net,
+        rng.choice(net.bus.index),
+        0.0,
+        rng.uniform(10, 30),
+        soc_percent=level,
+        controllable=True,
+        **limits,
+    )
+    net.storage["end_soc_percent"] = _sometimes(rng, 0.4 * np.isfinite(level), [50.0])
+    net.storage["max_reserve_mw"] = _sometimes(rng, 0.3, [5.0])
+    for column in ("charge_efficiency", "discharge_efficiency"):
+        net.storage[column] = _sometimes(rng, 0.7, rng.uniform(0.8, 0.98, 1))
+    if rng.random() < 0.25:
+        # Wind that is paid to run tempts the storage to waste energy by charging and discharging at once.
+        net.poly_cost.loc[net.poly_cost.et == "sgen", "cp1_eur_per_mw"] = -30.0
+        case.options["profiles"]["sgen", "max_p_mw"].iloc[:2] = 140.0
+
+
+def _add_outages(rng, case, steps):
+    net, options = case
+    lost = {"line": rng.choice(net.line.index, 2, replace=False), "gen": rng.choice(net.gen.index, 1)}
+    options["contingencies"] = {et: {"index": sorted(indices.tolist())} for et, indices in lost.items()}
+    options |= {"probability": rng.choice([0.005, 0.03]), "alpha": rng.choice([0.0, 0.8, 0.95, 0.99])}
+    options |= {"voll": 500.0, "ramp_percent_per_min": 6.0, "da_factor": rng.uniform(1.1, 1.7)}
+    if rng.random() < 0.6:
+        options["overload_penalty"] = rng.uniform(100, 900)
+    net.gen["up_premium_eur_per_mw"] = _sometimes(rng, 0.4, rng.uniform(0, 9, 3))
+    net.gen["down_premium_eur_per_mw"] = _sometimes(rng, 0.4, rng.uniform(0, 5, 3))
+
+
+def _add_errors(rng, case, steps):
+    count, options = 4, case.options
+    farms = ["fixed farm", "curtailable farm"][: rng.integers(1, 3)]
+    by_step = rng.random() < 0.5
+    index = (
+        pd.MultiIndex.from_product([steps, range(count)], names=["step", "sample"])
+        if by_step
+        else range(count)
+    )
+    options["samples"] = pd.DataFrame(rng.uniform(-7, 7, (len(index), len(farms))), index, farms)
+    options |= {"beta": rng.choice([0.4, 0.7]), "gamma": rng.choice([0.4, 0.7])}
+    if rng.random() < 0.25:
+        options["policy"] = "participation"

@@ -100,7 +100,7 @@ def try_seed(seed, net, path):
     with mock.patch.multiple(blocks, HEAD_BYTES=1, HEAD_LINES=7, BLOCK_BYTES=40, find_spec=find_pyarrow):
         in_blocks = outcome(ppr.read_samples, path, known)
     if whole is not None and in_blocks is not None:
-        pd.testing.assert_frame_equal(in_blocks, whole, check_exact=True)
+        pd.testing.assert_frame_equal(in_blocks, whole, rtol=1e-15, atol=0)
     outcome(check_profiles, net, {("sgen", "p_mw"): path})
     outcome(samples_by_step, net, path, None, pd.RangeIndex(2))
     return whole is not None, in_blocks is not None

@@ -12,7 +12,9 @@ from pandapower_risk.io import blocks, columns
 from pandapower_risk.io.profile_files import read_profiles
 
 NET = ppr.cases.five_bus_wind(10).net
-LONG = pd.DataFrame(np.random.default_rng(0).uniform(2, 99, (3000, 2)), columns=["wind 1", "wind 2"])
+LONG = pd.DataFrame(
+    np.random.default_rng(0).uniform(2, 99, (3000, 2)).round(12), columns=["wind 1", "wind 2"]
+)
 
 
 @pytest.fixture

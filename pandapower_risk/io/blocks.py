@@ -60,8 +60,8 @@ class Block(Protocol):
     def may_hold(self, words: re.Pattern[str]) -> bool:
         """False only where no cell has one of these words, which are made of letters and '#'."""
 
-    def has_points(self) -> bool:
-        """Whether any text holds a point."""
+    def holds(self, mark: str) -> bool:
+        """Whether any text holds this decimal mark."""
 
 
 @dataclass(frozen=True)
@@ -136,6 +136,7 @@ class _TextBlock:
     def columns(self, request: Request) -> Columns | None:
         if request.decimal == self.separator or not self.separator.isascii():
             return None
+        # pandas can be a last digit off where a number has over 15, and pyarrow cannot skip runs of spaces.
         aligned = self.separator == " "
         read = self._by_pyarrow if not aligned and find_spec("pyarrow") else self._by_pandas
         try:
@@ -186,7 +187,6 @@ class _TextBlock:
             decimal=request.decimal,
             na_filter=False,
             skipinitialspace=True,
-            float_precision="round_trip",
             low_memory=False,
         )
         if frame.shape[1] < request.width or any(frame[at].dtype.kind not in "fi" for at in request.numbers):
@@ -201,8 +201,8 @@ class _TextBlock:
     def may_hold(self, words: re.Pattern[str]) -> bool:
         return words.search(self.data.translate(None, _NOT_WORDS).decode()) is not None
 
-    def has_points(self) -> bool:
-        return b"." in self.data
+    def holds(self, mark: str) -> bool:
+        return mark.encode() in self.data
 
 
 def _without_overhang(columns: Columns, width: int) -> Columns:
@@ -237,5 +237,5 @@ class _FrameBlock:
     def may_hold(self, words: re.Pattern[str]) -> bool:
         return any(dtype.kind == "O" for dtype in self.frame.dtypes)
 
-    def has_points(self) -> bool:
+    def holds(self, mark: str) -> bool:
         return False

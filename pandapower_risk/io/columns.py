@@ -99,10 +99,8 @@ class _Reader:
         """None wherever reading cell by cell could give anything else, an error included."""
         suspect = self._summaries if self._summaries and block.may_hold(_SUMMARY_OR_COMMENT) else {}
         texts = sorted({*self._kept, *suspect})
-        layout = self.layout
-        found = block.columns(
-            Request(layout.width, list(self.columns), texts, layout.nameless, self._mark or ".")
-        )
+        layout, mark = self.layout, self._mark or ("," if self._separator == ";" else ".")
+        found = block.columns(Request(layout.width, list(self.columns), texts, layout.nameless, mark))
         if found is None:
             return None
         for at, summary in suspect.items():
@@ -112,11 +110,11 @@ class _Reader:
         values = np.array([found[at] for at in self.columns])
         if not np.isfinite(values).all():
             return None
-        if self._mark is None and block.has_points():
-            # Between semicolons, 1.234 may be more than a thousand.
-            if self._separator == ";":
+        if self._mark is None and block.holds(mark):
+            # 1,234 is in doubt until some other number settles it.
+            if mark == ",":
                 return None
-            self._mark = "."
+            self._mark = mark
         return _Part(values, {at: found[at] for at in self._kept})
 
     def from_cells(self, cells: Cells) -> _Part:
