@@ -13,6 +13,8 @@ from independent.security import rsced_objective
 from independent.validator import violations
 from independent.wind import wind_objective
 
+import pandapower_risk as ppr
+
 
 @cache
 def solved(kind, number):
@@ -51,6 +53,14 @@ def test_one_step_of_the_milp_is_the_lp_of_the_wind(seed):
     assert schedule_objective(net, samples=errors, beta=0.7, gamma=0.8, contingencies={}) == pytest.approx(
         expected
     )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_one_step_of_the_milp_is_runrsced_with_wind(seed):
+    net, options = first_step(seed)
+    options["samples"] = options["samples"].iloc[:4].reset_index(drop=True)
+    ppr.runrsced(net, errors=True, **options)
+    assert schedule_objective(net, **options) == pytest.approx(net.res_cost, rel=2e-6)
 
 
 def test_a_unit_that_is_off_is_as_if_it_were_not_there():

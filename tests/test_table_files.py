@@ -9,7 +9,6 @@ from table_fuzzer import try_seed
 
 import pandapower_risk as ppr
 from pandapower_risk.io import blocks, columns
-from pandapower_risk.io.profile_files import read_profiles
 
 NET = ppr.cases.five_bus_wind(10).net
 LONG = pd.DataFrame(
@@ -80,6 +79,19 @@ def test_a_stray_byte_is_named(saved, line_end, start, name):
     lines = ["name,et,element", "Süd,line,0", "?,line,1", ""]
     with pytest.raises(ppr.InputError, match=r"file.csv, line 3: .*byte"):
         ppr.read_outages(saved(start + line_end.join(lines).encode().replace(b"?", name)), NET)
+
+
+@pytest.mark.parametrize("rest", ["line,B,new", 'line,B,"new, long"'])
+def test_a_stray_quotation_mark_hides_no_outage(saved, rest):
+    with pytest.raises(ppr.InputError, match="line 2: a quotation mark"):
+        ppr.read_outages(saved(f'et,element,note\nline,0,"old\n{rest}\n'), NET)
+
+
+def test_samples_keep_their_steps_if_asked(saved):
+    path = saved("step;a\n4;1,234\n4;2\n5;3\n5;4\n")
+    assert ppr.read_samples(path, decimal=",", by_step=True).a.loc[4].tolist() == [1.234, 2]
+    with pytest.raises(ppr.InputError, match="each sample's step"):
+        ppr.read_samples(saved("a\n1\n"), by_step=True)
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-16-be", "utf-32-le", "utf-32-be"])
@@ -157,7 +169,7 @@ def test_a_decimal_mark_that_shows_late(saved, small_blocks):
 def test_a_long_profile_keeps_its_labels(tmp_path, small_blocks, form):
     table = LONG.set_index(pd.date_range("2024-03", periods=len(LONG), freq="h", tz="Europe/Berlin"))
     getattr(table, form)(tmp_path / "sgen.p_mw")
-    found = read_profiles(tmp_path, timezone="Europe/Berlin")["sgen", "p_mw"]
+    found = ppr.read_profiles(tmp_path, timezone="Europe/Berlin")["sgen", "p_mw"]
     pd.testing.assert_frame_equal(found, table, check_freq=False, check_exact=True)
 
 

@@ -188,7 +188,8 @@ def _loads(net: Net, root: Path, regional: pd.DataFrame) -> Frames:
 
 
 def _renewables(net: Net, root: Path, gen: pd.DataFrame, steps: pd.DatetimeIndex) -> Frames:
-    places, columns = _places(net), {}
+    places = _places(net)
+    columns: dict[tuple[str, str], dict[int, pd.Series]] = {}
     for file in (*_FIXED, *_CURTAILABLE):
         curtailable = file in _CURTAILABLE
         for name, year in time_series(root, file).items():

@@ -16,18 +16,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import InputError
-from .text import Source, as_utf8, decode, read_bytes, refuse_large
-
-__all__ = [
-    "NAMELESS",
-    "Cells",
-    "Source",
-    "decode",
-    "frame_cells",
-    "read_bytes",
-    "read_cells",
-    "require_package",
-]
+from .text import Source, as_utf8, read_bytes, refuse_large
 
 NAMELESS = "this value has no name above it. Is a decimal comma splitting the numbers?"
 COMMENT = re.compile(r"#\s+\S")
@@ -194,7 +183,8 @@ def split_cells(lines: list[str], name: str, separator: str, lines_before: int =
     try:
         for row in reader:
             end = lines_before + reader.line_num
-            if end > start and _swallows_rows(row, separator):
+            own = lines[start - lines_before - 1 : reader.line_num]
+            if end > start and (_is_unclosed(own, separator) or _swallows_rows(row, separator)):
                 raise InputError(
                     f"{name}, line {start}: a quotation mark is not closed, and hides the next rows."
                 )
@@ -203,6 +193,15 @@ def split_cells(lines: list[str], name: str, separator: str, lines_before: int =
     except csv.Error as error:
         raise InputError(f"{name}, line {start}: not a CSV file ({error}).") from error
     return numbered
+
+
+def _is_unclosed(lines: list[str], separator: str) -> bool:
+    """Whether a row's quotation runs to the end of the file, or into the start of another."""
+    try:
+        list(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return True
+    return False
 
 
 def _swallows_rows(row: list[str], separator: str) -> bool:

@@ -11,7 +11,8 @@ import pandas as pd
 from ..errors import InputError, listing, warn
 from ..grid.ppc import Net
 from ..results.state import solved_study
-from .cells import Source, require_package
+from .cells import require_package
+from .text import Source
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")

@@ -190,7 +190,7 @@ def _values(profile: GivenProfile, rows: Ints, elements: Ints, steps: pd.Index) 
     values = values * np.asarray(profile.factor, dtype=float)
     bad = ~quantity.allows(values)
     if bad.any():
-        row, at = np.unravel_index(bad.argmax(), bad.shape)
+        row, at = divmod(int(bad.argmax()), bad.shape[1])
         more = f" So it is with {bad.sum() - 1} more values." * int(bad.sum() > 1)
         raise InputError(
             f"{profile.name}, {profile.target[0]} {elements[at]}, step {steps[row]}: must be {quantity.demand}, "

@@ -8,16 +8,17 @@ from typing import Any
 import pandas as pd
 
 from ..arrays import Floats, or_default
-from ..errors import listing, warn
+from ..errors import InputError, listing, warn
 from ..grid.ppc import Net
 from ..grid.tables import numbers
 from .blocks import Table, open_table
-from .cells import Cells
 from .columns import Numbers, read_numbers
 from .header import Content
 from .names import ElementNames, Key, as_index
 from .numerals import is_numeral
+from .sample_labels import with_steps
 from .text import Source
+from .times import Calendar
 
 _UNCERTAIN_TABLES = ("sgen", "load")
 
@@ -29,6 +30,9 @@ def read_samples(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    by_step: bool = False,
+    timezone: str | None = None,
+    dayfirst: bool | None = None,
 ) -> pd.DataFrame:
     """Read samples in MW from a CSV, xlsx or Parquet file.
 
@@ -46,21 +50,26 @@ def read_samples(
     encoding : str, optional
     sheet : str or int, optional
         Needed only where the file leaves them in doubt.
+    by_step : bool
+        For `runriskschedule`: keep the step of each sample, from a column `step` or from times that repeat.
+    timezone, dayfirst
+        For those times, as in `read_profiles`.
 
     Returns
     -------
     DataFrame
-        A row a sample.
+        A row a sample. With `by_step`, its index has the levels step and sample.
     """
-    table = sample_numbers(open_table(path, encoding, sheet), net, decimal).values
+    found = sample_numbers(open_table(path, encoding, sheet), net, decimal, labelled=by_step)
+    table = with_steps(found, Calendar(timezone, dayfirst)) if by_step else found.values
+    if by_step and table.index.nlevels == 1:
+        raise InputError(
+            f"{found.name} does not tell each sample's step. Give it the columns step and sample."
+        )
     if net is not None:
         names = ElementNames(net, _UNCERTAIN_TABLES)
         warn_of_odd_sizes(net, [names.find(label) for label in table.columns], table.to_numpy())
     return table
-
-
-def parse_samples(cells: Cells, net: Net | None) -> pd.DataFrame:
-    return sample_numbers(Table(cells), net).values
 
 
 def load_samples(path: Source, net: Net) -> pd.DataFrame:

@@ -204,7 +204,7 @@ def _dates(values: pd.Series, dayfirst: bool | None) -> pd.DatetimeIndex:
     if not first.equals(last) and first.max() - first.min() == last.max() - last.min():
         raise InputError(
             f"in {values.iloc[0]!r}, the day may come before or after the month. Write dates as 2024-01-31, "
-            "or pass dayfirst= to read_profiles."
+            "or pass dayfirst= to the reader."
         )
     return first
 
