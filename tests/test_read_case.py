@@ -129,6 +129,8 @@ def test_random_matrices_against_pypower(seed, saved):
 def test_the_tables_and_indices_are_those_of_pandapowers_converter():
     ppc = random_case(3)
     ppc["bus"][ppc["bus"][:, 9] == 0, 9] = 110
+    # pandapower 3.3's converter fails on an impedance without a rating.
+    ppc["branch"][:, 5] += 1
     given = copy.deepcopy(ppc)
     net = ppr.read_case(ppc)
     np.testing.assert_equal(ppc, given)

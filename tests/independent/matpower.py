@@ -14,7 +14,6 @@ import scipy.sparse as sp
 QUIET = pypower.api.ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-9, PF_MAX_IT=20)
 # A hundredth of the tolerance at which costs are compared.
 GAP = 1e-8
-DECIDED = (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible)
 
 
 def _number(word):
@@ -130,15 +129,10 @@ def _least_cost(lp, costs):
     lp.changeColsCost(2 * count, np.arange(2 * count), np.append(linear, np.ones(count)))
     for _ in range(100):
         lp.run()
-        if lp.getModelStatus() not in DECIDED:
-            # The simplex method can lose its way on a large, nearly infeasible case.
-            lp.clearSolver()
-            lp.setOptionValue("solver", "ipm")
-            lp.run()
-            lp.setOptionValue("solver", "simplex")
-        if lp.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
+        if lp.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            # HiGHS leaves some large infeasible cases undecided, so the least violation gives the verdict.
+            assert _least_violation(lp) > 1e-4, "the LP is feasible, and was not solved"
             return None
-        assert lp.getModelStatus() == highspy.HighsModelStatus.kOptimal, lp.getModelStatus()
         output, extra = np.reshape(lp.getSolution().col_value[: 2 * count], (2, count))
         short = np.where(quadratic > 0, quadratic * output**2 - extra, 0)
         total = (constant + linear * output + extra + short).sum()
@@ -148,6 +142,18 @@ def _least_cost(lp, costs):
         for unit in np.flatnonzero(short > allowed / count):
             at_least(unit, 2 * quadratic[unit] * output[unit], -quadratic[unit] * output[unit] ** 2)
     raise AssertionError("the tangents did not close in")
+
+
+def _least_violation(lp):
+    rows, columns = lp.getNumRow(), lp.getNumCol()
+    lp.changeColsCost(columns, np.arange(columns), np.zeros(columns))
+    each, ones = np.arange(rows), np.ones(rows)
+    for sign in (1, -1):
+        lp.addCols(rows, ones, 0 * ones, np.inf * ones, rows, each, each, sign * ones)
+    lp.clearSolver()
+    lp.run()
+    assert lp.getModelStatus() == highspy.HighsModelStatus.kOptimal, lp.getModelStatus()
+    return lp.getObjectiveValue()
 
 
 def ac_difference(ppc, net, **options):

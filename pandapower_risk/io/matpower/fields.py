@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sized
+from collections.abc import Iterable, Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -97,7 +97,7 @@ def as_labels(value: Any, key: str, name: str, count: int) -> np.ndarray:
     if is_empty(value):
         return np.full(count, None)
     entries = value.tolist() if isinstance(value, np.ndarray) else value
-    entries = [entries] if isinstance(entries, str) or not isinstance(entries, Sized) else list(entries)
+    entries = [entries] if isinstance(entries, str) or not isinstance(entries, Iterable) else list(entries)
     if len(entries) == 1 < count and isinstance(entries[0], list):
         entries = entries[0]
     if len(entries) != count:
