@@ -126,7 +126,7 @@ class AcCase(PowerFlowCase):
         if warm:
             options["init_va_degree"] = "results"
         internal = {"ref_gens": slack, "Ybus": admittance, "Yf": None, "Yt": None}
-        case = dict.fromkeys(_EMPTY_MATRICES, np.zeros((0, _ANY_WIDTH)))
+        case: dict[str, Any] = dict.fromkeys(_EMPTY_MATRICES, np.zeros((0, _ANY_WIDTH)))
         case |= {"baseMVA": self.base_mva, "bus": bus, "gen": gen, "branch": branch, "internal": internal}
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", MatrixRankWarning)

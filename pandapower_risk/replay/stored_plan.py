@@ -17,6 +17,7 @@ from ..grid.outages import Outage
 from ..grid.ppc import Net
 from ..grid.tables import numbers
 from ..hookspecs import Contingency
+from ..results.security import resource_signs
 from ..results.unstamped import members_of
 from ..studies.outage_list import grid_outage
 
@@ -75,7 +76,8 @@ def stored_outages(net: Net, conversion: Conversion, contingencies: list[int]) -
             f"The net has changed since the study, whose recourse moves {listing(gone)}. Run it again."
         )
     resources = np.array([position[key] for key in keys], dtype=np.int64)
-    sign = np.concatenate([units.sign, -np.sign(fixed.injection) * fixed.sign])
+    forecast = replace(fixed, injection=nominal_point(net, conversion).injection)
+    sign = resource_signs(replace(conversion.grid, fixed=forecast))
     moves, owner = sign[resources] * numbers(recourse, "delta_p_mw"), recourse.contingency.to_numpy()
     listed = net.res_contingency.loc[contingencies]
     return [
