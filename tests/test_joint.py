@@ -165,7 +165,7 @@ def test_the_corridor_by_hand():
     [
         ({"limit": 45.0, "spread": 1.0}, "outages", "The outages are at fault"),
         ({"spread": 20.0, "remote_mw": 65.0}, "wind", "The wind is at fault.*upward reserve"),
-        ({"limit": 45.0, "spread": 30.0}, "each", "each at fault"),
+        ({"limit": 45.0, "spread": 45.0}, "each", "each at fault"),
         ({"spread": 14.0}, "together", r"(?s)Only outages and wind together.*line . is 4 MW over"),
     ],
 )

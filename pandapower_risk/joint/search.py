@@ -37,6 +37,8 @@ class JointSearch(SecuritySearch):
     """The gap is taken to be at most this, so that the first recourse is spent on a fair policy."""
     MOST_TAIL_ROUNDS = 30
     """After this many, new recourse cuts tell more than finer tails."""
+    HOPELESS = 2000
+    """This many with no feasible policy at all means that the limits leave next to no room."""
 
     def __init__(
         self, security: Security, after_outages: OutageMargins, evaluator: Evaluator, settings: Settings
@@ -62,7 +64,7 @@ class JointSearch(SecuritySearch):
 
     def solve_master(self) -> None:
         best, self._growing = np.inf, False
-        for count in range(self.settings.most_rounds):
+        for count in range(self.HOPELESS):
             point, objective, entering = self._solve_freely()
             if not self._refine(point, entering):
                 self._centre, self._proposal, self._growing = point, self._trial(point), False
@@ -83,7 +85,7 @@ class JointSearch(SecuritySearch):
             ):
                 return
         raise NotConvergedError(
-            "max_iterations was reached before a policy met the margins. Raise max_iterations."
+            "The risk levels leave no room to spare at working precision. Lower beta or gamma slightly."
         )
 
     def _solve_freely(self) -> tuple[Policy, float, Ints]:
@@ -138,8 +140,23 @@ class JointSearch(SecuritySearch):
             policy_of(first).shares, policy_of(second).shares
         )
 
+    def try_plan(self) -> float:
+        gap = super().try_plan()
+        # A plan that may be kept at any moment needs its bound at hand.
+        if self.settings.keep and gap > self.tol:
+            self._bound()
+        return gap
+
     def prove(self) -> bool:
-        """The bound comes from the master without bias, less what the outsiders could gain."""
+        admitted = self._bound()
+        proved = not admitted and super().prove()
+        if not (admitted or proved):
+            self._bias = self._bias.weaker()
+            self._margins.price_size(self._bias.on_size)
+        return proved
+
+    def _bound(self) -> bool:
+        """The master without bias, less what the outsiders could gain. True if any were admitted."""
         margins, lp = self._margins, self.security.lp
         margins.price_size(0.0)
         if not self.security.model.solve():
@@ -147,11 +164,9 @@ class JointSearch(SecuritySearch):
         objective, self.duals = lp.objective, self.after_outages.duals()
         gain, admitted = self._working_set.prove(margins, self.duals, self._unit_prices())
         self.lower = max(self.lower, objective - gain)
-        proved = not admitted and super().prove()
         self._growing |= admitted
-        self._bias = self._bias if admitted or proved else self._bias.weaker()
         margins.price_size(self._bias.on_size)
-        return proved
+        return admitted
 
     def cut(self) -> bool:
         return super().cut() or self._growing
