@@ -90,7 +90,10 @@ class State:
 
     def power_flow(self, model, data, terms, constant, limit, left=1.0, elastic=False):
         flows = self._flows(terms, constant, -self._b * data.branches["shift"].to_numpy())
-        rated, limit = np.flatnonzero(np.isfinite(limit) & (self._b != 0)), limit * np.where(self._b != 0, left, 1.0)
+        rated, limit = (
+            np.flatnonzero(np.isfinite(limit) & (self._b != 0)),
+            limit * np.where(self._b != 0, left, 1.0),
+        )
         over, levels = model.variables(len(rated) * elastic, 0), column(data.branches, "beta", self.wind.beta)
         for row, at in enumerate(rated):
             self._hold(flows[at], self._swings[:, at], levels[at], -limit[at], limit[at], over[row : row + 1])
