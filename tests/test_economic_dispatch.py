@@ -78,6 +78,16 @@ def test_every_element_type():
     assert_columns_agree(net, theirs, {"res_line": "loading_percent i_ka", "res_trafo": "loading_percent"})
 
 
+def test_every_column_of_branches_and_switches():
+    net = every_element()
+    net.trafo["vn_lv_kv"], net.trafo3w["vn_lv_kv"] = 21.0, 10.5
+    pp.create_switches(net, [3, 40, 7], [0, 0, 9], ["t", "t", "l"], in_ka=0.8)
+    net.line = net.line[net.bus.in_service[net.line.to_bus].to_numpy()]
+    theirs = solve_both(net)
+    tables = (f"res_{et}" for et in ("line", "trafo", "trafo3w", "impedance", "switch"))
+    assert_columns_agree(net, theirs, {name: " ".join(theirs[name].columns) for name in tables})
+
+
 def test_an_xward_draws_its_load():
     net = random_grid(1)
     pp.runrsced(net, contingencies={})

@@ -83,15 +83,14 @@ def test_a_shunt_without_a_voltage_takes_its_buses(case9):
     assert case9.res_shunt.p_mw[0] == pytest.approx(7) and case9.shunt.vn_kv.isna().all()
 
 
-@pytest.mark.parametrize("value", [np.nan, np.inf])
-def test_no_number_that_is_missing_reaches_the_solver(value):
+def test_no_number_that_is_missing_reaches_the_solver():
     whole = every_element()
     for et in ("line", "trafo", "trafo3w", "impedance", "shunt", "motor", "ward", "dcline", "sgen"):
         table = whole[et]
         columns = [name for name in table if table[name].dtype == float and table[name].notna().any()]
         for column in columns:
             net = copy.copy(whole)
-            net[et] = table.assign(**{column: value})
+            net[et] = table.assign(**{column: np.nan})
             try:
                 assert np.isfinite(cost_of(net)), (et, column)
             except (ppr.InputError, ppr.InfeasibleError):

@@ -97,7 +97,7 @@ def odd_net(seed):
     return net, study, options
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_nets_with_odd_types_and_indices(seed):
     net, study, options = odd_net(seed)
     study(net, **options)

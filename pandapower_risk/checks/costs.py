@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from ..arrays import Floats
 from ..grid.cost_tables import active_power_pieces
 from ..grid.model import UNIT_TABLES
 from ..grid.ppc import Net
@@ -52,29 +54,40 @@ def check_costs(net: Net, faults: Faults) -> None:
             concave = counts & (numbers(table, "cp2_eur_per_mw2") < 0)
             faults.rows(name, table, concave, "cp2_eur_per_mw2", "is negative, so the cost is not convex")
         else:
-            problems = np.array([_curve_problem(points) for points in table.points], dtype=object)
+            problems = _curve_problems(table.points)
             for problem in dict.fromkeys(problems[counts]):
                 faults.rows(name, table, counts & (problems == problem) & bool(problem), "points", problem)
             endless = counts & np.isinf(numbers(table, "cp0_eur"))
             faults.rows(name, table, endless, "cp0_eur", "must be a finite number, or NaN for not set")
 
 
-def _curve_problem(points: Any) -> str:
+def _curve_problems(curves: Iterable[Any]) -> np.ndarray:
+    """The gravest thing wrong with each curve, or an empty text."""
+    arrays = [_pieces(points) for points in curves]
+    owner = np.repeat(np.arange(len(arrays)), [len(array) for array in arrays])
+    start, stop, slope = np.concatenate(arrays).T
+    follows = np.append(False, owner[1:] == owner[:-1])
+    with np.errstate(invalid="ignore"):
+        faulty = {
+            "the slopes fall, so the cost is not convex": follows
+            & (slope - np.roll(slope, 1) < -_ROUNDING * np.abs(slope)),
+            "each piece must start where the one before ends, in ascending order": (stop < start)
+            | (follows & ~np.isclose(start, np.roll(stop, 1), rtol=1e-9, atol=0)),
+            "must be a list of [from_mw, to_mw, eur_per_mw]": np.isnan(start)
+            | np.isnan(stop)
+            | ~np.isfinite(slope)
+            | (follows & np.isinf(start)),
+        }
+    problems = np.full(len(arrays), "", dtype=object)
+    for problem, pieces in faulty.items():
+        problems[owner[pieces]] = problem
+    return problems
+
+
+def _pieces(points: Any) -> Floats:
+    """A row for each piece; one row of NaN where the points have another form."""
     try:
         curve = np.asarray(points, dtype=float)
     except (TypeError, ValueError):
         curve = np.zeros(0)
-    if (
-        curve.ndim != 2
-        or curve.shape[1] != 3
-        or not len(curve)
-        or np.isnan(curve).any()
-        or np.isinf(curve[:, 2]).any()
-        or np.isinf(curve[1:, 0]).any()
-    ):
-        return "must be a list of [from_mw, to_mw, eur_per_mw]"
-    if (curve[:, 1] < curve[:, 0]).any() or not np.allclose(curve[1:, 0], curve[:-1, 1], rtol=1e-9, atol=0):
-        return "each piece must start where the one before ends, in ascending order"
-    if (np.diff(curve[:, 2]) < -_ROUNDING * np.abs(curve[1:, 2])).any():
-        return "the slopes fall, so the cost is not convex"
-    return ""
+    return curve if curve.ndim == 2 and curve.shape[1] == 3 and len(curve) else np.full((1, 3), np.nan)

@@ -99,11 +99,16 @@ def check_elements(net: Net, faults: Faults) -> None:
         elif len(table):
             _check_index(et, table, faults)
             for column in BUS_COLUMNS.get(et, ()):
-                faults.rows(
-                    et, table, ~table[column].isin(net.bus.index).to_numpy(), column, "there is no such bus"
-                )
+                faults.rows(et, table, ~_among(table[column], net.bus.index), column, "there is no such bus")
             _check_values(et, table, faults)
     _check_switches(net, faults)
+
+
+def _among(column: pd.Series, index: pd.Index) -> Bools:
+    values, known = column.to_numpy(), index.to_numpy()
+    whole = values.dtype.kind in "iu" and known.dtype.kind in "iu"
+    # numpy is the quicker, and pandas copes with any type.
+    return np.isin(values, known) if whole else column.isin(index).to_numpy()
 
 
 def _check_index(et: str, table: pd.DataFrame, faults: Faults) -> None:
@@ -140,7 +145,7 @@ def _check_values(et: str, table: pd.DataFrame, faults: Faults) -> None:
             good = (values >= least) & (values <= most if closed else values < most)
             span = f" in [{least:g}, {most:g}{']' if closed else ')'}" if least == 0 else ""
             kind = "True or False" if column == "controllable" else f"a number{span}"
-            require(column, good | table[column].isna().to_numpy(), f"must be {kind}, or NaN for not set")
+            require(column, good | pd.isna(table[column].to_numpy()), f"must be {kind}, or NaN for not set")
     if et == "shunt":
         require(
             "vn_kv", ~(numbers(table, "vn_kv") <= 0), "must be a positive number, or NaN for that of its bus"

@@ -14,7 +14,9 @@ from .tables import dispatched, numbers
 
 
 def active_power_pieces(net: Net) -> pd.DataFrame:
-    return net.pwl_cost[net.pwl_cost.power_type != "q"] if len(net.pwl_cost) else net.pwl_cost
+    table = net.pwl_cost
+    active = (table.power_type != "q").to_numpy(dtype=bool, na_value=True) if len(table) else True
+    return table if np.all(active) else table[active]
 
 
 def read_costs(net: Net, units: Elements, sign: Floats, net_injection: Floats) -> Costs:
@@ -35,13 +37,13 @@ def read_costs(net: Net, units: Elements, sign: Floats, net_injection: Floats) -
 
     position = _positions(pwl, units)
     rows = np.flatnonzero(position >= 0)
-    curves = [np.asarray(pwl.points.iloc[row], dtype=float) for row in rows]
+    curves = [np.asarray(points, dtype=float) for points in pwl.points.to_numpy()[rows]]
     width = max((len(curve) - 1 for curve in curves), default=0)
     kinks, jumps = np.full((count, width), np.inf), np.zeros((count, width))
     for unit, curve, offset in zip(position[rows], curves, numbers(pwl, "cp0_eur", 0.0)[rows]):
         # Validation lets rounding in the slopes pass, and this removes it.
         edges, slopes = curve[1:, 0], np.maximum.accumulate(curve[:, 2])
-        steps = np.diff(slopes)
+        steps = slopes[1:] - slopes[:-1]
         if sign[unit] > 0:
             constant[unit], linear[unit] = offset, slopes[0]
         else:
@@ -57,7 +59,9 @@ def _positions(table: pd.DataFrame, units: Elements) -> np.ndarray:
 
 
 def _warn_of_unused_costs(net: Net, tables: tuple[pd.DataFrame, ...]) -> None:
-    fixed = {et: set(net[et].index[~dispatched(et, net[et])]) for et in ("sgen", "load", "storage")}
+    fixed = {
+        et: set(net[et].index[~dispatched(et, net[et])]) for et in ("sgen", "load", "storage") if len(net[et])
+    }
     unused = [
         f"{et} {int(index)}"
         for table in tables

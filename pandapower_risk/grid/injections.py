@@ -47,6 +47,8 @@ def unit_rows(net: Net, case: PowerFlowCase) -> Columns:
     parts = []
     for et in UNIT_TABLES:
         table, count = net[et], len(net[et])
+        if parts and not count:
+            continue
         sign = -1.0 if et in ("load", "storage") else 1.0
         part = _identity(et, table) | {"sign": np.full(count, sign)}
         part |= {name: numbers(table, *source) for name, source in _OPTIONAL_UNIT_COLUMNS.items()}
@@ -92,7 +94,7 @@ def _dcline_columns(table: pd.DataFrame, case: PowerFlowCase) -> Columns:
 
 def fixed_rows(net: Net, case: PowerFlowCase) -> Columns:
     """Every fixed injection in service."""
-    drawn = {et: set_point(et, net[et]) for et in ("load", "sgen", "storage")}
+    drawn = {et: set_point(et, net[et]) for et in ("load", "sgen", "storage") if et == "load" or len(net[et])}
     drawn |= {
         et: numbers(net[et], "ps_mw") + numbers(net[et], "pz_mw") for et in ("ward", "xward") if len(net[et])
     }

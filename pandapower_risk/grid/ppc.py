@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 from pandapower.pypower import idx_brch, idx_bus
 
@@ -27,23 +30,15 @@ _EDITED_IN_PLACE = ("trafo", "trafo3w", "shunt")
 _NEVER_IN_SERVICE = ("tcsc", "svc", "ssc", "vsc", "line_dc", "bus_dc")
 
 
-def empty_results(net: Net) -> dict[str, pd.DataFrame]:
-    """pandapower's own result tables, as in a net that was never solved."""
-    shadow = _shadow(net)
-    call("results.reset_results", shadow, "opf")
-    return _new_results(shadow, net)
-
-
-def _new_results(shadow: Net, net: Net) -> dict[str, pd.DataFrame]:
+@cache
+def empty_results() -> Mapping[str, pd.DataFrame]:
+    """pandapower's own result tables, as in a net that was never solved. Copy one before you change it."""
+    before = pp.create_empty_network()
+    net = copy.copy(before)
+    call("results.reset_results", net, "opf")
     return {
-        name: table for name, table in shadow.items() if name[:4] == "res_" and table is not net.get(name)
+        name: table for name, table in net.items() if name[:4] == "res_" and table is not before.get(name)
     }
-
-
-def converted_rows(net: Net) -> list[list[tuple[str, int]]]:
-    """What `from_ppc` made of each row of gen, and of each row of branch. The table is "" where nothing."""
-    lookups = (net["_from_ppc_lookups"][key] for key in ("gen", "branch"))
-    return [list(zip(rows.element_type.tolist(), rows.element.astype(int).tolist())) for rows in lookups]
 
 
 def _shadow(net: Net) -> Net:
@@ -53,6 +48,12 @@ def _shadow(net: Net) -> Net:
         name: {} for name in ("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc")
     }
     return shadow
+
+
+def _connected(table: pd.DataFrame, live_buses: pd.Index) -> Bools:
+    if not len(table):
+        return np.zeros(0, dtype=bool)
+    return flags(table, "in_service", True) & np.isin(table["bus"].to_numpy(), live_buses.to_numpy())
 
 
 def _faulty_transformer(net: Net, ppc: dict[str, Any]) -> str:
@@ -107,14 +108,12 @@ class PowerFlowCase:
             shadow.shunt["vn_kv"] = or_default(numbers(net.shunt, "vn_kv"), bus_kv)
         net = shadow
         for et in _NEVER_IN_SERVICE:
-            shadow[et] = net[et].iloc[:0]
+            if len(net[et]):
+                shadow[et] = net[et].iloc[:0]
         self._set_options(shadow)
         live_buses = net.bus.index[flags(net.bus, "in_service", True)]
         shadow["_is_elements"] = {
-            **{
-                et: flags(net[et], "in_service", True) & net[et].bus.isin(live_buses).values
-                for et in _AT_ONE_BUS
-            },
+            **{et: _connected(net[et], live_buses) for et in _AT_ONE_BUS},
             **{et: np.zeros(0, dtype=bool) for et in _NOT_MODELLED},
             "bus_is_idx": live_buses.values,
             "line_is_idx": net.line.index[flags(net.line, "in_service", True)],
@@ -133,6 +132,7 @@ class PowerFlowCase:
             call("build_branch._switch_branches", shadow, ppc)
         self._lookups = shadow["_pd2ppc_lookups"]
         self.node_count = len(ppc["bus"])
+        self.base_kv: Floats = ppc["bus"][:, idx_bus.BASE_KV]
         self.node_in_service: Bools = ppc["bus"][:, idx_bus.BUS_TYPE] != idx_bus.NONE
         self.is_reference: Bools = ppc["bus"][:, idx_bus.BUS_TYPE] == idx_bus.REF
 
@@ -187,20 +187,3 @@ class PowerFlowCase:
         )
         shift = np.radians(matrix[:, idx_brch.SHIFT])
         return BranchRows(et, row, winding, start, end, in_service, susceptance, shift)
-
-    def branch_results(self, flows: Floats, angle_degree: Floats) -> dict[str, pd.DataFrame]:
-        """Every result table, filled for the branches as `rundcopp` does. Dead nodes have a NaN angle."""
-        shadow, ppc = copy.copy(self._net), self._ppc
-        call("results.init_results", shadow, "opf")
-        ppc["bus"][:, idx_bus.VM] = 1.0
-        ppc["bus"][:, idx_bus.VA] = angle_degree
-        ppc["branch"][:, idx_brch.PF], ppc["branch"][:, idx_brch.PT] = flows, 0.0 - flows
-        with np.errstate(all="ignore"):
-            call(
-                "results_branch._get_branch_results",
-                shadow,
-                ppc,
-                call("results._get_aranged_lookup", shadow),
-                np.zeros((len(shadow.bus), 2)),
-            )
-        return _new_results(shadow, self._net)

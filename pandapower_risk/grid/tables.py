@@ -45,10 +45,12 @@ def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats
     if column not in table.columns:
         return np.full(len(table), default)
     series = table[column]
-    if not (isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub"):
-        series = pd.to_numeric(series, errors="coerce").astype(float)
-    values = series.to_numpy(dtype=float)
-    return np.where(np.isnan(values), default, values)
+    stored = series.values
+    if not (isinstance(stored, np.ndarray) and stored.dtype.kind in "fiub"):
+        stored = pd.to_numeric(series, errors="coerce").astype(float).to_numpy()
+    values: Floats = stored.astype(float)
+    values[np.isnan(values)] = default
+    return values
 
 
 def flags(table: pd.DataFrame, column: str, default: bool) -> Bools:

@@ -8,8 +8,9 @@ import pandas as pd
 from ..arrays import Floats, sum_by
 from ..dispatch.nominal import Prices
 from ..grid.extract import Conversion
-from ..grid.model import BRANCH_TABLES, Branches, Elements, Grid
-from ..grid.ppc import Net
+from ..grid.model import BRANCH_TABLES, GENERATING_TABLES, OUTAGE_TABLES, Branches, Elements, Grid
+from ..grid.ppc import Net, empty_results
+from .branches import Columns, branch_columns
 from .state import Tables
 
 _INJECTIONS = ("ext_grid", "gen", "sgen", "load", "storage", "motor", "ward", "xward", "shunt")
@@ -19,7 +20,8 @@ def by_row(index: pd.Index, et: str, elements: Elements, values: np.ndarray, def
     """Values of one table's elements, in the order of its rows."""
     here = elements.et == et
     column = np.full(len(index), default, dtype=values.dtype)
-    column[index.get_indexer(elements.element[here])] = values[here]
+    if here.any():
+        column[index.get_indexer(elements.element[here])] = values[here]
     return column
 
 
@@ -28,14 +30,13 @@ def add_branch_columns(
 ) -> None:
     """Each column comes with its default. A trafo3w shows the winding that ranks highest."""
     order = np.argsort(np.nan_to_num(rank), kind="stable")
-    ordered = Elements(branches.et[order], branches.element[order])
     for et in BRANCH_TABLES:
-        table = tables[f"res_{et}"]
-        new = {
-            name: by_row(table.index, et, ordered, values[order], default)
-            for name, (values, default) in columns.items()
-        }
-        tables[f"res_{et}"] = pd.concat([table, pd.DataFrame(new, index=table.index)], axis=1)
+        table, own = tables[f"res_{et}"], order[branches.et[order] == et]
+        rows = table.index.get_indexer(branches.element[own]) if len(own) else own
+        for name, (values, default) in columns.items():
+            column = np.full(len(table), default, dtype=values.dtype)
+            column[rows] = values[own]
+            table[name] = column
 
 
 def loading_percent(grid: Grid, flows: Floats) -> Floats:
@@ -52,15 +53,27 @@ def nominal_tables(
     degrees = np.degrees(network.angles(injection)) + conversion.reference_degree[network.island]
     flows, all_flows = grid.flows(output), np.zeros(len(conversion.live_branches))
     all_flows[conversion.live_branches] = flows
-    tables = conversion.case.branch_results(all_flows, or_nan(degrees, conversion.node_of))
-    add_branch_columns(tables, grid.branches, mu, {"mu": (mu, 0.0)})
+    columns = branch_columns(net, conversion.case, all_flows, or_nan(degrees, conversion.node_of))
 
-    bus = tables["res_bus"]
+    energised = np.where(nodes >= 0, 1.0, np.nan)
+    bus_degrees = or_nan(degrees, nodes)
+    drawn = _add_injections(columns, net, grid, output, energised, bus_degrees)
+    columns["bus"] = {"vm_pu": energised, "va_degree": bus_degrees, "p_mw": drawn * energised}
     energy, congestion, security = (or_nan(part, nodes) for part in prices.parts(grid))
-    bus["vm_pu"], bus["va_degree"] = np.where(nodes >= 0, 1.0, np.nan), or_nan(degrees, nodes)
-    bus["p_mw"] = np.where(nodes >= 0, _injection_tables(net, grid, output, tables), np.nan)
-    bus["lam_p"], bus["lam_q"] = energy + congestion + security, np.where(nodes >= 0, 0.0, np.nan)
-    bus["lam_energy"], bus["lam_congestion"], bus["lam_security"] = energy, congestion, security
+    bus_prices: Columns = {"lam_p": energy + congestion + security, "lam_q": 0.0 * energised}
+    bus_prices |= {"lam_energy": energy, "lam_congestion": congestion, "lam_security": security}
+
+    tables = {}
+    for name, empty in empty_results().items():
+        et = name.removeprefix("res_")
+        if len(net.get(et, ())):
+            tables[name] = _filled(
+                net[et].index, empty, columns.get(et, {}), bus_prices if et == "bus" else {}
+            )
+        elif et in OUTAGE_TABLES:
+            # The studies add columns to these. Any other stays as empty as `clear_results` left it.
+            tables[name] = empty.copy()
+    add_branch_columns(tables, grid.branches, mu, {"mu": (mu, 0.0)})
 
     side = grid.side
     tables["res_constraint"] = pd.DataFrame(
@@ -79,38 +92,38 @@ def or_nan(values: Floats, positions: np.ndarray) -> Floats:
     return np.append(values, np.nan)[positions]
 
 
-def _injection_tables(net: Net, grid: Grid, output: Floats, tables: Tables) -> Floats:
-    """Fill in the elements at the buses. Returns what each bus draws."""
+def _filled(index: pd.Index, empty: pd.DataFrame, known: Columns, added: Columns) -> pd.DataFrame:
+    """pandapower's columns, then those added. One block is many times quicker to make than a column at a time."""
+    columns = {name: known.get(name, np.nan) for name in empty.columns.tolist()} | added
+    block = np.empty((len(columns), len(index)))
+    for row, values in zip(block, columns.values()):
+        row[:] = values
+    return pd.DataFrame(block.T, index.astype(np.int64), list(columns) if added else empty.columns.copy())
+
+
+def _add_injections(
+    columns: dict[str, Columns], net: Net, grid: Grid, output: Floats, vm_pu: Floats, va_degree: Floats
+) -> Floats:
+    """Add the columns of the elements at the buses. Returns what each bus draws."""
     units, fixed, drawn = grid.units, grid.fixed, np.zeros(len(net.bus))
 
-    def connect(table: pd.DataFrame, column: pd.Series, power: Floats, voltages: dict[str, str]) -> None:
-        buses = net.bus.index.get_indexer(column)
+    def connect(et: str, end: str, power: Floats) -> Columns:
+        buses = net.bus.index.get_indexer(net[et][f"{end}_bus".lstrip("_")].to_numpy())
         drawn[:] += sum_by(buses, power, len(drawn))
-        for name, source in voltages.items():
-            if name in table.columns:
-                table[name] = tables["res_bus"][source].to_numpy()[buses]
+        return {f"vm{end}_pu": vm_pu[buses], f"va{end}_degree": va_degree[buses]}
 
-    for et in _INJECTIONS:
-        if len(net[et]):
-            table = tables[f"res_{et}"]
-            injection = by_row(table.index, et, units, output, 0.0) + by_row(
-                table.index, et, fixed, fixed.injection, 0.0
-            )
-            table["p_mw"] = injection if et in ("ext_grid", "gen", "sgen") else 0.0 - injection
-            connect(table, net[et].bus, -injection, {"vm_pu": "vm_pu", "va_degree": "va_degree"})
+    for et in (et for et in _INJECTIONS if len(net[et])):
+        index = net[et].index
+        injection = by_row(index, et, units, output, 0.0) + by_row(index, et, fixed, fixed.injection, 0.0)
+        power = injection if et in GENERATING_TABLES else 0.0 - injection
+        columns[et] = columns.get(et, {}) | {"p_mw": power} | connect(et, "", -injection)
     if len(net.dcline):
-        table = tables["res_dcline"]
-        sent = by_row(table.index, "dcline", units, output, 0.0)
+        index = net.dcline.index
+        sent = by_row(index, "dcline", units, output, 0.0)
         loss = by_row(
-            table.index, "dcline", units, -output * np.asarray(grid.unit_injection.sum(axis=0)).ravel(), 0.0
+            index, "dcline", units, -output * np.asarray(grid.unit_injection.sum(axis=0)).ravel(), 0.0
         )
-        loss -= by_row(table.index, "dcline", fixed, fixed.injection, 0.0)
-        table["p_from_mw"], table["p_to_mw"], table["pl_mw"] = sent, loss - sent, loss
-        for end, power in (("from", sent), ("to", loss - sent)):
-            connect(
-                table,
-                net.dcline[f"{end}_bus"],
-                power,
-                {f"vm_{end}_pu": "vm_pu", f"va_{end}_degree": "va_degree"},
-            )
+        loss -= by_row(index, "dcline", fixed, fixed.injection, 0.0)
+        columns["dcline"] = {"p_from_mw": sent, "p_to_mw": loss - sent, "pl_mw": loss}
+        columns["dcline"] |= connect("dcline", "_from", sent) | connect("dcline", "_to", loss - sent)
     return drawn

@@ -31,7 +31,10 @@ def clear_results(net: Net) -> None:
     net["res_cost"] = np.nan
     for name in added_tables(net):
         del net[name]
-    net.update(empty_results(net))
+    for name, empty in empty_results().items():
+        old = net.get(name)
+        if old is None or len(old) or old.columns.tolist() != empty.columns.tolist():
+            net[name] = empty.copy()
 
 
 def solved_study(net: Net, *wanted: str) -> str:

@@ -109,7 +109,9 @@ def _limit(rows: pd.DataFrame, column: str, default: float) -> float:
 
 @ppr.hookimpl
 def risk_constraints(net: Any) -> list[ppr.LinearConstraint]:
-    table = net.get("flowgate", pd.DataFrame(columns=_COLUMNS))
+    if "flowgate" not in net:
+        return []
+    table = net.flowgate
     missing = [column for column in _COLUMNS if column not in table]
     if missing:
         raise ppr.InputError(f"net.flowgate lacks the columns {missing}.")
@@ -134,6 +136,8 @@ def risk_constraints(net: Any) -> list[ppr.LinearConstraint]:
 
 @ppr.hookimpl
 def risk_results(net: Any) -> dict[str, pd.DataFrame]:
+    if not len(net.res_constraint):
+        return {}
     gates = net.res_constraint[[name.startswith(_PREFIX) for name in net.res_constraint.name]]
     if not len(gates):
         return {}
