@@ -44,7 +44,7 @@ def _identity(et: str, table: pd.DataFrame) -> Columns:
 
 def unit_rows(net: Net, case: PowerFlowCase) -> Columns:
     """Every unit in service. Its output injects `gain` at `node` and `far_gain` at `far_node`."""
-    parts = []
+    parts: list[Columns] = []
     for et in UNIT_TABLES:
         table, count = net[et], len(net[et])
         if parts and not count:
