@@ -7,6 +7,7 @@ RTS-GMLC is read from the folder that RTS_GMLC_DIR names.
 
 from __future__ import annotations
 
+import inspect
 import json
 import os
 import statistics
@@ -38,7 +39,7 @@ def timed(path: str, count: int) -> dict[str, Any]:
         started = time.process_time()
         found = ppr.check_ac(net, sample)
         seconds.append(time.process_time() - started)
-    if hasattr(ppr.replay, "findings"):
+    if "repeat_nominal" in inspect.signature(ppr.check_ac).parameters:
         found = ppr.check_ac(net, sample, repeat_nominal=True)
     found = found.fillna({"et": "", "value": 0.0}).sort_values(["contingency", "kind", "et", "element"])
     return {"outages": len(sample), "first": seconds[0], "later": seconds[1:], "values": found.value.tolist()}
