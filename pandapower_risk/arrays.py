@@ -52,17 +52,21 @@ class RowCache:
         self._used = 0
 
     def get(self, keys: Ints | Iterable[int], compute: Callable[[Ints], Floats]) -> Floats:
-        keys = np.asarray(keys, dtype=np.int64)
+        rows, slots = self.locate(np.asarray(keys, dtype=np.int64), compute)
+        return rows[slots]
+
+    def locate(self, keys: Ints, compute: Callable[[Ints], Floats]) -> tuple[Floats, Ints]:
+        """A matrix and the keys' rows in it, with no copy made. They hold until the next call."""
         slots = self._slot[keys]
         if len(keys) and slots.min() < 0:
             missing = np.unique(keys[slots < 0])
             if self._used + len(missing) > self._capacity:
                 self._slot[:], self._used, missing = -1, 0, np.unique(keys)
                 if len(missing) > self._capacity:
-                    return compute(keys)
+                    return np.ascontiguousarray(compute(keys)), np.arange(len(keys))
             new = np.arange(self._used, self._used + len(missing))
             self._rows[new] = compute(missing)
             self._slot[missing] = new
             self._used += len(missing)
             slots = self._slot[keys]
-        return self._rows[slots]
+        return self._rows, slots

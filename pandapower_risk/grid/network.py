@@ -123,7 +123,14 @@ class Network:
 
     def transfers(self, branches: Ints) -> Floats:
         """All flows, a row a branch, for 1 MW sent from its start to its end. Cached."""
-        return self._transfers.get(branches, lambda new: (self.angle_to_flow @ self.transfer_angles(new)).T)
+        return self._transfers.get(branches, self._compute_transfers)
+
+    def prepare_transfers(self, branches: Ints) -> None:
+        """Many are far cheaper to find at once than one by one."""
+        self._transfers.locate(branches, self._compute_transfers)
+
+    def _compute_transfers(self, branches: Ints) -> Floats:
+        return (self.angle_to_flow @ self.transfer_angles(branches)).T
 
     @cached_property
     def bridges(self) -> Bools:

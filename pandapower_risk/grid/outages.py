@@ -136,8 +136,10 @@ class OutageFlows:
             rows *= self.left_of(branches)[:, None]
         return rows
 
-    def intact_weights(self, branches: Ints, weights: Floats) -> tuple[Ints, Floats]:
+    def intact_weights(
+        self, branches: Ints, weights: Floats, distribution: Floats | None = None
+    ) -> tuple[Ints, Floats]:
         """Rewrite a weighted sum of flows after the outage as one of flows in the intact grid."""
         weights = weights * self.left_of(branches)
-        through_lost = self.distribution()[:, branches] @ weights
+        through_lost = (self.distribution() if distribution is None else distribution)[:, branches] @ weights
         return np.concatenate([branches, self.cancelled]), np.concatenate([weights, through_lost])

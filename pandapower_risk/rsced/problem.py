@@ -16,6 +16,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints, clip
 from ..grid.costs import Costs
+from ..grid.flow_map import FlowMap
 from ..grid.model import Grid
 from ..grid.outages import Outage, parts_after
 
@@ -134,6 +135,17 @@ class Problem:
             else parts_after(self.grid, outage) is not None
             for outage in self.outages
         ) or any(outage.units for outage in self.outages)
+
+    @cached_property
+    def movable(self) -> Bools:
+        """The units that some recourse may move."""
+        units = self.grid.units
+        return self.may_strand | ((units.upper > units.lower) & (self.ramp > 0))
+
+    @cached_property
+    def flow_map(self) -> FlowMap:
+        """From a move of the resources to the change in the intact grid's flows."""
+        return FlowMap(self.grid.network, self.grid.resource_injection)
 
     @cached_property
     def largest_flow(self) -> float:

@@ -9,23 +9,18 @@ import numpy as np
 from ...arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, clip
 from ..problem import MoveLimits, RecourseCosts
 from .cuts import Cut, Multipliers
-from .program import Rows, Solved, best_reply, cost_change, range_prices
+from .program import Rows, Solved, Task, best_reply, cost_change, range_prices, slope_range, tangent
 from .states import ContingencyState, Start
 
 
 def lagrangian(
-    rates: RecourseCosts, move_limits: MoveLimits, start: Start, rows: Rows, duals: Floats
+    rates: RecourseCosts, task: Task, rows: Rows, duals: Floats
 ) -> tuple[Floats, Floats, float, Floats]:
     """The resources' prices and best reply to them, and the bound on the recourse cost with its slope."""
-    price = duals @ rows.factors
-    reply, slope = best_reply(rates, move_limits, start.output, price)
-    bound = (
-        cost_change(rates, start.output, reply)
-        - price @ reply
-        + duals @ rows.rhs
-        - np.abs(duals) @ rows.limit
-    )
-    return price, reply, float(bound), slope
+    output, price = task.start.output, task.state.prices(task.start, rows.branches, duals)
+    reply = best_reply(rates, task.move_limits, output, price)
+    bound = cost_change(rates, output, reply) - price @ reply + rows.worth(duals)
+    return price, reply, float(bound), tangent(rates, slope_range(rates, task.move_limits, output), price)
 
 
 def drastic_cut(state: ContingencyState, start: Start, branches: Ints, weights: Floats, value: float) -> Cut:
@@ -38,18 +33,12 @@ def drastic_cut(state: ContingencyState, start: Start, branches: Ints, weights: 
     )
 
 
-def optimality_cut(
-    state: ContingencyState,
-    move_limits: MoveLimits,
-    start: Start,
-    solved: Solved,
-    forced: Floats,
-    fuel: float,
-) -> Cut:
-    """`fuel` is the cost at `start`, which the units have reached by their `forced` moves."""
+def optimality_cut(task: Task, solved: Solved, forced: Floats | None, fuel: float) -> Cut:
+    """`fuel` is the cost at the task's start, which the units have reached by their `forced` moves."""
+    state, start, move_limits = task.state, task.start, task.move_limits
     problem, slope, rows = state.problem, solved.slope, solved.rows
     costs, value = problem.recourse_costs, solved.bound + fuel * (problem.recourse == "priced")
-    if forced.any():
+    if forced is not None:
         step = forced[: len(slope)]
         slope = clip(slope, np.where(step < 0, costs.down, -np.inf), np.where(step > 0, -costs.up, np.inf))
     multipliers = _multipliers(state, rows, solved.duals)
@@ -68,16 +57,14 @@ def optimality_cut(
     return Cut(value, slope * state.alive, multipliers)
 
 
-def feasibility_cut(
-    state: ContingencyState, move_limits: MoveLimits, start: Start, solved: Solved, is_hard: Bools
-) -> Cut | None:
+def feasibility_cut(task: Task, solved: Solved, is_hard: Bools) -> Cut | None:
     """The same basis, priced by hard excess alone. None unless that proves the excess unavoidable."""
-    problem, rows, vertex = state.problem, solved.rows, solved.vertex
-    cost = np.append(np.zeros(solved.program.moves), np.outer(is_hard, [0.0, 1.0, -1.0]))
-    duals = cost[vertex.basis] @ vertex.inverse
+    state, start, move_limits = task.state, task.start, task.move_limits
+    problem, rows, basis = state.problem, solved.rows, solved.basis
+    duals = (basis.beyond * is_hard[np.maximum(~basis.members, 0)]) @ basis.inverse
     # Only the hard rows can prove anything; a soft one gives way at no cost.
     duals = np.where(is_hard & (np.abs(duals) > 1e-11), duals, 0.0)
-    price, _, bound, slope = lagrangian(problem.no_costs, move_limits, start, rows, duals)
+    price, _, bound, slope = lagrangian(problem.no_costs, task, rows, duals)
     if bound < 10 * problem.grid.tolerance_mw:
         return None
     multipliers = _multipliers(state, rows, duals)

@@ -1,7 +1,6 @@
-"""The recourse LP of one outage, with every column boxed.
+"""The recourse problem of one outage, and its solution.
 
-Columns are moves: pieces of each unit's way up and down, then drops of fixed elements. Each row, a
-part's balance or a watched branch, then gets three more: its value within limits, over them, and under.
+Resources move at a cost. Each row, a part's balance or a watched branch, must stay within its limit or pay a penalty.
 """
 
 from __future__ import annotations
@@ -10,29 +9,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Floats, Ints, clip
+from ...arrays import NO_INTS, Floats, Ints, clip, largest
 from ...grid.costs import Costs
 from ..problem import MoveLimits, Problem, RecourseCosts
+from .limits import FlowLimits
+from .states import ContingencyState, Start
 
-CURVE_POINTS = 6
-_CURVE_PIECES = CURVE_POINTS + 2
-
-
-@dataclass(frozen=True)
-class Columns:
-    """`nudged` is the cost plus a trace of a premium, which picks the least action among equals."""
-
-    cost: Floats
-    nudged: Floats
-    lower: Floats
-    upper: Floats
+_BRANCHES_AT_ONCE = 6
 
 
 @dataclass(frozen=True)
 class Rows:
-    """`factors @ move - rhs` must lie within plus and minus `limit`, or pay `penalty` for each MW beyond."""
+    """What a move adds to a row, less `rhs`, must lie within `limit` of zero, or pay `penalty` a MW beyond."""
 
-    factors: Floats
     rhs: Floats
     limit: Floats
     penalty: Floats
@@ -40,23 +29,58 @@ class Rows:
     squeeze: Floats
     """For each branch, the MW by which its margins alone pass its limit, whatever the flow."""
 
-
-@dataclass(frozen=True)
-class Program:
-    """Minimise `nudged @ x` subject to `matrix @ x == rhs` and the columns' bounds."""
-
-    columns: Columns
-    matrix: Floats
-    rhs: Floats
-    branches: Ints
-    moves: int
-    """How many columns come before those of the rows."""
+    def worth(self, duals: Floats) -> float:
+        """The rows' share of the Lagrangian."""
+        return float(duals @ self.rhs - np.abs(duals) @ self.limit)
 
 
 @dataclass(frozen=True)
-class Vertex:
-    x: Floats
-    basis: Ints
+class Task:
+    """`accuracy` is how far, in money, a cut may lie below a cost that has a quadratic term."""
+
+    state: ContingencyState
+    start: Start
+    move_limits: MoveLimits
+    limits: FlowLimits
+    accuracy: float
+    hard_penalty: float
+    """What stands in for a penalty where limits are hard."""
+
+    def rows(self, branches: Ints) -> Rows:
+        problem, parts = self.state.problem, self.state.part_count
+        rhs, limit, penalty = np.zeros((3, parts + len(branches)))
+        middle, reach = self.limits.band(branches)
+        rhs[:parts], rhs[parts:] = self.start.shortfall, middle - self.start.flows[branches]
+        limit[parts:] = clip(reach, 0.0, problem.largest_flow / 2)
+        penalty[:parts] = problem.imbalance_penalty or 10 * self.hard_penalty
+        penalty[parts:] = problem.penalty or self.hard_penalty
+        return Rows(rhs, limit, penalty, branches, np.maximum(-reach, 0.0))
+
+    def broken(self, excess: Floats, watched: Ints) -> Ints:
+        """The branches to watch next. The worst few mend many others."""
+        tolerance, known = self.state.grid.tolerance_mw, excess[watched]
+        excess[watched] = 0.0
+        over = excess.max(initial=0.0) > tolerance
+        new = largest(excess, _BRANCHES_AT_ONCE + len(watched) // 2, tolerance) if over else NO_INTS
+        excess[watched] = known
+        return new
+
+    def charge(self, beyond: Floats) -> float:
+        """What the MW beyond the rows' limits cost. A hard limit has no price."""
+        problem, parts = self.state.problem, self.state.part_count
+        charge = (problem.penalty or 0.0) * beyond[parts:].sum()
+        return float(
+            charge + problem.imbalance_penalty * beyond[:parts].sum() if problem.imbalance_penalty else charge
+        )
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A member is a resource, or the value of row r, written ~r. Its row of `inverse` has the same position."""
+
+    members: Ints
+    beyond: Floats
+    """For a row's value, 1 if it is over its limit and -1 if under; else 0."""
     inverse: Floats
 
 
@@ -65,99 +89,24 @@ class Solved:
     """An optimal recourse. `bound` is the Lagrangian at `duals`, and `slope` its tangent in the nominal output."""
 
     rows: Rows
-    program: Program
-    vertex: Vertex
+    basis: Basis
     move: Floats
     excess: Floats
     """For each row, the MW beyond its limit."""
     cost: float
     duals: Floats
     price: Floats
-    reply: Floats
     bound: float
     slope: Floats
 
 
-class Moves:
-    """The layout of the move columns. It is the same for every outage, so that they can share bases."""
-
-    def __init__(self, problem: Problem, may_strand: bool) -> None:
-        grid, rates = problem.grid, problem.recourse_costs
-        self._rates = rates
-        movable = may_strand | ((grid.units.upper > grid.units.lower) & (problem.ramp > 0))
-        self.curved = np.flatnonzero(movable & (rates.fuel.quadratic > 0))
-        straight = np.flatnonzero(movable & (rates.fuel.quadratic == 0))
-        costs = rates.fuel.of_units(straight)
-        ends = np.full((len(straight), 1), np.inf)
-        left, right = np.hstack([-ends, costs.kinks]), np.hstack([costs.kinks, ends])
-        slope = np.cumsum(np.column_stack([costs.linear, costs.jumps]), axis=1)
-        real = left < np.inf
-        self._unit, self._left, self._right = straight[np.nonzero(real)[0]], left[real], right[real]
-        self._droppable = np.flatnonzero(may_strand | (problem.max_shed > 0))
-        self.owner: Ints = np.concatenate(
-            [self._unit, self._unit, len(grid.units) + self._droppable, np.repeat(self.curved, _CURVE_PIECES)]
-        )
-        trace = 1e-9 * grid.price_scale if problem.recourse == "priced" else 1e-7 * (problem.penalty or 1.0)
-        self._trace = trace * np.random.default_rng(0).uniform(1, 1.1, len(grid.units) + len(grid.fixed))
-        self._trace[len(grid.units) :] *= 3
-        slope, units = slope[real], self._unit
-        self._cost = np.concatenate(
-            [
-                slope + rates.up[units],
-                slope - rates.down[units],
-                rates.drop[self._droppable],
-            ]
-        )
-        direction = np.repeat([1.0, -1.0, 1.0], [len(units), len(units), len(self._droppable)])
-        self._nudged = self._cost + direction * self._trace[self.owner[: len(direction)]]
-
-    def straight(self, move_limits: MoveLimits, output: Floats) -> Columns:
-        """The columns of all but the quadratic units."""
-        units = self._unit
-        lowest, highest, now = clip(
-            np.array([*move_limits.window(output), output])[:, units], self._left, self._right
-        )
-        none = np.zeros(len(units))
-        lower = np.concatenate([none, lowest - now, np.zeros(len(self._droppable))])
-        upper = np.concatenate([highest - now, none, move_limits.droppable[self._droppable]])
-        return Columns(self._cost, self._nudged, lower, upper)
-
-    def with_curves(
-        self, straight: Columns, move_limits: MoveLimits, output: Floats, points: Floats
-    ) -> Columns:
-        """Add chords of each quadratic, between its ends, its present output and the given outputs."""
-        units, rates = self.curved, self._rates
-        lowest, highest = (end[units, None] for end in move_limits.window(output))
-        now = output[units, None]
-        edges = np.sort(np.hstack([lowest, now, highest, clip(points, lowest, highest)]), axis=1) - now
-        left, right = edges[:, :-1], edges[:, 1:]
-        rising = right > 0
-        cost = rates.fuel.linear[units, None] + rates.fuel.quadratic[units, None] * (2 * now + left + right)
-        cost += np.where(rising, rates.up[units, None], -rates.down[units, None])
-        return Columns(
-            np.append(straight.cost, cost),
-            np.append(straight.nudged, cost + np.where(rising, 1, -1) * self._trace[units, None]),
-            np.append(straight.lower, np.where(rising, 0.0, left - right)),
-            np.append(straight.upper, np.where(rising, right - left, 0.0)),
-        )
-
-    def program(self, moves: Columns, rows: Rows, reach: float) -> Program:
-        count, width = len(rows.rhs), len(self.owner)
-        matrix = np.zeros((count, width + 3 * count))
-        matrix[:, :width] = rows.factors[:, self.owner]
-        own = np.arange(3 * count)
-        matrix[own // 3, width + own] = -1.0
-        cost, lower, upper = np.zeros((3, count, 3))
-        cost[:, 1], cost[:, 2] = rows.penalty, -rows.penalty
-        lower[:, 0], lower[:, 2] = -rows.limit, -reach
-        upper[:, 0], upper[:, 1] = rows.limit, reach
-        columns = Columns(
-            np.concatenate([moves.cost, cost.ravel()]),
-            np.concatenate([moves.nudged, cost.ravel()]),
-            np.concatenate([moves.lower, lower.ravel()]),
-            np.concatenate([moves.upper, upper.ravel()]),
-        )
-        return Program(columns, matrix, rows.rhs, rows.branches, width)
+def trace_premiums(problem: Problem) -> Floats:
+    """For each resource, a trace of a premium on any move, which picks the least action among equals."""
+    grid = problem.grid
+    trace = 1e-9 * grid.price_scale if problem.recourse == "priced" else 1e-7 * (problem.penalty or 1.0)
+    premiums = trace * np.random.default_rng(0).uniform(1, 1.1, len(grid.units) + len(grid.fixed))
+    premiums[len(grid.units) :] *= 3
+    return premiums
 
 
 def cost_change(rates: RecourseCosts, output: Floats, move: Floats) -> float:
@@ -174,24 +123,35 @@ def range_prices(fuel: Costs, move_limits: MoveLimits, price: Floats) -> Floats:
     return np.maximum(beyond, 0.0)
 
 
-def best_reply(
-    rates: RecourseCosts, move_limits: MoveLimits, output: Floats, price: Floats
-) -> tuple[Floats, Floats]:
-    """The most profitable move of each resource at the given prices, and the slope in the nominal output
-    of its cost net of revenue. Whatever the prices, these give a valid cut: the Lagrangian's tangent.
-    """
+def best_reply(rates: RecourseCosts, move_limits: MoveLimits, output: Floats, price: Floats) -> Floats:
+    """The most profitable move of each resource at the given prices."""
     costs, count = rates.fuel, len(output)
     price, drop_price = price[:count], price[count:]
     lowest, highest = move_limits.window(output)
     rise = clip(costs.response(price - rates.up), output, highest)
     fall = clip(costs.response(price + rates.down), lowest, output)
-    move = np.concatenate(
+    return np.concatenate(
         [rise + fall - 2 * output, np.where(drop_price > rates.drop, move_limits.droppable, 0.0)]
     )
-    # Only a ramp limit or a premium ties a unit's recourse to its nominal output.
-    slope = clip(
-        clip(costs.slope(output) - price, -rates.up, rates.down),
-        np.where(lowest > move_limits.lower, costs.slope(lowest, from_left=True) - price, -np.inf),
-        np.where(highest < move_limits.upper, costs.slope(highest) - price, np.inf),
+
+
+def slope_range(
+    rates: RecourseCosts, move_limits: MoveLimits, output: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Each unit's marginal cost where it is, and at each end of its ramp; infinite where its range ends first."""
+    costs, (lowest, highest) = rates.fuel, move_limits.window(output)
+    return (
+        costs.slope(output),
+        np.where(lowest > move_limits.lower, costs.slope(lowest, from_left=True), -np.inf),
+        np.where(highest < move_limits.upper, costs.slope(highest), np.inf),
     )
-    return move, slope
+
+
+def tangent(rates: RecourseCosts, slopes: tuple[Floats, Floats, Floats], price: Floats) -> Floats:
+    """The slope in the nominal output of the best reply's cost, net of its revenue.
+
+    Only a ramp limit or a premium ties a unit's recourse to its nominal output.
+    """
+    now, lowest, highest = slopes
+    price = price[: len(now)]
+    return clip(clip(now - price, -rates.up, rates.down), lowest - price, highest - price)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, clip, largest
-from .program import Solved
+from .program import Solved, Task
 from .states import ContingencyState, Trial
 
 Facets = tuple[Floats, Floats, Floats]
@@ -80,17 +80,11 @@ def idle_region(state: ContingencyState, origin: Floats, drastic: tuple[Ints, Fl
     return Region(state.position, origin, move, state.alive, NO_INTS, none, -far, far, facets, overloaded)
 
 
-def basis_region(
-    state: ContingencyState, origin: Floats, solved: Solved, owner: Ints, drastic: tuple[Ints, Floats]
-) -> Region:
+def basis_region(task: Task, origin: Floats, solved: Solved, drastic: tuple[Ints, Floats]) -> Region:
     """The region of an optimal basis, for linear and piecewise linear costs."""
-    program, vertex, move_limits, costs = (
-        solved.program,
-        solved.vertex,
-        state.move_limits(),
-        state.problem.recourse_costs,
-    )
-    count, basis, move = len(origin), vertex.basis, solved.move
+    state, rows, basis = task.state, solved.rows, solved.basis
+    move_limits, costs = state.move_limits(), state.problem.recourse_costs
+    count, move = len(origin), solved.move
     step, alive = move[:count], state.alive
     output, same = origin * alive + step, 1e-7 * state.grid.price_scale
 
@@ -111,18 +105,18 @@ def basis_region(
     )
     lowest, highest = np.where(follows, floor, -most), np.where(follows, ceiling, -least)
 
-    is_move = basis < program.moves
-    basic = owner[basis[is_move]]
+    is_move = basis.members >= 0
+    basic = basis.members[is_move]
     is_unit = basic < count
     units, dropped = basic[is_unit], basic[~is_unit]
     unbound = ~alive
     unbound[units] = True
     follows &= ~unbound
     lowest[unbound], highest[unbound] = -np.inf, np.inf
-    rates = -vertex.inverse @ (solved.rows.factors[:, :count] * follows)
+    rates = -basis.inverse @ (state.factors(task.start, rows.branches)[:, :count] * follows)
     response = rates[is_move]
 
-    own = (basis - program.moves) // 3
+    own = ~basis.members
     is_balance = ~is_move & (own < state.part_count)
     balanced = np.zeros(is_balance.sum())
     matrix, lower, upper = map(
@@ -134,9 +128,8 @@ def basis_region(
             (rates[is_balance], balanced, balanced),
         ),
     )
-    kind = (basis - program.moves) % 3
-    beyond = ~is_move & ~is_balance & (kind > 0)
-    overloaded = program.branches[own[beyond] - state.part_count], np.where(kind[beyond] == 1, 1.0, -1.0)
+    beyond = ~is_balance & (basis.beyond != 0)
+    overloaded = rows.branches[own[beyond] - state.part_count], basis.beyond[beyond]
     # Rounding must not put the origin outside its own region.
     facets = matrix, np.minimum(lower, 0), np.maximum(upper, 0)
     box = np.minimum(lowest, 0), np.maximum(highest, 0)

@@ -9,9 +9,12 @@ from typing import Protocol
 import numpy as np
 
 from ...arrays import Bools, Floats, Ints, sum_by
-from ...grid.outages import OutageFlows
+from ...grid.outages import Outage, OutageFlows
 from ..problem import MoveLimits, Problem
 from .limits import FlowLimits, StateMargins
+
+INTACT = -1
+"""The position of the state with no outage."""
 
 
 class TrialMargins(Protocol):
@@ -64,7 +67,7 @@ class ContingencyState:
     """One outage. A `plain` one takes out branches alone, and leaves the islands whole."""
 
     def __init__(self, problem: Problem, position: int) -> None:
-        grid, outage = problem.grid, problem.outages[position]
+        grid, outage = problem.grid, Outage("nothing") if position == INTACT else problem.outages[position]
         self.problem, self.grid, self.position = problem, grid, position
         self.network = OutageFlows(grid, outage)
         self.lost_units, self.lost_fixed = list(outage.units), list(outage.fixed)
@@ -87,6 +90,10 @@ class ContingencyState:
         """For each part, what one MW of each resource adds to it."""
         if self.network.split is None:
             return self.grid.island_balance[0]
+        return self._balance_of_parts
+
+    @cached_property
+    def _balance_of_parts(self) -> Floats:
         return self.grid.balance(self.part, self.part_count)[0]
 
     @cached_property
@@ -172,8 +179,16 @@ class ContingencyState:
 
     def flows_after(self, start: Start, move: Floats) -> Floats:
         """The flows once the resources have moved."""
-        change = self.grid.network.flows(self.grid.resource_injection @ move)
-        return start.flows + self.network.flows(change, start.distribution)
+        return start.flows + self.network.flows(self.problem.flow_map.flows(move), start.distribution)
+
+    def factors(self, start: Start, branches: Ints) -> Floats:
+        """What one MW of each resource adds to each part's balance, and then to some flows."""
+        return np.concatenate([self.balance(), self.network.factors(branches, start.distribution)])
+
+    def prices(self, start: Start, branches: Ints, duals: Floats) -> Floats:
+        """`duals @ factors`, without the factors."""
+        weights = self.network.intact_weights(branches, duals[self.part_count :], start.distribution)
+        return duals[: self.part_count] @ self.balance() + self.problem.flow_map.weighted_factors(*weights)
 
     @cached_property
     def _pickup(self) -> tuple[Floats, Ints]:
