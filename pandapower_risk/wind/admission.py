@@ -39,13 +39,16 @@ class Admission:
         signals = self._problem.errors @ (self._problem.to_signal @ self._whitening)
         return np.column_stack([np.ones(len(signals)), signals])
 
-    @cached_property
-    def _inner_radius(self) -> Floats:
-        """For each unit: a target this short is the mean under weights that tilt linearly, and needs no search."""
-        levels = self._problem.levels[: len(self._problem.grid.units)]
-        return np.minimum(1, levels / (1 - levels)) / np.linalg.norm(self._white[:, 1:], axis=1).max(
-            initial=1e-100
-        )
+    def _tilt(self, units: Ints, targets: Floats) -> Floats:
+        """Weights in proportion to `1 + signal @ target` have the target as their mean.
+
+        Returns how much of what its unit's tail allows each such tilt takes, either way. Up to 1 it is a tail.
+        """
+        problem, reach = self._problem, np.zeros(len(units))
+        for rows in problem.blocks(np.flatnonzero(targets.any(axis=1))):
+            reach[rows] = np.abs(targets[rows] @ self._white[:, 1:].T).max(axis=1)
+        allowed = np.minimum(1, problem.levels[units] / (1 - problem.levels[units]))
+        return np.divide(reach, allowed, out=np.full(len(units), np.inf), where=allowed > 0)
 
     def conceded(self, outsiders: Ints) -> Floats:
         """What proved outsiders may still gain, since their margins are given an allowance."""
@@ -54,10 +57,7 @@ class Admission:
     def largest_gain(self, value: Floats) -> Floats:
         """For each unit, a bound on what any response within its limits earns at these values."""
         problem, units = self._problem, self._problem.grid.units
-        within_range = np.linalg.norm(value @ self._whitening, axis=1) * (units.upper - units.lower) / 2
-        limited = np.divide(
-            within_range, self._inner_radius, out=np.full(len(value), np.inf), where=self._inner_radius > 0
-        )
+        limited = self._tilt(np.arange(len(units)), value @ self._whitening) * (units.upper - units.lower) / 2
         return np.minimum(limited, LARGEST_FREE_SHARE * np.abs(value) @ problem.signal_mw)
 
     def _targets(self, units: Ints, price: Floats, value: Floats, allowance: float) -> Floats:
@@ -84,13 +84,12 @@ class Admission:
             self._targets(outsiders, price, value, self.allowance),
             self._problem.levels[outsiders],
         )
-        reach = self._inner_radius[outsiders]
-        proved = np.linalg.norm(targets, axis=1) <= reach
+        proved = ~targets.any(axis=1) | (self._tilt(outsiders, targets) <= 1)
         if cost_tail is not None:
             # At alpha = gamma, most targets are a mix of a short one and the cost's own tail.
             known = cost_tail @ self._problem.to_signal @ self._whitening
             part = np.clip(targets @ known / max(float(known @ known), 1e-300), 0.0, 1.0)
-            mixed = np.linalg.norm(targets - np.outer(part, known), axis=1) <= (1 - part) * reach
+            mixed = self._tilt(outsiders, targets - np.outer(part, known)) <= 1 - part
             proved |= mixed & (levels >= (self._problem.alpha or 0.0))
         far = np.flatnonzero(~proved)
         return outsiders[[at for at in far if not self._is_tail_mean(targets[at], levels[at])]]

@@ -9,8 +9,9 @@ import numpy as np
 from ..arrays import Floats, Ints, clip
 from ..lp.model import Solver
 from .admission import Admission
+from .centre.cost import Cost
 from .centre.newton import descend
-from .centre.terms import Cost, Linear, Tails, Term
+from .centre.terms import Cvars, Linear, Quantities, Samples, Term
 from .duals import Duals
 from .problem import Policy, WindProblem
 
@@ -52,8 +53,9 @@ def lost_opportunity(
     tempted = tempted[problem.levels[tempted] > 0]
     for first in range(0, len(tempted), _UNITS_AT_ONCE):
         group = tempted[first : first + _UNITS_AT_ONCE]
-        solver.seconds_left()
-        best[group] = np.maximum(best[group], _best_with_reserve(problem, group, price[group], value[group]))
+        best[group] = np.maximum(
+            best[group], _best_with_reserve(problem, group, price[group], value[group], solver)
+        )
     lost: Floats = best - profit
     return lost
 
@@ -63,7 +65,9 @@ def reserve_payments(problem: WindProblem, policy: Policy, paid: Floats) -> Floa
     return payments
 
 
-def _best_with_reserve(problem: WindProblem, members: Ints, price: Floats, value: Floats) -> Floats:
+def _best_with_reserve(
+    problem: WindProblem, members: Ints, price: Floats, value: Floats, solver: Solver
+) -> Floats:
     """The profit of the best output and shares that each unit can find within its own CVaR limits."""
     units, count = problem.grid.units, len(members)
     costs, lower, span = (
@@ -75,29 +79,18 @@ def _best_with_reserve(problem: WindProblem, members: Ints, price: Floats, value
     money = np.abs(value).max() + np.abs(costs.slope(lower) - price).max()
     scaled = replace(costs, linear=costs.linear - price).rescaled(lower, span, money)
     chosen = np.random.default_rng(0).permutation(len(problem.errors))[:_MOST_SAMPLES]
-    states = np.column_stack([np.ones(len(chosen)), -problem.errors[chosen] @ problem.to_signal])
-    caps = (
-        problem.weights[chosen]
-        / problem.weights[chosen].sum()
-        / (1 - np.tile(problem.levels[members], 2)[:, None])
-    )
-    x = np.outer(np.full(count, 0.5), np.eye(states.shape[1])[0])
+    weights = problem.weights[chosen] / problem.weights[chosen].sum()
+    samples = Samples(-problem.errors[chosen] @ problem.to_signal, weights)
+    x = np.column_stack([np.full(count, 0.5), np.zeros(value.shape)])
     terms: list[Term] = [
-        Tails(
-            x,
-            states,
-            np.vstack([np.eye(count), -np.eye(count)]),
-            np.repeat([-1.0, 0.0], count)[:, None],
-            caps,
-            limits=True,
+        Cvars(
+            x, samples, Quantities(np.eye(count), problem.levels[members]), np.outer([1, 0], np.ones(count))
         ),
-        Cost(x, np.eye(x.shape[1])[:1], scaled, np.ones(1)),
+        Cost.at_forecast(x, scaled),
         Linear(np.column_stack([np.zeros(count), -value / money])),
     ]
     with np.errstate(all="ignore"):
-        for error, _ in descend(
-            x, terms, count, (np.zeros((0, count)), np.zeros((0, x.shape[1]))), scaled.curved
-        ):
+        for error, _ in descend(x, terms, count, np.zeros((0, count)), scaled.curved, solver):
             if error < _ACCURACY:
                 break
     # Shrinking the response until it fits makes the profit one that the unit can truly have.

@@ -1,276 +1,224 @@
-"""The parts of the wind problem, as Newton's method sees them.
+"""The limits of the wind problem, as Newton's method sees them. docs/estimate.md derives each.
 
 The variable `x` has a row for each unit: its output, then its response to each signal. So
-`x @ states.T` is each unit's output in each sample. Every term goes through the same four stages:
-`linearise` adds its curvature, `aim` returns its gradient, `follow` takes the step of `x`, and `advance`.
+`x @ states.T` is each unit's output in each sample.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Protocol
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Floats, clip
-from ...grid.costs import Costs
-from .hinge import Hinges, Steps
+from ...arrays import Floats
+from .curvature import Curvature
+from .positive_parts import Outer, PositiveParts, Steps
 
 PENALTY = 1e4
+"""The price of breaking a limit, in multiples of the largest marginal cost. It keeps every estimate feasible."""
+ONE = np.ones(1)
+_MOST_PRODUCTS = 1_000_000
+"""The samples' outer products are stored while they fit the processor's cache."""
 
 
-@dataclass
-class Curvature:
-    """The Hessian, in the three forms that the terms have."""
+class Term(ABC):
+    """A part of the objective. Each step takes it through these stages, the second and third twice."""
 
-    own: Floats
-    """For each unit, a matrix over its own row of x."""
-    shared: list[tuple[Floats, Floats]] = field(default_factory=list)
-    """Rows of weights on the units, each with such a matrix."""
-    dense: Floats | None = None
-    """R in R.T @ R, over all of x, column by column."""
+    parts: tuple[PositiveParts, ...] = ()
 
-    def add(self, weights: Floats, matrices: Floats) -> None:
-        single = np.count_nonzero(weights, axis=1) == 1
-        units = np.abs(weights[single]).argmax(axis=1)
-        np.add.at(self.own, units, matrices[single] * (weights[single] ** 2).sum(axis=1)[:, None, None])
-        self.shared.append((weights[~single], matrices[~single]))
+    @abstractmethod
+    def gradient(self) -> Floats:
+        """The slope in x at the present prices."""
 
+    def linearise(self, x: Floats, curvature: Curvature) -> None:  # noqa: B027
+        """Add the term's curvature."""
 
-class Term(Protocol):
-    hinges: list[Hinges]
+    def aim(self, barrier: float | None) -> Floats:
+        """The slope in x at the prices that a step toward this barrier gives if x stays."""
+        return self.gradient()
 
-    def linearise(self, x: Floats, curvature: Curvature) -> None: ...
-    def aim(self, barrier: float | None) -> Floats: ...
-    def follow(self, dx: Floats) -> None: ...
-    def advance(self, steps: Steps) -> None: ...
-    def gradient(self) -> Floats: ...
+    def follow(self, dx: Floats) -> None:  # noqa: B027
+        """Find the step of the term's own variables."""
+
+    def advance(self, steps: Steps) -> None:  # noqa: B027
+        """Move the variables that are not among the `parts`."""
 
 
-def _moments(weights: Floats, states: Floats) -> Floats:
-    """For each row of weights, the weighted sum of the states' outer products."""
-    columns = np.ascontiguousarray(states.T)
-    moments = np.empty((len(weights), len(columns), len(columns)))
-    for row, moment in zip(weights, moments):
-        np.dot(columns * row, states, out=moment)
-    return moments
+class Samples:
+    """`states` has a row for each sample: a one, and then its signals."""
+
+    def __init__(self, signals: Floats, probability: Floats) -> None:
+        self.states, self.probability = np.column_stack([np.ones(len(signals)), signals]), probability
+        self._products = None
+        if self.states.size * self.states.shape[1] <= _MOST_PRODUCTS:
+            self._products = (self.states[:, :, None] * self.states[:, None]).reshape(len(signals), -1)
+
+    def moments(self, weights: Floats) -> Floats:
+        """For each row of weights, the weighted sum of the states' outer products."""
+        width = self.states.shape[1]
+        if self._products is not None:
+            return (weights @ self._products).reshape(-1, width, width)
+        moments = np.empty((len(weights), width, width))
+        for root, moment in zip(np.sqrt(weights), moments):
+            scaled = self.states * root[:, None]
+            np.dot(scaled.T, scaled, out=moment)
+        return moments
 
 
-class Linear:
+class Linear(Term):
     """`slope * x`, summed."""
 
     def __init__(self, slope: Floats) -> None:
         self._slope = slope
-        self.hinges: list[Hinges] = []
 
     def gradient(self) -> Floats:
         return self._slope
 
-    def aim(self, barrier: float | None) -> Floats:
-        return self._slope
 
-    def linearise(self, x: Floats, curvature: Curvature) -> None:
-        """It has no curvature."""
+class Penalties(PositiveParts):
+    """A row of limits `argument <= 0`."""
 
-    def follow(self, dx: Floats) -> None:
-        """It has no state."""
-
-    def advance(self, steps: Steps) -> None:
-        """It has no state."""
+    def __init__(self, argument: Floats) -> None:
+        self.weight = Outer(PENALTY * ONE, np.ones(len(argument)))
+        super().__init__(argument[None], self.weight, Outer(ONE, self.weight.columns), penalty=True)
 
 
-class PlainLimits:
-    """`weights @ output + offset <= 0`."""
+class PlainLimits(Term):
+    """`weights @ output <= headroom[0]` and `-weights @ output <= headroom[1]`."""
 
-    def __init__(self, x: Floats, weights: Floats, offset: Floats) -> None:
-        self._weights, self._offset, self._first = weights, offset, np.eye(x.shape[1])[0]
-        self.hinges = [Hinges(weights @ x[:, 0] + offset, PENALTY, 1.0, penalty=True)]
-
-    def linearise(self, x: Floats, curvature: Curvature) -> None:
-        self.hinges[0].linearise(self._weights @ x[:, 0] + self._offset, PENALTY)
-        curvature.add(self._weights, self.hinges[0].theta[:, None, None] * np.diag(self._first))
-
-    def gradient(self) -> Floats:
-        return np.outer(self.hinges[0].price @ self._weights, self._first)
-
-    def aim(self, barrier: float | None) -> Floats:
-        self.hinges[0].aim(barrier)
-        return self.gradient() + np.outer(self.hinges[0].price_shift @ self._weights, self._first)
-
-    def follow(self, dx: Floats) -> None:
-        self.hinges[0].follow(self._weights @ dx[:, 0])
-
-    def advance(self, steps: Steps) -> None:
-        """Its hinge is all the state it has."""
-
-
-class Tails:
-    """CVaRs of `weights @ output + offset`, a row each, with `caps` the most that a sample may weigh in one.
-
-    As `limits`, each must be at most zero. Otherwise they are added to the objective.
-    """
-
-    def __init__(
-        self, x: Floats, states: Floats, weights: Floats, offset: Floats, caps: Floats, *, limits: bool
-    ) -> None:
-        self._weights, self._offset, self.caps = weights, offset, caps
-        self._states = np.column_stack([states, -np.ones(len(states))])
-        outcomes = weights @ x @ states.T + offset
-        self._threshold = outcomes.mean(axis=1) + outcomes.std(axis=1)
-        self._outer = Hinges(self._threshold, PENALTY, 1.0, penalty=True) if limits else None
-        # Each threshold starts where the samples' prices add up to their row's.
-        mass = caps.sum(axis=1)
-        self._threshold += np.maximum(mass - 2, 0) / mass / self.price
-        self.inner = Hinges(
-            self._arguments(x, self._threshold) + offset, self.price[:, None] * caps, caps / mass[:, None]
-        )
-        self.hinges = [hinges for hinges in (self.inner, self._outer) if hinges]
+    def __init__(self, x: Floats, weights: Floats, headroom: Floats) -> None:
+        self._weights, self._headroom, self._first = weights, headroom.ravel(), np.eye(x.shape[1])[0]
+        self._limits = Penalties(self._moved(x) - self._headroom)
+        self.parts = (self._limits,)
 
     @property
     def price(self) -> Floats:
-        return self._outer.price if self._outer else np.ones(len(self._weights))
+        return self._limits.price.reshape(2, -1)
 
-    def _arguments(self, x: Floats, threshold: Floats) -> Floats:
-        return np.column_stack([self._weights @ x, threshold]) @ self._states.T
+    def _moved(self, x: Floats) -> Floats:
+        moved = self._weights @ x[:, 0]
+        return np.append(moved, -moved)
 
-    def linearise(self, x: Floats, curvature: Curvature) -> None:
-        inner, caps = self.inner, self.caps
-        inner.linearise(self._arguments(x, self._threshold) + self._offset, self.price[:, None] * caps)
-        matrix = _moments(inner.theta, self._states)
-        if self._outer:
-            self._outer.linearise(self._threshold + np.einsum("kn,kn->k", caps, inner.value), PENALTY)
-            self._slope = (caps * inner.kappa) @ self._states
-            self._slope[:, -1] += 1
-            self._give = np.einsum("kn,kn,kn->k", caps, caps, inner.sigma)
-            self._damping = 1 / (1 + self._outer.theta * self._give)
-            matrix += (
-                (self._outer.theta * self._damping)[:, None, None]
-                * self._slope[:, :, None]
-                * self._slope[:, None]
-            )
-        self._pivot = matrix[:, -1, -1]
-        self._coupling = matrix[:, :-1, -1] / self._pivot[:, None]
-        curvature.add(
-            self._weights, matrix[:, :-1, :-1] - self._coupling[:, :, None] * matrix[:, None, -1, :-1]
-        )
+    def _slope(self, price: Floats) -> Floats:
+        return np.outer((price[0] - price[1]) @ self._weights, self._first)
 
     def gradient(self) -> Floats:
-        return self._weights.T @ (self.inner.price @ self._states[:, :-1])
+        return self._slope(self.price)
+
+    def linearise(self, x: Floats, curvature: Curvature) -> None:
+        self._limits.linearise((self._moved(x) - self._headroom)[None], self._limits.weight)
+        curvature.add_narrow(self._weights, self._limits.theta.reshape(2, -1).sum(axis=0))
 
     def aim(self, barrier: float | None) -> Floats:
-        self.inner.aim(barrier)
-        pull = (self.inner.price + self.inner.price_shift) @ self._states
-        pull[:, -1] += self.price
-        if self._outer:
-            self._outer.aim(barrier)
-            self._drift = np.einsum("kn,kn->k", self.caps, self.inner.value_shift)
-            pull += (
-                self._slope
-                * (self._damping * (self._outer.theta * self._drift + self._outer.price_shift))[:, None]
-            )
-        self._threshold_pull = pull[:, -1]
-        return self._weights.T @ (pull[:, :-1] - self._coupling * pull[:, -1:])
+        self._limits.aim(barrier)
+        return self._slope(self.price + self._limits.d_price.reshape(2, -1))
 
     def follow(self, dx: Floats) -> None:
-        moved = self._weights @ dx
-        self._d_threshold = -self._threshold_pull / self._pivot - (self._coupling * moved).sum(axis=1)
-        d_weight: Floats | float = 0.0
-        if self._outer:
-            rise = (self._slope * np.column_stack([moved, self._d_threshold])).sum(axis=1) + self._drift
-            self._outer.follow(self._damping * (rise - self._give * self._outer.price_shift))
-            d_weight = self._outer.d_price[:, None] * self.caps
-        self.inner.follow(self._arguments(dx, self._d_threshold), d_weight)
+        self._limits.follow(self._moved(dx)[None])
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """In each sample they are `weights @ x @ state + direct`, a row each, and have a CVaR at their `levels`."""
+
+    weights: Floats
+    levels: Floats
+    direct: Floats | None = None
+
+
+class Cvars(Term):
+    """With `headroom`, the quantities' CVaRs up and down must be within its two rows.
+
+    Without, their upward CVaRs are added to the objective. A *tail* is one quantity in one direction, upward
+    ones first. Each has Rockafellar and Uryasev's threshold, and a positive part for each sample beyond it.
+    """
+
+    def __init__(self, x: Floats, samples: Samples, of: Quantities, headroom: Floats | None = None) -> None:
+        self._samples, self._weights, self._sides = samples, of.weights, 1 if headroom is None else 2
+        self._signed = np.vstack([of.weights, -of.weights][: self._sides])
+        self._direct = None if of.direct is None else np.vstack([of.direct, -of.direct][: self._sides])
+        self._headroom = 0.0 if headroom is None else headroom.ravel()
+        self.steepness = np.tile(1 / (1 - of.levels), self._sides)
+        outcomes, probability = self._beyond(x, np.zeros(len(self._signed))), samples.probability
+        self._threshold = outcomes.mean(axis=1) + outcomes.std(axis=1)
+        self._limits = None if headroom is None else Penalties(self._threshold)
+        # Each threshold starts where the samples' prices add up to their tail's.
+        self._threshold += np.maximum(1 - 2 / self.steepness, 0) / self.price
+        measure = Outer(np.ones(len(outcomes)), probability)
+        self.of_samples = PositiveParts(
+            outcomes - self._threshold[:, None], self._scaled(self.price), measure
+        )
+        self.parts = (self.of_samples, self._limits) if self._limits else (self.of_samples,)
+
+    @property
+    def price(self) -> Floats:
+        return self._limits.price[0] if self._limits else np.ones(len(self._signed))
+
+    def _scaled(self, price: Floats) -> Outer:
+        return Outer(price * self.steepness, self._samples.probability)
+
+    def _in_samples(self, x: Floats, less: Floats) -> Floats:
+        moved = self._signed @ x
+        moved[:, 0] -= less
+        return moved @ self._samples.states.T
+
+    def _beyond(self, x: Floats, threshold: Floats) -> Floats:
+        beyond = self._in_samples(x, threshold + self._headroom)
+        if self._direct is not None:
+            beyond += self._direct
+        return beyond
+
+    def gradient(self) -> Floats:
+        return self._signed.T @ self._priced
+
+    def linearise(self, x: Floats, curvature: Curvature) -> None:
+        """The threshold is eliminated. It lowers every sample alike, so its column is minus that of the output."""
+        parts, states, probability = self.of_samples, self._samples.states, self._samples.probability
+        parts.linearise(self._beyond(x, self._threshold), self._scaled(self.price))
+        self._priced, column = parts.price @ states, -parts.theta @ states
+        self._pivot, vectors, factors = -column[:, 0], [], []
+        if limits := self._limits:
+            cvar = self._threshold + self.steepness * (parts.excess @ probability)
+            limits.linearise(cvar[None], limits.weight)
+            self._slope = self.steepness[:, None] * (parts.kappa @ (states * probability[:, None]))
+            self._threshold_slope = 1 - self._slope[:, 0]
+            self._compliance = self.steepness**2 * (parts.sigma @ probability**2)
+            self._damping = 1 / (1 + limits.theta[0] * self._compliance)
+            theta = limits.theta[0] * self._damping
+            column += (theta * self._threshold_slope)[:, None] * self._slope
+            self._pivot += theta * self._threshold_slope**2
+            vectors, factors = [self._slope], [theta]
+        self._coupling = column / self._pivot[:, None]
+        # Both directions of a quantity share one block.
+        count = len(self._weights)
+        rank_one = np.reshape([*vectors, self._coupling], (-1, count, x.shape[1])).transpose(1, 0, 2)
+        scaled = rank_one * np.reshape([*factors, -self._pivot], (-1, count)).T[:, :, None]
+        blocks = self._samples.moments(parts.theta.reshape(self._sides, count, -1).sum(axis=0))
+        blocks += rank_one.transpose(0, 2, 1) @ scaled
+        curvature.add_wide(self._weights, blocks)
+
+    def aim(self, barrier: float | None) -> Floats:
+        parts = self.of_samples
+        parts.aim(barrier)
+        slope = self._priced + parts.d_price @ self._samples.states
+        self._on_threshold = self.price - slope[:, 0]
+        if limits := self._limits:
+            limits.aim(barrier)
+            self._drift = self.steepness * (parts.d_excess @ self._samples.probability)
+            d_price = self._damping * (limits.theta[0] * self._drift + limits.d_price[0])
+            slope += self._slope * d_price[:, None]
+            self._on_threshold += self._threshold_slope * d_price
+        return self._signed.T @ (slope - self._coupling * self._on_threshold[:, None])
+
+    def follow(self, dx: Floats) -> None:
+        moved, d_weight = self._signed @ dx, None
+        self._d_threshold = -self._on_threshold / self._pivot - (self._coupling * moved).sum(axis=1)
+        if limits := self._limits:
+            rise = (self._slope * moved).sum(axis=1) + self._threshold_slope * self._d_threshold + self._drift
+            limits.follow(self._damping * (rise - self._compliance * limits.d_price))
+            d_weight = self._scaled(limits.d_price[0])
+        self.of_samples.follow(self._in_samples(dx, self._d_threshold), d_weight)
 
     def advance(self, steps: Steps) -> None:
         self._threshold += steps[0] * self._d_threshold
-
-
-class Cost:
-    """The CVaR of the units' total cost over the states, or its mean where the `caps` add up to 1."""
-
-    def __init__(self, x: Floats, states: Floats, costs: Costs, caps: Floats) -> None:
-        self._states, self._costs, self.caps = states, costs, caps
-        self._owner, piece = np.nonzero(costs.jumps)
-        self._kinks, self._jumps = (part[self._owner, piece, None] for part in (costs.kinks, costs.jumps))
-        self._of_unit = (np.arange(len(x))[:, None] == self._owner).astype(float)
-        self._output = x @ states.T
-        self._outer: Hinges | None = None
-        if caps.sum() > 1 + 1e-9:
-            totals = costs.each(self._output.T).sum(axis=1)
-            self._threshold = totals.mean() + totals.std() + 1
-            self._outer = Hinges(totals - self._threshold, caps, caps / caps.sum())
-        self._inner = Hinges(
-            self._output[self._owner] - self._kinks, self._jumps * self.price, self._jumps * caps / caps.sum()
-        )
-        self.hinges = [hinges for hinges in (self._inner, self._outer) if hinges]
-
-    @property
-    def price(self) -> Floats:
-        return self._outer.price if self._outer else self.caps
-
-    def _smooth_slope(self) -> Floats:
-        return self._costs.linear[:, None] + 2 * self._costs.quadratic[:, None] * self._output
-
-    def linearise(self, x: Floats, curvature: Curvature) -> None:
-        inner, costs, jumps = self._inner, self._costs, self._jumps[:, 0]
-        output = self._output = x @ self._states.T
-        inner.linearise(output[self._owner] - self._kinks, self._jumps * self.price)
-        curvature.own += _moments(
-            2 * costs.quadratic[:, None] * self.price + self._of_unit @ inner.theta, self._states
-        )
-        if self._outer:
-            totals = (
-                costs.constant.sum()
-                + costs.linear @ output
-                + costs.quadratic @ output**2
-                + jumps @ inner.value
-            )
-            self._outer.linearise(totals - self._threshold, self.caps)
-            self._slope = self._smooth_slope() + (self._of_unit * jumps) @ inner.kappa
-            self._give = jumps**2 @ inner.sigma
-            self._damping = 1 / (1 + self._outer.theta * self._give)
-            self._theta = self._outer.theta * self._damping
-            self._coupling = (self._slope * self._theta) @ self._states / self._theta.sum()
-            # Samples far from the edge of the tail add nothing that counts.
-            near = np.flatnonzero(self._theta > 1e-9 * np.median(self._theta))
-            rows = self._states[near, :, None] * self._slope.T[near, None] - self._coupling.T
-            curvature.dense = rows.reshape(len(near), -1) * np.sqrt(self._theta[near, None])
-
-    def _weighted_slope(self) -> Floats:
-        return self._smooth_slope() * self.price + self._of_unit @ self._inner.price
-
-    def gradient(self) -> Floats:
-        return self._weighted_slope() @ self._states
-
-    def aim(self, barrier: float | None) -> Floats:
-        self._inner.aim(barrier)
-        pull = self._weighted_slope() + self._of_unit @ self._inner.price_shift
-        if not self._outer:
-            return pull @ self._states
-        self._outer.aim(barrier)
-        self._drift = self._jumps[:, 0] @ self._inner.value_shift
-        shift = self._theta * self._drift + self._damping * self._outer.price_shift
-        self._surplus = self.price.sum() + shift.sum() - 1
-        return (pull + self._slope * shift) @ self._states - self._coupling * self._surplus
-
-    def follow(self, dx: Floats) -> None:
-        moved = dx @ self._states.T
-        d_weight: Floats | float = 0.0
-        if self._outer:
-            self._d_threshold = np.vdot(self._coupling, dx) + self._surplus / self._theta.sum()
-            rise = np.einsum("un,un->n", self._slope, moved) - self._d_threshold + self._drift
-            self._outer.follow(self._damping * (rise - self._give * self._outer.price_shift))
-            d_weight = self._jumps * self._outer.d_price
-        self._inner.follow(moved[self._owner], d_weight)
-
-    def advance(self, steps: Steps) -> None:
-        if self._outer:
-            self._threshold += steps[0] * self._d_threshold
-
-    def tangents(self) -> tuple[Floats, Floats]:
-        """For each unit and sample, the slope of a line under its cost; and the lines' offsets, summed over units."""
-        taken = clip(self._inner.price / self.price, 0.0, self._jumps)
-        offset = (
-            self._costs.constant.sum() - self._costs.quadratic @ self._output**2 - self._kinks[:, 0] @ taken
-        )
-        return self._smooth_slope() + self._of_unit @ taken, offset

@@ -1,0 +1,163 @@
+"""Newton's equations: `hessian @ dx - supply.T @ d_prices == right` and `supply @ dx == missing`.
+
+They are factorised over the units or over the couplings between them, whichever makes the smaller matrix.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from ...arrays import Floats
+from ...lp.model import Solver
+from .blocks import RIDGE, Blocks, in_use
+from .curvature import Curvature
+from .dense import Cholesky, gram
+
+_MOST_PASSES = 10
+"""Of iterative refinement, which undoes the ridge, the damping and most of the rounding. One or two are the rule."""
+_BALANCE_RIDGE = 1e-14
+"""An island with no unit in the working set has a balance row of zeros."""
+
+Step = tuple[Floats, Floats]
+"""That of x, and that of the balance's prices."""
+
+
+class System(ABC):
+    """Raises FloatingPointError where precision has run out."""
+
+    def __init__(self, curvature: Curvature, supply: Floats, solver: Solver) -> None:
+        self._curvature, self._supply, self._solver = curvature, supply, solver
+        self._weights, self._shared = curvature.couplings()
+        self._factorise()
+
+    @abstractmethod
+    def _factorise(self) -> None: ...
+
+    @abstractmethod
+    def _passes(self, right: Floats, missing: Floats) -> Iterator[Step]:
+        """Solutions without end, each refined from the one before."""
+
+    def _residuals(self, right: Floats, missing: Floats, dx: Floats, d_prices: Floats) -> Step:
+        curvature, weights, free = self._curvature, self._weights, self._curvature.free
+        left = (
+            right
+            + self._supply.T @ d_prices
+            - curvature.own @ dx
+            - weights.T @ (self._shared @ (weights @ dx))
+        )
+        return left[free] - curvature.dense @ dx[free] @ curvature.dense, missing - self._supply @ dx
+
+    def solve(self, right: Floats, missing: Floats, accuracy: float) -> Step:
+        """Refines until the residuals are within `accuracy`, or no longer fall."""
+        least, best = np.inf, None
+        for step in islice(self._passes(right, missing), _MOST_PASSES):
+            self._solver.seconds_left()
+            error = np.abs(np.append(*self._residuals(right, missing, *step))).max()
+            if not error < least:
+                break
+            least, best = error, step
+            if error < accuracy:
+                break
+        if best is None:
+            raise FloatingPointError
+        return best
+
+
+class OverUnits(System):
+    """The Hessian itself is factorised."""
+
+    def _factorise(self) -> None:
+        curvature, free = self._curvature, self._curvature.free
+        equations = self._equations = np.kron(self._supply, np.eye(free.shape[1]))[:, free.ravel()]
+        matrix = np.zeros((equations.shape[1],) * 2)
+        self._shared.congruence(self._weights.T, curvature.responding, matrix)
+        curvature.own.add_to(matrix)
+        # The equations' own square makes the matrix definite, and leaves the step as it is.
+        matrix += gram(np.vstack([equations, curvature.dense]), self._solver)
+        self._cholesky = Cholesky(matrix, RIDGE, self._solver)
+        self._across = self._cholesky.solve(equations.T)
+        self._to_prices = np.linalg.pinv(equations @ self._across, hermitian=True)
+
+    def _passes(self, right: Floats, missing: Floats) -> Iterator[Step]:
+        dx, d_prices = np.zeros(right.shape), np.zeros(missing.shape)
+        while True:
+            left, short = self._residuals(right, missing, dx, d_prices)
+            unbalanced = self._cholesky.solve(left + short.ravel() @ self._equations)
+            change = self._to_prices @ (short.ravel() - self._equations @ unbalanced)
+            dx, d_prices = dx.copy(), d_prices + change.reshape(missing.shape)
+            dx[self._curvature.free] += unbalanced + self._across @ change
+            yield dx, d_prices
+
+
+class OverCouplings(System):
+    """The units are eliminated, which leaves the Schur complement over the balance, the branches and the dense rows.
+
+    Its unknowns are `multipliers`: each coupling's block times its move, and for the balance minus its price.
+    """
+
+    def _factorise(self) -> None:
+        curvature, islands, width = self._curvature, len(self._supply), self._curvature.free.shape[1]
+        self._rows, self._wide = np.vstack([self._supply, self._weights]), islands + len(self._shared.wide)
+        self._used = in_use(len(self._rows), self._wide, width)
+        self._own_root, self._shared_root = curvature.own.inverse_root(), self._shared.inverse_root()
+        size = self._size = int(self._used.sum())
+        matrix = np.zeros((size + len(curvature.dense),) * 2)
+        self._solver.seconds_left()
+        self._own_root.gram().congruence(self._rows, self._wide, matrix[:size, :size])
+        self._shared_root.gram().add_to(matrix, islands * width)
+        if len(curvature.dense):
+            self._fill_dense(matrix[:size, size:], matrix[size:, size:])
+        self._cholesky = Cholesky(matrix, _BALANCE_RIDGE, self._solver)
+
+    def _fill_dense(self, across: Floats, corner: Floats) -> None:
+        root, dense, rows, wide = self._own_root, self._curvature.dense.T, self._rows, self._wide
+        count, width = root.wide.shape[:2]
+        on_wide = root.wide @ dense[: count * width].reshape(count, width, -1)
+        on_narrow = root.narrow[:, None] * dense[count * width :]
+        flat = on_wide.reshape(count * width, -1)
+        corner[:] = np.eye(len(corner)) + gram(flat, self._solver) + on_narrow.T @ on_narrow
+        on_wide, on_narrow = root.transposed().wide @ on_wide, root.narrow[:, None] * on_narrow
+        moved = np.tensordot(rows[:wide, :count], on_wide, 1)
+        moved[:, 0] += rows[:wide, count:] @ on_narrow
+        across[: wide * width] = moved.reshape(wide * width, -1)
+        across[wide * width :] = rows[wide:, :count] @ on_wide[:, 0] + rows[wide:, count:] @ on_narrow
+
+    def _spread(self, multipliers: Floats, of_dense: Floats) -> Floats:
+        on_units = self._rows.T @ multipliers
+        on_units[self._curvature.free] += of_dense @ self._curvature.dense
+        return on_units
+
+    def _passes(self, right: Floats, missing: Floats) -> Iterator[Step]:
+        """The multipliers are refined as unknowns of their own. Taken from dx, they would magnify its rounding."""
+        curvature, rows, islands = self._curvature, self._rows, len(self._supply)
+        dx, multipliers, of_dense = (
+            np.zeros(right.shape),
+            np.zeros(self._used.shape),
+            np.zeros(len(curvature.dense)),
+        )
+        left, change = right, np.zeros(multipliers.shape)
+        while True:
+            alone, moved = _divide(self._own_root, left), rows @ dx
+            unmet = _divide(self._shared_root, self._shared @ moved[islands:] - multipliers[islands:])
+            on_rows = rows @ alone + np.vstack([moved[:islands] - missing, unmet])
+            on_dense = curvature.dense @ (alone + dx)[curvature.free] - of_dense
+            solution = self._cholesky.solve(np.append(on_rows[self._used], on_dense))
+            change[self._used], dense_change = solution[: self._size], solution[self._size :]
+            dx = dx + _divide(self._own_root, left - self._spread(change, dense_change))
+            multipliers, of_dense = multipliers + change, of_dense + dense_change
+            yield dx, -multipliers[:islands]
+            left = right - curvature.own @ dx - self._spread(multipliers, of_dense)
+
+
+def _divide(root: Blocks, vector: Floats) -> Floats:
+    return root.transposed() @ (root @ vector)
+
+
+def factorise(curvature: Curvature, supply: Floats, solver: Solver) -> System:
+    shared, width = curvature.couplings()[1], curvature.free.shape[1]
+    couplings = (len(supply) + len(shared.wide)) * width + len(shared.narrow) + len(curvature.dense)
+    return (OverCouplings if couplings < curvature.free.sum() else OverUnits)(curvature, supply, solver)
