@@ -57,7 +57,8 @@ class Admission:
     def largest_gain(self, value: Floats) -> Floats:
         """For each unit, a bound on what any response within its limits earns at these values."""
         problem, units = self._problem, self._problem.grid.units
-        limited = self._tilt(np.arange(len(units)), value @ self._whitening) * (units.upper - units.lower) / 2
+        half_range = (units.upper - units.lower)[:, None] / 2
+        limited = self._tilt(np.arange(len(units)), half_range * value @ self._whitening)
         return np.minimum(limited, LARGEST_FREE_SHARE * np.abs(value) @ problem.signal_mw)
 
     def _targets(self, units: Ints, price: Floats, value: Floats, allowance: float) -> Floats:

@@ -19,7 +19,7 @@ from ..problem import CostCut, Policy, WindProblem
 from .cost import Cost
 from .model import Model
 from .newton import descend
-from .terms import PENALTY, Cvars
+from .terms import PENALTY, Cvars, nearest_tail
 
 _FIRST_READING, _BETWEEN_READINGS = 1e-3, 5
 """The relative error at which prices first tell which units are missing, and its fall until the next look."""
@@ -76,18 +76,6 @@ def estimates(
         yield best, True
 
 
-def _tail_weights(prices: Floats, caps: Floats) -> Floats:
-    """The nearest weights that truly make a tail: within their caps, and adding up to 1."""
-    weights = np.minimum(prices / prices.sum(axis=-1, keepdims=True), caps)
-    unused = caps - weights
-    lacking = 1 - weights.sum(axis=-1, keepdims=True)
-    return weights + unused * lacking / np.maximum(unused.sum(axis=-1, keepdims=True), 1e-300)
-
-
-def _tail_means(problem: WindProblem, term: Cvars) -> Floats:
-    return _tail_weights(term.of_samples.price, np.outer(term.steepness, problem.weights)) @ problem.errors
-
-
 def _read(model: Model, balance: Floats) -> Estimate:
     problem, objective, count = model.problem, model.objective, len(model.start)
     price, means = np.zeros(model.bounded.shape), np.zeros((*model.bounded.shape, len(problem.sources)))
@@ -95,12 +83,15 @@ def _read(model: Model, balance: Floats) -> Estimate:
     for rows, term in model.priced:
         price[:, rows] = term.price.reshape(2, -1) * model.bounded[:, rows]
         if isinstance(term, Cvars):
-            means[:, rows], risky[:, rows] = _tail_means(problem, term).reshape(2, len(rows), -1), True
+            means[:, rows], risky[:, rows] = (
+                (term.tail_weights() @ problem.errors).reshape(2, len(rows), -1),
+                True,
+            )
     binding = risky & (price > _LEAST_PRICE)
     limits, tails = model.limits[np.nonzero(binding)[1]], means[binding]
     exposure, cost_tail, cost_cut = np.zeros((count, len(problem.sources))), None, None
     if isinstance(objective, Cvars):
-        cost_tail = _tail_means(problem, objective)[0]
+        cost_tail = objective.tail_weights()[0] @ problem.errors
         limits, tails = np.append(limits, len(problem.levels)), np.vstack([tails, cost_tail])
         exposure = -np.outer(problem.grid.units.costs.linear, cost_tail)
     elif problem.curved_objective:
@@ -124,7 +115,7 @@ def _duals(model: Model, balance: Floats, price: Floats, means: Floats, exposure
 
 def _cost_cut(model: Model, cost: Cost) -> CostCut:
     problem, start, (slopes, offsets) = model.problem, model.start, cost.tangents()
-    tail = _tail_weights(cost.price, problem.weights / (1 - (problem.alpha or 0.0)))
+    tail = nearest_tail(cost.price, problem.weights / (1 - (problem.alpha or 0.0)))
     slope, exposure = np.zeros(len(start)), np.zeros((len(start), len(problem.sources)))
     slope[model.units] = model.money * slopes @ tail
     exposure[model.units] = -model.money * (slopes * tail) @ problem.errors

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ...arrays import Floats
 from ...lp.model import Solver
 from .curvature import Curvature
 from .positive_parts import PositiveParts, Steps
-from .system import factorise
+from .system import Factorised, factorise
 from .terms import Term
 
 _MOST_STEPS = 500
@@ -47,7 +47,13 @@ def _steps(parts: list[PositiveParts], error: float, same: bool) -> Steps:
 
 
 def descend(
-    x: Floats, terms: list[Term], responding: int, supply: Floats, same_steps: bool, solver: Solver
+    x: Floats,
+    terms: list[Term],
+    responding: int,
+    supply: Floats,
+    same_steps: bool,
+    solver: Solver,
+    factorise: Callable[[Curvature, Floats, Solver], Factorised] = factorise,
 ) -> Iterator[tuple[float, Floats]]:
     """Moves `x` toward the optimum of the terms with `supply @ x` held as it is, until precision runs out.
 

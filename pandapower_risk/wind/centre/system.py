@@ -8,6 +8,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from itertools import islice
+from typing import Protocol
 
 import numpy as np
 
@@ -24,6 +25,10 @@ _BALANCE_RIDGE = 1e-14
 
 Step = tuple[Floats, Floats]
 """That of x, and that of the balance's prices."""
+
+
+class Factorised(Protocol):
+    def solve(self, right: Floats, missing: Floats, accuracy: float) -> Step: ...
 
 
 class System(ABC):

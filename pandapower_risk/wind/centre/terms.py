@@ -66,6 +66,14 @@ class Samples:
         return moments
 
 
+def nearest_tail(prices: Floats, caps: Floats) -> Floats:
+    """The nearest weights that truly make a tail: within their caps, and adding up to 1."""
+    weights = np.minimum(prices / prices.sum(axis=-1, keepdims=True), caps)
+    unused = caps - weights
+    lacking = 1 - weights.sum(axis=-1, keepdims=True)
+    return weights + unused * lacking / np.maximum(unused.sum(axis=-1, keepdims=True), 1e-300)
+
+
 class Linear(Term):
     """`slope * x`, summed."""
 
@@ -128,14 +136,18 @@ class Quantities:
 
 
 class Cvars(Term):
-    """With `headroom`, the quantities' CVaRs up and down must be within its two rows.
+    """With `headroom`, the quantities' CVaRs up and down must be within its two rows, or up within its one.
 
     Without, their upward CVaRs are added to the objective. A *tail* is one quantity in one direction, upward
     ones first. Each has Rockafellar and Uryasev's threshold, and a positive part for each sample beyond it.
     """
 
     def __init__(self, x: Floats, samples: Samples, of: Quantities, headroom: Floats | None = None) -> None:
-        self._samples, self._weights, self._sides = samples, of.weights, 1 if headroom is None else 2
+        self._samples, self._weights, self._sides = (
+            samples,
+            of.weights,
+            1 if headroom is None else len(headroom),
+        )
         self._signed = np.vstack([of.weights, -of.weights][: self._sides])
         self._direct = None if of.direct is None else np.vstack([of.direct, -of.direct][: self._sides])
         self._headroom = 0.0 if headroom is None else headroom.ravel()
@@ -154,6 +166,10 @@ class Cvars(Term):
     @property
     def price(self) -> Floats:
         return self._limits.price[0] if self._limits else np.ones(len(self._signed))
+
+    def tail_weights(self) -> Floats:
+        """For each tail, the weight of each sample in it."""
+        return nearest_tail(self.of_samples.price, self._scaled(np.ones(len(self.steepness))).dense())
 
     def _scaled(self, price: Floats) -> Outer:
         return Outer(price * self.steepness, self._samples.probability)
