@@ -14,14 +14,16 @@ from .io.outages import read_outages
 from .io.profile_files import read_profiles
 from .io.rts_gmlc import read_rts_gmlc
 from .io.samples import read_samples
-from .lp.interface import LpBackend, LpResult
+from .lp.interface import LpBackend, LpResult, MipBackend, MipRequest, MipResult
 from .probability import outage_probability
 from .registry import register_plugin, unregister_plugin
 from .replay.ac_check import apply_dispatch, check_ac
 from .replay.policy import PolicyEvaluation, evaluate_policy
+from .replay.steps import schedule_table, step_net
 from .report.summary import summary
 from .results.time_series import allow_logging as _allow_logging
 from .studies.rsced import risk_frontier, runrsced
+from .studies.schedule import runriskschedule
 from .studies.wind import primal_dual_schedule, runrisklmp, runriskprocure
 from .synthetic import synthetic_wind
 from .wind.methods.primal_dual import Schedule
@@ -33,6 +35,9 @@ __all__ = [
     "LinearConstraint",
     "LpBackend",
     "LpResult",
+    "MipBackend",
+    "MipRequest",
+    "MipResult",
     "NotConvergedError",
     "PolicyEvaluation",
     "RiskError",
@@ -58,7 +63,10 @@ __all__ = [
     "run_batch",
     "runrisklmp",
     "runriskprocure",
+    "runriskschedule",
     "runrsced",
+    "schedule_table",
+    "step_net",
     "summary",
     "synthetic_wind",
     "unregister_plugin",

@@ -7,20 +7,27 @@ from typing import Any
 
 from .hookspecs import ContingencySource, hookimpl
 from .lp.glop import GlopBackend
-from .lp.interface import BackendFactory
+from .lp.highs import HighsBackend
+from .lp.interface import BackendFactory, MipBackendFactory
 from .studies.outage_sources import SOURCES
 from .studies.rsced import runrsced
+from .studies.schedule import runriskschedule
 from .studies.wind import runrisklmp, runriskprocure
 
 
 @hookimpl
 def risk_studies() -> Mapping[str, Callable[..., Any]]:
-    return {study.__name__: study for study in (runrsced, runriskprocure, runrisklmp)}
+    return {study.__name__: study for study in (runrsced, runriskprocure, runrisklmp, runriskschedule)}
 
 
 @hookimpl
 def risk_lp_backends() -> Mapping[str, BackendFactory]:
     return {"glop": GlopBackend}
+
+
+@hookimpl
+def risk_mip_backends() -> Mapping[str, MipBackendFactory]:
+    return {"highs": HighsBackend}
 
 
 @hookimpl

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pluggy
 
-from .lp.interface import BackendFactory
+from .lp.interface import BackendFactory, MipBackendFactory
 
 PROJECT = "pandapower_risk"
 hookspec = pluggy.HookspecMarker(PROJECT)
@@ -76,6 +76,11 @@ def risk_studies() -> Mapping[str, Callable[..., Any]] | None:
 @hookspec
 def risk_lp_backends() -> Mapping[str, BackendFactory] | None:
     """Return LP back ends by the name that `solver=` selects. Each value makes an empty `LpBackend`."""
+
+
+@hookspec
+def risk_mip_backends() -> Mapping[str, MipBackendFactory] | None:
+    """Return back ends for on/off decisions, by the name that `mip_solver=` selects. Each makes a `MipBackend`."""
 
 
 @hookspec

@@ -32,8 +32,10 @@ class Progress:
     def record(self, lower: float, upper: float, gap: float, tol: float) -> None:
         """One round has ended. The bar shows how many of the gap's digits are closed."""
         self.history.append((lower, upper, time.monotonic() - self._start))
-        done = math.log(min(max(gap, tol), 1.0)) / math.log(tol)
-        self.show(done, f"round {len(self.history)}, gap {gap:.1e}")
+        self.show_gap(gap, tol, f"round {len(self.history)}")
+
+    def show_gap(self, gap: float, tol: float, stage: str) -> None:
+        self.show(math.log(min(max(gap, tol), 1.0)) / math.log(tol), f"{stage}, gap {gap:.1e}")
 
     def show(self, done: float, text: str) -> None:
         if self._bar is not None:

@@ -18,7 +18,7 @@ from .errors import InputError, warn
 manager = pluggy.PluginManager(hookspecs.PROJECT)
 manager.add_hookspecs(hookspecs)
 
-_CATALOGUES = ("risk_studies", "risk_lp_backends", "risk_contingency_sources")
+_CATALOGUES = ("risk_studies", "risk_lp_backends", "risk_mip_backends", "risk_contingency_sources")
 _published: dict[str, Callable[..., Any]] = {}
 _tokens: dict[int, str] = {}
 

@@ -76,7 +76,7 @@ class Dispatch(Part):
         self.grid, self._elastic = grid, elastic
         units, side, lp = grid.units, grid.side, self.lp
         self.output = lp.add_columns(len(units), units.lower, units.upper)
-        self.fuel = Fuel(lp, units.costs, self.output, units.lower, units.upper)
+        self.fuel = self._add_fuel()
         self.finest_width = self.width = 1e-7 * grid.power_scale
         supply, demand = grid.island_balance
         self.balance_rows = self._add_rows(supply[:, : len(units)], demand, demand, weight=1e3)
@@ -89,6 +89,10 @@ class Dispatch(Part):
             lp.add_rows(len(unlimited), [(unlimited, 1.0), (sizes, np.array([-1.0, 1.0]))], 0.0, 0.0)
         self._watched = self._branch_rows = NO_INTS
         self._least_flow, self._most_flow = grid.branches.least_flow, grid.branches.most_flow
+
+    def _add_fuel(self) -> Fuel:
+        units = self.grid.units
+        return Fuel(self.lp, units.costs, self.output, units.lower, units.upper)
 
     def minimise_fuel(self, weight: float = 1.0) -> None:
         self.lp.set_costs(np.array([self.fuel.column]), weight)
@@ -107,6 +111,14 @@ class Dispatch(Part):
             np.append(self._watched, branches),
             np.append(self._branch_rows, rows),
         )
+
+    def watch_near(self, share: float) -> None:
+        """Add the limits that the last solution comes within this share of."""
+        flows = self.grid.flows(self.solution())
+        near = np.minimum(self._most_flow - flows, flows - self._least_flow) < share * self.grid.branches.size
+        near[self._watched] = False
+        if near.any():
+            self.watch(np.flatnonzero(near))
 
     def _row_bounds(self, branches: Ints) -> tuple[Floats, Floats]:
         idle = self.grid.idle_flows[branches]

@@ -74,7 +74,7 @@ class Search(ABC):
 
 def close_gap(search: Search) -> None:
     try:
-        _iterate(search)
+        iterate(search)
     except (TimeIsUp, OutOfRounds, KeyboardInterrupt) as error:
         if search.settings.keep and np.isfinite(search.upper):
             search.stopped = next(name for kind, name in _STOPS.items() if isinstance(error, kind))
@@ -88,7 +88,8 @@ def close_gap(search: Search) -> None:
             raise type(error)(f"{error} {_bounds(search)} {advice}") from None
 
 
-def _iterate(search: Search) -> None:
+def iterate(search: Search) -> None:
+    """The loop itself. A search in the service of another calls this, and leaves the limits to that one."""
     settings, grew = search.settings, True
     polish = search.polishing_rounds * search.polishes
     for left in reversed(range(settings.most_rounds)):

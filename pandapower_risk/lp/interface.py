@@ -1,4 +1,4 @@
-"""What an LP back end must provide."""
+"""What an LP back end, and a mixed-integer one, must provide."""
 
 from __future__ import annotations
 
@@ -68,3 +68,56 @@ class LpBackend(Protocol):
 
 
 BackendFactory = Callable[[], LpBackend]
+
+
+@dataclass(frozen=True)
+class MipRequest:
+    """What one mixed-integer solve is asked for.
+
+    Attributes
+    ----------
+    integers : numpy.ndarray
+        The columns that must take whole values.
+    gap : float
+        The relative gap at which to stop.
+    seconds : float
+        The time limit, which may be infinite.
+    start : numpy.ndarray or None
+        Good values of the integer columns. They need not be feasible.
+    threads : int
+    watch : callable
+        Call it now and then with the proved bound and the best objective. It returns True to end the solve.
+    """
+
+    integers: Ints
+    gap: float
+    seconds: float
+    start: Floats | None
+    threads: int
+    watch: Callable[[float, float], bool]
+
+
+@dataclass(frozen=True)
+class MipResult:
+    """The outcome of one mixed-integer solve, finished or not.
+
+    Attributes
+    ----------
+    bound : float
+        No solution has a lower objective. Infinite where there is none, and minus infinity where nothing is proved.
+    x : numpy.ndarray or None
+        The best solution found.
+    """
+
+    bound: float
+    x: Floats | None = None
+
+
+class MipBackend(LpBackend, Protocol):
+    """An LP back end that can also hold columns to whole values."""
+
+    def solve_mip(self, request: MipRequest) -> MipResult:
+        """The last call that this object gets. Ctrl-C should end it, as a `KeyboardInterrupt`."""
+
+
+MipBackendFactory = Callable[[], MipBackend]

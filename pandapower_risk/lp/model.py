@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, sum_by
 from ..errors import InputError, NotConvergedError
-from .interface import BackendFactory, LpResult
+from .interface import BackendFactory, LpBackend, LpResult, MipBackend, MipRequest, MipResult
 
 _ATTEMPTS = 4
 _NEGLIGIBLE = 1e-11
@@ -70,6 +70,11 @@ class Lp:
         self._idle: Ints = NO_INTS
         self._slack: Bools = np.zeros(0, dtype=bool)
         self._last_objective = -np.inf
+
+    @property
+    def unit(self) -> float:
+        """The value of a column that the back end sees as 1."""
+        return self._unit
 
     @property
     def objective(self) -> float:
@@ -211,7 +216,7 @@ class Lp:
         refused = False
         for attempt in range(_ATTEMPTS):
             if attempt:
-                self._reload()
+                self._backend = self._loaded()
             result = self._backend.solve(self._solver.seconds_left(), attempt)
             if result.status == "optimal" and self._holds(result):
                 self.x, self.duals = result.x * self._unit, result.duals
@@ -227,13 +232,28 @@ class Lp:
             "reactances, costs, voll or overload_penalty that are many orders of magnitude from the rest."
         )
 
-    def _reload(self) -> None:
+    def solve_mip(self, request: MipRequest) -> MipResult:
+        """Hold some columns to whole multiples of `unit`, in a copy that leaves this LP and its basis as they are."""
+        unit = self._unit
+        result = cast(MipBackend, self._loaded()).solve_mip(
+            replace(
+                request,
+                start=None if request.start is None else request.start / unit,
+                watch=lambda bound, best: request.watch(bound * unit, best * unit),
+            )
+        )
+        return MipResult(result.bound * unit, None if result.x is None else result.x * unit)
+
+    def matrix(self) -> sp.csr_matrix:
         rows, columns, values = self._triplets()
-        matrix = sp.csr_matrix((values, (rows, columns)), shape=(len(self.row_lower), len(self.cost)))
-        self._backend = self._solver.backend()
-        self._backend.add_columns(self.cost, self.lower / self._unit, self.upper / self._unit, None)
-        self._backend.add_rows(matrix, self.row_lower / self._unit, self.row_upper / self._unit)
-        self._backend.clear_rows(np.flatnonzero(self._idle == -2))
+        return sp.csr_matrix((values, (rows, columns)), shape=(len(self.row_lower), len(self.cost)))
+
+    def _loaded(self) -> LpBackend:
+        backend = self._solver.backend()
+        backend.add_columns(self.cost, self.lower / self._unit, self.upper / self._unit, None)
+        backend.add_rows(self.matrix(), self.row_lower / self._unit, self.row_upper / self._unit)
+        backend.clear_rows(np.flatnonzero(self._idle == -2))
+        return backend
 
     def _holds(self, result: LpResult) -> bool:
         """Whether the solution is feasible and its duals prove it optimal."""

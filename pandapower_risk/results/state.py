@@ -15,6 +15,12 @@ Tables = dict[str, pd.DataFrame]
 ADDED_TABLES = (
     *("res_risk", "res_settlement", "res_constraint", "res_convergence"),
     *("res_contingency", "res_recourse", "res_binding", "res_policy", "res_uncertainty", "res_cost_quantile"),
+    "res_schedule",
+    *(f"res_schedule_{name}" for name in ("bus", "branch", "risk", "contingency", "recourse", "binding")),
+    *(
+        f"res_schedule_{name}"
+        for name in ("settlement", "policy", "uncertainty", "window", "outage", "profile")
+    ),
 )
 
 
@@ -49,6 +55,10 @@ def solved_study(net: Net, *wanted: str) -> str:
         str(risk.study),
         bus.reindex(columns=["lam_p", "lam_energy", "lam_congestion", "lam_security"]),
     )
+    if study == "runriskschedule":
+        raise InputError(
+            "The net holds a schedule of many steps. Name a step, or take one with step_net(net, step)."
+        )
     # pandapower's own studies overwrite some of the results and leave the rest.
     same_prices = np.allclose(parts.iloc[:, 0], parts.iloc[:, 1:].sum(axis=1, skipna=False), equal_nan=True)
     same_cost = np.isclose(

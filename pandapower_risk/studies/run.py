@@ -108,8 +108,10 @@ class Run:
             grid = replace(grid, side=side_constraints(self.net, grid, constraints))
         return replace(conversion, grid=grid)
 
-    def commit(self, tables: Tables, objective: float, stopped: str | None = None) -> None:
-        """`stopped` names the limit that ended the search, if its plan is kept."""
+    def commit(
+        self, tables: Tables, objective: float, stopped: str | None = None, *, priced: bool = False
+    ) -> None:
+        """`stopped` names the limit that ended the search, if its plan is kept. Such a plan may be `priced` even so."""
         history = np.array(self.progress.history).reshape(-1, 3)
         history[~np.isfinite(history)] = np.nan
         tables["res_convergence"] = pd.DataFrame(history, columns=["lower_bound", "upper_bound", "seconds"])
@@ -120,7 +122,11 @@ class Run:
         if stopped:
             warn(
                 f"The plan is NOT proved optimal: {self.name} was stopped by {stopped} at a gap of {risk.gap[0]:.3g}. "
-                "It is feasible, and has no prices."
+                + (
+                    "It is feasible, and has the prices of its commitment."
+                    if priced
+                    else "It is feasible, and has no prices."
+                )
             )
         results: dict[str, Any] = {**tables, "res_cost": float(objective), "OPF_converged": True}
         solved = copy.copy(self.net)

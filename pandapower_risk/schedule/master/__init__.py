@@ -1,0 +1,1 @@
+"""The mixed-integer master, whose rows hold for every commitment."""

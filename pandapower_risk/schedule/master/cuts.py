@@ -1,0 +1,104 @@
+"""Cuts under an outage's cost that hold for every commitment.
+
+Multipliers give each unit a price, and the Lagrangian is then a constant plus one convex function of each unit's
+output. A unit that is off adds nothing. So each tangent holds, with its intercept counted only while the unit is on.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ...rsced.problem import RecourseCosts
+from ...rsced.recourse.cuts import Multipliers
+from ...rsced.recourse.program import best_reply
+from ...rsced.recourse.states import ContingencyState, Start, Trial
+from .pickup import Pickup
+
+
+@dataclass(frozen=True)
+class CommittedCut:
+    """`constant + slope @ output + while_on @ on`, to which any margins add by their multipliers."""
+
+    constant: float
+    slope: Floats
+    while_on: Floats
+
+    def __add__(self, other: CommittedCut) -> CommittedCut:
+        return CommittedCut(
+            self.constant + other.constant, self.slope + other.slope, self.while_on + other.while_on
+        )
+
+
+@dataclass(frozen=True)
+class Point:
+    """Where a cut should be tight. `running` is each unit's output for the time that it is on."""
+
+    on: Floats
+    running: Floats
+    always_on: np.ndarray
+
+
+def committed_cut(
+    state: ContingencyState, idle: Trial, source: Multipliers, point: Point, *, feasibility: bool
+) -> CommittedCut:
+    """`state` is of the step with every unit on, and `idle` is its trial with every output at zero."""
+    start, split = state.start(idle), len(source.branches) - source.drastic
+    parts, drastic = source.parts, CommittedCut(0.0, *np.zeros((2, len(point.on))))
+    if source.drastic:
+        drastic, through_pickup = _before_recourse(
+            state, start, source.branches[split:], source.weights[split:], point
+        )
+        parts = parts - through_pickup
+    if state.problem.recourse == "none":
+        return drastic
+    rates = state.problem.no_costs if feasibility else state.problem.recourse_costs
+    emergency = replace(source, parts=parts, branches=source.branches[:split], weights=source.weights[:split])
+    return drastic + _after_recourse(state, start, emergency, rates, point)
+
+
+def _after_recourse(
+    state: ContingencyState, start: Start, source: Multipliers, rates: RecourseCosts, point: Point
+) -> CommittedCut:
+    limits, count, branches = state.move_limits(), len(point.on), source.branches
+    price = source.parts @ state.balance() + source.weights @ state.network.factors(
+        branches, start.distribution
+    )
+    constant = (
+        source.parts @ start.shortfall
+        - source.weights @ start.flows[branches]
+        - np.abs(source.weights) @ state.emergency_limits(start).limit[branches]
+        + np.minimum(rates.drop - price[count:], 0.0) @ limits.droppable
+        + (state.blackout_cost() if rates is state.problem.recourse_costs else 0.0)
+    )
+    ranges = np.zeros((2, count)) if source.ranges is None else source.ranges
+    price[:count] -= ranges[0] - ranges[1]
+    output = point.running * state.alive
+    move, slope = best_reply(rates, limits, output, price)
+    move = move[:count]
+    least = rates.fuel.each(output + move) + np.maximum(rates.up * move, -rates.down * move)
+    least += ranges[1] * limits.lower - ranges[0] * limits.upper - price[:count] * (output + move)
+    return CommittedCut(float(constant), slope * state.alive, (least - slope * output) * state.alive)
+
+
+def _before_recourse(
+    state: ContingencyState, start: Start, branches: Ints, weights: Floats, point: Point
+) -> tuple[CommittedCut, Floats]:
+    """The weighted excess of some flows, and what the pickup makes it rise by with each part's shortfall."""
+    count, limit = len(point.on), np.abs(weights) @ state.drastic_limits(start).limit[branches]
+    factors = state.network.factors(branches, start.distribution)[:, :count] * state.alive
+    if state.plain:
+        cut = CommittedCut(-weights @ start.flows[branches] - limit, -weights @ factors, np.zeros(count))
+        return cut, np.zeros(state.part_count)
+    pickup = Pickup(state, start, point.on.round() > 0, point.always_on)
+    by_part = pickup.means(-weights @ factors)
+    part = state.part[state.grid.network.start[branches]]
+    weights = weights * pickup.held[part]
+    effect = -weights @ factors
+    constant = -weights @ start.flows[branches] + pickup.means(effect) @ start.shortfall
+    slope = effect - pickup.means(effect) @ state.balance()[:, :count] * state.alive
+    lift = pickup.lift(effect) + pickup.lift_for_blackout(constant, slope)
+    # Each unit that differs from the point takes its lift off the cut.
+    return CommittedCut(constant - limit - lift @ pickup.on, slope, np.where(pickup.on, lift, -lift)), by_part

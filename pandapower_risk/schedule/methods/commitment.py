@@ -1,0 +1,162 @@
+"""The search over commitments.
+
+The master's cuts hold for every commitment, so its bound is true. The first round rounds its relaxation, and later
+ones branch. A commitment that the master still favours once it is cut at its own solution is then dispatched in
+full, which gives a schedule and its prices.
+"""
+
+from __future__ import annotations
+
+import time
+
+import numpy as np
+
+from ...loop.search import Search, iterate
+from ..master.program import Program
+from ..master.step import MasterStep
+from ..plan import DayPlan, Decisions
+from ..problem import Day
+from ..statement import state_schedule
+from .dispatch import DispatchSearch, NoSchedule
+from .engines import Engines
+from .rounding import round_relaxation
+
+
+class CommitmentSearch(Search):
+    CUTS_SHARE = 0.05
+    """The share of tol that the cuts and tangents may hide at the master's solution."""
+    BRANCHING_SHARE = 0.85
+    """The share of tol to which the master is searched at first."""
+    MARGINS_SHARE = 0.7
+    """Once relaxed margins hide this share of tol, they are modelled in full."""
+    PRICES_TOL, WIND_SHARE = 1e-6, 0.1
+    """A commitment is dispatched to the first for exact prices, or with wind to this share of tol."""
+
+    def __init__(self, day: Day, engines: Engines) -> None:
+        super().__init__(engines.mixed, day.least_cost)
+        self.day, self._engines = day, engines
+        self._parts = state_schedule(
+            day, self.settings.solver, lambda part, at: MasterStep(part, at, engines.method, engines.settings)
+        )
+        self._steps, self._program = self._parts.steps, Program(day, self._parts, engines.threads)
+        self.incumbent: DayPlan | None = None
+        self.dispatched: DispatchSearch | None = None
+        """The search that found the incumbent."""
+        self._best: Decisions | None = None
+        self._tried: dict[bytes, tuple[float, np.ndarray]] = {}
+        self._excluded_bound, self._gap = np.inf, self.BRANCHING_SHARE * self.tol
+        self._dispatch_seconds = 0.0
+
+    def _settle(self) -> float:
+        """Solve the master as an LP and cut, until it tells the cost of its own solution. Infinite if it has none."""
+        model, program = self._parts.model, self._program
+        while model.solve():
+            hidden = (
+                self.CUTS_SHARE * self.tol * max(abs(program.objective), self.least_size) / self.day.hours
+            )
+            for step in self._steps:
+                step.aim_at(hidden / len(self._steps))
+            if sum(step.dispatch.tighten() or step.separate_tails() for step in self._steps):
+                continue
+            added, short = np.sum([step.learn() for step in self._steps], axis=0)
+            self.settings.solver.seconds_left()
+            if not added or short <= hidden:
+                return program.objective
+        return np.inf
+
+    def solve_master(self) -> None:
+        self._rows = len(self._program.lp.row_lower)
+        if self.rounds:
+            self._found = self._program.search(self._gap, self._seconds(), self._best, self._watch)
+        else:
+            self._raise_bound(self._settle())
+            if np.isfinite(self.lower):
+                for step in self._steps:
+                    step.anticipate()
+                self._found = round_relaxation(self._program, self._parts.commitment, self.tol, self._seconds)
+        if not np.isfinite(self.upper) and np.inf in (self.lower, self.rounds and self._found.bound):
+            raise NoSchedule
+        self._raise_bound(self._found.bound)
+
+    def _raise_bound(self, bound: float) -> None:
+        self.lower = max(self.lower, min(bound, self._excluded_bound))
+
+    def _seconds(self) -> float:
+        """Branching stops in time for its best commitment to be dispatched."""
+        left = self.settings.solver.seconds_left()
+        return max(left - 2 * self._dispatch_seconds, left / 2) if self._dispatch_seconds else 0.7 * left
+
+    def _watch(self, bound: float, cost: float) -> bool:
+        if bound < np.inf:
+            self._raise_bound(bound)
+        self.settings.progress.show_gap(self.gap(min(self.upper, cost), self.lower), self.tol, "branching")
+        return self.gap(self.upper, self.lower) <= self.tol
+
+    def try_plan(self) -> float:
+        decisions, started = self._found.decisions, time.monotonic()
+        self._modelled = np.inf
+        if decisions is not None and self.gap(self.upper, self.lower) > self.tol:
+            with self._program.fixing(decisions):
+                self._modelled = self._settle()
+            if (
+                self.gap(self.upper, self._modelled) > self.CUTS_SHARE * self.tol
+                and self._modelled < self.upper
+            ):
+                self._dispatch(decisions)
+                self._dispatch_seconds = time.monotonic() - started
+        return self.gap(self.upper, self.lower)
+
+    def _dispatch(self, decisions: Decisions) -> tuple[float, np.ndarray]:
+        """The least that a commitment can cost, and where that rests on the stores' directions."""
+        key = np.append(decisions.on, decisions.charging).tobytes()
+        if key in self._tried:
+            return self._tried[key]
+        windy = any(step.wind for step in self.day.steps)
+        tol = self.WIND_SHARE * self.tol if windy else min(self.WIND_SHARE * self.tol, self.PRICES_TOL)
+        directed = np.zeros(self._parts.storage.charge.shape, dtype=bool)
+        try:
+            search = self._engines.dispatch_search(self.day, decisions, self.settings.aside(tol))
+            directed = search.directed
+            self._close(search)
+            self._tried[key] = search.lower, directed
+        except NoSchedule:
+            self._tried[key] = np.inf, directed
+        return self._tried[key]
+
+    def _close(self, search: DispatchSearch) -> None:
+        ended = False
+        try:
+            iterate(search)
+            ended = True
+        finally:
+            if search.incumbent is not None and search.upper < self.upper:
+                self.incumbent = search.priced(search.incumbent) if ended else search.incumbent
+                self.upper, self.dispatched, self._best = search.upper, search, search.decisions
+
+    def prove(self) -> bool:
+        return self.gap(self.upper, self.lower) <= self.tol
+
+    def cut(self) -> bool:
+        """The cuts were added as the commitment was settled. They count if they have changed its cost."""
+        found = self._found
+        if (
+            self.rounds == 1
+            or found.decisions is None
+            or self.gap(found.cost, found.bound) > 1.01 * self._gap
+        ):
+            return True
+        grew = len(self._program.lp.row_lower) > self._rows
+        return grew and self.gap(self._modelled, found.cost) > self.CUTS_SHARE * self.tol
+
+    def sharpen(self) -> bool:
+        """The master is at rest, so it has either been searched too loosely or it understates its commitment."""
+        found = self._found
+        assert found.decisions is not None
+        hidden = self.gap(self.upper, found.cost)
+        if hidden < self.MARGINS_SHARE * self.tol and self.gap(found.cost, found.bound) > 0.1 * self.tol:
+            self._gap = min(self.BRANCHING_SHARE * (self.tol - hidden), self._gap / 2)
+        elif not sum(step.add_shares() for step in self._steps):
+            bound, directed = self._dispatch(found.decisions)
+            self._program.exclude(found.decisions, directed)
+            self._excluded_bound = min(self._excluded_bound, bound)
+        return True

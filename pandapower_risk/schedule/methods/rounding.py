@@ -1,0 +1,36 @@
+"""A first commitment from the relaxation: keep what it has decided, and search the little that is left."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..commitment import Commitment
+from ..master.program import Found, Program
+
+# The share of tol to which the rest is searched.
+_GAP_SHARE = 0.3
+
+
+def round_relaxation(
+    program: Program, commitment: Commitment, tol: float, seconds: Callable[[], float]
+) -> Found:
+    """The program must hold its relaxation's solution. What is found proves no bound."""
+    on, decisions, bound = (
+        commitment.solution(program.lp.x),
+        program.decisions(program.lp.x),
+        program.objective,
+    )
+    whole = on == on.round()
+
+    def good_enough(_: float, cost: float) -> bool:
+        return bool(cost - bound <= 0.9 * tol * abs(cost) < np.inf)
+
+    # If no schedule keeps every unit that is decided throughout, the ones that are off may have to run.
+    for kept in (np.broadcast_to(whole.all(axis=0), on.shape), on == 1):
+        with program.fixing(decisions, kept, False):
+            found = program.search(_GAP_SHARE * tol, seconds(), None, good_enough)
+        if found.decisions is not None:
+            return Found(-np.inf, found.cost, found.decisions)
+    return Found(-np.inf, np.inf, None)

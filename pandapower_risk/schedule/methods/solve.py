@@ -1,0 +1,53 @@
+"""One day, solved: as an LP where that is all it is, and else by the search over commitments."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass
+
+from ...dispatch.nominal import require_bounded
+from ...loop.search import close_gap
+from ..plan import DayPlan, Decisions
+from ..problem import Day
+from .commitment import CommitmentSearch
+from .dispatch import DispatchSearch, NeedsDirections
+from .engines import Engines
+from .ties import least_expected
+
+
+@dataclass(frozen=True)
+class DaySolution:
+    plan: DayPlan
+    lower_bound: float
+    rounds: int
+    stopped: str | None
+
+
+def has_decisions(day: Day) -> bool:
+    must, may = day.on_bounds
+    return bool((must != may).any())
+
+
+def solve_day(day: Day, engines: Engines) -> DaySolution:
+    """Raises `NoSchedule` where there is none."""
+    if not has_decisions(day):
+        with contextlib.suppress(NeedsDirections):
+            lp = engines.dispatch_search(day, Decisions(day.on_bounds[0]), engines.settings)
+            close_gap(lp)
+            assert lp.incumbent is not None
+            return _finish(lp, lp, lp.incumbent if lp.stopped else lp.priced(lp.incumbent))
+    search = CommitmentSearch(day, engines)
+    close_gap(search)
+    assert search.incumbent is not None and search.dispatched is not None
+    return _finish(search, search.dispatched, search.incumbent)
+
+
+def _finish(
+    search: CommitmentSearch | DispatchSearch, dispatched: DispatchSearch, plan: DayPlan
+) -> DaySolution:
+    stopped = search.stopped
+    if not stopped:
+        plan, stopped = least_expected(dispatched, plan, search)
+    for step, evaluation in zip(plan.steps, plan.evaluations):
+        require_bounded(step.grid, evaluation.trial.output)
+    return DaySolution(plan, min(search.lower, plan.cost), search.rounds, stopped)

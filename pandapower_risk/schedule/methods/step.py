@@ -1,0 +1,135 @@
+"""One step of a day whose commitment is given: the parts of a one-period study, and what is remembered of it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from ...dispatch.diagnosis import economic_dispatch
+from ...joint.policy_margins import PolicyMargins
+from ...joint.search import policy_of
+from ...joint.statement import Forms, state_joint
+from ...loop.model import Model
+from ...loop.search import Settings
+from ...rsced.evaluation import Evaluation, Evaluator
+from ...rsced.methods.policies import Precision
+from ...rsced.recourse.states import Trial
+from ...rsced.security import Security
+from ...rsced.statement import state_rsced
+from ...wind.methods.bias import Bias
+from ...wind.methods.working_set import WorkingSet
+from ...wind.problem import Policy, WindProblem
+from ..plan import StepPrices
+
+
+class SecureStep:
+    """R-SCED."""
+
+    def __init__(self, security: Security, evaluator: Evaluator, tol: float) -> None:
+        self.security, self.dispatch, self.evaluator = security, security.dispatch, evaluator
+        self.problem, self.precision = evaluator.problem, Precision(evaluator.problem, tol)
+        grid = self.problem.grid
+        self.precision.set_tangents(self.dispatch, 1.0, grid.price_scale * grid.power_scale)
+        self._last: tuple[Evaluation, float] | None = None
+
+    @classmethod
+    def stated(cls, model: Model, evaluator: Evaluator, alpha: float, forms: Forms, tol: float) -> SecureStep:
+        return cls(state_rsced(model, evaluator.states, alpha, forms.security), evaluator, tol)
+
+    def proposal(self) -> Trial:
+        """The master's solution."""
+        return Trial.at(self.problem, self.dispatch.solution())
+
+    def between(self, best: Trial, proposal: Trial, share: float) -> Trial:
+        return Trial.at(self.problem, best.output + share * (proposal.output - best.output))
+
+    def evaluate(self, trial: Trial, gap: float) -> Evaluation:
+        """Most steps settle long before the last one does, and are then not solved again."""
+        alpha = self.security.alpha
+        accuracy = self.precision.of_recourse(alpha, gap, trial.fuel)
+        if self._last is None or self._last[1] > 2 * accuracy or not self._same(self._last[0].trial, trial):
+            self._last = self.evaluator.evaluate(trial, alpha, accuracy), accuracy
+        return self._last[0]
+
+    def _same(self, first: Trial, second: Trial) -> bool:
+        return bool(np.abs(first.output - second.output).max() <= 1e-3 * self.problem.grid.tolerance_mw)
+
+    def prices(self) -> StepPrices:
+        return StepPrices(*self.security.prices(), None)
+
+
+class WindStep(SecureStep):
+    """R-SCED with margins for the forecast errors. Only a working set of units takes shares."""
+
+    def __init__(
+        self,
+        model: Model,
+        evaluator: Evaluator,
+        wind: WindProblem,
+        alpha: float,
+        forms: Forms,
+        settings: Settings,
+    ) -> None:
+        security, self.after_outages = state_joint(model, evaluator.states, wind, alpha, forms)
+        super().__init__(security, evaluator, settings.tol)
+        self.wind, self.margins, grid = wind, self.after_outages.margins, wind.grid
+        forecast = economic_dispatch(grid, settings.solver)
+        self.working_set = WorkingSet(wind, forecast)
+        size = max(abs(forecast.lp.objective), grid.price_scale * grid.power_scale)
+        self.bias = Bias.within(settings.tol, wind, size)
+        self.margins.price_size(self.bias.on_size)
+        self.working_set.open(self.margins)
+        self._held: PolicyMargins | None = None
+
+    def _margins_now(self) -> PolicyMargins:
+        return self._held or self.after_outages.at_solution()
+
+    def proposal(self) -> Trial:
+        return Trial.at(self.problem, self.dispatch.solution(), self._margins_now())
+
+    def between(self, best: Trial, proposal: Trial, share: float) -> Trial:
+        policy = policy_of(best).toward(policy_of(proposal), share)
+        return Trial.at(self.problem, policy.output, self.after_outages.of_policy(policy.shares))
+
+    def _same(self, first: Trial, second: Trial) -> bool:
+        return super()._same(first, second) and np.array_equal(
+            policy_of(first).shares, policy_of(second).shares
+        )
+
+    def separate(self) -> int:
+        """Cut off the last solution where it understates a margin. Returns how many cuts."""
+        margins = self._margins_now()
+        point = Policy(self.dispatch.solution(), margins.shares)
+        return self.after_outages.separate(margins) + self.margins.separate(
+            point, self.wind.excess(point), point
+        )
+
+    @contextmanager
+    def holding(self, policy: Policy) -> Iterator[None]:
+        """Within this block the shares are given, so that one tail makes each margin exact."""
+        self._held = self.after_outages.of_policy(policy.shares)
+        try:
+            with self.margins.holding(policy.shares):
+                yield
+        finally:
+            self._held = None
+
+    def promising(self) -> np.ndarray:
+        """The outsiders that could lower the last solution's cost."""
+        prices = self.dispatch.fuel.offered_prices(self.dispatch.solution())
+        return self.working_set.promising(
+            self.margins, self.after_outages.duals(), prices, self.bias.noise(self.wind)
+        )
+
+    def outsiders_gain(self) -> tuple[float, bool]:
+        """See `WorkingSet.prove`."""
+        prices = self.dispatch.fuel.offered_prices(self.dispatch.solution())
+        return self.working_set.prove(self.margins, self.after_outages.duals(), prices)
+
+    def prices(self) -> StepPrices:
+        (nodal, binding), duals = self.security.prices(), self.after_outages.duals()
+        duals = replace(duals, prices=replace(duals.prices, security=nodal.security))
+        return StepPrices(duals.prices, binding, duals)

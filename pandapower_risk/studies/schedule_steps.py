@@ -1,0 +1,137 @@
+"""Each step of a schedule as arrays, by the code that prepares a study of one period."""
+
+from __future__ import annotations
+
+import copy
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import InfeasibleError, InputError, RiskWarning, warn
+from ..grid.extract import Conversion
+from ..grid.model import Elements
+from ..grid.ppc import Net
+from ..hookspecs import Contingency
+from ..io.profiles import Profiles
+from ..io.step_samples import samples_by_step
+from ..results.schedule import StepSource
+from ..schedule.problem import Step
+from ..wind.problem import WindProblem
+from .options import OutageOptions, WindOptions
+from .outage_list import OutageList, model_outages
+from .outage_problem import outage_problem
+from .run import Run
+from .uncertainty import check_samples, set_points, source_positions, warn_of_doubts, wind_problem
+
+
+def net_to_vary(net: Net, profiles: Profiles) -> Net:
+    """A net that shares the user's tables, but for those that the profiles write to."""
+    varied = copy.copy(net)
+    for et in {et for et, _ in profiles.columns | profiles.ac_columns}:
+        varied[et] = net[et].copy()
+    return varied
+
+
+def net_of_all_steps(net: Net, profiles: Profiles) -> Net:
+    """The first step, with everything in service that is so in any step."""
+    whole = net_to_vary(net, profiles)
+    profiles.write(whole, 0)
+    for et, column in profiles.columns:
+        if column == "in_service":
+            whole[et][column] = profiles.table(net, et, column, 1.0).any(axis=0)
+    return whole
+
+
+class Steps:
+    """Makes steps on demand, so that a long study holds only those of one window."""
+
+    def __init__(
+        self,
+        run: Run,
+        profiles: Profiles,
+        fleet: Elements,
+        requested: list[Contingency],
+        outages: OutageOptions,
+        wind: WindOptions,
+    ) -> None:
+        self._profiles, self._fleet, self._requested = profiles, fleet, requested
+        self._outages, self._wind = outages, wind
+        self._run = copy.copy(run)
+        self._net = self._run.net = net_to_vary(run.net, profiles)
+        self._samples = None
+        if wind.samples is not None:
+            self._samples = samples_by_step(run.net, wind.samples, wind.weights, profiles.steps)
+        self._said: set[str] = set()
+        self._listed: tuple[bytes, OutageList] | None = None
+
+    def at(self, position: int) -> tuple[Step, StepSource]:
+        label, net = self._profiles.steps[position], self._net
+        self._profiles.write(net, position)
+        with self._naming(label, position):
+            conversion = self._run.convert(one_period=False)
+            wind = self._wind_problem(conversion, position)
+            if wind is not None:
+                conversion = replace(conversion, grid=wind.grid)
+            grid, listed = conversion.grid, self._outage_list(conversion)
+            problem = outage_problem(grid, listed, self._outages)
+        members = np.array([self._fleet.positions[key][0] for key in grid.units.positions], dtype=np.int64)
+        base = set_points(net, [grid.fixed.key(at) for at in wind.sources]) if wind else np.zeros(0)
+        source = StepSource(conversion.bus_nodes(net.bus.index), listed.table, listed.rows, base)
+        return Step(label, problem, wind, members), source
+
+    def _wind_problem(self, conversion: Conversion, position: int) -> WindProblem | None:
+        if self._samples is None:
+            return None
+        own, faults, grid = self._samples[position], self._run.faults, conversion.grid
+        samples = check_samples(self._net, own.samples, True, own.weights, faults)
+        faults.raise_any()
+        assert samples is not None
+        if (
+            source_positions(grid, samples.keys) < 0
+        ).all() and not grid.units.positions.keys() & samples.keys:
+            warn("Every element in samples is out of service or cut off, so nothing is uncertain.")
+            return None
+        problem = wind_problem(self._net, grid, samples, self._wind)
+        warn_of_doubts(self._net, samples, problem)
+        return problem
+
+    def _outage_list(self, conversion: Conversion) -> OutageList:
+        """It stays the same for as long as the same elements are in service."""
+        grid, options = conversion.grid, self._outages
+        arrays = [conversion.node_of, conversion.live_branches, grid.fixed.injection < 0]
+        arrays += [
+            part for found in (grid.units, grid.fixed) for part in (found.et.astype("S"), found.element)
+        ]
+        key = b"|".join(part.tobytes() for part in arrays)
+        if self._listed is None or self._listed[0] != key:
+            listed = model_outages(
+                self._net, conversion, self._requested, options.probability, options.islanding
+            )
+            self._listed = key, listed
+        return self._listed[1]
+
+    @contextmanager
+    def _naming(self, label: object, position: int) -> Iterator[None]:
+        """Errors name the step. A warning is given once, for the first step that calls for it."""
+        where = f"In step {label}: " * (len(self._profiles.steps) > 1)
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", RiskWarning)
+                yield
+        except InfeasibleError as error:
+            violations = [{"step": label, **found} for found in error.violations]
+            raise InfeasibleError(f"{where}{error}", violations) from None
+        except InputError as error:
+            raise InputError(f"{where}{error}") from None
+        for found in caught:
+            kind = re.sub(r"[\d.e+-]+(?= MW)", "", str(found.message))
+            if kind not in self._said:
+                self._said.add(kind)
+                if issubclass(found.category, RiskWarning):
+                    warn(f"{where * bool(position)}{found.message}")
+                else:
+                    warnings.warn_explicit(found.message, found.category, found.filename, found.lineno)

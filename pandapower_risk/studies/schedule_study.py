@@ -1,0 +1,220 @@
+"""One call of `runriskschedule`: its input checked, its windows solved in turn, and its tables written."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .. import registry
+from ..checks.costs import check_costs
+from ..checks.elements import check_elements
+from ..checks.faults import Faults
+from ..errors import InfeasibleError, InputError, listing, warn
+from ..grid.tables import dispatched, numbers
+from ..io.profiles import Profiles, check_profiles, per_step
+from ..progress import Progress
+from ..results.schedule import ScheduleTables, StepSource
+from ..rsced.methods.solve import METHODS, Method
+from ..schedule.horizon import Window, stores_until, windows
+from ..schedule.methods.diagnosis import explain
+from ..schedule.methods.dispatch import NoSchedule
+from ..schedule.methods.engines import Engines
+from ..schedule.methods.solve import DaySolution, solve_day
+from ..schedule.problem import Day, State, Step, Stores
+from .options import OutageOptions, WindOptions
+from .outage_list import check_contingencies
+from .run import Run
+from .schedule_fleet import FleetTables, check_fleet, ignored_columns
+from .schedule_steps import Steps, net_of_all_steps
+
+_LP_TOL, _MIP_TOL = 1e-6, 1e-3
+# Steps times units in one window. Each takes several columns and rows, and some 10 kB in the solver.
+MOST_UNIT_STEPS = 1_000_000
+
+
+@dataclass(frozen=True)
+class ScheduleOptions:
+    profiles: Any
+    time_steps: Any
+    step_hours: float | None
+    alpha: float
+    reserve_mw: Any
+    window: int | None
+    overlap: int
+    method: str
+    settlement: str
+    mip_solver: str
+    tol: float | None
+
+    def tol_for(self, decisions: bool) -> float:
+        return self.tol if self.tol is not None else _MIP_TOL if decisions else _LP_TOL
+
+    def check(self, faults: Faults) -> None:
+        faults.level("alpha", self.alpha)
+        faults.choice("method", self.method, [name for name in METHODS if name != "cre_classic"])
+        faults.choice("settlement", self.settlement, ("uniform", "locational"))
+        faults.choice("mip_solver", self.mip_solver, registry.catalogue("risk_mip_backends"))
+        before = len(faults.found)
+        faults.whole("overlap", self.overlap, 0)
+        if self.window is not None:
+            faults.whole("window", self.window)
+        if len(faults.found) == before and self.overlap >= (self.window or 1):
+            faults.add(f"overlap must be less than window, and they are {self.overlap} and {self.window}.")
+
+
+class ScheduleStudy:
+    def __init__(self, run: Run, options: ScheduleOptions, outages: OutageOptions, wind: WindOptions) -> None:
+        self._run, self._options, self._outages, self._wind = run, options, outages, wind
+        faults = run.faults
+        for group in (options, outages, wind):
+            group.check(faults)
+        if wind.samples is None and wind.weights is not None:
+            faults.add("weights are for samples, and there are none.")
+        if wind.samples is not None and not wind.errors:
+            faults.add(
+                "The samples of a schedule are forecast errors, added to the profiles. Leave errors at True."
+            )
+        faults.raise_any()
+        profiles = self._profiles = check_profiles(
+            run.net, options.profiles, options.time_steps, options.step_hours
+        )
+        reserve = 0.0 if options.reserve_mw is None else options.reserve_mw
+        self._reserve = per_step("reserve_mw", reserve, profiles.steps)
+
+        whole = net_of_all_steps(run.net, profiles)
+        if any(column == "in_service" for _, column in profiles.columns):
+            check_elements(whole, faults)
+            check_costs(whole, faults)
+        check_fleet(whole, faults)
+        requested = check_contingencies(whole, outages.contingencies, bool(outages.one_circuit), faults)
+        faults.raise_any()
+        self._tables = FleetTables(whole)
+        self._fleet = self._tables.fleet(faults)
+        faults.raise_any()
+        if ignored := ignored_columns(whole):
+            warn(
+                f"{listing(ignored)} has no effect, since no unit there is committable. Set committable=True."
+            )
+        _warn_of_fixed_storage(run, profiles)
+        self._windows = windows(len(profiles.steps), options.window, options.overlap)
+        self._require_size()
+        self._steps = Steps(run, profiles, self._fleet, requested, outages, wind)
+
+    def _require_size(self) -> None:
+        steps, units = self._windows[0].stop, len(self._fleet)
+        if steps * units > MOST_UNIT_STEPS:
+            raise InputError(
+                f"{steps:,} steps of {units:,} units are too many to solve at once: the limit is {MOST_UNIT_STEPS:,} "
+                "steps times units. Give a window, such as window=36 and overlap=12."
+            )
+
+    def _engines(self, done: int) -> Engines:
+        """For the window after `done` others. Where a plan may be kept, each gets its share of the time left."""
+        options, settings, left = self._options, self._run.settings, len(self._windows) - done
+        settings = replace(
+            settings, tol=options.tol_for((self._fleet.committable & ~self._fleet.must_run).any())
+        )
+        if len(self._windows) > 1:
+            settings.progress.show(done / len(self._windows), f"window {done + 1} of {len(self._windows)}")
+            settings = replace(settings, progress=Progress("", False))
+        if settings.keep and left > 1:
+            deadline = time.monotonic() + settings.solver.seconds_left() / left
+            settings = replace(settings, solver=replace(settings.solver, deadline=deadline))
+        backend = registry.catalogue("risk_mip_backends")[options.mip_solver]
+        return Engines(settings, Method(options.method), backend, self._outages.processes)
+
+    def solve(self) -> None:
+        run, profiles, stores = self._run, self._profiles, self._tables.stores()
+        results = ScheduleTables(profiles.steps, run.net.bus.index, self._options.settlement)
+        made: dict[int, tuple[Step, StepSource]] = {}
+        state = self._tables.initial_state(np.zeros(len(self._fleet)))
+        first_level, is_free, stopped = state.energy, np.isnan(state.energy), None
+        for done, window in enumerate(self._windows):
+            made = {at: made.get(at) or self._make(at) for at in range(window.start, window.stop)}
+            steps, sources = zip(*made.values())
+            ending = stores_until(stores, first_level, is_free, window.stop / len(profiles.steps))
+            day = self._day(window, steps, ending, state)
+            solution = self._solve_window(day, window, self._engines(done))
+            if solution.stopped == "interrupt" and window.kept < len(profiles.steps):
+                raise KeyboardInterrupt
+            results.add_window(window, solution, sources)
+            state, stopped = (
+                solution.plan.state_after(window.kept - window.start - 1),
+                stopped or solution.stopped,
+            )
+            first_level = np.where(np.isnan(first_level), solution.plan.cycle.energy[-1], first_level)
+        self._commit(results, stopped)
+
+    def _make(self, position: int) -> tuple[Step, StepSource]:
+        self._run.settings.solver.seconds_left()
+        return self._steps.at(position)
+
+    def _day(self, window: Window, steps: tuple[Step, ...], stores: Stores, state: State) -> Day:
+        reserve = self._reserve[window.start : window.stop]
+        day = Day(
+            steps, self._profiles.step_hours, self._fleet, stores, state, reserve, float(self._options.alpha)
+        )
+        return day if window.start else replace(day, initial=self._tables.initial_state(day.floor[0]))
+
+    def _solve_window(self, day: Day, window: Window, engines: Engines) -> DaySolution:
+        try:
+            return solve_day(day, engines)
+        except NoSchedule:
+            error = explain(day, engines)
+        if window.start and isinstance(error, InfeasibleError) and "on its own:" not in str(error):
+            advice = (
+                f"\nThe window from step {day.steps[0].label} starts from the state that the one before left. A longer "
+                "overlap lets that one see this coming."
+            )
+            error = InfeasibleError(f"{error}{advice}", error.violations, error.cause)
+        raise error
+
+    def _commit(self, results: ScheduleTables, stopped: str | None) -> None:
+        options, profiles = self._options, self._profiles
+        nothing = np.zeros(0, dtype=object)
+        results.add(
+            "res_schedule_profile",
+            0,
+            {
+                "et": nothing,
+                "element": nothing.astype(np.int64),
+                "column": nothing,
+                "value": nothing.astype(float),
+            },
+        )
+        for (et, column), profile in (profiles.columns | profiles.ac_columns).items():
+            step, element = np.indices(profile.values.shape).reshape(2, -1)
+            names = {
+                "et": np.array(et, dtype=object),
+                "element": profile.elements[element],
+                "column": np.array(column, dtype=object),
+            }
+            results.add("res_schedule_profile", step, names | {"value": profile.values.ravel()})
+        tables = results.finish()
+        recorded = {"study": self._run.name, "method": options.method, **self._outages.recorded}
+        if self._wind.samples is not None:
+            recorded |= self._wind.recorded | {"settlement": options.settlement}
+        tables["res_risk"] = tables["res_risk"].assign(**recorded, mip_solver=options.mip_solver)
+        priced = bool(tables["res_schedule_risk"].lam_spinning.notna().all())
+        self._run.commit(tables, tables["res_risk"].cvar[0], stopped, priced=priced)
+
+
+def _warn_of_fixed_storage(run: Run, profiles: Profiles) -> None:
+    """A storage that is not controllable follows its `p_mw`, whatever that does to its level."""
+    table = run.net.storage
+    power = np.prod(
+        [profiles.table(run.net, "storage", name, 1.0) for name in ("p_mw", "scaling", "in_service")], axis=0
+    )
+    least, most = numbers(table, "min_e_mwh", 0.0), numbers(table, "max_e_mwh")
+    level = numbers(table, "soc_percent") / 100 * most + profiles.step_hours * power.cumsum(axis=0)
+    outside = ((level < least - 1e-6 * most) | (level > most * (1 + 1e-6))).any(axis=0) & ~dispatched(
+        "storage", table
+    )
+    if outside.any():
+        warn(
+            f"storage {listing(table.index[outside])} is not controllable, and its p_mw takes it past min_e_mwh or "
+            "max_e_mwh. It is applied as given. Set controllable=True to schedule it."
+        )
