@@ -111,11 +111,16 @@ class WindStep(SecureStep):
     def holding(self, policy: Policy) -> Iterator[None]:
         """Within this block the shares are given, so that one tail makes each margin exact."""
         self._held = self.after_outages.of_policy(policy.shares)
-        try:
-            with self.margins.holding(policy.shares):
-                yield
-        finally:
-            self._held = None
+        lp, working = self.margins.lp, self.margins.working
+        columns, held = (
+            self.margins.response[working].ravel(),
+            self.wind.responses(policy.shares)[working].ravel(),
+        )
+        bounds = lp.lower[columns], lp.upper[columns]
+        lp.set_bounds(columns, held, held)
+        yield
+        lp.set_bounds(columns, *bounds)
+        self._held = None
 
     def promising(self) -> np.ndarray:
         """The outsiders that could lower the last solution's cost."""

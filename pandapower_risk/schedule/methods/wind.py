@@ -1,4 +1,4 @@
-"""The same search where there are forecast errors. It is `JointSearch` for many steps at once."""
+"""The same search where there are forecast errors. Tail cuts bound the cost, and held shares give plans."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ...errors import InfeasibleError, NotConvergedError
-from ...joint.search import JointSearch, policy_of
+from ...joint.search import policy_of
 from ...loop.search import EXACT
 from ...wind.problem import Policy
 from ..commitment import Commitment
@@ -19,7 +19,14 @@ from .step import SecureStep, WindStep
 
 
 class WindDispatchSearch(DispatchSearch):
-    CUT_PATIENCE = JointSearch.CUT_PATIENCE
+    CUT_PATIENCE = 12
+    """Counted in rounds of tails, of which a cut sees many."""
+    STEP = 0.4
+    """Shares are held this far from the best ones toward the master's, which keeps them from zigzagging."""
+    TAILS_SHARE, WIDEST_GAP = 0.2, 1e-2
+    """The share of the gap, taken to be at most the second, that the tails may hide when recourse is next solved."""
+    MOST_TAIL_ROUNDS, HOPELESS = 30, 2000
+    """After the first, new recourse cuts tell more than finer tails. After the second, no policy will be found."""
 
     _centre: list[Policy] | None = None
     _growing = False
@@ -41,19 +48,19 @@ class WindDispatchSearch(DispatchSearch):
 
     def solve_master(self) -> None:
         best, self._growing = np.inf, False
-        for count in range(JointSearch.HOPELESS):
+        for count in range(self.HOPELESS):
             points, objective, admitted, exact = self._solve_freely()
             if exact:
                 self._centre, self.proposal, self._growing = points, self._read(), False
                 return
             self._growing = True
-            held = [old.toward(new, JointSearch.STEP) for old, new in zip(self._centre or points, points)]
+            held = [old.toward(new, self.STEP) for old, new in zip(self._centre or points, points)]
             with self._holding(held):
                 if self._solve_held() and self.objective < best:
                     best, self._centre, self.proposal = self.objective, held, self._read()
-            allowed = JointSearch.TAILS_SHARE * min(self.gap(self.upper, objective), JointSearch.WIDEST_GAP)
+            allowed = self.TAILS_SHARE * min(self.gap(self.upper, objective), self.WIDEST_GAP)
             if np.isfinite(best) and (
-                count >= JointSearch.MOST_TAIL_ROUNDS
+                count >= self.MOST_TAIL_ROUNDS
                 or (not admitted and self.gap(best, objective) <= max(allowed, EXACT))
             ):
                 return
