@@ -13,7 +13,7 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...rsced.problem import RecourseCosts
 from ...rsced.recourse.cuts import Multipliers
-from ...rsced.recourse.program import best_reply
+from ...rsced.recourse.program import best_reply, slope_range, tangent
 from ...rsced.recourse.states import ContingencyState, Start, Trial
 from .pickup import Pickup
 
@@ -63,9 +63,7 @@ def _after_recourse(
     state: ContingencyState, start: Start, source: Multipliers, rates: RecourseCosts, point: Point
 ) -> CommittedCut:
     limits, count, branches = state.move_limits(), len(point.on), source.branches
-    price = source.parts @ state.balance() + source.weights @ state.network.factors(
-        branches, start.distribution
-    )
+    price = np.append(source.parts, source.weights) @ state.factors(start, branches)
     constant = (
         source.parts @ start.shortfall
         - source.weights @ start.flows[branches]
@@ -76,8 +74,8 @@ def _after_recourse(
     ranges = np.zeros((2, count)) if source.ranges is None else source.ranges
     price[:count] -= ranges[0] - ranges[1]
     output = point.running * state.alive
-    move, slope = best_reply(rates, limits, output, price)
-    move = move[:count]
+    move = best_reply(rates, limits, output, price)[:count]
+    slope = tangent(rates, slope_range(rates, limits, output), price)
     least = rates.fuel.each(output + move) + np.maximum(rates.up * move, -rates.down * move)
     least += ranges[1] * limits.lower - ranges[0] * limits.upper - price[:count] * (output + move)
     return CommittedCut(float(constant), slope * state.alive, (least - slope * output) * state.alive)
