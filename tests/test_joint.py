@@ -13,6 +13,7 @@ from independent.security import rsced_objective
 
 import pandapower_risk as ppr
 from pandapower_risk.cli import main
+from pandapower_risk.joint.centre.centring import Centring
 
 
 def listed(outages):
@@ -62,12 +63,15 @@ def solve(net, samples, outages, options, wind, **more):
 
 
 @pytest.mark.parametrize("seed", range(16))
-def test_every_method_equals_an_independent_lp(seed):
+def test_every_method_equals_an_independent_lp(seed, monkeypatch):
     study = net, *_ = random_study(seed)
     expected = independent(*study)
     assert (expected is None) == (seed in (5, 7, 8))
-    for method in ("cre", "benders", "extensive"):
-        assert_same_objective(solve(*study, method=method), expected)
+    for method in ("cre", "benders", "extensive", "centred at once"):
+        if method == "centred at once":
+            monkeypatch.setattr(Centring, "FEW_SHARES", 0)
+            monkeypatch.setattr(Centring, "ALL_SHARES", 400 * (seed % 2))
+        assert_same_objective(solve(*study, method=method.replace("centred at once", "cre")), expected)
         if expected is not None:
             assert net.res_risk.lower_bound[0] <= expected + 1e-8 * abs(expected)
             assert net.res_risk.violation_mw[0] < 1e-5

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..wind.methods.extensive import MOST_ROWS
-from .outage_margins import Margin, OutageMargins
+from .margin_sums import Margin
+from .outage_margins import OutageMargins
 
 
 class ExtensiveOutageMargins(OutageMargins):

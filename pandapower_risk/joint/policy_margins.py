@@ -9,26 +9,32 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..rsced.recourse.states import ContingencyState
+from ..wind.problem import WindProblem
 from .handover import Handovers
 
 
 class PolicyMargins:
     """See `TrialMargins`."""
 
-    def __init__(self, handovers: Handovers, shares: Floats) -> None:
+    def __init__(self, handovers: Handovers, shares: Floats, narrows_units: bool = True) -> None:
         wind = self.wind = handovers.wind
         self.handovers, self.shares, self.count = handovers, shares, len(shares)
+        self.narrows_units = narrows_units
         self.sensitivity = wind.sensitivity(shares)
         self.on_flows = np.ascontiguousarray(self.sensitivity[self.count :].T)
         self.spread, self.reach = wind.spread(self.on_flows.T), wind.reach[self.count :]
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker makes its own handovers.
-        return _rebuilt, (self.wind, self.shares)
+        return _rebuilt, (self.wind, self.shares), {"narrows_units": self.narrows_units}
 
     @cached_property
     def of_units(self) -> Floats:
         return self.wind.margins(self.sensitivity, np.arange(self.count))
+
+    def on_branches_alone(self) -> PolicyMargins:
+        """With no nominal margins on the units, so that any output fits. That makes no plan, but its cuts hold."""
+        return PolicyMargins(self.handovers, self.shares, narrows_units=False)
 
     def after(self, state: ContingencyState) -> MarginsAfter:
         return MarginsAfter(self, state)
@@ -42,7 +48,7 @@ class PolicyMargins:
         return peak
 
 
-def _rebuilt(wind: Any, shares: Floats) -> PolicyMargins:
+def _rebuilt(wind: WindProblem, shares: Floats) -> PolicyMargins:
     return PolicyMargins(Handovers(wind), shares)
 
 
@@ -79,6 +85,8 @@ class MarginsAfter:
 
     @cached_property
     def of_units(self) -> Floats:
+        if self._state.plain and not self._intact.narrows_units:
+            return np.zeros((2, self._intact.count))
         if self._shares is self._intact.shares:
             return self._intact.of_units
         return self._wind.margins_along(-self._shares, np.arange(len(self._shares)))

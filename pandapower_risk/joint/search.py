@@ -1,7 +1,6 @@
-"""The search over outages, on a master that is itself a wind study.
+"""The search over outages, alternated with a search for the shares.
 
-Recourse is dear and tails are cheap. So each round first refines the tails, until what they still hide is a
-small part of the gap. Its plan comes from holding the shares, which makes every margin exact at once.
+With the shares held, every margin is a constant and the study is plain R-SCED. Each plan comes from there.
 """
 
 from __future__ import annotations
@@ -11,179 +10,154 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..dispatch.diagnosis import economic_dispatch
-from ..errors import NotConvergedError
 from ..loop.search import EXACT, Settings
-from ..rsced.evaluation import Evaluator
-from ..rsced.methods.search import NoSecureDispatch, SecuritySearch
+from ..rsced.evaluation import Evaluation, Evaluator
+from ..rsced.methods.search import Optimum, SecuritySearch
 from ..rsced.recourse.states import Trial
 from ..rsced.security import Security
-from ..wind.methods.bias import Bias
-from ..wind.methods.working_set import WorkingSet
+from ..wind.methods.search import shares_by_headroom
 from ..wind.problem import Policy
+from .centre.centring import Centring
+from .master import Held, JointMaster, Shares
 from .outage_margins import OutageMargins
 from .policy_margins import PolicyMargins
+from .tails import shares_by_tails
 
 
 class JointSearch(SecuritySearch):
-    CUT_PATIENCE = 12
-    """Counted in rounds of tails, of which a cut sees many."""
-    STEP = 0.4
-    """Shares are held this far from the best ones toward the master's, which keeps them from zigzagging."""
-    TAILS_SHARE = 0.2
-    """The share of the gap that the tails may hide when recourse is next solved."""
-    WIDEST_GAP = 1e-2
+    WIDEST_GAP = 1e-3
     """The gap is taken to be at most this, so that the first recourse is spent on a fair policy."""
-    MOST_TAIL_ROUNDS = 30
-    """After this many, new recourse cuts tell more than finer tails."""
-    HOPELESS = 2000
-    """This many with no feasible policy at all means that the limits leave next to no room."""
+    TAILS_SHARE, ESTIMATE_SHARE = 0.2, 0.03
+    """The share of the gap that tail cuts, and that an estimate, may leave when recourse is next solved."""
+    HELD_SHARE = 0.1
+    """An estimate is dear, so its shares stay held while recourse cuts could close more than this of the gap."""
+    SCOUTING_ROUNDS = 10
+    """Before the first estimate, rough policies find most of the units, branches and recourse cuts that it needs."""
 
     def __init__(
         self, security: Security, after_outages: OutageMargins, evaluator: Evaluator, settings: Settings
     ):
         super().__init__(security, evaluator, settings)
-        self.after_outages, self._margins, self._wind = (
-            after_outages,
-            after_outages.margins,
-            after_outages.wind,
-        )
-        self.ends_exactly = False
-        grid = self._wind.grid
-        forecast = economic_dispatch(grid, settings.solver)
-        self._working_set = WorkingSet(self._wind, forecast)
-        self._bias = Bias.within(
-            self.tol, self._wind, max(abs(forecast.lp.objective), grid.price_scale * grid.power_scale)
-        )
-        self._margins.price_size(self._bias.on_size)
-        self._working_set.open(self._margins)
-        self._centre: Policy | None = None
-        self._held: PolicyMargins | None = None
-        self._growing = False
+        self.ends_exactly = self._exact = False
+        self._master, self._of_policy = JointMaster(after_outages, settings), after_outages.of_policy
+        self._centring = Centring(self._master, settings.solver)
+        self._near: PolicyMargins | None = None
+
+    def minimise(self, alpha: float, known: Evaluation | None = None) -> Optimum:
+        self.master_bound = -np.inf
+        return super().minimise(alpha, known)
 
     def solve_master(self) -> None:
-        best, self._growing = np.inf, False
-        for count in range(self.HOPELESS):
-            point, objective, entering = self._solve_freely()
-            if not self._refine(point, entering):
-                self._centre, self._proposal, self._growing = point, self._trial(point), False
-                return
-            self._growing = True
-            self._held = self.after_outages.of_policy((self._centre or point).toward(point, self.STEP).shares)
-            with self._margins.holding(self._held.shares):
-                if self._solve_held() and self.security.lp.objective < best:
-                    best, self._centre = (
-                        self.security.lp.objective,
-                        Policy(self._margins.dispatch.solution(), self._held.shares),
-                    )
-                    self._proposal = Trial.at(self.problem, self._centre.output, self._held)
-            allowed = self.TAILS_SHARE * min(self.gap(self.upper, objective), self.WIDEST_GAP)
-            if np.isfinite(best) and (
-                count >= self.MOST_TAIL_ROUNDS
-                or (not len(entering) and self.gap(best, objective) <= max(allowed, EXACT))
-            ):
-                return
-        raise NotConvergedError(
-            "The risk levels leave no room to spare at working precision. Lower beta or gamma slightly."
+        shares = self._by_estimate() if self._centring.in_use else None
+        if shares is None:
+            shares, rounds = shares_by_tails(self._master, self._near, self._tails_suffice)
+            self._centring.observe_tails(rounds)
+        self._held, self._near, self.master_bound, self._exact = (
+            shares.held,
+            shares.held.margins,
+            shares.bound,
+            shares.exact,
         )
 
-    def _solve_freely(self) -> tuple[Policy, float, Ints]:
-        """The master's policy and objective, and the outsiders that could lower it."""
-        model, margins = self.security.model, self._margins
-        while not model.solve():
-            if not self._working_set.widen(margins):
-                raise NoSecureDispatch
-        model.prune(self.CUT_PATIENCE)
-        point, noise = margins.policy(), self._bias.noise(self._wind)
-        entering = self._working_set.promising(
-            margins, self.after_outages.duals(), self._unit_prices(), noise
+    def _working_gap(self, bound: float) -> float:
+        return min(self.gap(self.upper, bound), self.WIDEST_GAP)
+
+    def _tails_suffice(self, held: float, bound: float) -> bool:
+        return self.gap(held, bound) <= max(self.TAILS_SHARE * self._working_gap(bound), EXACT)
+
+    def _by_estimate(self) -> Shares | None:
+        gap, self.polishing_rounds = self._working_gap(self.master_bound), 0
+        held = None if self._near is None or self._sharp else self._master.solve_held(self._near)
+        if held and self.gap(self.upper, held.objective) > max(self.HELD_SHARE * gap, self.tol / 2):
+            return Shares(held, self.master_bound)
+        if self._centring.has_stalled(self.gap(self.upper, self.master_bound)):
+            return None
+        self._near = self._near or self._scout()
+        accuracy = (
+            self.ESTIMATE_SHARE * max(gap, self.tol) * max(abs(self.security.lp.objective), self.least_size)
         )
-        self.master_bound = (
-            -np.inf if len(entering) else model.lp.objective - self._bias.cost(self._wind, point)
-        )
-        return point, model.lp.objective, entering
+        return self._centring.shares(self._near, self.security.alpha, accuracy)
 
-    def _unit_prices(self) -> Floats:
-        dispatch = self._margins.dispatch
-        return dispatch.fuel.offered_prices(dispatch.solution())
-
-    def _refine(self, point: Policy, entering: Ints) -> bool:
-        added = self._separate(point, self.after_outages.of_policy(point.shares))
-        if len(entering):
-            self._margins.admit(entering)
-        return bool(added or len(entering))
-
-    def _separate(self, point: Policy, margins: PolicyMargins) -> int:
-        return self.after_outages.separate(margins) + self._margins.separate(
-            point, self._wind.excess(point), point
-        )
-
-    def _solve_held(self) -> bool:
-        assert self._held is not None
-        while self.security.model.solve():
-            if not self._separate(Policy(self._margins.dispatch.solution(), self._held.shares), self._held):
-                return True
-        return False
-
-    def _trial(self, policy: Policy) -> Trial:
-        return Trial.at(self.problem, policy.output, self.after_outages.of_policy(policy.shares))
+    def _scout(self) -> PolicyMargins:
+        """The master's own early shares are wild, so the recourse is solved with those in proportion to range."""
+        master, units, before = self._master, self.problem.grid.units, -np.inf
+        even = self._of_policy(shares_by_headroom(master.wind, (units.lower + units.upper) / 2))
+        margins, relaxed = even.on_branches_alone(), master.solve_freely()
+        for _ in range(self.SCOUTING_ROUNDS):
+            master.tighten_nominal(relaxed.policy, relaxed.entering)
+            relaxed = master.solve_freely()
+            if not len(relaxed.entering):
+                break
+        for _ in range(self.SCOUTING_ROUNDS):
+            self.security.learn(self.evaluate(Trial.at(self.problem, relaxed.policy.output, margins), 1.0))
+            master.tighten_nominal(relaxed.policy, relaxed.entering)
+            if not len(relaxed.entering) and self.gap(relaxed.objective, before) < self.WIDEST_GAP:
+                break
+            before, relaxed = relaxed.objective, master.solve_roughly(margins)
+        return even
 
     def proposal(self) -> Trial:
-        return self._proposal
+        return Trial.at(self.problem, self._held.output, self._held.margins)
 
     def between(self, best: Trial, proposal: Trial, step: float) -> Trial:
-        return self._trial(policy_of(best).toward(policy_of(proposal), step))
+        policy = policy_of(best).toward(policy_of(proposal), step)
+        if best.margins is proposal.margins:
+            return Trial.at(self.problem, policy.output, best.margins)
+        # An estimate needs no damping.
+        return (
+            proposal
+            if self._centring.in_use
+            else Trial.at(self.problem, policy.output, self._of_policy(policy.shares))
+        )
 
     def same(self, first: Trial, second: Trial) -> bool:
-        return super().same(first, second) and np.array_equal(
-            policy_of(first).shares, policy_of(second).shares
-        )
+        return first.margins is second.margins and super().same(first, second)
 
     def try_plan(self) -> float:
         gap = super().try_plan()
         # A plan that may be kept at any moment needs its bound at hand.
-        if self.settings.keep and gap > self.tol:
-            self._bound()
+        if (
+            self.settings.keep
+            and self.tol < gap
+            and (self.lower == -np.inf or self.gap(self.master_bound, self.lower) > gap)
+        ):
+            self._raise_bound()
         return gap
 
     def prove(self) -> bool:
-        admitted = self._bound()
+        admitted = self._raise_bound()
         proved = not admitted and super().prove()
         if not (admitted or proved):
-            self._bias = self._bias.weaker()
-            self._margins.price_size(self._bias.on_size)
+            self._master.weaken_bias()
+            self.master_bound = min(self.master_bound, self.lower)
         return proved
 
-    def _bound(self) -> bool:
-        """The master without bias, less what the outsiders could gain. True if any were admitted."""
-        margins, lp = self._margins, self.security.lp
-        margins.price_size(0.0)
-        if not self.security.model.solve():
-            raise NoSecureDispatch
-        objective, self.duals = lp.objective, self.after_outages.duals()
-        gain, admitted = self._working_set.prove(margins, self.duals, self._unit_prices())
-        self.lower = max(self.lower, objective - gain)
-        self._growing |= admitted
-        margins.price_size(self._bias.on_size)
+    def _raise_bound(self) -> bool:
+        """True if units had to be admitted."""
+        self._centring.complete_cuts()
+        bound, self.duals, admitted = self._master.proved_bound()
+        self.lower = max(self.lower, bound)
+        if admitted:
+            self.master_bound, self._exact = -np.inf, False
         return admitted
 
     def cut(self) -> bool:
-        return super().cut() or self._growing
+        return super().cut() or not self._exact
 
     def sharpen(self) -> bool:
-        return super().sharpen() or not self._bias.spent(self._wind)
+        return super().sharpen() or not self._master.bias.spent(self._master.wind)
 
     @contextmanager
     def choosing_dispatch_alone(self, trial: Trial) -> Iterator[None]:
-        self._held = self.after_outages.of_policy(policy_of(trial).shares)
-        with self._margins.holding(self._held.shares):
+        assert isinstance(trial.margins, PolicyMargins)
+        self._held = Held(trial.output, trial.margins, np.inf)
+        with self._master.holding(trial.margins):
             yield
 
     def solve_for_dispatch(self) -> bool:
-        solved = self._solve_held()
-        self._proposal = Trial.at(self.problem, self._margins.dispatch.solution(), self._held)
-        return solved
+        held = self._master.solve_while_held(self._held.margins)
+        self._held = held or self._held
+        return held is not None
 
 
 def policy_of(trial: Trial) -> Policy:

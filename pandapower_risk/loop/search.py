@@ -91,14 +91,15 @@ def close_gap(search: Search) -> None:
 def iterate(search: Search) -> None:
     """The loop itself. A search in the service of another calls this, and leaves the limits to that one."""
     settings, grew = search.settings, True
-    polish = search.polishing_rounds * search.polishes
+    polished = 0
     for left in reversed(range(settings.most_rounds)):
         search.solve_master()
         gap = search.try_plan()
         search.rounds += 1
         closed = gap <= settings.tol
-        polish -= closed
-        done = (not grew or (closed and (polish < 0 or gap <= EXACT or not left))) and search.prove()
+        polished += closed
+        enough = polished > search.polishing_rounds * search.polishes
+        done = (not grew or (closed and (enough or gap <= EXACT or not left))) and search.prove()
         settings.progress.record(search.lower, search.upper, gap, settings.tol)
         if done:
             return

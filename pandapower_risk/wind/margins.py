@@ -39,7 +39,7 @@ class Margins(Part):
         self.slack_columns = np.full((count, 2), -1)
         self.value[: self.units] = self.dispatch.output
         self.value[-1] = lp.add_columns(1, -np.inf, 0.0)[0]
-        self.working = self._sizes = self.branches = self._flow_rows = NO_INTS
+        self.working = self._sizes = self._size_rows = self.branches = self._flow_rows = NO_INTS
         # Each functional is a row of weights on the units' responses, with an LP row for each signal.
         demand = problem.signal_demand.ravel()
         self._functionals = problem.supply
@@ -54,6 +54,24 @@ class Margins(Part):
     @property
     def outsiders(self) -> Ints:
         return np.flatnonzero(self.problem.responsive & (self.response[: self.units, 0] < 0))
+
+    @property
+    def size_cost(self) -> float:
+        """What `price_size` adds to the last solution's objective."""
+        return float(self.lp.cost[self._sizes] @ self.lp.x[self._sizes])
+
+    @property
+    def cut_rows(self) -> Ints:
+        """Cuts at level 0 do not rest on the responses, and are left out."""
+        return np.array(
+            [row for row, (limit, _) in self._cuts.items() if self.levels[limit] > 0], dtype=np.int64
+        )
+
+    @property
+    def share_rows(self) -> Ints:
+        """The rows that rest on the responses, but for their balance."""
+        functionals = self._functional_rows[len(self.problem.supply) :].ravel()
+        return np.concatenate([self.cut_rows, self._size_rows, functionals])
 
     def add_cost_risk(self) -> None:
         """Add to the objective the amount by which the CVaR of the cost exceeds the nominal cost."""
@@ -71,11 +89,11 @@ class Margins(Part):
     @contextmanager
     def holding(self, shares: Floats) -> Iterator[None]:
         """Within this block the shares are given, and only the outputs are decided."""
-        columns, held = (
-            self.response[self.working].ravel(),
+        columns = self.response[self.working].ravel()
+        held, bounds = (
             self.problem.responses(shares)[self.working].ravel(),
+            (self.lp.lower[columns], self.lp.upper[columns]),
         )
-        bounds = self.lp.lower[columns], self.lp.upper[columns]
         self.lp.set_bounds(columns, held, held)
         yield
         self.lp.set_bounds(columns, *bounds)
@@ -93,8 +111,11 @@ class Margins(Part):
         columns = lp.add_columns(count, -reach, reach, entries=(rows, entries))
         self.response[units] = columns.reshape(-1, self._signals)
         sizes = lp.add_columns(2 * count, cost=self._size_price)
-        lp.add_rows(count, [(columns[:, None], 1.0), (sizes.reshape(-1, 2), np.array([-1.0, 1.0]))], 0.0, 0.0)
+        size_rows = lp.add_rows(
+            count, [(columns[:, None], 1.0), (sizes.reshape(-1, 2), np.array([-1.0, 1.0]))], 0.0, 0.0
+        )
         self.working, self._sizes = np.append(self.working, units), np.append(self._sizes, sizes)
+        self._size_rows = np.append(self._size_rows, size_rows)
         self._open(units)
 
     def _add_functionals(self, limits: Ints, weights: Floats) -> None:

@@ -1,0 +1,1 @@
+"""The joint master's optimum, estimated from the interior. See docs/joint.md."""
