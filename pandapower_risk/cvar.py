@@ -3,10 +3,21 @@
 from __future__ import annotations
 
 import numpy as np
+from numba import njit
 
 from .arrays import Floats, Ints, clip
 
 _ROUNDING = 1e-12
+MANY_SAMPLES, _PILOT = 8000, 2048
+"""Among that many samples, a pilot draw of this many first brackets the edge of the tail."""
+_STANDARD_ERRORS = 3
+"""The bracket's half-width. It misses once in 400 tails, which then take a second pass."""
+_CHUNK = 512
+"""Samples at once, so that they stay in the processor's first cache."""
+_BISECTIONS = 60
+"""Enough to part any two outcomes that differ by more than rounding."""
+
+_compiled = njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
 
 def tail_weights(values: Floats, probability: Floats, level: float) -> Floats:
@@ -35,14 +46,44 @@ class SampleTail:
     """The worst `1 - level` of weighted samples, for many outcomes at once and in linear time."""
 
     def __init__(self, weights: Floats, level: float) -> None:
-        self._weights = weights
+        self._weights = np.ascontiguousarray(weights)
         self._mass = 1 - level
         self._uniform = bool(weights.min() == weights.max())
         # Enough samples to fill the tail even if they are the lightest ones.
         filled = np.searchsorted(np.cumsum(np.sort(weights)), self._mass - _ROUNDING)
         self.count = min(int(filled) + 1, len(weights))
+        self._pilot, self._lightest = None, float(weights.min())
+        if len(weights) >= MANY_SAMPLES:
+            self._pilot = np.sort(
+                np.random.default_rng(0).choice(len(weights), _PILOT, p=weights / weights.sum())
+            )
 
-    def select(self, outcomes: Floats) -> tuple[Ints, Floats]:
+    def mean(self, outcomes: Floats) -> Floats:
+        """The CVaR of each row."""
+        if self._pilot is not None:
+            return np.array([self.means_along(np.ones((1, 1)), row[None])[0, 0] for row in outcomes])
+        samples, weights = self._select(outcomes)
+        return np.einsum("ij,ij->i", np.take_along_axis(outcomes, samples, axis=1), weights)
+
+    def means_along(self, directions: Floats, points: Floats) -> Floats:
+        """For each direction, the mean of the points that go furthest along it. Each sample is a column of points."""
+        if self._pilot is None:
+            samples, weights = self._select(directions @ points)
+            return (weights[:, None, :] @ points.T[samples])[:, 0]
+        points, means = np.ascontiguousarray(points), np.empty(directions.shape)
+        half_width = _STANDARD_ERRORS * np.sqrt(self._mass * (1 - self._mass) / _PILOT)
+        equal = np.full(_PILOT, 1 / _PILOT)
+        for direction, mean, drawn in zip(
+            np.ascontiguousarray(directions), means, directions @ points[:, self._pilot]
+        ):
+            low = _edge(drawn, equal, self._mass + half_width, half_width / 8)[0]
+            high = _edge(drawn, equal, self._mass - half_width, half_width / 8)[1]
+            for bracket in ((low, high), (-np.inf, np.inf)):
+                if _tail_mean(points, self._weights, self._lightest, self._mass, direction, *bracket, mean):
+                    break
+        return means
+
+    def _select(self, outcomes: Floats) -> tuple[Ints, Floats]:
         """For each row of outcomes: its tail's samples, and their weights, which sum to 1."""
         losses = -outcomes
         samples = np.argpartition(losses, self.count - 1, axis=1)[:, : self.count]
@@ -55,7 +96,78 @@ class SampleTail:
         taken = clip(self._mass - (np.cumsum(weights, axis=1) - weights), 0.0, weights)
         return samples, np.broadcast_to(taken / taken.sum(axis=1, keepdims=True), samples.shape)
 
-    def mean(self, outcomes: Floats) -> Floats:
-        """The CVaR of each row."""
-        samples, weights = self.select(outcomes)
-        return np.einsum("ij,ij->i", np.take_along_axis(outcomes, samples, axis=1), weights)
+
+@_compiled
+def _edge(
+    outcomes: Floats, weights: Floats, mass: float, between: float
+) -> tuple[float, float, float, float]:
+    """Bisects for a low and a high outcome with at least and at most `mass` above them. Returns them and those masses.
+
+    It stops once they have no more weight than `between` between them.
+    """
+    low, high, over_low, over_high = np.inf, -np.inf, 0.0, 0.0
+    for at in range(len(outcomes)):
+        low, high, over_low = min(low, outcomes[at]), max(high, outcomes[at]), over_low + weights[at]
+    low -= 1e-9 * max(abs(low), high - low) + 1e-300
+    for _ in range(_BISECTIONS):
+        if over_low - over_high <= between:
+            break
+        middle, over = (low + high) / 2, 0.0
+        for at in range(len(outcomes)):
+            over += weights[at] if outcomes[at] > middle else 0.0
+        if over >= mass:
+            low, over_low = middle, over
+        else:
+            high, over_high = middle, over
+    return low, high, over_low, over_high
+
+
+@_compiled
+def _tail_mean(
+    points: Floats,
+    weights: Floats,
+    lightest: float,
+    mass: float,
+    direction: Floats,
+    low: float,
+    high: float,
+    mean: Floats,
+) -> bool:
+    """Writes `mean`, or returns False if the tail's edge is not in the bracket. Only the samples in it are ranked."""
+    count, taken, held = len(weights), 0.0, 0
+    near, near_outcome, near_weight = np.empty(count, np.int64), np.empty(count), np.empty(count)
+    outcome, share = np.empty(_CHUNK), np.empty(_CHUNK)
+    mean[:] = 0.0
+    for first in range(0, count, _CHUNK):
+        weight = weights[first : first + _CHUNK]
+        outcome[:] = 0.0
+        for axis in range(len(points)):
+            values, along = points[axis, first : first + _CHUNK], direction[axis]
+            for at in range(len(weight)):
+                outcome[at] += along * values[at]
+        for at in range(len(weight)):
+            share[at] = weight[at] * (outcome[at] > high)
+            taken += share[at]
+        for axis in range(len(points)):
+            values, total = points[axis, first : first + _CHUNK], 0.0
+            for at in range(len(weight)):
+                total += share[at] * values[at]
+            mean[axis] += total
+        for at in range(len(weight)):
+            if (outcome[at] > low) & (outcome[at] <= high):
+                near[held], near_outcome[held], near_weight[held] = first + at, outcome[at], weight[at]
+                held += 1
+    low, high, over_low, over_high = _edge(
+        near_outcome[:held], near_weight[:held], mass - taken, 1.5 * lightest
+    )
+    if not (held and taken < mass <= taken + over_low * (1 + 1e-9)):
+        return False
+    at_edge = (mass - taken - over_high) / (over_low - over_high)
+    for at in range(held):
+        if near_outcome[at] > low:
+            part = near_weight[at] * (1.0 if near_outcome[at] > high else at_edge)
+            for axis in range(len(points)):
+                mean[axis] += part * points[axis, near[at]]
+    for axis in range(len(points)):
+        mean[axis] /= mass
+    return True

@@ -1,6 +1,6 @@
 """Which units outside the working set could lower the cost by taking shares.
 
-A unit that rests on a bound loses `margin` for each MW that it steps away to make room for a response,
+A unit that rests on a bound loses `margin` for each MW that it steps away to hold a response,
 and the response earns `value`. No response pays exactly if value / margin is the mean signal of some
 tail: a point of the set whose support function is the CVaR.
 """
@@ -10,12 +10,17 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
 
 from ..arrays import Floats, Ints, largest
+from .logistic import LogisticTails
 from .problem import LARGEST_FREE_SHARE, WindProblem
 
-_NEWTON_STEPS = 25
+_SEARCHES_AT_ONCE = 8
+"""Between two looks at the time limit."""
+_LEAST_ALLOWANCE = 1e-10
+"""In typical prices: the rounding of a margin."""
+_SHORTLIST = 3
+"""Times as many targets as are wanted get the exact test. They are picked by their length, which only hints."""
 
 
 class Admission:
@@ -23,8 +28,10 @@ class Admission:
 
     def __init__(self, problem: WindProblem, concession: float = 0.0) -> None:
         self._problem, units = problem, problem.grid.units
-        self._room = problem.usable(units.upper - units.lower)
-        self.allowance = max(1e-10 * problem.grid.price_scale, concession / max(self._room.sum(), 1e-300))
+        self._range = problem.usable(units.upper - units.lower)
+        self.allowance = max(
+            _LEAST_ALLOWANCE * problem.grid.price_scale, concession / max(self._range.sum(), 1e-300)
+        )
 
     @cached_property
     def _whitening(self) -> Floats:
@@ -52,7 +59,7 @@ class Admission:
 
     def conceded(self, outsiders: Ints) -> Floats:
         """What proved outsiders may still gain, since their margins are given an allowance."""
-        return self.allowance * self._room[outsiders]
+        return self.allowance * self._range[outsiders]
 
     def largest_gain(self, value: Floats) -> Floats:
         """For each unit, a bound on what any response within its limits earns at these values."""
@@ -72,10 +79,10 @@ class Admission:
         """Those that gain even from a response that merely follows its value, best first."""
         problem, targets = self._problem, self._targets(outsiders, price, value, noise + self.allowance)
         length, levels = np.linalg.norm(targets, axis=1), problem.levels[outsiders]
-        close = largest(length, 3 * most)
+        close = largest(length, _SHORTLIST * most)
         directions = targets[close] @ self._whitening.T @ problem.to_signal.T
-        room = (directions * problem.tail_means(directions, levels[close])).sum(axis=1)
-        return outsiders[close[length[close] ** 2 > room][:most]]
+        support = (directions * problem.tail_means(directions, levels[close])).sum(axis=1)
+        return outsiders[close[length[close] ** 2 > support][:most]]
 
     def unproved(
         self, outsiders: Ints, price: Floats, value: Floats, cost_tail: Floats | None = None
@@ -92,22 +99,9 @@ class Admission:
             part = np.clip(targets @ known / max(float(known @ known), 1e-300), 0.0, 1.0)
             mixed = self._tilt(outsiders, targets - np.outer(part, known)) <= 1 - part
             proved |= mixed & (levels >= (self._problem.alpha or 0.0))
-        far = np.flatnonzero(~proved)
-        return outsiders[[at for at in far if not self._is_tail_mean(targets[at], levels[at])]]
-
-    def _is_tail_mean(self, target: Floats, level: float) -> bool:
-        """Seek weights within the CVaR's bounds that have this mean: logistic ones, by Newton's method."""
-        if target @ target >= level / (1 - level):
-            return False
-        white, most, wanted = self._white, self._problem.weights / (1 - level), np.append(1.0, target)
-        tilt = np.append(np.log((1 - level) / level), np.zeros(len(target)))
-        for _ in range(_NEWTON_STEPS):
-            taken = expit(white @ tilt)
-            miss, room = wanted - (most * taken) @ white, most * taken * (1 - taken)
-            step = np.linalg.lstsq(white.T @ (white * room[:, None]), miss, rcond=1e-13)[0]
-            change = white @ step
-            # The linearised step meets the mean exactly, and below 1 it keeps every weight within bounds.
-            if np.abs(change).max() < 1:
-                return bool(np.abs((room * change) @ white - miss).max() < 1e-9)
-            tilt += step / max(np.sqrt(room @ change**2 / room.sum()), 1.0)
-        return False
+        for level in np.unique(levels[~proved & (levels > 0)]).tolist():
+            tails, far = LogisticTails(self._white, self._problem.weights, level), ~proved & (levels == level)
+            order = np.flatnonzero(far)[np.argsort(np.linalg.norm(targets[far], axis=1))]
+            for rows in self._problem.blocks(order, _SEARCHES_AT_ONCE):
+                proved[rows] = [tails.has_mean(target) for target in targets[rows]]
+        return outsiders[~proved]

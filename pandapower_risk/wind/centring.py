@@ -1,95 +1,143 @@
-"""Stabilises the cuts: when they close in slowly, they are placed at an estimate of the optimum."""
+"""When cuts close in slowly, an interior-point estimate takes over. This policy says when, and on which units."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import NO_INTS, Floats, Ints, largest
+from ..dispatch.nominal import new_model
 from ..errors import InputError
-from ..lp.model import Solver
-from ..progress import Progress
+from ..loop.search import Settings
 from .admission import Admission
 from .bound import lagrangian_bound
 from .centre.estimate import Estimate, estimates
-from .master import WindMaster
+from .margins import Margins
 from .problem import WindProblem
+from .statement import state_wind
 
-MOST_HINGES = 40_000_000
-MOST_VARIABLES = 7_000
-_UNITS_AT_ONCE, _BRANCHES_AT_ONCE = 15, 25
+MOST_TERMS = 40_000_000
+"""Samples times limits and cost pieces. Each takes about 120 bytes."""
+MOST_ORDER = 7_000
+"""Of the matrix that each Newton step factorises: a few seconds a step."""
+MOST_ENTRIES = 50_000_000
+"""In the units' blocks and a curved cost's dense rows, where those are larger than that matrix."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    estimate: Estimate
+    lower: float
+    """The bound that its duals prove."""
+    converged: bool
+    """Before that, its prices are too rough to report."""
 
 
 class Centring:
-    def __init__(
-        self, problem: WindProblem, admission: Admission, solver: Solver, progress: Progress, tol: float
-    ) -> None:
-        self._problem, self._admission, self._solver = problem, admission, solver
-        self._progress, self._tol = progress, tol
-        self._working = self._branches = NO_INTS
+    FEW_SHARES, MANY_SIGNALS = 24, 8
+    """Plain cuts as a rule finish with this few shares or with one signal, and hardly ever with more signals."""
+    ROUNDS_IF_LIKELY, ROUNDS_IF_UNLIKELY = 60, 3
+    TERMS_A_ROUND = 20_000
+    """The cuts get one more round for this many terms, on which an estimate would spend about as long."""
+    FIRST_HEADROOM, LATER_HEADROOM = 0.05, 0.02
+    """Branches with less of their limit to spare are taken in: at the forecast, and at an estimate."""
+    UNITS_AT_ONCE, BRANCHES_AT_ONCE = 15, 25
+    """Each addition starts the descent afresh. The working set may also grow by half, where that is more."""
+    NEAR_MISS = 1.5
+    """Along with a unit that gains come those that would if responses were worth this many times more."""
+    PRICE_NOISE = 1e-6
+    """In typical prices. A smaller gain is no reason to start afresh."""
+    CONCESSION = 0.1
+    """The part of tol that is given up so that nearly tied outsiders count as proved."""
 
-    def _size(self, working: int, branches: int) -> tuple[int, int]:
+    def __init__(
+        self, problem: WindProblem, forecast: Floats, admission: Admission, settings: Settings
+    ) -> None:
+        self._problem, self._forecast, self._admission, self._settings = (
+            problem,
+            forecast,
+            admission,
+            settings,
+        )
+        flows, branches = problem.grid.flows(forecast), problem.grid.branches
+        headroom = np.minimum(branches.most_flow - flows, flows - branches.least_flow)
+        self._working, self._branches = (
+            NO_INTS,
+            np.flatnonzero(headroom < self.FIRST_HEADROOM * branches.size),
+        )
+
+    @property
+    def _outsiders(self) -> Ints:
+        return np.setdiff1d(np.flatnonzero(self._problem.responsive), self._working)
+
+    def _terms(self, working: int, branches: int) -> int:
         problem = self._problem
         kinks = np.count_nonzero(problem.grid.units.costs.jumps[problem.flexible]) * problem.curved_objective
-        hinges = len(problem.errors) * (2 * (working + branches) + kinks + 1)
-        return int(hinges), int(problem.flexible.sum()) + working * len(problem.signal_mw)
+        return int(len(problem.errors) * (2 * (working + branches) + kinks + 1))
+
+    def _order_fits(self, working: int, branches: int) -> bool:
+        """Whether Newton's equations are small enough, over the units or over the couplings."""
+        problem, width = self._problem, 1 + len(self._problem.signal_mw)
+        variables = int(problem.flexible.sum()) + working * (width - 1)
+        dense = len(problem.errors) * problem.curved_objective
+        couplings, entries = (branches + len(problem.supply)) * width + dense, variables * (width + dense)
+        return variables <= MOST_ORDER or (couplings <= MOST_ORDER and entries <= MOST_ENTRIES)
 
     def patience(self, working: int) -> int:
         """How many rounds of plain cuts to try before an estimate is worth its cost."""
-        signals, (hinges, variables) = len(self._problem.signal_mw), self._size(working, 0)
+        signals, terms = len(self._problem.signal_mw), self._terms(working, 0)
         if self._problem.curved_objective:
-            if hinges > MOST_HINGES or variables > MOST_VARIABLES:
+            if terms > MOST_TERMS or not self._order_fits(working, len(self._branches)):
                 raise InputError(
-                    f"With quadratic or piecewise costs, runriskprocure is limited to {MOST_HINGES:,} samples times "
-                    f"unit limits and cost pieces, and to {MOST_VARIABLES:,} shares. This study has {hinges:,} and "
-                    f"{variables:,}. Use fewer samples, policy='participation' or method='primal_dual'."
+                    f"With quadratic or piecewise costs, runriskprocure is limited to {MOST_TERMS:,} samples times "
+                    f"unit limits and cost pieces, and with many samples or farms to {MOST_ORDER:,} shares. This study "
+                    f"has {terms:,} and {working * signals:,}. Use fewer samples, policy='participation' or "
+                    "method='primal_dual'."
                 )
             return 0
-        if signals == 1 or working * signals <= 24:
-            return 60 + hinges // 20_000
-        return (3 + hinges // 100_000) * (signals <= 8)
+        if signals == 1 or working * signals <= self.FEW_SHARES:
+            return self.ROUNDS_IF_LIKELY + terms // self.TERMS_A_ROUND
+        if signals <= self.MANY_SIGNALS:
+            return self.ROUNDS_IF_UNLIKELY + terms // self.TERMS_A_ROUND
+        return 0
 
-    def candidates(self, working: Ints, start: Floats) -> Iterator[Estimate]:
-        """Ever finer estimates to prove. There are none for units tried already, or past the size limits.
+    def candidates(self, working: Ints) -> Iterator[Candidate]:
+        """Ever finer estimates, on as many units and branches as they turn out to need.
 
-        With more units or branches the descent starts afresh: resuming it is about as often slower as faster.
+        There are none for units tried already, or past the size limits. With more units or branches the
+        descent starts afresh: resuming it is about as often slower as faster.
         """
-        problem, grid = self._problem, self._problem.grid
-        if np.isin(working, self._working).all():
-            return
-        flows, branches = grid.flows(start), grid.branches
-        headroom = np.minimum(branches.most_flow - flows, flows - branches.least_flow)
-        more = np.setdiff1d(working, self._working), np.flatnonzero(headroom < 0.05 * branches.size)
-        while len(more[0]) or len(more[1]):
+        problem, settings = self._problem, self._settings
+        units, branches = np.setdiff1d(working, self._working), NO_INTS
+        while len(units) or len(branches):
             self._working, self._branches = (
-                np.append(self._working, more[0]),
-                np.union1d(self._branches, more[1]),
+                np.append(self._working, units),
+                np.union1d(self._branches, branches),
             )
-            hinges, variables = self._size(len(self._working), len(self._branches))
-            if hinges > (1 + problem.curved_objective) * MOST_HINGES or variables > MOST_VARIABLES:
-                return
-            for found, ripe in estimates(
-                problem, self._working, self._branches, start, self._tol, self._solver
+            size = len(self._working), len(self._branches)
+            # A curved cost has no other method, so its branches may take as much again as its units.
+            if self._terms(*size) > (1 + problem.curved_objective) * MOST_TERMS or not self._order_fits(
+                *size
             ):
-                self._progress.show(0.0, f"centring on {len(self._working)} units")
-                more = (NO_INTS, NO_INTS) if found.strained else self._missing(found)
-                if len(more[0]) or len(more[1]):
+                return
+            for found, converged in estimates(
+                problem, self._working, self._branches, self._forecast, settings.tol, settings.solver
+            ):
+                settings.progress.show(0.0, f"centring on {len(self._working)} units")
+                units, branches = (NO_INTS, NO_INTS) if found.infeasible else self._missing(found)
+                if found.infeasible or (converged and not len(units) and not len(branches)):
+                    lower, units = self._proof(found)
+                    yield Candidate(found, lower, True)
+                else:
+                    yield Candidate(found, self._bound(found, NO_INTS, self._admission), False)
+                if found.infeasible or len(units) or len(branches):
                     break
-                if ripe or found.strained:
-                    yield found
 
-    def bound(self, found: Estimate) -> tuple[float, Ints]:
-        """The bound that the estimate's duals prove, and the outsiders that weaken it."""
-        duals, outsiders = found.duals, np.setdiff1d(np.flatnonzero(self._problem.responsive), self._working)
-        admission = Admission(self._problem, self._tol / 10 * abs(self._problem.objective(found.policy)))
-        unproved = admission.unproved(outsiders, duals.unit_price, duals.response_value, found.cost_tail)
-        idle = np.setdiff1d(outsiders, unproved)
-        return lagrangian_bound(duals, found.policy, found.cost_cut, idle, admission), unproved
-
-    def master(self, found: Estimate) -> WindMaster:
+    def master(self, found: Estimate) -> Margins:
         """A new master with the estimate's cuts."""
-        master = WindMaster(self._problem, self._solver)
+        master = state_wind(new_model(self._problem.grid, self._settings.solver), self._problem)
         master.admit(self._working)
         master.watch(np.intersect1d(self._branches, found.limits - master.units))
         master.add_cuts(found.limits, found.means)
@@ -97,16 +145,30 @@ class Centring:
             master.add_cost_cut(found.cost_cut)
         return master
 
+    @staticmethod
+    def _bound(found: Estimate, idle: Ints, admission: Admission) -> float:
+        return lagrangian_bound(found.duals, found.policy, found.cost_cut, idle, admission)
+
+    def _proof(self, found: Estimate) -> tuple[float, Ints]:
+        """The bound with every outsider examined, and those that weaken it."""
+        problem, duals, outsiders = self._problem, found.duals, self._outsiders
+        admission = Admission(
+            problem, self.CONCESSION * self._settings.tol * abs(problem.objective(found.policy))
+        )
+        unproved = admission.unproved(outsiders, duals.unit_price, duals.response_value, found.cost_tail)
+        return self._bound(found, np.setdiff1d(outsiders, unproved), admission), unproved
+
     def _missing(self, found: Estimate) -> tuple[Ints, Ints]:
         """The units and branches that an estimate should have had, if any, with those that nearly qualify."""
-        problem, noise = self._problem, 1e-6 * self._problem.grid.price_scale
+        problem, outsiders, promising = self._problem, self._outsiders, self._admission.promising
         price, value = found.duals.unit_price, found.duals.response_value
-        outsiders = np.setdiff1d(np.flatnonzero(problem.responsive), self._working)
+        noise = self.PRICE_NOISE * problem.grid.price_scale
         excess = problem.excess(found.policy).max(axis=0)[len(price) :]
         excess[self._branches] = -np.inf
-        if not (excess > 0).any() and not len(self._admission.promising(outsiders, price, value, 1, noise)):
+        if not (excess > 0).any() and not len(promising(outsiders, price, value, 1, noise)):
             return NO_INTS, NO_INTS
-        units = self._admission.promising(outsiders, price, 1.5 * value, _UNITS_AT_ONCE, noise)
-        return units, largest(
-            np.nan_to_num(excess / problem.grid.branches.size, nan=-1.0), _BRANCHES_AT_ONCE, -0.02
+        most, relative = max(self.UNITS_AT_ONCE, len(self._working) // 2), excess / problem.grid.branches.size
+        return (
+            promising(outsiders, price, self.NEAR_MISS * value, most, noise),
+            largest(np.nan_to_num(relative, nan=-1.0), self.BRANCHES_AT_ONCE, -self.LATER_HEADROOM),
         )

@@ -6,17 +6,22 @@ CVaR in either direction must stay within bounds. The objective is the CVaR of F
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
-from ..cvar import SampleTail, tail_weights
+from ..cvar import MANY_SAMPLES, SampleTail, tail_weights
 from ..grid.model import Grid
+from .tails import TailMemory
 
 _BLOCK_ENTRIES = 500_000
+"""Limits times samples at once: a few megabytes, which stay in the processor's cache."""
+_WORTH_REMEMBERING = 2000
+"""With fewer samples, a tail is found about as fast as it is looked up."""
 LARGEST_FREE_SHARE = 1e3
 """At level 0 nothing bounds a unit's shares, and a proof may need them bounded."""
 
@@ -56,6 +61,8 @@ class WindProblem:
     levels: Floats
     """For each limit: the units, then the branches."""
     participation: bool
+    check_time: Callable[[], object] | None = None
+    """Called between passes over the samples. A search sets it, so that its time limit holds there too."""
 
     @cached_property
     def lower(self) -> Floats:
@@ -131,6 +138,15 @@ class WindProblem:
     def _tails(self) -> dict[float, SampleTail]:
         return {}
 
+    @cached_property
+    def _memories(self) -> dict[float, TailMemory]:
+        return defaultdict(TailMemory)
+
+    @cached_property
+    def _errors_by_source(self) -> Floats:
+        """Many samples are scanned source by source, and few are gathered sample by sample."""
+        return np.ascontiguousarray(self.errors.T) if len(self.errors) >= MANY_SAMPLES else self.errors.T
+
     def tail(self, level: float) -> SampleTail:
         if level not in self._tails:
             self._tails[level] = SampleTail(self.weights, level)
@@ -171,10 +187,13 @@ class WindProblem:
         """How each limit changes with each error."""
         return self.direct - np.vstack([shares, self.grid.network.flows(self.grid.unit_injection @ shares)])
 
-    def blocks(self, rows: Ints) -> Iterator[Ints]:
+    def blocks(self, rows: Ints, most: int = _BLOCK_ENTRIES) -> Iterator[Ints]:
         """The rows, in parts small enough to hold against every sample."""
-        size = max(_BLOCK_ENTRIES // len(self.errors), 1)
-        return (rows[first : first + size] for first in range(0, len(rows), size))
+        size = max(min(_BLOCK_ENTRIES // len(self.errors), most), 1)
+        for first in range(0, len(rows), size):
+            if self.check_time:
+                self.check_time()
+            yield rows[first : first + size]
 
     def tail_means(self, directions: Floats, levels: Floats) -> Floats:
         """For each direction, the mean error over the samples that go furthest along it.
@@ -183,9 +202,17 @@ class WindProblem:
         """
         means, moving = np.zeros(directions.shape), directions.any(axis=1)
         for level in np.unique(levels[levels > 0]).tolist():
-            for rows in self.blocks(np.flatnonzero((levels == level) & moving)):
-                samples, weights = self.tail(level).select(directions[rows] @ self.errors.T)
-                means[rows] = (weights[:, None, :] @ self.errors[samples])[:, 0]
+            rows, compute = (levels == level) & moving, partial(self._tail_means_at, level)
+            if len(self.errors) < _WORTH_REMEMBERING:
+                means[rows] = compute(directions[rows])
+            else:
+                means[rows] = self._memories[level].means(directions[rows], compute)
+        return means
+
+    def _tail_means_at(self, level: float, directions: Floats) -> Floats:
+        means = np.empty(directions.shape)
+        for rows in self.blocks(np.arange(len(directions))):
+            means[rows] = self.tail(level).means_along(directions[rows], self._errors_by_source)
         return means
 
     def margins(self, sensitivity: Floats, limits: Ints) -> Floats:
@@ -218,8 +245,10 @@ class WindProblem:
         value, sensitivity = self.values(policy.output), self.sensitivity(policy.shares)
         nominal = np.array([value - self.upper, self.lower - value])
         excess = nominal + self.widest_margins(sensitivity)
-        close = np.flatnonzero(excess.max(axis=0) > 0)
-        excess[:, close] = nominal[:, close] + self.margins(sensitivity, close)
+        sides, close = np.nonzero(excess > 0)
+        directions = sensitivity[close] * (1 - 2 * sides[:, None])
+        margins = (directions * self.tail_means(directions, self.levels[close])).sum(axis=1)
+        excess[sides, close] = nominal[sides, close] + margins
         return excess
 
     def balances(self, shares: Floats) -> bool:

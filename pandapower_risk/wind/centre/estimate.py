@@ -46,7 +46,7 @@ class Estimate:
     cost_cut: CostCut | None
     duals: Duals
     cost_tail: Floats | None
-    strained: bool
+    infeasible: bool
     """It pays the penalty on a limit, so that these units can hardly meet them all."""
 
 

@@ -59,7 +59,7 @@ def explain(infeasible: Margins, solver: Solver) -> RiskError:
     )
 
 
-def require_room(suspect: Margins, solver: Solver) -> None:
+def require_feasible(suspect: Margins, solver: Solver) -> None:
     """Raises if this master's cuts leave no policy, even with shares for every unit."""
     error = explain(suspect, solver)
     if isinstance(error, InfeasibleError):

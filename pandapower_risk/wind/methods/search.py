@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import NO_INTS, Floats
+from ...arrays import NO_INTS
 from ...dispatch.diagnosis import economic_dispatch
 from ...dispatch.nominal import new_model, require_bounded
 from ...loop.search import Search, Settings, close_gap
-from ..centring import Centring
+from ..centring import Candidate, Centring
 from ..duals import Duals
 from ..margins import Margins
 from ..problem import Policy, WindProblem
 from ..statement import state_wind
 from .bias import Bias
-from .diagnosis import explain, require_room
+from .diagnosis import explain, require_feasible
 from .extensive import ExtensiveMargins
 from .repair import Repair
+from .shares import shares_by_headroom, shares_by_range
 from .working_set import WorkingSet
 
 
@@ -32,7 +33,7 @@ class WindSolution:
 
 
 def solve_wind(problem: WindProblem, method: str, settings: Settings) -> WindSolution:
-    search = WindSearch(problem, method, settings)
+    search = WindSearch(replace(problem, check_time=settings.solver.seconds_left), method, settings)
     close_gap(search)
     policy = search.best
     assert policy is not None
@@ -70,11 +71,9 @@ class WindSearch(Search):
         self._working_set, self._repair = WorkingSet(problem, forecast), Repair(problem, forecast)
         self._set_bias(Bias.within(self.tol, problem, size))
         self._working_set.open(self._margins)
-        self._centring, self._patience = None, 0
+        self._centring, self._patience, self._centred = None, 0, False
         if method == "cuts":
-            self._centring = Centring(
-                problem, self._working_set.admission, solver, settings.progress, self.tol
-            )
+            self._centring = Centring(problem, self._forecast, self._working_set.admission, settings)
             self._patience = self._centring.patience(len(self._margins.working))
 
     def solve_master(self) -> None:
@@ -154,24 +153,30 @@ class WindSearch(Search):
     @np.errstate(all="ignore")
     def _centre(self, centring: Centring) -> bool:
         """Whether an estimate of the optimum closes the gap. If not, the master starts afresh with its cuts."""
-        working, found = self._margins.working, None
-        while len(working):
-            candidates, working = centring.candidates(working, self._forecast), NO_INTS
-            for found in candidates:
-                if found.strained and self.best is None:
-                    require_room(centring.master(found), self.settings.solver)
-                lower, working = centring.bound(found)
-                self.lower = max(self.lower, lower)
-                for policy in (found.tidy, found.policy):
-                    self._consider_near(policy)
-                    if self.gap(self.upper, lower) <= self.tol:
-                        self.duals = found.duals
-                        return True
-                if found.strained or len(working):
-                    break
-        if found:
-            self._margins = centring.master(found)
+        if self.best is None and not self._centred:
+            self._consider_near(Policy(self._forecast, shares_by_range(self._problem)))
+        self._centred, last = True, None
+        for candidate in centring.candidates(self._margins.working):
+            self.lower = max(self.lower, candidate.lower)
+            if candidate.converged:
+                last = candidate.estimate
+                if last.infeasible and self.best is None:
+                    require_feasible(centring.master(last), self.settings.solver)
+                if self._closes_gap(candidate):
+                    self.duals = last.duals
+                    return True
+            elif self.best is None or self.settings.keep:
+                self._consider_near(candidate.estimate.tidy)
+        if last:
+            self._margins = centring.master(last)
             self._price(self._bias)
+        return False
+
+    def _closes_gap(self, candidate: Candidate) -> bool:
+        for policy in (candidate.estimate.tidy, candidate.estimate.policy):
+            self._consider_near(policy)
+            if self.gap(self.upper, candidate.lower) <= self.tol:
+                return True
         return False
 
     def _consider_near(self, policy: Policy) -> None:
@@ -182,14 +187,3 @@ class WindSearch(Search):
             self._consider(
                 self._repair.policy_near(policy, max(problem.excess(policy).max(), problem.tolerance_mw))
             )
-
-
-def shares_by_headroom(problem: WindProblem, output: Floats) -> Floats:
-    """What an operator would pick where nothing binds: each unit in proportion to the room it has both ways."""
-    units = problem.grid.units
-    room = np.minimum(output - units.lower, units.upper - output) + 1e-13 * (units.upper - units.lower)
-    room = (problem.supply * (problem.responsive & (units.et != "dcline")) * problem.usable(room))[
-        problem.source_island
-    ].T
-    shares = room / np.maximum(room.sum(axis=0), 1e-300)
-    return np.where(shares > 1e-11, shares, 0.0)
