@@ -70,11 +70,19 @@ def replay(net, contingency):
     state, outage = copy.deepcopy(net), net.res_contingency.loc[contingency]
     power = {et: net[f"res_{et}"].p_mw.copy() for et in ("ext_grid", "gen", "sgen", "load", "storage")}
     power["dcline"] = net.res_dcline.p_from_mw.copy()
+    if "shift_degree" in net.res_trafo:
+        decided = net.res_trafo.shift_degree.dropna()
+        state.trafo.loc[decided.index, ["shift_degree", "tap_pos"]] = np.column_stack(
+            [decided, decided * np.nan]
+        )
     for move in net.res_recourse[net.res_recourse.contingency == contingency].itertuples():
-        power[move.et][move.element] += move.delta_p_mw
+        if move.et == "trafo":
+            state.trafo.loc[move.element, "shift_degree"] += move.delta_shift_degree
+        else:
+            power[move.et][move.element] += move.delta_p_mw
     for et, index in (member.split() for member in outage.members.split(", ")):
-        if outage.one_circuit and et == "line" and state.line.parallel[int(index)] > 1:
-            state.line.loc[int(index), "parallel"] -= 1
+        if outage.one_circuit and et in ("line", "trafo") and state[et].parallel[int(index)] > 1:
+            state[et].loc[int(index), "parallel"] -= 1
         else:
             state[et].loc[int(index), "in_service"] = False
     buses, drawn = [], []

@@ -201,6 +201,7 @@ def test_sensitivities_are_finite_differences(net):
             continue
         grid, slopes = conversion.grid, Sensitivities(network, state)
         rated = np.flatnonzero(state.loading_percent > 1e-3)
+        end = (np.abs(state.power_mva) * network.limit_per_mva(state)).argmax(axis=0)[rated]
         # A voltage-dependent load would scale the step, so take it at the gens, which stand apart from demand.
         for gen in np.flatnonzero(grid.units.et == "gen"):
             change = step * (np.arange(len(grid.units)) == gen)
@@ -212,6 +213,8 @@ def test_sensitivities_are_finite_differences(net):
             )
             node = grid.units.node[gen]
             expected = (high.loading_percent - low.loading_percent)[rated] / 2 / step
-            np.testing.assert_allclose(slopes.loading_factors(rated)[:, node], expected, atol=1e-4)
+            np.testing.assert_allclose(slopes.of_loadings(end, rated).per_mw[:, node], expected, atol=1e-4)
             losses = (high.slack_mw - low.slack_mw).sum() / 2 / step + 1
-            assert abs(losses) > 1e-3 and slopes.loss_factors()[node] == pytest.approx(losses, abs=1e-4)
+            assert abs(losses) > 1e-3 and slopes.of_losses().per_mw[0, node] == pytest.approx(
+                losses, abs=1e-4
+            )

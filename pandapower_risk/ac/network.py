@@ -21,7 +21,7 @@ from ..grid.ratings import current_ratios, nameplate_mva
 from ..grid.tables import numbers
 from .admittance import Equations, Pattern, complex_sum_by, seen_from
 from .sources import read_sources
-from .state import OperatingPoint
+from .state import AcState, OperatingPoint
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,8 @@ class AcNetwork:
         self.rated_by_power = (grid.branches.et == "impedance") | (
             (grid.branches.et != "line") & (self.case.options["trafo_loading"] == "power")
         )
-        self.percent_per_mva = self._percent_per_mva(net, conversion)
-        """The loading at each end of the intact branches. A current counts as its MVA at nominal voltage."""
+        self.percent_per_mva, self.nameplate_mva = self._ratings(net, conversion)
+        """The first is the loading at each end. A current counts as its MVA at nominal voltage."""
         self._planned = np.isin(grid.fixed.et, (*PLANNED_TABLES, "dcline"))
         loads, self._load_mvar = grid.fixed.et == "load", np.zeros(len(grid.fixed))
         reactive = numbers(net.load, "q_mvar", 0.0) * numbers(net.load, "scaling", 1.0)
@@ -92,16 +92,23 @@ class AcNetwork:
         shunts = seen_from(self.case.two_ports(matrix[stubs]), connected[1, stubs])
         return complex_sum_by(nodes[stubs], shunts, self.grid.network.node_count)
 
-    def _percent_per_mva(self, net: Net, conversion: Conversion) -> Floats:
+    def _ratings(self, net: Net, conversion: Conversion) -> tuple[Floats, Floats]:
         rows, kept = self.case.branches(), conversion.live_branches
-        percent = np.full(self.ends.shape, np.nan)
+        percent, nameplate = np.full(self.ends.shape, np.nan), np.full(len(self.grid.branches), np.nan)
         for et in set(BRANCH_TABLES) & set(self.grid.branches.et):
             here = self.grid.branches.et == et
             winding, row = rows.winding[kept][here], rows.row[kept][here]
             ratios, rating = current_ratios(net, et)[:, winding, row], nameplate_mva(net, et)[winding, row]
             ratios = np.where(self.rated_by_power[here], ratios > 0, ratios)
-            percent[:, here] = 100 * ratios / np.where(rating > 0, rating, np.nan)
-        return percent
+            nameplate[here] = np.where(rating > 0, rating, np.nan)
+            percent[:, here] = 100 * ratios / nameplate[here]
+        return percent, nameplate
+
+    def limit_per_mva(self, state: AcState) -> Floats:
+        """What one MVA at each end of each branch uses of its limit in MW. Zero where it has no rating, or is dead."""
+        magnitude = np.where(self.rated_by_power, 1.0, state.vm_pu[self.ends])
+        used: Floats = self.percent_per_mva * self.nameplate_mva / 100 / magnitude
+        return np.where(np.isnan(used), 0.0, used)
 
     def configure(self, point: OperatingPoint, outage: Outage | None) -> Configuration:
         outage = outage or Outage("nothing")
@@ -109,6 +116,8 @@ class AcNetwork:
         remaining = np.ones(len(grid.branches))
         remaining[list(outage.branches)] -= outage.shares
         ports, bus = self._ports * remaining, self._bus_matrix_after(outage)
+        for branch, degrees in point.turns.items():
+            ports[[0, 1], [1, 0], branch] *= np.exp(np.array([1j, -1j]) * np.radians(degrees))
         shunts = (bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / self.case.base_mva + self._stub_shunts
         admittance_shunts = shunts.copy()
         for branch, end in outage.open_ended if isinstance(outage, BusbarOutage) else ():

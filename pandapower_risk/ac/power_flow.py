@@ -23,7 +23,7 @@ def power_flow(
     units keep their plan. It starts from the state `near`, and where that fails or is not given, as `runpp` does.
     """
     state, options = network.configure(point, outage), network.case.options
-    start = None if near is None else _held(np.where(np.isnan(near.vm_pu), 1.0, near.voltage), state)
+    start = None if near is None else _held(near, state)
     if start is not None and not options["distributed_slack"]:
         # Half the tolerance, so that rounding does not cost pandapower a step.
         with np.errstate(all="ignore"):
@@ -31,16 +31,33 @@ def power_flow(
     shares = _slack_shares(network, state)
     voltage = np.ones(len(state.live), dtype=complex)
     for slack in state.slacks:
-        solved = None if start is None else _solve_island(network, state, slack, shares, start)
+        solved = None if start is None else _solve_island(network, state, point, slack, shares, start)
         if solved is None:
-            solved = _solve_island(network, state, slack, shares, None)
+            solved = _solve_island(network, state, point, slack, shares, None)
         if solved is None:
             return None
         voltage[state.island == state.island[network.sources.node[slack]]] = solved
     return _read(network, state, voltage, shares, point, outage)
 
 
-def _held(voltage: Complexes, state: Configuration) -> Complexes:
+def estimate(
+    network: AcNetwork, point: OperatingPoint, outage: Outage | None, near: AcState, accuracy_mw: float
+) -> AcState | None:
+    """The warm start of `power_flow` alone, for screening. None where it fails, or runpp's options go beyond it."""
+    state, options = network.configure(point, outage), network.case.options
+    if options["distributed_slack"] or options["enforce_q_lims"]:
+        return None
+    with np.errstate(all="ignore"):
+        voltage = refine(state.equations, _held(near, state), accuracy_mw / network.case.base_mva)
+    return (
+        None
+        if voltage is None
+        else _read(network, state, voltage, _slack_shares(network, state), point, outage)
+    )
+
+
+def _held(near: AcState, state: Configuration) -> Complexes:
+    voltage = np.where(np.isnan(near.vm_pu), 1.0, near.voltage)
     return np.where(np.isnan(state.held_pu), voltage, voltage / np.abs(voltage) * state.held_pu)
 
 
@@ -56,7 +73,12 @@ def _slack_shares(network: AcNetwork, state: Configuration) -> Floats:
 
 
 def _solve_island(
-    network: AcNetwork, state: Configuration, slack: int, shares: Floats, start: Complexes | None
+    network: AcNetwork,
+    state: Configuration,
+    point: OperatingPoint,
+    slack: int,
+    shares: Floats,
+    start: Complexes | None,
 ) -> Complexes | None:
     sources, reference = network.sources, network.sources.node[slack]
     inside = state.island == state.island[reference]
@@ -81,6 +103,8 @@ def _solve_island(
     kept = np.flatnonzero((state.remaining > 0) & inside[network.ends[0]])
     branch, remaining = network.branch_matrix[kept], state.remaining[kept, None]
     branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]] = number[network.ends[:, kept]].T
+    for turned, degrees in point.turns.items():
+        branch[kept == turned, idx_brch.SHIFT] += degrees
     branch[:, SERIES_COLUMNS] /= remaining
     branch[:, SHUNT_COLUMNS] *= remaining
 
@@ -107,7 +131,8 @@ def _read(
         state.remaining > 0, state.remaining, 1
     )
 
-    surplus = sum_by(state.island, state.equations.mismatch(voltage)[0] * state.live, len(voltage)) * base
+    at_nodes = state.equations.mismatch(voltage)[0] * state.live * base
+    surplus = sum_by(state.island, at_nodes, len(voltage))
     taking = np.flatnonzero(shares)
     unit, taken = sources.unit[taking], shares[taking] * surplus[state.island[sources.node[taking]]]
     output = point.output + sum_by(unit, taken / sources.gain[taking], count)
@@ -124,4 +149,5 @@ def _read(
         current_ka=np.abs(current) / (np.sqrt(3) * network.base_kv[network.ends]),
         power_mva=power,
         slack_mw=sum_by(unit, taken, count),
+        surplus_mw=at_nodes,
     )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,6 +23,8 @@ class OperatingPoint:
     """Of each fixed element, before any of it is dropped. Shunts, wards and motors keep the net's own."""
     dropped: Floats
     """Of each fixed element, as a positive amount. A shed load keeps its power factor."""
+    turns: Mapping[int, float] = field(default_factory=dict)
+    """By branch: the degrees by which a phase shifter has moved from the net's angle."""
 
     @classmethod
     def of(cls, grid: Grid, output: Floats, move: Floats | None = None) -> OperatingPoint:
@@ -58,6 +61,8 @@ class AcState(Readings):
     """What enters each branch: MW + j Mvar."""
     slack_mw: Floats
     """For each unit, what it injects beyond its plan."""
+    surplus_mw: Floats
+    """The same, by node."""
 
     @property
     def losses_mw(self) -> Floats:

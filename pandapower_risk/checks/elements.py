@@ -10,6 +10,7 @@ from ..grid.model import BRANCH_TABLES, UNIT_TABLES
 from ..grid.ppc import Net
 from ..grid.tables import BUS_COLUMNS, dispatched, flags, held_gens, numbers
 from .faults import Faults
+from .shifters import check_shifters
 
 _NOT_MODELLED = (
     *("tcsc", "svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc"),
@@ -102,6 +103,7 @@ def check_elements(net: Net, faults: Faults) -> None:
                 faults.rows(et, table, ~_among(table[column], net.bus.index), column, "there is no such bus")
             _check_values(et, table, faults)
     _check_switches(net, faults)
+    check_shifters(net, faults)
 
 
 def _among(column: pd.Series, index: pd.Index) -> Bools:

@@ -16,6 +16,8 @@ BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
 UNIT_TABLES = ("ext_grid", "gen", "sgen", "load", "storage", "dcline")
 GENERATING_TABLES = ("ext_grid", "gen", "sgen")
 OUTAGE_TABLES = (*BRANCH_TABLES, *UNIT_TABLES, "bus")
+SHIFTER, CORRECTION = "shifter", "correction"
+"""The `et` of what the model adds for a phase shifter, and for the AC correction."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,12 @@ class Elements:
 
     def key(self, position: Position) -> tuple[str, int]:
         return str(self.et[position]), int(self.element[position])
+
+    @cached_property
+    def auxiliary(self) -> Bools:
+        """What the model has added, and no table of the net holds."""
+        auxiliary: Bools = (self.et == SHIFTER) | (self.et == CORRECTION)
+        return auxiliary
 
     @cached_property
     def positions(self) -> dict[tuple[str, int], list[int]]:
@@ -56,20 +64,28 @@ class Branches(Elements):
     shift_flow: Floats
     angle_flows: Floats | None = None
     """The least and the greatest flow that the limits on the angle across each branch allow."""
+    ac_flows: Floats | None = None
+    """The least and the greatest flow at which an AC power flow keeps `limit`. They take its place."""
+
+    @cached_property
+    def rated_flows(self) -> Floats:
+        return np.array([-self.limit, self.limit]) if self.ac_flows is None else self.ac_flows
 
     @cached_property
     def least_flow(self) -> Floats:
         """In the nominal state."""
-        return -self.limit if self.angle_flows is None else np.maximum(-self.limit, self.angle_flows[0])
+        least = self.rated_flows[0]
+        return least if self.angle_flows is None else np.maximum(least, self.angle_flows[0])
 
     @cached_property
     def most_flow(self) -> Floats:
-        return self.limit if self.angle_flows is None else np.minimum(self.limit, self.angle_flows[1])
+        most = self.rated_flows[1]
+        return most if self.angle_flows is None else np.minimum(most, self.angle_flows[1])
 
     @cached_property
     def set_by_angle(self) -> Bools:
         """Where an angle limit is tighter than the rating: a row for `most_flow`, and one for `least_flow`."""
-        return np.array([self.most_flow < self.limit, self.least_flow > -self.limit])
+        return np.array([self.most_flow < self.rated_flows[1], self.least_flow > self.rated_flows[0]])
 
     @cached_property
     def size(self) -> Floats:
@@ -190,7 +206,8 @@ class Grid:
         """A typical power, to which tolerances and LP scaling refer."""
         units = self.units
         demand = np.abs(self.fixed.injection).sum()
-        capacity = np.abs(units.upper[~units.open_above]).sum() + np.abs(units.lower[~units.open_below]).sum()
+        above, below = ~(units.open_above | units.auxiliary), ~(units.open_below | units.auxiliary)
+        capacity = np.abs(units.upper[above]).sum() + np.abs(units.lower[below]).sum()
         return float(max(demand, capacity / 100) / np.sqrt(self.network.node_count)) or 1.0
 
     @cached_property
@@ -203,7 +220,7 @@ class Grid:
         """The largest marginal cost in the range where units plausibly run."""
         reach = self.power_scale * self.network.node_count
         ends = np.clip([self.units.lower, self.units.upper], -reach, reach)
-        return float(np.abs(self.units.costs.slope(ends)).max(initial=0.0)) or 1.0
+        return float(np.abs(self.units.costs.slope(ends))[:, ~self.units.auxiliary].max(initial=0.0)) or 1.0
 
     @cached_property
     def least_cost(self) -> float:

@@ -77,7 +77,7 @@ def close_gap(search: Search) -> None:
         iterate(search)
     except (TimeIsUp, OutOfRounds, KeyboardInterrupt) as error:
         if search.settings.keep and np.isfinite(search.upper):
-            search.stopped = next(name for kind, name in _STOPS.items() if isinstance(error, kind))
+            search.stopped = next(name for kind, name in STOPS.items() if isinstance(error, kind))
         elif isinstance(error, KeyboardInterrupt):
             raise
         else:
@@ -113,7 +113,7 @@ class OutOfRounds(NotConvergedError):
     """`max_iterations` has been reached."""
 
 
-_STOPS = {TimeIsUp: "time_limit", OutOfRounds: "max_iterations", KeyboardInterrupt: "interrupt"}
+STOPS = {TimeIsUp: "time_limit", OutOfRounds: "max_iterations", KeyboardInterrupt: "interrupt"}
 
 
 def _bounds(search: Search) -> str:

@@ -25,7 +25,9 @@ from ..grid.ac_case import unsupported_options
 from ..grid.extract import Conversion, convert_again
 from ..grid.ppc import Net
 from .findings import NOMINAL, Finding, Limits, findings_table
+from .pickups import with_pickups
 from .set_points import apply_dispatch, as_studied, require_unchanged
+from .steps import step_net
 from .stored_plan import StoredOutage, nominal_point, stored_outages, wanted_contingencies
 from .whole_net import WholeNetReplay
 
@@ -39,6 +41,7 @@ def check_ac(
     net: Net,
     contingencies: Iterable[int] | int | None = None,
     *,
+    step: Any = None,
     n_jobs: int = 1,
     repeat_nominal: bool = False,
     **options: Any,
@@ -51,6 +54,8 @@ def check_ac(
         Solved by one of the studies. It is left as it is.
     contingencies : int or iterable of int, optional
         Rows of `res_contingency`; by default all that were modelled.
+    step : label or int, optional
+        Of a schedule: the step to check, as in `step_net`.
     n_jobs : int
         Processes that share the outages; -1 is one for each core.
     repeat_nominal : bool
@@ -66,7 +71,7 @@ def check_ac(
         "voltage" (per unit), "slack" (MW, with the losses) or "not converged"; `et`, `element`, `value`
         and `limit` say where and by how much.
     """
-    net, faults = as_studied(net), Faults()
+    net, faults = as_studied(net if step is None else step_net(net, step)), Faults()
     require_unchanged(net)
     n_jobs = (os.cpu_count() or 1) if n_jobs == -1 else n_jobs
     faults.whole("n_jobs", n_jobs)
@@ -74,6 +79,7 @@ def check_ac(
     check_elements(net, faults)
     faults.raise_any()
     conversion = convert_again(net)
+    net = with_pickups(net, conversion)
     outages = stored_outages(net, conversion, wanted_contingencies(net, contingencies))
     replay = (WholeNetReplay if unsupported_options(net, options) else _MatrixReplay)(
         net, conversion, options

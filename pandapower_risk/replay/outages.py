@@ -11,11 +11,14 @@ from ..arrays import Floats
 from ..grid.extract import Conversion
 from ..grid.model import Grid
 from ..grid.ppc import Net
+from ..grid.shifters import Shifters
 from ..hookspecs import Contingency
 from ..joint.assessment import breaches
 from ..joint.handover import Handovers
 from ..joint.policy_margins import PolicyMargins
 from ..results.security import resource_signs
+from ..results.shifters import without_turns
+from ..rsced.problem import Problem
 from ..rsced.recourse.states import ContingencyState, Trial
 from ..studies.options import OutageOptions
 from ..studies.outage_list import model_outages
@@ -30,11 +33,9 @@ _LIMIT_COLUMNS = (
 _OUTAGE_COLUMNS = ("name", "probability", "violation_probability", "worst_violation_mw")
 
 
-def outage_tables(
-    net: Net, conversion: Conversion, wind: WindProblem, policy: Policy
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A row for each modelled outage, and one for each limit that a sample breaks after it."""
-    grid, risk, listed = wind.grid, net.res_risk.iloc[0], net.res_contingency.dropna(subset="cost")
+def stored_security(net: Net, conversion: Conversion, grid: Grid) -> tuple[Problem, pd.DataFrame]:
+    """The study's outages and their limits, with their rows of `res_contingency`."""
+    risk, listed = net.res_risk.iloc[0], net.res_contingency.dropna(subset="cost")
     options = OutageOptions.of_call(runrsced, risk[["mode", "da_factor", "se_factor", "pickup"]].to_dict())
     requested = [
         Contingency(
@@ -46,13 +47,30 @@ def outage_tables(
         for row in listed.itertuples()
     ]
     modelled = model_outages(net, replace(conversion, grid=grid), requested, None, "balance")
-    problem, listed = outage_problem(grid, modelled, options), listed.iloc[modelled.rows]
+    return outage_problem(grid, modelled, options), listed.iloc[modelled.rows]
+
+
+def stored_moves(net: Net, problem: Problem, listed: pd.DataFrame, shifters: Shifters) -> list[Floats]:
+    """The recourse to each outage, as a move of the problem's resources."""
+    recourse = net.res_recourse
+    if len(shifters) and "delta_shift_degree" in recourse:
+        recourse = without_turns(recourse, shifters)
+    moves = dict(iter(recourse.groupby("contingency")))
+    return [
+        _move(problem.grid, moves.get(index, recourse.iloc[:0]), list(outage.fixed))
+        for index, outage in zip(listed.index, problem.outages)
+    ]
+
+
+def outage_tables(
+    problem: Problem, wind: WindProblem, policy: Policy, listed: pd.DataFrame, moves: list[Floats]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each modelled outage, and one for each limit that a sample breaks after it."""
+    grid, outages, limits = problem.grid, [], []
     trial = Trial.at(problem, policy.output, PolicyMargins(Handovers(wind), policy.shares))
     keys = [elements.key(at) for elements in (grid.units, grid.branches) for at in range(len(elements))]
-    moves, outages, limits = dict(iter(net.res_recourse.groupby("contingency"))), [], []
-    for position, row in enumerate(listed.itertuples()):
+    for position, (row, move) in enumerate(zip(listed.itertuples(), moves)):
         state, worst = ContingencyState(problem, position), np.zeros(len(wind.weights))
-        move = _move(grid, moves.get(row.Index, net.res_recourse.iloc[:0]), state.lost_fixed)
         for found in breaches(wind, state, trial, move):
             worst = np.maximum(worst, found.excess.max(axis=0, initial=0.0))
             for limit, excess, cvar in zip(found.limits, found.excess, found.cvar):

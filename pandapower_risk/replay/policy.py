@@ -10,17 +10,24 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..checks.faults import Faults
+from ..correction.fees import without_fees
+from ..correction.period import Outcome, Period
 from ..cvar import cvar, value_at_risk
+from ..dispatch.nominal import Prices
 from ..errors import InputError, listing
+from ..grid.auxiliary import padded
 from ..grid.extract import convert_again
 from ..grid.model import Elements
 from ..grid.ppc import Net
 from ..results.state import solved_study
+from ..rsced.recourse.cuts import Response
 from ..studies.options import WindOptions
+from ..studies.physics import Stage
 from ..studies.uncertainty import Samples, check_samples, curtailable, set_points, wind_problem
 from ..wind.assessment import assess
 from ..wind.problem import Policy, WindProblem
-from .outages import outage_tables
+from .outages import outage_tables, stored_moves, stored_security
+from .stored_plan import solved_turns
 
 
 @dataclass(frozen=True)
@@ -99,18 +106,53 @@ def evaluate_policy(
     problem = replace(
         problem, errors=(values - forecast) * problem.grid.fixed.sign[problem.sources], weights=given.weights
     )
-    if (
-        np.abs(problem.supply @ policy.output - problem.grid.island_balance[1]).max()
-        > 1e-5 * grid.power_scale
-    ):
-        raise _changed()
-    evaluation = _evaluation(problem, policy)
-    if not joint:
+    security, listed = stored_security(net, conversion, problem.grid) if joint else (None, None)
+    stage = Stage.of(net, conversion, Period(problem.grid, security, problem))
+    period, policy = _as_solved(stage, policy, listed)
+    assert period.wind is not None
+    evaluation = _evaluation(period.wind, policy)
+    if period.security is None:
         return evaluation
-    outages, limits = outage_tables(net, conversion, problem, policy)
+    moves = stored_moves(net, period.security, listed, stage.shifters)
+    outages, limits = outage_tables(period.security, period.wind, policy, listed, moves)
     after = {"worst_outage_violation_mw": outages.worst_violation_mw.to_numpy().max(initial=0.0)}
     summary = pd.concat([evaluation.summary, pd.Series(after)])
     return replace(evaluation, summary=summary, outages=outages, outage_limits=limits)
+
+
+def _as_solved(stage: Stage, policy: Policy, listed: pd.DataFrame | None) -> tuple[Period, Policy]:
+    """With the shifters at their decided angles; and after `ac=True`, with the losses and limits of the forecast."""
+    net, period, shifters, risk = stage.net, stage.period, stage.shifters, stage.net.res_risk.iloc[0]
+    grid, turns = period.grid, solved_turns(net, stage.conversion.grid)
+    if set(turns) != set(shifters.branch.tolist()):
+        raise _changed()
+    output = np.append(policy.output, [turns[branch] for branch in shifters.branch] * shifters.mw_per_degree)
+    supply, demand = grid.island_balance
+    missed = np.abs(supply[:, : len(output)] @ output - demand).sum()
+
+    def padded_policy() -> Policy:
+        count = len(period.grid.units)
+        return Policy(padded(output, count), padded(policy.shares.T, count).T)
+
+    if "ac_rounds" in risk:
+        moves = [] if period.security is None else stored_moves(net, period.security, listed, shifters)
+        actions = {
+            at: Response(0.0, (), move.nonzero()[0], move[move != 0])
+            for at, move in enumerate(moves)
+            if move.any()
+        }
+        corrector = stage.corrector()
+        corrected = corrector.at_plan(
+            Outcome(output, Prices.unknown(grid), actions=actions, shares=padded_policy().shares)
+        )
+        if corrected is None:
+            raise InputError(
+                "The plan has no AC power flow, so there are no losses and limits to hold it against."
+            )
+        period, missed = corrected, abs(np.abs(corrector.last.mismatch_mw).sum() - risk.ac_mismatch_mw)
+    if missed > 1e-5 * grid.power_scale:
+        raise _changed()
+    return without_fees(period), padded_policy()
 
 
 def _changed() -> InputError:
@@ -155,7 +197,7 @@ def _evaluation(problem: WindProblem, policy: Policy) -> PolicyEvaluation:
             | {name: values[rows] for name, values in columns.items()}
         )
         return (
-            found[np.isfinite(problem.upper[rows]) | np.isfinite(problem.lower[rows])]
+            found[(np.isfinite(problem.upper[rows]) | np.isfinite(problem.lower[rows])) & ~elements.auxiliary]
             .groupby(["et", "element"], sort=False, as_index=False)
             .max()
         )

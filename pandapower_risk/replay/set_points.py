@@ -23,18 +23,22 @@ from ..grid.tables import (
     set_point,
     write,
 )
+from ..grid.taps import ideal_taps
 from ..results.state import solved_study
 from .references import ADDED_REFERENCE, match_switches, set_references
 
 # The sign of a dcline's p_mw is its direction, which an idle one must keep.
 _IDLE_MW = 1e-12
+_SAME_DEGREE = 1e-11
 
 
 def apply_dispatch(net: Net) -> None:
     """Write the nominal solution into the set points, so that `rundcpp` gives the study's flows.
 
     This sets `p_mw` of the units in service and of the uncertain elements (their forecast), allowing for
-    `scaling`, and `va_degree` of the ext_grids. Whatever else a power flow needs, such as a slack in an
+    `scaling`, and `va_degree` of the ext_grids. A phase shifter gets its nearest tap, and the rest of its angle
+    in `shift_degree`. After `ac=True` it is `runpp` that gives the study's flows.
+    Whatever else a power flow needs, such as a slack in an
     island that has none, is changed with a warning. A new study of the net gives the same result.
 
     Parameters
@@ -50,6 +54,8 @@ def apply_dispatch(net: Net) -> None:
         _set_powers(net, et)
     if len(net.dcline):
         _set_dclines(net)
+    if "shift_degree" in net.res_trafo:
+        _set_shifters(net)
     case = PowerFlowCase(net)
     set_references(net, case)
     match_switches(net, case)
@@ -111,6 +117,23 @@ def _set_powers(net: Net, et: str) -> None:
     # Beside the decided rows, this writes the sgens that the study clipped.
     rows = live & (decided | ~np.isclose(numbers(table, "p_mw") * scaling, power, rtol=1e-12, atol=1e-12))
     write(table, "p_mw", rows, power[rows] / scaling[rows])
+
+
+def _set_shifters(net: Net) -> None:
+    table, decided, position = (
+        net.trafo,
+        _solved(net, "trafo", "shift_degree"),
+        _solved(net, "trafo", "tap_pos"),
+    )
+    for taps in ideal_taps(table):
+        rows = taps.present & ~np.isnan(position)
+        write(table, f"{taps.prefix}_pos", rows, position[rows])
+    # What the taps cannot reach goes into shift_degree.
+    branches = PowerFlowCase(net).branches()
+    rest = decided - np.degrees(branches.shift_radian[branches.et == "trafo"])
+    rows = np.abs(rest) > _SAME_DEGREE
+    if rows.any():
+        override(table, "shift_degree", rows, (numbers(table, "shift_degree") + rest)[rows])
 
 
 def _set_dclines(net: Net) -> None:

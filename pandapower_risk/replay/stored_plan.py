@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from ..ac.state import OperatingPoint
 from ..arrays import Floats, Ints, sum_by
 from ..errors import InputError, listing
 from ..grid.extract import Conversion
-from ..grid.model import Elements
+from ..grid.model import Elements, Grid
 from ..grid.outages import Outage
 from ..grid.ppc import Net
 from ..grid.tables import numbers
@@ -30,11 +30,14 @@ class StoredOutage:
     outage: Outage
     resources: Ints
     moves: Floats
+    turns: Mapping[int, float]
+    """By branch: the degrees by which a phase shifter moves."""
 
     def after_recourse(self, nominal: OperatingPoint) -> OperatingPoint:
         count = len(nominal.output)
         move = sum_by(self.resources, self.moves, count + len(nominal.dropped))
-        return replace(nominal, output=nominal.output + move[:count], dropped=move[count:])
+        turns = {branch: degrees + self.turns.get(branch, 0.0) for branch, degrees in nominal.turns.items()}
+        return replace(nominal, output=nominal.output + move[:count], dropped=move[count:], turns=turns)
 
 
 def solved_power(net: Net, elements: Elements) -> Floats:
@@ -51,7 +54,20 @@ def nominal_point(net: Net, conversion: Conversion) -> OperatingPoint:
     units, fixed = conversion.grid.units, conversion.grid.fixed
     # The results hold the forecast of an uncertain element. What is fixed of a dcline is its constant loss.
     injection = np.where(fixed.et == "dcline", fixed.injection, fixed.sign * solved_power(net, fixed))
-    return OperatingPoint(units.sign * solved_power(net, units), injection, np.zeros(len(fixed)))
+    output = units.sign * solved_power(net, units)
+    return OperatingPoint(output, injection, np.zeros(len(fixed)), solved_turns(net, conversion.grid))
+
+
+def solved_turns(net: Net, grid: Grid) -> dict[int, float]:
+    """By branch: the degrees from the angle that the net has now to the one that the study decided."""
+    if "shift_degree" not in net.res_trafo:
+        return {}
+    now = -np.degrees(grid.branches.shift_flow / grid.network.susceptance)
+    return {
+        branch: decided - now[branch]
+        for element, decided in net.res_trafo.shift_degree.dropna().items()
+        for branch in grid.branches.positions.get(("trafo", element), ())
+    }
 
 
 def wanted_contingencies(net: Net, asked: Any) -> list[int]:
@@ -70,6 +86,11 @@ def stored_outages(net: Net, conversion: Conversion, contingencies: list[int]) -
     position = {key: len(units) + at[0] for key, at in fixed.positions.items()}
     position |= {key: at[0] for key, at in units.positions.items()}
     recourse = recourse[recourse.contingency.isin(contingencies)]
+    turns: dict[int, dict[int, float]] = {}
+    for row in recourse[recourse.et == "trafo"].itertuples():
+        for branch in conversion.grid.branches.positions.get(("trafo", row.element), ()):
+            turns.setdefault(row.contingency, {})[branch] = row.delta_shift_degree
+    recourse = recourse[recourse.et != "trafo"]
     keys = list(zip(recourse.et.tolist(), recourse.element.tolist()))
     if gone := {f"{et} {index}" for et, index in set(keys) - position.keys()}:
         raise InputError(
@@ -86,6 +107,7 @@ def stored_outages(net: Net, conversion: Conversion, contingencies: list[int]) -
             grid_outage(net, conversion, Contingency(members_of(members), name, None, bool(one_circuit))),
             resources[owner == index],
             moves[owner == index],
+            turns.get(index, {}),
         )
         for index, name, members, one_circuit in zip(
             listed.index, listed["name"], listed.members, listed.one_circuit

@@ -87,6 +87,10 @@ def _apply_outage(state: Net, contingency: int, sources: pd.Series) -> None:
         table, change = state[et], moves.set_index("element").delta_p_mw
         if et == "ext_grid":
             sources[change.index] += change
+        elif et == "trafo":
+            table["shift_degree"] = table.shift_degree.add(
+                moves.set_index("element").delta_shift_degree, fill_value=0
+            )
         elif et == "dcline":
             table.loc[change.index, "p_mw"] += change
         elif et in ("gen", "sgen", "load", "storage"):

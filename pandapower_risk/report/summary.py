@@ -13,6 +13,7 @@ from ..grid.model import BRANCH_TABLES, GENERATING_TABLES
 from ..grid.ppc import Net
 from ..grid.tables import flags, set_point
 from ..results.state import solved_study
+from .physics import left_out_of_ac, physics_sections
 
 _MOST = 4
 Section = tuple[str, list[str]]
@@ -53,11 +54,14 @@ def summary(net: Net) -> Summary:
     proof = "no optimality is proved" if np.isnan(risk.gap) else f"optimal to a gap of {risk.gap:.1g}"
     if risk.get("stopped_by"):
         proof = f"NOT optimal, stopped by {risk.stopped_by} at a gap of {risk.gap:.2g}"
+    if not risk.get("ac_settled", True):
+        proof = f"NOT settled in AC, stopped by {risk.stopped_by}"
     title = f"{study} on {_short(net.name) or 'the net'}, {len(net.bus):,} buses: "
     title += f"{proof} ({risk.method}, {risk.seconds:.2f} s)"
     outages, wind = study == "runrsced", "res_policy" in net
     sections = [("Dispatch", _dispatch(net)), ("Cost", _cost(net, risk))]
     sections += (_security(net, risk) if outages else []) + (_wind(net, risk) if wind else [])
+    sections += physics_sections(net, risk)
     left_out = _outages_left_out(net) if outages else []
     if wind:
         left_out.append(
@@ -145,6 +149,7 @@ def _security(net: Net, risk: pd.Series) -> list[Section]:
         "redispatch": "need redispatch",
         "shed": "shed load",
         "overload": "overload",
+        "not converged": "have NO AC power flow",
     }
     outcomes = ", ".join(f"{counts[status]:,} {text}" for status, text in wording.items() if status in counts)
     drivers = modelled.assign(burden=modelled.risk_weight * (modelled.cost - risk.nominal_cost))
@@ -212,4 +217,4 @@ def _never_modelled(net: Net) -> list[str]:
     unserved = [
         f"{_amount(set_point('load', net.load)[dead].sum())} MW of load that is cut off from every unit"
     ]
-    return unserved * bool(dead.any()) + ["Voltages, reactive power and losses; see check_ac"]
+    return unserved * bool(dead.any()) + [left_out_of_ac(net.res_risk.iloc[0])]

@@ -20,7 +20,7 @@ from .unstamped import contradicted_tables
 _TRAITS = {
     "bus": ("vn_kv",),
     "line": ("length_km", "x_ohm_per_km", "max_i_ka"),
-    "trafo": ("sn_mva", "vk_percent", "shift_degree"),
+    "trafo": ("sn_mva", "vk_percent"),
     "trafo3w": ("sn_hv_mva", "vk_hv_percent"),
     "impedance": ("sn_mva", "xft_pu"),
 }

@@ -29,7 +29,7 @@ def add_branch_columns(
     tables: Tables, branches: Branches, rank: Floats, columns: dict[str, tuple[np.ndarray, object]]
 ) -> None:
     """Each column comes with its default. A trafo3w shows the winding that ranks highest."""
-    order = np.argsort(np.nan_to_num(rank), kind="stable")
+    order = np.argsort(np.nan_to_num(rank, nan=-np.inf), kind="stable")
     for et in BRANCH_TABLES:
         table, own = tables[f"res_{et}"], order[branches.et[order] == et]
         rows = table.index.get_indexer(branches.element[own]) if len(own) else own
@@ -52,8 +52,9 @@ def nominal_tables(
     injection = grid.unit_injection @ output + grid.fixed_injection - grid.shift_injection
     degrees = np.degrees(network.angles(injection)) + conversion.reference_degree[network.island]
     flows, all_flows = grid.flows(output), np.zeros(len(conversion.live_branches))
-    all_flows[conversion.live_branches] = flows
-    columns = branch_columns(net, conversion.case, all_flows, or_nan(degrees, conversion.node_of))
+    all_flows[conversion.live_branches] = flows[: len(conversion.grid.branches)]
+    power, flat = np.array([all_flows, 0.0 - all_flows]), np.ones(len(conversion.node_of))
+    columns = branch_columns(net, conversion.case, power, flat, or_nan(degrees, conversion.node_of))
 
     energised = np.where(nodes >= 0, 1.0, np.nan)
     bus_degrees = or_nan(degrees, nodes)
@@ -62,6 +63,7 @@ def nominal_tables(
     energy, congestion, security = (or_nan(part, nodes) for part in prices.parts(grid))
     bus_prices: Columns = {"lam_p": energy + congestion + security, "lam_q": 0.0 * energised}
     bus_prices |= {"lam_energy": energy, "lam_congestion": congestion, "lam_security": security}
+    bus_prices["lam_loss"] = 0.0 * np.abs(energy)
 
     tables = {}
     for name, empty in empty_results().items():

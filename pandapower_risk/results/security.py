@@ -8,7 +8,7 @@ import pandas as pd
 from ..arrays import NO_FLOATS, NO_INTS, Floats, Ints
 from ..cvar import cvar, tail_weights
 from ..grid.extract import Conversion
-from ..grid.model import Grid
+from ..grid.model import CORRECTION, Grid
 from ..grid.ppc import Net
 from ..rsced.methods.frontier import Interval
 from ..rsced.methods.solve import Solution
@@ -99,10 +99,11 @@ def _contingency_table(
 
 def _recourse_table(problem: Problem, rows: Ints, plan: Plan) -> pd.DataFrame:
     units, fixed = problem.grid.units, problem.grid.fixed
+    real = np.append(units.et, fixed.et) != CORRECTION
     found = [(NO_INTS, NO_INTS, NO_FLOATS)]
     for outage, action in plan.actions.items():
         move = with_blackout(problem, outage, action)
-        moved = np.flatnonzero(move)
+        moved = np.flatnonzero(move * real)
         found.append((np.full(len(moved), rows[outage]), moved, move[moved]))
     contingency, resource, move = map(np.concatenate, zip(*found))
     table = pd.DataFrame(

@@ -29,6 +29,8 @@ def settlement_table(
             "lost_opportunity_eur": np.concatenate([np.maximum(lost_opportunity, 0.0), np.zeros(len(fixed))]),
         }
     )
+    if (auxiliary := np.append(units.auxiliary, fixed.auxiliary)).any():
+        table = table[~auxiliary].reset_index(drop=True)
     # A dcline with a constant loss, or a curtailable farm, is both a unit and a fixed element.
     if units.positions.keys() & fixed.positions.keys():
         table = table.groupby(["et", "element"], sort=False, as_index=False).sum(min_count=1)

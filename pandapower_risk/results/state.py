@@ -59,6 +59,8 @@ def solved_study(net: Net, *wanted: str) -> str:
         raise InputError(
             "The net holds a schedule of many steps. Name a step, or take one with step_net(net, step)."
         )
+    # Older results have no losses.
+    parts["lam_loss"] = bus.get("lam_loss", 0.0)
     # pandapower's own studies overwrite some of the results and leave the rest.
     same_prices = np.allclose(parts.iloc[:, 0], parts.iloc[:, 1:].sum(axis=1, skipna=False), equal_nan=True)
     same_cost = np.isclose(

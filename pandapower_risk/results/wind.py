@@ -143,16 +143,19 @@ def add_price_intervals(
     settlement: str,
     confidence: float,
 ) -> None:
-    grid, nodes = problem.grid, conversion.bus_nodes(net.bus.index)
+    count, nodes = problem.grid.network.node_count, conversion.bus_nodes(net.bus.index)
     drawn = np.array(
         [
-            np.append(solved.duals.prices.nodal(grid), _source_prices(solved, settlement))
+            np.append(
+                solved.duals.prices.nodal(solved.duals.problem.grid)[:count],
+                _source_prices(solved, settlement),
+            )
             for solved in resamples
         ]
-        or [np.full(grid.network.node_count + len(problem.sources), np.nan)]
+        or [np.full(count + len(problem.sources), np.nan)]
     )
     for end, ends in zip(
         ("low", "high"), np.quantile(drawn, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
     ):
-        tables["res_bus"][f"lam_p_{end}"] = or_nan(ends[: grid.network.node_count], nodes)
-        _add_source_column(tables, problem, f"lam_reserve_{end}", ends[grid.network.node_count :])
+        tables["res_bus"][f"lam_p_{end}"] = or_nan(ends[:count], nodes)
+        _add_source_column(tables, problem, f"lam_reserve_{end}", ends[count:])

@@ -4,22 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from ..grid.extract import Conversion
+from ..correction.fees import plan_without_fees
+from ..correction.period import Period
 from ..grid.ppc import Net
+from ..grid.shifters import warn_of_forced_turns
 from ..joint import solve as joint
+from ..loop.search import Settings
 from ..results.joint import joint_tables
 from ..results.security import frontier_table, security_tables
+from ..results.state import Tables
 from ..rsced.methods.frontier import Frontier, at_levels
 from ..rsced.methods.solve import METHODS, Method, searching, solve
-from ..rsced.problem import Problem
-from ..wind.problem import WindProblem
 from .options import OutageOptions, SolveOptions, WindOptions
 from .outage_list import OutageList, check_contingencies, model_outages
 from .outage_problem import outage_problem
+from .physics import Solutions, Solved, Stage
 from .run import Run, running
 from .uncertainty import check_samples, source_set_points, warn_of_doubts, wind_problem
 
@@ -51,6 +55,7 @@ def runrsced(
     gamma: float = 0.9,
     policy: str = "nodal",
     settlement: str = "uniform",
+    ac: bool = False,
     n_jobs: int = 1,
     solver: str = "glop",
     tol: float = 1e-6,
@@ -102,6 +107,9 @@ def runrsced(
         and after each outage, holds in CVaR over them.
     errors, weights, beta, gamma, policy, settlement
         With `samples`, as in `runrisklmp`.
+    ac : bool
+        Correct the model by AC power flows until the plan holds in `runpp`: it covers the losses, and keeps the
+        loadings within their limits, before and after each outage. `lam_p` gains `lam_loss`.
     n_jobs : int
         Processes that solve recourse problems; -1 is one for each core.
     solver : str
@@ -127,7 +135,7 @@ def runrsced(
     InfeasibleError
         No dispatch meets the hard limits.
     NotConvergedError
-        A time or iteration limit was reached first.
+        A time or iteration limit was reached first, or an AC power flow does not converge.
     """
     solving = SolveOptions(solver, tol, time_limit, max_iterations, on_limit, progress)
     outages = OutageOptions(
@@ -138,21 +146,40 @@ def runrsced(
     with running(net, runrsced, solving, kwargs) as run:
         run.faults.level("alpha", alpha)
         run.faults.choice("settlement", settlement, ("uniform", "locational"))
-        study = _prepare(run, method, outages, wind)
-        listed = study.outages.table, study.outages.rows
-        if study.wind is None:
-            solution = solve(study.problem, alpha, study.method, run.settings)
-            tables = security_tables(net, study.conversion, study.problem, *listed, solution, alpha)
-        else:
-            solution, reserve = joint.solve(study.problem, study.wind, alpha, study.method, run.settings)
-            tables = security_tables(
-                net, study.conversion, study.problem, *listed, solution, alpha, reserve.duals.branch_limits
+        run.faults.flag("ac", ac)
+        if ac is True and method == "cre_classic":
+            run.faults.add(
+                "ac=True needs curved costs, which method='cre_classic' cannot take. Use method='cre'."
             )
-            base = source_set_points(net, study.wind, reserve.policy)
-            tables = joint_tables(tables, study.wind, reserve, base, settlement, run.settings.solver)
-            tables["res_risk"] = tables["res_risk"].assign(**wind.recorded)
-        tables["res_risk"] = tables["res_risk"].assign(study=run.name, method=method, **outages.recorded)
-        run.commit(tables, tables["res_risk"].cvar[0], solution.stopped)
+        study = _prepare(run, method, outages, wind)
+        solved = study.stage.solve(
+            partial(_solve, alpha, study.method, run.settings), run.settings, ac, alpha
+        )
+        tables = _tables(run, study, solved, alpha, settlement)
+        recorded = outages.recorded | (wind.recorded if solved.wind else {})
+        tables["res_risk"] = tables["res_risk"].assign(study=run.name, method=method, **recorded)
+        run.commit(tables, tables["res_risk"].cvar[0], solved.outcome.stopped)
+
+
+def _solve(alpha: float, method: Method, settings: Settings, period: Period) -> Solutions:
+    assert period.security is not None
+    if period.wind is None:
+        return solve(period.security, alpha, method, settings), None
+    return joint.solve(period.security, period.wind, alpha, method, settings)
+
+
+def _tables(run: Run, study: _Study, solved: Solved, alpha: float, settlement: str) -> Tables:
+    problem, wind, reserve = solved.period.security, solved.period.wind, solved.wind
+    assert problem is not None and solved.security is not None
+    listed, limit_prices = (study.outages.table, study.outages.rows), reserve and reserve.duals.branch_limits
+    tables = security_tables(
+        run.net, study.stage.conversion, problem, *listed, solved.security, alpha, limit_prices
+    )
+    if wind is not None and reserve is not None:
+        base = source_set_points(run.net, wind, reserve.policy)
+        tables = joint_tables(tables, wind, reserve, base, settlement, run.settings.solver)
+    solved.complete(tables)
+    return tables
 
 
 def risk_frontier(net: Net, alphas: Iterable[float] | None = None, **options: Any) -> pd.DataFrame:
@@ -165,7 +192,7 @@ def risk_frontier(net: Net, alphas: Iterable[float] | None = None, **options: An
         The levels to evaluate. By default every interval of alpha on which the dispatch is constant is
         found, with its exact ends.
     **options
-        Any argument of `runrsced` but `alpha`.
+        Any argument of `runrsced` but `alpha` and `ac`.
 
     Returns
     -------
@@ -181,6 +208,11 @@ def risk_frontier(net: Net, alphas: Iterable[float] | None = None, **options: An
             run.faults.add(
                 "risk_frontier reuses cuts, which method='cre_classic' does not keep. Use method='cre'."
             )
+        if options.get("ac"):
+            run.faults.add(
+                "risk_frontier compares the optima of one linear model, and ac=True makes another for each plan. "
+                "Call runrsced for each alpha."
+            )
         if solving.on_limit == "keep":
             run.faults.add(
                 "risk_frontier compares optima, so it cannot take on_limit='keep'. Give fewer alphas."
@@ -194,21 +226,22 @@ def risk_frontier(net: Net, alphas: Iterable[float] | None = None, **options: An
             run, method, OutageOptions.of_call(runrsced, options), WindOptions.of_call(runrsced, options)
         )
         first = max(levels) if levels else _HIGH_LEVEL
+        problem, wind = study.stage.period.security, study.stage.period.wind
+        assert problem is not None
         with (
-            searching(study.problem, first, study.method, run.settings)
-            if study.wind is None
-            else joint.searching(study.problem, study.wind, first, study.method, run.settings)
+            searching(problem, first, study.method, run.settings)
+            if wind is None
+            else joint.searching(problem, wind, first, study.method, run.settings)
         ) as search:
             intervals = Frontier(search).intervals() if levels is None else at_levels(search, levels)
-        return frontier_table(study.problem, intervals)
+        intervals = [replace(one, plan=plan_without_fees(problem, one.plan)) for one in intervals]
+        return frontier_table(problem, intervals)
 
 
 @dataclass(frozen=True)
 class _Study:
-    conversion: Conversion
+    stage: Stage
     outages: OutageList
-    problem: Problem
-    wind: WindProblem | None
     method: Method
 
 
@@ -230,5 +263,7 @@ def _prepare(run: Run, method: str, outages: OutageOptions, wind: WindOptions) -
         warn_of_doubts(net, samples, problem)
         conversion = replace(conversion, grid=problem.grid)
     listed = model_outages(net, conversion, requested, outages.probability, outages.islanding)
-    data = outage_problem(conversion.grid, listed, outages)
-    return _Study(conversion, listed, data, problem, Method(method, outages.processes))
+    period = Period(conversion.grid, outage_problem(conversion.grid, listed, outages), problem)
+    stage = Stage.of(net, conversion, period, outages.ramp_minutes)
+    warn_of_forced_turns(stage.shifters)
+    return _Study(stage, listed, Method(method, outages.processes))

@@ -119,7 +119,8 @@ class Run:
         risk["optimal"], risk["stopped_by"] = not stopped and bool(risk.gap.notna().all()), stopped or ""
         risk["fingerprint"] = fingerprint(self.net)
         risk["solver"], risk["seconds"] = self._options.solver, time.monotonic() - self._started
-        if stopped:
+        # A plan that has not settled in AC is not even feasible, and has a warning of its own.
+        if stopped and risk.iloc[0].get("ac_settled", True):
             warn(
                 f"The plan is NOT proved optimal: {self.name} was stopped by {stopped} at a gap of {risk.gap[0]:.3g}. "
                 + (

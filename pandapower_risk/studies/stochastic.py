@@ -12,14 +12,14 @@ import pandas as pd
 from ..arrays import Floats
 from ..checks.faults import Faults
 from ..errors import InputError, warn
-from ..grid.extract import Conversion
 from ..grid.ppc import Net
 from ..io.names import Key
 from ..results.state import Tables
 from ..wind.methods.primal_dual import PrimalDual
 from ..wind.methods.search import WindSolution
-from ..wind.problem import Policy, WindProblem
+from ..wind.problem import Policy
 from .options import StochasticOptions, WindOptions
+from .physics import Solved, Stage, wind_period, wind_stage
 from .run import Run
 from .uncertainty import (
     Samples,
@@ -34,9 +34,7 @@ from .uncertainty import (
 _DRAWS_AT_ONCE = 100_000
 
 
-def sample_primal_dual(
-    run: Run, wind: WindOptions, alpha: float, options: StochasticOptions
-) -> tuple[Conversion, WindProblem, WindSolution]:
+def sample_primal_dual(run: Run, wind: WindOptions, alpha: float, options: StochasticOptions) -> Solved:
     samples, stream = wind.samples, None
     if is_stream(samples):
         if wind.weights is not None:
@@ -50,6 +48,8 @@ def sample_primal_dual(
     else:
         conversion, problem, _ = prepare_wind(run, wind, alpha)
 
+    stage = wind_stage(run.net, conversion, problem)
+
     def batches() -> Iterator[Floats]:
         errors, weights = problem.errors, problem.weights
         if stream is not None:
@@ -62,7 +62,8 @@ def sample_primal_dual(
                 random.choice(len(errors), _DRAWS_AT_ONCE, p=None if np.ptp(weights) == 0 else weights)
             ]
 
-    method = PrimalDual(problem, run.settings.solver)
+    assert stage.period.wind is not None
+    method = PrimalDual(stage.period.wind, run.settings.solver)
     policy, duals = method.run(batches(), options.iterations, options.step_size, run.progress)
     if stream is not None:
         # The forecast is the mean of the whole stream, and not of its first rows.
@@ -70,7 +71,9 @@ def sample_primal_dual(
         warn_of_doubts(run.net, stream.kept(), problem)
         drift = (problem.grid.fixed.injection - first.grid.fixed.injection)[problem.sources]
         policy = Policy(policy.output - policy.shares @ drift, policy.shares)
-    return conversion, problem, WindSolution(policy, np.nan, duals, options.iterations)
+        stage = Stage.of(run.net, conversion, wind_period(problem))
+    solution = WindSolution(policy, np.nan, duals, options.iterations)
+    return Solved(stage, stage.period, None, solution).without_fees(alpha)
 
 
 def warn_of_violation(tables: Tables) -> None:

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..correction.period import Period
 from ..errors import InfeasibleError, NotConvergedError, warn
-from ..grid.extract import Conversion
 from ..grid.ppc import Net
+from ..loop.search import Settings
 from ..results.state import Tables
 from ..results.wind import add_price_intervals, wind_tables
 from ..wind.methods.primal_dual import PrimalDual, Schedule
 from ..wind.methods.search import WindSolution, solve_wind
-from ..wind.problem import WindProblem
 from .options import SolveOptions, StochasticOptions, WindOptions
+from .physics import Solutions, Solved, Stage, wind_period, wind_stage
 from .run import Run, running
 from .stochastic import sample_primal_dual, warn_of_violation
 from .uncertainty import Samples, prepare_wind, source_set_points, wind_problem
+
+_NO_AC = "ac=True cannot settle on the noisy plans of method='primal_dual'. Use method='cuts'."
 
 
 def runriskprocure(
@@ -35,6 +39,7 @@ def runriskprocure(
     seed: int = 0,
     iterations: int = 2_000_000,
     step_size: float | None = None,
+    ac: bool = False,
     solver: str = "glop",
     tol: float = 1e-6,
     time_limit: float | None = None,
@@ -69,7 +74,7 @@ def runriskprocure(
         The first two are exact on the samples. The last is stochastic, and proves nothing.
     seed, iterations, step_size
         For "primal_dual". The step is by default 1 over the square root of `iterations`.
-    solver, tol, time_limit, max_iterations, on_limit, progress, **kwargs
+    ac, solver, tol, time_limit, max_iterations, on_limit, progress, **kwargs
         As in `runrsced`.
 
     Raises
@@ -81,16 +86,17 @@ def runriskprocure(
     wind = WindOptions(samples, errors, weights, beta, gamma, policy)
     stochastic = StochasticOptions(seed, iterations, step_size)
     with running(net, runriskprocure, solving, kwargs) as run:
-        _check_procurement(run, alpha, method, wind, stochastic)
+        _check_procurement(run, alpha, method, wind, stochastic, ac)
         if method == "primal_dual":
-            conversion, problem, solution = sample_primal_dual(run, wind, alpha, stochastic)
+            solved = sample_primal_dual(run, wind, alpha, stochastic)
         else:
-            conversion, problem, _ = prepare_wind(run, wind, alpha)
-            solution = solve_wind(problem, method, run.settings)
-        tables = _tables(run, conversion, problem, solution, wind, method, None)
+            solved = _solve(
+                wind_stage(run.net, *prepare_wind(run, wind, alpha)[:2]), method, run.settings, ac
+            )
+        tables, objective = _tables(run, solved, wind, method, None)
         if method == "primal_dual":
             warn_of_violation(tables)
-        run.commit(tables, problem.objective(solution.policy), solution.stopped)
+        run.commit(tables, objective, solved.outcome.stopped)
 
 
 def runrisklmp(
@@ -107,6 +113,7 @@ def runrisklmp(
     bootstrap: int = 0,
     confidence: float = 0.9,
     seed: int = 0,
+    ac: bool = False,
     solver: str = "glop",
     tol: float = 1e-6,
     time_limit: float | None = None,
@@ -135,7 +142,7 @@ def runrisklmp(
         The share of those solves that the interval covers.
     seed : int
         For the resampling.
-    solver, tol, time_limit, max_iterations, on_limit, progress, **kwargs
+    ac, solver, tol, time_limit, max_iterations, on_limit, progress, **kwargs
         As in `runrsced`.
 
     Raises
@@ -152,15 +159,22 @@ def runrisklmp(
         run.faults.whole("seed", seed, 0)
         run.faults.number("confidence", confidence, 0.0, 1.0, "()")
         wind.check(run.faults)
+        run.faults.flag("ac", ac)
         conversion, problem, table = prepare_wind(run, wind, None)
-        solution = solve_wind(problem, method, run.settings)
-        tables = _tables(run, conversion, problem, solution, wind, method, settlement)
+        solved = _solve(wind_stage(net, conversion, problem), method, run.settings, ac)
+        tables, objective = _tables(run, solved, wind, method, settlement)
+        stopped = solved.outcome.stopped
         if bootstrap:
-            resamples = (
-                [] if solution.stopped else _bootstrap(run, conversion, table, wind, method, bootstrap, seed)
-            )
+
+            def resolve(drawn: Samples) -> WindSolution:
+                period = wind_period(wind_problem(net, conversion.grid, drawn, wind))
+                solution = _solve(Stage.of(net, conversion, period), method, run.settings.aside(), ac).wind
+                assert solution is not None
+                return solution
+
+            resamples = [] if stopped else _bootstrap(run, table, resolve, bootstrap, seed)
             add_price_intervals(tables, net, conversion, problem, resamples, settlement, confidence)
-        run.commit(tables, problem.objective(solution.policy), solution.stopped)
+        run.commit(tables, objective, stopped)
 
 
 def primal_dual_schedule(net: Net, samples: Any, tolerance: float, **options: Any) -> Schedule:
@@ -190,6 +204,8 @@ def primal_dual_schedule(net: Net, samples: Any, tolerance: float, **options: An
     solving = replace(SolveOptions.of_call(runriskprocure, options), on_limit="raise")
     with running(net, runriskprocure, solving, options, writes=False) as run:
         run.faults.number("tolerance", tolerance, ends="()")
+        if options.get("ac"):
+            run.faults.add(_NO_AC)
         _check_procurement(
             run,
             alpha,
@@ -197,47 +213,57 @@ def primal_dual_schedule(net: Net, samples: Any, tolerance: float, **options: An
             wind,
             StochasticOptions.of_call(runriskprocure, options),
         )
-        problem = prepare_wind(run, wind, alpha)[1]
+        problem = wind_stage(net, *prepare_wind(run, wind, alpha)[:2]).period.wind
+        assert problem is not None
         method = PrimalDual(problem, run.settings.solver)
         optimum = solve_wind(problem, "cuts", run.settings)
         return method.schedule(tolerance, optimum.policy, optimum.duals)
 
 
 def _check_procurement(
-    run: Run, alpha: float, method: str, wind: WindOptions, stochastic: StochasticOptions
+    run: Run, alpha: float, method: str, wind: WindOptions, stochastic: StochasticOptions, ac: bool = False
 ) -> None:
+    run.faults.flag("ac", ac)
+    if ac is True and method == "primal_dual":
+        run.faults.add(_NO_AC)
     run.faults.level("alpha", alpha)
     run.faults.choice("method", method, ("cuts", "extensive", "primal_dual"))
     stochastic.check(run.faults)
     wind.check(run.faults)
 
 
+def _solve(stage: Stage, method: str, settings: Settings, ac: bool) -> Solved:
+    def solve(period: Period) -> Solutions:
+        assert period.wind is not None
+        return None, solve_wind(period.wind, method, settings)
+
+    return stage.solve(solve, settings, ac)
+
+
 def _tables(
-    run: Run,
-    conversion: Conversion,
-    problem: WindProblem,
-    solution: WindSolution,
-    wind: WindOptions,
-    method: str,
-    settlement: str | None,
-) -> Tables:
+    run: Run, solved: Solved, wind: WindOptions, method: str, settlement: str | None
+) -> tuple[Tables, float]:
+    """With the objective."""
+    problem, solution = solved.period.wind, solved.wind
+    assert problem is not None and solution is not None
     base = source_set_points(run.net, problem, solution.policy)
-    tables = wind_tables(run.net, conversion, problem, solution, base, settlement, run.settings.solver)
+    tables = wind_tables(
+        run.net, solved.stage.conversion, problem, solution, base, settlement, run.settings.solver
+    )
     tables["res_risk"] = tables["res_risk"].assign(study=run.name, method=method, **wind.recorded)
-    return tables
+    solved.complete(tables)
+    return tables, problem.objective(solution.policy)
 
 
 def _bootstrap(
-    run: Run, conversion: Conversion, samples: Samples, wind: WindOptions, method: str, count: int, seed: int
+    run: Run, samples: Samples, solve: Callable[[Samples], WindSolution], count: int, seed: int
 ) -> list[WindSolution]:
     random, size, solved = np.random.default_rng(seed), len(samples.weights), []
     for done in range(count):
         weights = samples.weights * np.bincount(random.integers(size, size=size), minlength=size)
         drawn = Samples(samples.keys, samples.values[weights > 0], weights[weights > 0] / weights.sum())
         try:
-            solved.append(
-                solve_wind(wind_problem(run.net, conversion.grid, drawn, wind), method, run.settings.aside())
-            )
+            solved.append(solve(drawn))
         except InfeasibleError:
             pass
         except (NotConvergedError, KeyboardInterrupt):

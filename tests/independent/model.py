@@ -122,6 +122,9 @@ def read(net):
         data.unit_map[net.bus.index.get_loc(units.to_bus[unit]), unit] += 1
     data.lines = [_cost_lines(net, et, element) for et, element in zip(units.et, units.element)]
     data.reference = net.bus.index.get_loc(net.ext_grid.bus.iloc[0])
+    # The angles of the controllable trafos are variables, which a study sets `data.turns` to.
+    data.shifters = np.flatnonzero((branches.et == "trafo") & (column(branches, "controllable", 0) > 0))
+    data.turns = None
     count = len(branches)
     ends = np.tile(np.arange(count), 2), np.append(branches.start, branches.end)
     data.incidence = sp.csr_matrix((np.repeat([1.0, -1.0], count), ends), shape=(count, data.buses))
@@ -151,10 +154,21 @@ def power_flow(model, data, terms, constant, limit, left=1.0, elastic=False):
     )
     free = np.where(np.arange(data.buses) == data.reference, 0, np.inf)
     angles = model.variables(data.buses, -free, free)
+    turns, by_degree = np.zeros(0, dtype=int), np.zeros((len(b), 0))
+    if data.turns is not None:
+        turns, by_degree = data.turns, -np.diag(np.radians(b))[:, data.shifters]
+    terms = [*terms, (-data.incidence.T @ by_degree, turns)]
     model.add("eq", [*terms, (-data.incidence.T @ to_flow, angles)], data.incidence.T @ shifted - constant)
     rated = np.flatnonzero(np.isfinite(limit) & (b != 0))
     over = model.variables(len(rated) * elastic, 0)
     for sign in (1, -1):
         room = limit[rated] * np.broadcast_to(left, len(b))[rated] - sign * shifted[rated]
-        model.add("ub", [(sign * to_flow[rated], angles), (-1, over)], room)
+        model.add("ub", [(sign * to_flow[rated], angles), (sign * by_degree[rated], turns), (-1, over)], room)
     return over
+
+
+def shifter_turns(model, data):
+    """Variables for the degrees by which each controllable trafo moves from the angle that the net gives it."""
+    rows = data.branches.iloc[data.shifters]
+    ends = (column(rows, f"{end}_shift_degree", np.nan) - np.degrees(rows["shift"]) for end in ("min", "max"))
+    return model.variables(len(rows), *ends)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from .model import Model, column, power_flow, read
+from .model import Model, column, power_flow, read, shifter_turns
 
 
 def _parts(data, left):
@@ -57,6 +57,8 @@ def rsced_objective(
     )
 
     output = model.variables(len(units), data.lower, data.upper)
+    turns = data.turns = shifter_turns(model, data)
+    swing = 5 * column(branches, "shift_degree_per_min", 0)[data.shifters]
     if wind:
         errors.unit_limits(output, data.lower, data.upper)
     flow_limits(model, data, [(data.unit_map, output)], data.fixed_map @ data.fixed_mw, normal)
@@ -82,6 +84,7 @@ def rsced_objective(
         held = shares.any(axis=0)[part]
         terms = [(unit_map * held[:, None], output), (shares, model.variables(shares.shape[1]))]
         limit = np.where(held[branches.start], emergency if mode == "preventive" else drastic, np.inf)
+        data.turns = turns
         over = flow_limits(model, data, terms, constant * held, limit, left, elastic)
         total, offset = [(np.ones((1, 1)), fuel)], 0.0
         if mode != "preventive":
@@ -100,6 +103,9 @@ def rsced_objective(
                 len(fixed), 0, remains * np.where(free, np.abs(injection), sheddable * (mode == "risk"))
             )
             terms = [(unit_map, after), (-data.fixed_map * np.sign(data.fixed_mw), drop)]
+            data.turns = shifter_turns(model, data)
+            for sign in (1, -1) if len(turns) else ():
+                model.add("ub", [(sign, data.turns), (-sign, turns)], swing)
             over = np.append(over, flow_limits(model, data, terms, constant, emergency, left, elastic))
             if mode == "risk":
                 total = [(np.ones((1, 1)), model.fuel(data, after, alive)), (shed_cost[None], drop)]

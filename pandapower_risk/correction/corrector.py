@@ -1,0 +1,212 @@
+"""One period's round of correction: replay a plan in AC, measure the misfit, and make the next linear model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import astuple, dataclass, replace
+
+import numpy as np
+
+from ..ac.power_flow import power_flow
+from ..ac.sensitivities import Sensitivities
+from ..ac.state import AcState
+from ..arrays import Floats, sum_by
+from ..dispatch.nominal import Prices
+from ..errors import InputError
+from ..wind.problem import Policy
+from .ac_model import AcModel
+from .losses import estimated_losses, measured_losses, turnover
+from .misfit import BACK_OFF, Deviation, Misfit
+from .nominal import Linearisation, Lineariser
+from .outages import OutageLimits
+from .period import Outcome, Period
+from .survey import Survey
+
+# While the slack misses its plan by more than this share of the demand, the states after outages tell nothing.
+_ROUGH_BALANCE = 2e-3
+# A plan with no power flow is given up for one this much of the way from the last that had one.
+_RETREATS = (0.5, 0.25, 0.1)
+# Where limits are relaxed, passing them costs this many times the largest marginal cost.
+_RELAXED_PRICE = 100.0
+
+
+@dataclass(frozen=True)
+class Replay:
+    """A plan, the model that it solves, and its AC states."""
+
+    name: str
+    period: Period
+    linearisation: Linearisation
+    outcome: Outcome
+    state: AcState | None
+    mismatch_mw: Floats
+    """For each island, what its slack supplies beyond the plan."""
+    survey: Survey | None = None
+    warm_only: bool = False
+    """Whether the power flow needs a start near its solution."""
+
+
+class Corrector:
+    """`name` starts each message, for a period that is one of several."""
+
+    def __init__(self, model: AcModel, period: Period, name: str = "") -> None:
+        self.model, self.name, self.base = model, name, period
+        self._lineariser = Lineariser(model, margins=period.wind is not None)
+        security = period.security
+        self._outages = OutageLimits(model, security) if security is not None and security.outages else None
+        self._linear, self._back_off = Linearisation(period.grid), BACK_OFF.nominal
+        self._converged: tuple[Floats, AcState] | None = None
+        self.relaxed = False
+
+    @property
+    def sweep_size(self) -> int:
+        """A measure of the work of checking every outage."""
+        return len(self.model.outages) * self.model.grid.network.node_count
+
+    def period(self) -> Period:
+        """The model to solve next."""
+        price = _RELAXED_PRICE * self.base.grid.price_scale
+        linear = self._linear.relaxed(price) if self.relaxed else self._linear
+        period = self.base.on(linear.grid)
+        if self._outages is not None and period.security is not None:
+            security = self._outages.corrected(period.security) if len(linear.loss_rows) else period.security
+            if self.relaxed and security.penalty is None:
+                security = replace(security, penalty=price + 10 * security.voll.max(initial=0.0))
+            period = replace(period, security=security)
+        self._posed = period, linear
+        return period
+
+    def enforce_limits(self) -> None:
+        """End a relaxation. The limits are tight, so none of them is given away."""
+        self.relaxed, self._back_off = False, 0.0
+        if self._outages is not None:
+            self._outages.back_off = 0.0
+
+    def replay(self, outcome: Outcome) -> Replay:
+        """The nominal state of a plan of the last model."""
+        point, network = self.model.point(outcome.output), self.model.network
+        state = cold = power_flow(network, point)
+        if state is None and self._converged is not None:
+            state = power_flow(network, point, near=self._converged[1])
+        island = network.grid.network.island
+        if state is not None and (dead := np.isnan(state.vm_pu)).any():
+            raise InputError(
+                f"{self.name}ac=True needs an element that can hold the voltage in "
+                f"{network.grid.island_label(island[dead][0])}: an ext_grid, a gen, or a controllable sgen or storage."
+            )
+        surplus = np.full(len(island), np.nan) if state is None else state.surplus_mw
+        mismatch = sum_by(island, surplus, network.grid.network.island_count)
+        self.last = Replay(self.name, *self._posed, outcome, state, mismatch, warm_only=cold is None)
+        return self.last
+
+    def correct(self, in_time: Callable[[], object]) -> Misfit:
+        """Make the next model from the last replay, and from those of the outages that matter.
+
+        `in_time` raises once the time is up.
+        """
+        last, output = self.last, self.last.outcome.output[: len(self.model.grid.units)]
+        if last.state is None:
+            self._retreat(output)
+            return self._named(Misfit.without_power_flow())
+        flows = self._linearise(output, last.state)
+        self._misfit = Misfit(self._balance(), self._nominal_limits(last.state))
+        if self._outages is not None:
+            self._outages.begin(last.period, last.outcome, last.state, flows)
+            if self._misfit.balance.share <= _ROUGH_BALANCE:
+                return self._check_outages(in_time, everything=False)
+        return self._named(self._misfit)
+
+    def verify(self, in_time: Callable[[], object]) -> Misfit:
+        """Check the other outages too."""
+        return self._check_outages(in_time, everything=True)
+
+    def at_plan(self, outcome: Outcome) -> Period | None:
+        """The model that agrees with a given plan of `base`. None where that has no power flow."""
+        self.enforce_limits()
+        self.period()
+        prices = Prices(*(np.zeros(len(part)) for part in astuple(outcome.prices)))
+        if self.replay(replace(outcome, prices=prices)).state is None:
+            return None
+        self.correct(lambda: None)
+        self.verify(lambda: None)
+        return self.period()
+
+    def _check_outages(self, in_time: Callable[[], object], *, everything: bool) -> Misfit:
+        if self._outages is None:
+            return self._named(self._misfit)
+        self._outages.check(in_time, everything=everything)
+        self.last = replace(self.last, survey=self._outages.survey)
+        return self._named(replace(self._misfit, after_outage=self._outages.deviation))
+
+    def _named(self, misfit: Misfit) -> Misfit:
+        parts = misfit.balance, misfit.nominal, misfit.after_outage
+        return Misfit(*(replace(part, text=self.name + part.text) for part in parts))
+
+    def _linearise(self, output: Floats, state: AcState) -> Floats:
+        """Returns the flows of this point in the new model."""
+        slopes = Sensitivities(self.model.network, state)
+        losses = measured_losses(self.model, output, state, slopes)
+        lossy = self._lineariser.of_losses(losses, self.last.outcome.prices, self.last.linearisation, state)
+        self._linear = self._lineariser.with_limits(lossy, losses, state, slopes, self._back_off)
+        self._converged = output, state
+        return losses.flows
+
+    def _retreat(self, output: Floats) -> None:
+        last = self.last
+        if self._converged is None:
+            losses = estimated_losses(self.model, output, last.period.grid.flows(last.outcome.output))
+            self._linear = self._lineariser.of_losses(losses, last.outcome.prices, last.linearisation, None)
+            return
+        self._lineariser.stiffness *= 4
+        before, near = self._converged
+        for share in _RETREATS:
+            between = before + share * (output - before)
+            if (state := power_flow(self.model.network, self.model.point(between), near=near)) is not None:
+                self._linearise(between, state)
+                return
+        self._linearise(before, near)
+
+    def _balance(self) -> Deviation:
+        last, grid = self.last, self.model.grid
+        uncovered, rows = (
+            np.zeros(len(last.mismatch_mw)),
+            last.linearisation.loss_rows[: len(last.mismatch_mw)],
+        )
+        uncovered[: len(rows)] = last.linearisation.relief(last.outcome.output)[rows]
+        missed = float(np.abs(last.mismatch_mw - uncovered).sum())
+        demand = turnover(grid, last.outcome.output[: len(grid.units)])
+        # The first model has no losses at all, nor their prices.
+        share = missed / demand if len(rows) else np.inf
+        return Deviation(share, f"the slack misses its plan by {missed:.4g} MW")
+
+    def _nominal_limits(self, state: AcState) -> Deviation:
+        """By how much a limit is passed, or a binding one is not reached."""
+        last, old, grid = self.last, self.last.linearisation, self.last.period.grid
+        used, outcome = np.abs(self.model.used(state)), last.outcome
+        count, least_price = used.shape[1], 1e-9 * grid.price_scale
+        limit = grid.branches.limit[:count]
+        used[old.ends, old.branches] -= old.relief(outcome.output)[old.loading_rows]
+        error = np.maximum(used.max(axis=0) - limit * (1 - self._back_off), 0.0)
+        binding = np.abs(outcome.prices.side[old.loading_rows]) > least_price
+        np.maximum.at(error, old.branches, binding * (old.aims - used[old.ends, old.branches]))
+
+        limited = np.flatnonzero(np.isfinite(limit))
+        new = self._linear.relaxed(0.0) if self.relaxed else self._linear
+        moved = (new.grid.branches.rated_flows[::-1, limited] - grid.branches.rated_flows[::-1, limited]) * [
+            [1],
+            [-1],
+        ]
+        binding = outcome.prices.branch_limits[:, limited] > least_price
+        missed = np.abs(moved) * (binding & ~grid.branches.set_by_angle[:, limited])
+        if last.period.wind is not None and outcome.shares is not None:
+            excess = last.period.wind.excess(Policy(outcome.output, outcome.shares))
+            missed = np.maximum(missed, excess[:, len(grid.units) + limited] - moved)
+        error[limited] = np.maximum(error[limited], missed.max(axis=0))
+        share = error / limit
+        if not share.any():
+            return Deviation()
+        label = grid.branches.label(share.argmax())
+        return Deviation(
+            float(share.max()),
+            f"the model misses the loading of {label} by {100 * share.max():.3g} % of its limit",
+        )

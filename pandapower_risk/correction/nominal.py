@@ -1,0 +1,140 @@
+"""The linear model of the nominal state, made anew at each plan."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..ac.sensitivities import Sensitivities
+from ..ac.state import AcState
+from ..arrays import NO_FLOATS, NO_INTS, Floats, Ints, sum_by
+from ..dispatch.nominal import Prices
+from ..grid.auxiliary import auxiliary_units, padded, with_side, with_units
+from ..grid.model import CORRECTION, Grid, SideConstraints
+from .ac_model import AcModel, Rows
+from .losses import Losses, curvature_weights, with_curvature, with_losses
+
+# From this share of its limit on, an end of a branch gets a row with the true slopes of its loading.
+_NEAR = 0.9
+# Its bounds on the DC flow then only keep the plan near where those slopes hold.
+_LOOSE = 1.25
+# A unit whose marginal cost is within this share of its price may well move next.
+_NEAR_MARGINAL = 0.1
+# A step that takes back this share of the last one shows too little curvature; one that repeats it, too much.
+_SWING = 0.35
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """A grid whose side constraints are the study's own, then those of the losses, then those of the loadings."""
+
+    grid: Grid
+    loss_rows: Ints = field(default_factory=lambda: NO_INTS)
+    loading_rows: Ints = field(default_factory=lambda: NO_INTS)
+    ends: Ints = field(default_factory=lambda: NO_INTS)
+    branches: Ints = field(default_factory=lambda: NO_INTS)
+    aims: Floats = field(default_factory=lambda: NO_FLOATS)
+    """For each row of a loading: where it is measured, and the most that it may be, in the MW of the limit."""
+    relieved: Ints = field(default_factory=lambda: NO_INTS)
+    """The side constraints that the last units relax, one each."""
+
+    def relaxed(self, price: float) -> Linearisation:
+        """The loadings may be passed, and losses be left uncovered, at a price for each MW."""
+        grid = self.grid
+        rows = np.append(self.loss_rows[: grid.network.island_count], self.loading_rows)
+        count, reach = len(rows), np.full(len(rows), 10 * grid.power_scale * grid.network.node_count)
+        units = auxiliary_units(CORRECTION, rows, np.full(count, grid.network.reference[0]), 0 * reach, reach)
+        grid = with_units(grid, replace(units, costs=replace(units.costs, linear=np.full(count, price))))
+        grid.side.on_units[rows, len(self.grid.units) + np.arange(count)] = -1.0
+        if grid.branches.ac_flows is not None:
+            bounds = grid.branches.ac_flows.copy()
+            bounds[:, self.branches] += np.outer([-1, 1], grid.branches.limit[self.branches])
+            grid = replace(grid, branches=replace(grid.branches, ac_flows=bounds))
+        return replace(self, grid=grid, relieved=rows)
+
+    def relief(self, output: Floats) -> Floats:
+        """For each side constraint, the MW by which a plan passes it."""
+        relief = np.zeros(len(self.grid.side.names))
+        relief[self.relieved] = output[len(output) - len(self.relieved) :]
+        return relief
+
+
+class Lineariser:
+    """It remembers which branches came near their limits, and which units have moved.
+
+    With `margins`, the bounds on the DC flows stay tight, since the margins for forecast errors rest on them.
+    """
+
+    def __init__(self, model: AcModel, *, margins: bool) -> None:
+        self._model, self._margins = model, margins
+        self._watched = np.zeros(model.network.ends.shape, dtype=bool)
+        self._moving = np.zeros(len(model.grid.units), dtype=bool)
+        self._last: Losses | None = None
+        self._last_step: Floats | None = None
+        self.stiffness = 1.0
+
+    def of_losses(
+        self, losses: Losses, prices: Prices, solved: Linearisation, state: AcState | None
+    ) -> Linearisation:
+        """`prices` are those of the last model, `solved`."""
+        base, price = self._model.grid, prices.nodal(solved.grid)
+        weights = curvature_weights(self._model, price)
+        if state is not None:
+            # A loading is the hypotenuse of its active and its reactive part, and bends most where the first is small.
+            used = self._model.used(state)[solved.ends, solved.branches]
+            bend = used.imag**2 / np.maximum(np.abs(used), base.tolerance_mw) ** 3
+            weights += sum_by(
+                solved.branches, np.abs(prices.side[solved.loading_rows]) * bend / 2, len(weights)
+            )
+        self._learn(losses, base.node_to_unit @ price, weights)
+        grid = with_losses(base, losses)
+        grid = with_curvature(grid, losses, self.stiffness * weights, np.flatnonzero(self._moving))
+        return Linearisation(grid, np.arange(len(base.side.names), len(grid.side.names)))
+
+    def _learn(self, losses: Losses, earned: Floats, weights: Floats) -> None:
+        units, output, noise = self._model.grid.units, losses.output, 100 * self._model.grid.tolerance_mw
+        self._moving |= (units.upper > units.lower) & (
+            ((output > units.lower + noise) & (output < units.upper - noise))
+            | (np.abs(units.costs.slope(output) - earned) <= _NEAR_MARGINAL * np.abs(earned))
+        )
+        if self._last is not None:
+            self._moving |= np.abs(output - self._last.output) > noise
+            step, before = losses.flows - self._last.flows, self._last_step
+            if before is not None and np.abs(before).max(initial=0.0) > noise:
+                again = float(weights * before @ step / (weights * before @ before + np.finfo(float).tiny))
+                if abs(again) > _SWING:
+                    self.stiffness = max(self.stiffness * float(np.clip(1 - again, 0.5, 3.0)), 1.0)
+            self._last_step = step
+        self._last = losses
+
+    def with_limits(
+        self, lossy: Linearisation, losses: Losses, state: AcState, slopes: Sensitivities, back_off: float
+    ) -> Linearisation:
+        model, grid = self._model, lossy.grid
+        used, count = np.abs(model.used(state)), self._watched.shape[1]
+        aims = grid.branches.limit[:count] * (1 - back_off)
+        self._watched |= used > _NEAR * aims
+        ends, branches = np.nonzero(self._watched)
+        rows, scale = (
+            model.rows(slopes.of_loadings(ends, branches)),
+            model.network.nameplate_mva[branches, None] / 100,
+        )
+        rows = Rows(rows.on_units * scale, rows.on_flows * scale)
+        most = rows.at(losses.output, losses.flows) + aims[branches] - used[ends, branches]
+        names = tuple(f"the AC loading of {grid.branches.label(branch)}" for branch in branches)
+        first = len(grid.side.names)
+        grid = with_side(
+            grid, SideConstraints(names, rows.on_units, rows.on_flows, np.full(len(most), -np.inf), most)
+        )
+        loose = self._watched.any(axis=0) & (not self._margins)
+        bounds = model.flow_bounds(
+            state, losses.flows, np.where(loose, _LOOSE * np.maximum(aims, used.max(axis=0)), aims)
+        )
+        bounds = np.array(
+            [padded(bounds[0], len(grid.branches), -np.inf), padded(bounds[1], len(grid.branches), np.inf)]
+        )
+        grid = replace(grid, branches=replace(grid.branches, ac_flows=bounds))
+        return Linearisation(
+            grid, lossy.loss_rows, first + np.arange(len(most)), ends, branches, aims[branches]
+        )

@@ -1,0 +1,77 @@
+"""The linear model of one period, whatever the study, and what a solver makes of it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..arrays import Floats, or_default
+from ..dispatch.nominal import Prices
+from ..grid.auxiliary import padded
+from ..grid.model import Grid
+from ..rsced.methods.solve import Solution
+from ..rsced.problem import Problem
+from ..rsced.recourse.cuts import Response
+from ..rsced.security import Binding
+from ..wind.methods.search import WindSolution
+from ..wind.problem import WindProblem
+
+
+@dataclass(frozen=True)
+class Period:
+    """Both problems are on `grid`."""
+
+    grid: Grid
+    security: Problem | None = None
+    wind: WindProblem | None = None
+
+    def on(self, grid: Grid, ramp_minutes: float = 0.0) -> Period:
+        """The same problems on a grid to which auxiliary elements were appended."""
+        security, wind, old = self.security, self.wind, len(self.grid.units)
+        if security is not None:
+            # Zero times infinity is no movement.
+            with np.errstate(invalid="ignore"):
+                ramp = or_default(grid.units.ramp_per_minute[old:] * ramp_minutes, 0.0)
+            security = replace(
+                security,
+                grid=grid,
+                drastic_limit=padded(security.drastic_limit, len(grid.branches), np.inf),
+                emergency_limit=padded(security.emergency_limit, len(grid.branches), np.inf),
+                ramp=np.append(security.ramp, ramp),
+                voll=padded(security.voll, len(grid.fixed)),
+                max_shed=padded(security.max_shed, len(grid.fixed)),
+                pickup=padded(security.pickup, len(grid.units)),
+            )
+        if wind is not None:
+            branches, levels = self.grid.branches, wind.levels[old:]
+            # A branch that is added for an element has that element's level.
+            added = [
+                branches.positions.get(grid.branches.key(at)) for at in range(len(levels), len(grid.branches))
+            ]
+            levels = np.append(levels, [levels[same[0]] if same else 0.0 for same in added])
+            wind = replace(
+                wind, grid=grid, levels=np.append(padded(wind.levels[:old], len(grid.units)), levels)
+            )
+        return Period(grid, security, wind)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    output: Floats
+    prices: Prices
+    stopped: str | None = None
+    """What ended the solver before it was done."""
+    actions: Mapping[int, Response] = field(default_factory=dict)
+    binding: Binding = field(default_factory=dict)
+    shares: Floats | None = None
+
+    @classmethod
+    def of(cls, security: Solution | None, wind: WindSolution | None) -> Outcome:
+        shares = None if wind is None else wind.policy.shares
+        if security is None:
+            assert wind is not None
+            return cls(wind.policy.output, wind.duals.prices, wind.stopped, shares=shares)
+        plan = security.plan
+        return cls(plan.output, security.prices, security.stopped, plan.actions, security.binding, shares)

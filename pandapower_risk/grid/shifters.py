@@ -1,0 +1,138 @@
+"""Phase shifters whose angle is a decision.
+
+Such a trafo gets two more branches in series, of its own susceptance and of the opposite one, which cancel. A
+lossless unit that injects across the first of them turns the angle, by its output over that susceptance. The
+trafo itself carries the true flow, and an outage takes it alone. The first branch's flow tells the angle
+between the buses, and so takes over any limit on that.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Floats, Ints, clip, or_default
+from ..errors import InputError, listing, warn
+from .auxiliary import appended, auxiliary_units, padded, with_units
+from .costs import Costs
+from .model import SHIFTER, Branches, Grid
+from .network import Network
+from .ppc import Net
+from .tables import flags, given, numbers
+from .taps import tap_degrees
+
+# Among equal plans the least movement wins, by a fee for each degree that the results leave out. In shares of the
+# largest marginal cost for each MW, it is large enough for an LP solver to see, and too small to change a plan.
+_LEAST_FEE, _MOST_FEE = 1e-8, 1e-6
+_SAME_DEGREE = 1e-6
+
+
+@dataclass(frozen=True)
+class Shifters:
+    """The controllable trafos in service. Angles are whole: `shift_degree` and what the taps add."""
+
+    branch: Ints
+    element: Ints
+    degree: Floats
+    """As the net has it."""
+    neutral_degree: Floats
+    """With the ideal tap changer at neutral; NaN where there is none."""
+    least_degree: Floats
+    most_degree: Floats
+    degree_per_minute: Floats
+    mw_per_degree: Floats
+    """The output of its unit that turns it by one degree."""
+
+    def __len__(self) -> int:
+        return len(self.branch)
+
+
+def read_shifters(net: Net, grid: Grid) -> Shifters:
+    branches, controllable = grid.branches, net.trafo.index[flags(net.trafo, "controllable", False)]
+    branch = np.flatnonzero(np.isin(branches.element, controllable) & (branches.et == "trafo"))
+    table, susceptance = net.trafo.loc[branches.element[branch]], grid.network.susceptance[branch]
+    degree, taps = -np.degrees(branches.shift_flow[branch] / susceptance), tap_degrees(table)
+    # apply_dispatch puts into shift_degree what lies between two taps, which does not move their range.
+    neutral = degree - taps[0] - numbers(table, "shift_degree") + given(table, "shift_degree")
+    least = or_default(numbers(table, "min_shift_degree"), neutral + taps[1])
+    most = or_default(numbers(table, "max_shift_degree"), neutral + taps[2])
+    if (crossed := ~(least <= most)).any():
+        raise InputError(
+            f"net.trafo, row {listing(table.index[crossed])}: min_shift_degree is above max_shift_degree, "
+            "one of which comes from the range of the tap changer."
+        )
+    speed = numbers(table, "shift_degree_per_min", 0.0)
+    return Shifters(
+        branch, branches.element[branch], degree, neutral, least, most, speed, np.radians(np.abs(susceptance))
+    )
+
+
+def warn_of_forced_turns(shifters: Shifters) -> None:
+    outside = np.abs(clip(shifters.degree, shifters.least_degree, shifters.most_degree) - shifters.degree)
+    if (forced := outside > _SAME_DEGREE).any():
+        named = (f"{at} ({now:.6g})" for at, now in zip(shifters.element[forced], shifters.degree[forced]))
+        warn(
+            f"The angle of trafo {listing(named)} is outside its range, and so must move. min_shift_degree and "
+            "max_shift_degree bound the whole angle: shift_degree and what the taps add."
+        )
+
+
+def with_shifters(grid: Grid, shifters: Shifters) -> Grid:
+    count, old = len(shifters), grid.network
+    if not count:
+        return grid
+    first, second = old.node_count + np.arange(2 * count).reshape(2, -1)
+    susceptance, end = old.susceptance[shifters.branch], old.end.copy()
+    end[shifters.branch] = first
+    network = Network(
+        np.concatenate([old.start, first, second]),
+        np.concatenate([end, second, old.end[shifters.branch]]),
+        np.concatenate([old.susceptance, susceptance, -susceptance]),
+        np.append(old.island, np.tile(old.island[old.start[shifters.branch]], 2)),
+        old.reference,
+    )
+    inner = sp.csr_matrix((2 * count, grid.resource_injection.shape[1]))
+    split = replace(
+        grid,
+        network=network,
+        branches=_with_inner_branches(grid.branches, shifters),
+        resource_injection=sp.vstack([grid.resource_injection, inner], format="csr"),
+        node_bus=padded(grid.node_bus, network.node_count, -1),
+        side=replace(grid.side, on_flows=padded(grid.side.on_flows, network.branch_count)),
+    )
+    gain, scale = np.sign(susceptance), shifters.mw_per_degree
+    entries = np.append(gain, -gain), (np.append(first, second), np.tile(np.arange(count), 2))
+    lower, upper = (np.array([shifters.least_degree, shifters.most_degree]) - shifters.degree) * scale
+    fee = np.minimum(_LEAST_FEE * scale.max() / scale, _MOST_FEE) * grid.price_scale
+    units = replace(
+        auxiliary_units(SHIFTER, shifters.element, first, lower, upper),
+        costs=Costs(np.zeros(count), -fee, np.zeros(count), np.zeros((count, 1)), 2 * fee[:, None]),
+        ramp_per_minute=shifters.degree_per_minute * scale,
+        # So that the way back after an outage earns nothing.
+        up_premium=fee,
+        down_premium=fee,
+    )
+    return with_units(split, units, sp.csr_matrix(entries, shape=(network.node_count, count)))
+
+
+def _with_inner_branches(branches: Branches, shifters: Shifters) -> Branches:
+    count, angle_flows = len(shifters), branches.angle_flows
+    if angle_flows is not None:
+        angle_flows = np.hstack([angle_flows, np.outer([-np.inf, np.inf], np.ones(2 * count))])
+        inner = len(branches) + np.arange(count)
+        angle_flows[:, [*shifters.branch, *inner]] = angle_flows[:, [*inner, *shifters.branch]]
+    unlimited, unset = np.full(2 * count, np.inf), np.full(2 * count, np.nan)
+    return appended(
+        replace(branches, angle_flows=angle_flows),
+        et=np.repeat(np.array(["trafo", SHIFTER], dtype=object), count),
+        element=np.tile(shifters.element, 2),
+        rating=unlimited,
+        limit=unlimited,
+        emergency_limit=unset,
+        drastic_limit=unset,
+        circuits=np.ones(2 * count),
+        beta=np.tile(branches.beta[shifters.branch], 2),
+        shift_flow=np.zeros(2 * count),
+    )

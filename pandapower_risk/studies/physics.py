@@ -1,0 +1,133 @@
+"""Solves a study's period with its phase shifters, and with `ac=True` until it holds in an AC power flow."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from ..ac.network import AcNetwork
+from ..correction import fees
+from ..correction.ac_model import AcModel
+from ..correction.corrector import Corrector
+from ..correction.loop import Corrected, settle
+from ..correction.period import Outcome, Period
+from ..dispatch.nominal import Prices
+from ..errors import InputError, warn
+from ..grid.extract import Conversion
+from ..grid.ppc import Net
+from ..grid.shifters import Shifters, read_shifters, warn_of_forced_turns, with_shifters
+from ..loop.search import Settings
+from ..results.ac import add_ac, warn_of_correction, with_ac_loadings
+from ..results.shifters import add_shifters
+from ..results.state import Tables
+from ..rsced.methods.solve import Solution
+from ..wind.duals import Duals
+from ..wind.methods.search import WindSolution
+from ..wind.problem import WindProblem
+
+Solutions = tuple[Solution | None, WindSolution | None]
+"""Of a period's two problems, as far as it has them."""
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A period as the net has it, and with its shifters."""
+
+    net: Net
+    conversion: Conversion
+    shifters: Shifters
+    period: Period
+
+    @classmethod
+    def of(cls, net: Net, conversion: Conversion, period: Period, ramp_minutes: float = 0.0) -> Stage:
+        shifters = read_shifters(net, period.grid)
+        shifting = period.on(with_shifters(period.grid, shifters), ramp_minutes) if len(shifters) else period
+        return cls(net, replace(conversion, grid=period.grid), shifters, shifting)
+
+    def corrector(self, name: str = "") -> Corrector:
+        network = AcNetwork(self.net, self.conversion, {})
+        if len(self.shifters) and not network.case.options["calculate_voltage_angles"]:
+            raise InputError(
+                "With calculate_voltage_angles=False in user_pf_options, runpp ignores phase shifters."
+            )
+        if (
+            network.case.options["distributed_slack"]
+            and (self.period.grid.units.et == "ext_grid").any()
+            and not name
+        ):
+            warn(
+                "With distributed_slack in user_pf_options, runpp starts each ext_grid from 0 MW and not from its "
+                "plan, so it will not show the plan's flows. Make it a gen with slack=True."
+            )
+        outages = self.period.security.outages if self.period.security else ()
+        return Corrector(AcModel(network, self.period.grid, self.shifters, outages), self.period, name)
+
+    def solve(
+        self, solve: Callable[[Period], Solutions], settings: Settings, ac: bool, alpha: float = 0.0
+    ) -> Solved:
+        """`alpha` is the level of the CVaR over the outages."""
+
+        def one_period(periods: list[Period]) -> tuple[Solutions, list[Outcome]]:
+            solutions = solve(periods[0])
+            return solutions, [Outcome.of(*solutions)]
+
+        if not ac:
+            return Solved(self, self.period, *solve(self.period)).without_fees(alpha)
+        corrected = settle([self.corrector()], one_period, settings)
+        solved = Solved(self, corrected.replays[0].period, *corrected.result, corrected).without_fees(alpha)
+        if corrected.unsettled:
+            return solved.unpriced()
+        return replace(
+            solved, security=solved.security and with_ac_loadings(solved.security, corrected.replays[0])
+        )
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The last linear model, and its solution."""
+
+    stage: Stage
+    period: Period
+    security: Solution | None
+    wind: WindSolution | None
+    corrected: Corrected[Solutions] | None = None
+
+    def without_fees(self, alpha: float) -> Solved:
+        period, security, wind = self.period, self.security, self.wind
+        if not period.grid.units.auxiliary.any():
+            return self
+        if security is not None and period.security is not None:
+            security = fees.security_without_fees(period.security, security, alpha)
+        wind = wind and fees.wind_without_fees(period.grid, wind)
+        return replace(self, period=fees.without_fees(period), security=security, wind=wind)
+
+    def unpriced(self) -> Solved:
+        assert self.corrected is not None
+        stopped, security, wind = self.corrected.stopped, self.security, self.wind
+        if security is not None:
+            security = replace(security, prices=Prices.unknown(self.period.grid), binding={}, stopped=stopped)
+        if wind is not None:
+            wind = replace(wind, duals=Duals.unknown(wind.duals.problem), stopped=stopped)
+        return replace(self, security=security, wind=wind)
+
+    @property
+    def outcome(self) -> Outcome:
+        return Outcome.of(self.security, self.wind)
+
+    def complete(self, tables: Tables) -> None:
+        """Add the shifters and the AC results to the tables of the linear model."""
+        stage, outcome = self.stage, self.outcome
+        add_shifters(tables, stage.net, self.period.grid, stage.shifters, outcome.output)
+        if self.corrected is not None:
+            warn_of_correction(self.corrected)
+            add_ac(tables, stage.net, stage.conversion, self.corrected, outcome.prices)
+
+
+def wind_period(problem: WindProblem) -> Period:
+    return Period(problem.grid, wind=problem)
+
+
+def wind_stage(net: Net, conversion: Conversion, problem: WindProblem) -> Stage:
+    stage = Stage.of(net, conversion, wind_period(problem))
+    warn_of_forced_turns(stage.shifters)
+    return stage
