@@ -139,6 +139,16 @@ def test_energy_and_reserve_prices_are_sensitivities(seed, method):
         assert slopes[0] - 1e-2 <= net[f"res_{et}"].lam_reserve[index] <= slopes[1] + 1e-2
 
 
+@pytest.mark.parametrize("seed", [0, 2, 3, 6, 9, 12])
+def test_the_locational_surplus_is_not_negative_under_branch_outages(seed):
+    net, samples, outages, options, wind = random_study(seed)
+    net.trafo["shift_degree"] = 0.0
+    lines = [elements for elements in outages if all(et == "line" for et, _ in elements)]
+    options |= {"alpha": 0.95, "islanding": "skip", "overload_penalty": 300.0, "settlement": "locational"}
+    assert solve(net, samples, lines, options, wind) is not None
+    assert net.res_risk.revenue_adequate[0]
+
+
 def corridor(limit=60.0, spread=10.0, remote_mw=200.0):
     """Two lines from a cheap unit to a load, where a farm and a dear unit stand. The errors are synthetic."""
     net = empty(2)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...arrays import Bools, Floats, Ints, clip
-from ...lp.model import Lp, Solver
+from ...lp.model import Solver
 from ...wind.centre.terms import Cvars, Samples
 from ...wind.problem import Policy, WindProblem
 from ..outage_margins import OutageMargins
@@ -67,7 +67,7 @@ class Estimate:
 
         self._live = np.isfinite(lp.row_lower) | np.isfinite(lp.row_upper)
         self._live[margins.share_rows] = self._live[part.share_rows] = False
-        self._matrix, self._responses = _matrix(lp)[self._live], margins.response[margins.working].ravel()
+        self._matrix, self._responses = lp.matrix()[self._live], margins.response[margins.working].ravel()
         moves = (lp.lower < lp.upper) & (self._matrix.getnnz(axis=0) > 0)
         moves[self._responses] = moves[linear] = False
         moves[margins.value[nominal.limits]] = moves[exact] = True
@@ -168,11 +168,6 @@ class Estimate:
         self._margins.add_cuts(self._plain.limits, after[np.searchsorted(self._exact, self._plain.margin)])
         self._part.drop_cuts()
         self._part.add_cuts(self._exact[priced[count:]], list(after[priced[count:], None]))
-
-
-def _matrix(lp: Lp) -> sp.csr_matrix:
-    rows, columns, values = lp._triplets()
-    return sp.csr_matrix((values, (rows, columns)), shape=(len(lp.row_lower), len(lp.cost)))
 
 
 def _tidy(wind: WindProblem, response: Floats) -> Floats:
