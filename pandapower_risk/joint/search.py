@@ -15,7 +15,7 @@ from ..rsced.evaluation import Evaluation, Evaluator
 from ..rsced.methods.search import Optimum, SecuritySearch
 from ..rsced.recourse.states import Trial
 from ..rsced.security import Security
-from ..wind.methods.search import shares_by_headroom
+from ..wind.methods.shares import shares_by_range
 from ..wind.problem import Policy
 from .centre.centring import Centring
 from .master import Held, JointMaster, Shares
@@ -80,8 +80,8 @@ class JointSearch(SecuritySearch):
 
     def _scout(self) -> PolicyMargins:
         """The master's own early shares are wild, so the recourse is solved with those in proportion to range."""
-        master, units, before = self._master, self.problem.grid.units, -np.inf
-        even = self._of_policy(shares_by_headroom(master.wind, (units.lower + units.upper) / 2))
+        master, before = self._master, -np.inf
+        even = self._of_policy(shares_by_range(master.wind))
         margins, relaxed = even.on_branches_alone(), master.solve_freely()
         for _ in range(self.SCOUTING_ROUNDS):
             master.tighten_nominal(relaxed.policy, relaxed.entering)

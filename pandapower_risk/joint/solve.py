@@ -30,6 +30,7 @@ def searching(
 ) -> Iterator[JointSearch]:
     """A search whose workers end with the block. An infeasible master leaves it as a diagnosis."""
     forms = _EXTENSIVE if method.name == "extensive" else Forms()
+    wind = replace(wind, check_time=settings.solver.seconds_left)
     try:
         with method.evaluator(problem, settings) as evaluator:
             parts = state_joint(
