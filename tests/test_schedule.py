@@ -16,3 +16,13 @@ def test_the_costs_of_mosts_tutorial(stage):
     assert net.res_cost == pytest.approx(MOST_COSTS[stage], rel=1e-9)
     assert net.res_risk.optimal[0]
     assert_valid(net, **options)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_everything_at_once_equals_an_independent_milp(seed):
+    net, options = random_day(seed)
+    ppr.runriskschedule(net, tol=1e-6, **options)
+    optimum = schedule_objective(net, **options)
+    assert net.res_cost == pytest.approx(optimum, rel=2e-6)
+    assert net.res_risk.lower_bound[0] <= optimum + 1e-7 * abs(optimum)
+    assert_valid(net, replays=4, **options)

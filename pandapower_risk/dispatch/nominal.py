@@ -87,7 +87,7 @@ class Dispatch(Part):
             # Unlimited units of equal cost could trade any amount. A trace of a fee keeps them from it.
             sizes = lp.add_columns(2 * len(unlimited), cost=1e-8 * grid.price_scale).reshape(-1, 2)
             lp.add_rows(len(unlimited), [(unlimited, 1.0), (sizes, np.array([-1.0, 1.0]))], 0.0, 0.0)
-        self._watched = self._branch_rows = NO_INTS
+        self.watched = self._branch_rows = NO_INTS
         self._least_flow, self._most_flow = grid.branches.least_flow, grid.branches.most_flow
 
     def _add_fuel(self) -> Fuel:
@@ -107,8 +107,8 @@ class Dispatch(Part):
     def watch(self, branches: Ints) -> None:
         grid = self.grid
         rows = self._add_rows(grid.unit_factors(branches), *self._row_bounds(branches))
-        self._watched, self._branch_rows = (
-            np.append(self._watched, branches),
+        self.watched, self._branch_rows = (
+            np.append(self.watched, branches),
             np.append(self._branch_rows, rows),
         )
 
@@ -116,7 +116,7 @@ class Dispatch(Part):
         """Add the limits that the last solution comes within this share of."""
         flows = self.grid.flows(self.solution())
         near = np.minimum(self._most_flow - flows, flows - self._least_flow) < share * self.grid.branches.size
-        near[self._watched] = False
+        near[self.watched] = False
         if near.any():
             self.watch(np.flatnonzero(near))
 
@@ -129,7 +129,7 @@ class Dispatch(Part):
         count = len(self.output)
         self._least_flow, self._most_flow = lower[count:].copy(), upper[count:].copy()
         self.lp.set_bounds(self.output, lower[:count], upper[:count])
-        self.lp.set_row_bounds(self._branch_rows, *self._row_bounds(self._watched))
+        self.lp.set_row_bounds(self._branch_rows, *self._row_bounds(self.watched))
 
     def solution(self) -> Floats:
         """The last solution's outputs. Those within rounding of a limit are put on it."""
@@ -145,7 +145,7 @@ class Dispatch(Part):
         flows = grid.flows(self.solution())
         excess = np.maximum(flows - self._most_flow, self._least_flow - flows) - grid.tolerance_mw
         excess = np.maximum(excess, 0.0) / grid.branches.size
-        excess[self._watched] = 0.0
+        excess[self.watched] = 0.0
         broken = largest(excess, _ROWS_AT_ONCE)
         if len(broken):
             self.watch(broken)
@@ -155,5 +155,5 @@ class Dispatch(Part):
     def prices(self) -> Prices:
         duals, network = self.lp.duals, self.grid.network
         branch = np.zeros(network.branch_count)
-        branch[self._watched] = duals[self._branch_rows]
+        branch[self.watched] = duals[self._branch_rows]
         return Prices(duals[self.balance_rows], branch, duals[self._side_rows], np.zeros(network.node_count))

@@ -10,8 +10,8 @@ from ...arrays import Floats, Ints, clip
 from ...dispatch.fuel import Fuel
 from ...dispatch.nominal import Dispatch
 from ...grid.costs import Costs
-from ...lp.model import Term
 from ..commitment import Commitment
+from ..security.switches import Switches
 
 _FIRST_TANGENTS = 4
 
@@ -21,30 +21,20 @@ class CommittedDispatch(Dispatch):
 
     def __init__(self, commitment: Commitment, at: int, *, elastic: bool = False) -> None:
         self.step = step = commitment.day.steps[at]
-        self.on, self._whole = step.own(commitment.on[at], -1), commitment.whole
-        self.decided = self.on >= 0
-        self.always_on = step.own(commitment.day.on_bounds[0][at], True)
+        always_on = step.own(commitment.day.on_bounds[0][at], True)
+        self.switches = Switches(commitment.lp, step.own(commitment.on[at], -1), always_on)
         units = step.grid.units
-        lower, upper = np.sort([units.lower, units.upper, np.where(self.decided, 0.0, units.lower)], axis=0)[
-            ::2
-        ]
+        lower, upper = np.sort(
+            [units.lower, units.upper, np.where(self.switches.decided, 0.0, units.lower)], axis=0
+        )[::2]
         grid = replace(step.grid, units=replace(units, lower=lower, upper=upper))
         super().__init__(commitment.model, grid, elastic=elastic)
 
     def _add_fuel(self) -> Fuel:
         return CommittedFuel(self)
 
-    def while_on(self, amounts: Floats) -> tuple[Term, Floats]:
-        """The sum of each unit's amount for as long as it is on: a term, and the part that is constant."""
-        term = self.on[self.decided], amounts[..., self.decided] / self._whole
-        return term, amounts[..., ~self.decided].sum(axis=-1)
-
-    def how_far_on(self) -> Floats:
-        on = np.where(self.decided, self.lp.x[self.on] / self._whole, 1.0)
-        return np.where(np.abs(on - on.round()) < 1e-6, np.abs(on.round()), on)
-
     def solution(self) -> Floats:
-        units, on = self.step.grid.units, self.how_far_on()
+        units, on = self.step.grid.units, self.switches.solution()
         return clip(self.lp.x[self.output], units.lower * on, units.upper * on)
 
 
@@ -64,7 +54,7 @@ class CommittedFuel(Fuel):
         self._above = np.full(len(units), -1)
         self._above[bent] = self._lp.add_columns(int(bent.sum()))
         self.column = int(self._lp.add_columns(1, -np.inf)[0])
-        on, constant = dispatch.while_on(-self._intercept)
+        on, constant = dispatch.switches.sum_while_on(-self._intercept)
         terms = [(self.column, 1.0), (self._output, -self._slope), on, (self._above[bent], -1.0)]
         self._lp.add_rows(1, terms, -constant, -constant)
 
@@ -79,19 +69,15 @@ class CommittedFuel(Fuel):
     def _add_tangents(self, units: Ints, points: Floats) -> None:
         slope, intercept = _tangents(self._costs.of_units(units), points)
         slope, intercept = slope - self._slope[units], intercept - self._intercept[units]
-        on = self._dispatch.on[units]
-        terms = [
-            (self._above[units, None], 1.0),
-            (self._output[units, None], -slope[:, None]),
-            (np.maximum(on, 0)[:, None], -(intercept * (on >= 0))[:, None] / self._lp.unit),
-        ]
-        self._lp.add_rows(len(units), terms, intercept * (on < 0))
+        on, constant = self._dispatch.switches.each_while_on(units, -intercept)
+        terms = [(self._above[units, None], 1.0), (self._output[units, None], -slope[:, None]), on]
+        self._lp.add_rows(len(units), terms, -constant)
 
     def refine(self, width: float) -> bool:
         units = self._curved
         if not len(units):
             return False
-        on, output = self._dispatch.how_far_on()[units], self._dispatch.solution()[units]
+        on, output = self._dispatch.switches.solution()[units], self._dispatch.solution()[units]
         point = output / np.where(on > 0, on, 1.0)
         modelled = self._slope[units] * output + self._intercept[units] * on + self._lp.x[self._above[units]]
         short = on * self._costs.of_units(units).each(point) - modelled > self.accuracy / len(units)

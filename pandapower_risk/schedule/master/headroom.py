@@ -11,18 +11,20 @@ from ...arrays import NO_FLOATS, NO_INTS
 from ...rsced.evaluation import Evaluation
 from ...rsced.recourse.cuts import Multipliers
 from ...wind.problem import WindProblem
-from .security import CommittedSecurity
+from ..security.part import StepSecurity
 
 
 class Headroom:
-    def __init__(self, security: CommittedSecurity, wind: WindProblem) -> None:
+    def __init__(self, security: StepSecurity, wind: WindProblem) -> None:
         self._security, self._wind, dispatch = security, wind, security.dispatch
         units, supply = wind.grid.units, wind.supply * wind.responsive
         level = wind.levels[: len(units)][wind.responsive].min(initial=1 - 1e-9)
         totals = (wind.source_island == np.arange(len(supply))[:, None]) @ wind.errors.T
         self._shortfall = wind.tail(level).mean(-totals)
         for toward, needed in ((supply, self._shortfall), (-supply, wind.tail(level).mean(totals))):
-            on, always = dispatch.while_on(np.maximum(toward * units.upper, toward * units.lower))
+            on, always = security.switches.sum_while_on(
+                np.maximum(toward * units.upper, toward * units.lower)
+            )
             dispatch.lp.add_rows(len(supply), [on, (dispatch.output, -toward)], needed - always)
 
     def learn(self, evaluation: Evaluation) -> int:
@@ -31,7 +33,7 @@ class Headroom:
         problem, units, added = security.problem, wind.grid.units, 0
         if problem.recourse == "none" or len(wind.supply) > 1:
             return 0
-        on, responsive = security.dispatch.how_far_on(), wind.responsive & (units.et != "dcline")
+        on, responsive = security.switches.solution(), wind.responsive & (units.et != "dcline")
         if (wind.supply[0, wind.responsive & ~responsive] != 0).any():
             return 0
         spare = (units.upper * on - trial.output) @ responsive - self._shortfall[0]
@@ -49,5 +51,7 @@ class Headroom:
                 ranges = np.outer([worth - marginal, 0.0], responsive & security.states[position].alive)
                 source = Multipliers(position, np.array([worth]), NO_INTS, NO_FLOATS, 0, ranges)
                 beyond = (worth - marginal) * self._shortfall[0]
-                added += security.add([[(1.0, source)]], trial, feasibility=hard, margins_worth=beyond)
+                added += security.add(
+                    [[(1.0, source)]], trial, feasibility=hard, if_broken=True, margins_worth=beyond
+                )
         return added

@@ -22,13 +22,13 @@ class CommittedMargins(Margins):
 
     def __init__(self, dispatch: CommittedDispatch, wind: WindProblem) -> None:
         super().__init__(dispatch, wind)
-        decided = np.flatnonzero(dispatch.decided)
+        decided = np.flatnonzero(dispatch.switches.decided)
         self._bounds[0][decided] = self._bounds[1][decided] = 0.0
         self.admit(self.outsiders)
         # At level zero no margin keeps a unit that is off from taking shares.
         free = decided[wind.responsive[decided] & (wind.levels[decided] == 0)]
         reach = np.tile(LARGEST_FREE_SHARE * wind.signal_mw / self.lp.unit, len(free))[:, None]
-        on = np.repeat(dispatch.on[free], len(wind.signal_mw))[:, None]
+        on = np.repeat(dispatch.switches.columns[free], len(wind.signal_mw))[:, None]
         for sign in (1.0, -1.0):
             self.lp.add_rows(len(on), [(self.response[free].reshape(-1, 1), sign), (on, reach)], 0.0)
 
@@ -36,16 +36,16 @@ class CommittedMargins(Margins):
         self, limits: Ints, means: Floats, side: int | None = None, more: Sequence[Term] = ()
     ) -> None:
         """A committable unit's bounds count only while it is on, which takes a row for each."""
-        decided = np.isin(limits, np.flatnonzero(self.dispatch.decided))
+        decided = np.isin(limits, np.flatnonzero(self.dispatch.switches.decided))
         super().add_cuts(limits[~decided], means[~decided], side, more)
         units = limits[decided, None]
         for end, bound in enumerate((self.problem.upper, self.problem.lower)):
-            while_on = self.dispatch.on[units], -bound[units] / self.lp.unit
+            while_on = self.dispatch.switches.columns[units], -bound[units] / self.lp.unit
             super().add_cuts(limits[decided], means[decided], end, [while_on])
 
     def policy(self) -> Policy:
         policy = super().policy()
-        return Policy(policy.output, policy.shares * (self.dispatch.how_far_on() > 0)[:, None])
+        return Policy(policy.output, policy.shares * (self.dispatch.switches.solution() > 0)[:, None])
 
 
 class CommittedOutageMargins(OutageMargins):
@@ -60,9 +60,9 @@ class CommittedOutageMargins(OutageMargins):
     def bound_by(self, columns: Ints, deviations: list[Deviation], *, exactly: bool) -> None:
         first, dispatch, wind = len(self.lp.row_lower), self.margins.dispatch, self.wind
         super().bound_by(columns, deviations, exactly=exactly)
-        outages = [self._margin_of[column].outage for column in columns.tolist()]
+        outages = [self.margin_of[column].outage for column in columns.tolist()]
         handed = [at for at, outage in enumerate(outages) if outage >= 0 and not self._states[outage].plain]
-        flips = np.where(self._on, -1.0, 1.0) * (wind.responsive & ~dispatch.always_on)
+        flips = np.where(self._on, -1.0, 1.0) * (wind.responsive & ~dispatch.switches.always_on)
         if handed and flips.any():
             gain = Admission(wind).largest_gain
             most = [
@@ -72,6 +72,6 @@ class CommittedOutageMargins(OutageMargins):
             # This column counts the units that differ, and each of them frees the whole margin.
             entries = first + np.array([handed]), np.maximum([most], 0.0) / self.lp.unit
             differing = self.lp.add_columns(1, entries=entries)
-            on, _ = dispatch.while_on(-flips * self.lp.unit)
+            on, _ = dispatch.switches.sum_while_on(-flips * self.lp.unit)
             were_on = self.lp.unit * np.count_nonzero(flips < 0)
             self.lp.add_rows(1, [(differing, 1.0), on], were_on, were_on)

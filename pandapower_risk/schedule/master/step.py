@@ -16,10 +16,10 @@ from ...rsced.recourse.cuts import Multipliers
 from ...rsced.recourse.screening import Screen
 from ...rsced.recourse.states import ContingencyStates, Trial
 from ..commitment import Commitment
+from ..security.part import StepSecurity
 from .dispatch import CommittedDispatch, CommittedFuel
 from .headroom import Headroom
 from .margins import CommittedMargins, CommittedOutageMargins
-from .security import CommittedSecurity
 
 # Limits this near in the relaxation are likely to bind in some schedule, and each one missed costs another search.
 _NEAR_SHARE = 0.05
@@ -29,7 +29,9 @@ _NEAR_ROWS = 30
 class MasterStep:
     def __init__(self, commitment: Commitment, at: int, method: Method, settings: Settings) -> None:
         self.dispatch = CommittedDispatch(commitment, at)
-        self.security = CommittedSecurity(self.dispatch)
+        self.security = StepSecurity(
+            self.dispatch, ContingencyStates(self.dispatch.step.problem), None, self.dispatch.switches
+        )
         self.security.minimise_cvar(commitment.day.alpha)
         self._step, self._method, self._settings = self.dispatch.step, method, settings
         self._headroom = self._step.wind and Headroom(self.security, self._step.wind)
@@ -54,7 +56,7 @@ class MasterStep:
 
     def _follow(self) -> Evaluator:
         """The evaluator of the last solution's commitment."""
-        on = self.dispatch.how_far_on()
+        on = self.dispatch.switches.solution()
         if self._on is None or not np.array_equal(on, self._on):
             self._on, self._committed, self._last = on, self._step.committed(on), None
             self._evaluator = self._method.evaluator(self._committed.problem, self._settings)
@@ -119,4 +121,4 @@ class MasterStep:
                     [(1.0, Multipliers(state.position, np.zeros(state.part_count), branch, weight, 1))]
                 )
         if near:
-            self.security.add(near, trial, feasibility=True, within=np.inf)
+            self.security.add(near, trial, feasibility=True, if_broken=False)

@@ -12,7 +12,7 @@ import time
 import numpy as np
 
 from ...loop.search import Search, iterate
-from ..master.program import Program
+from ..master.program import Found, Program
 from ..master.step import MasterStep
 from ..plan import DayPlan, Decisions
 from ..problem import Day
@@ -25,6 +25,8 @@ from .rounding import round_relaxation
 class CommitmentSearch(Search):
     CUTS_SHARE = 0.05
     """The share of tol that the cuts and tangents may hide at the master's solution."""
+    STALLED = 50
+    """The last cuts hide much and change little. Those within this many times that share end once the cost rests."""
     BRANCHING_SHARE = 0.85
     """The share of tol to which the master is searched at first."""
     MARGINS_SHARE = 0.7
@@ -42,26 +44,29 @@ class CommitmentSearch(Search):
         self.incumbent: DayPlan | None = None
         self.dispatched: DispatchSearch | None = None
         """The search that found the incumbent."""
+        self._found = Found(-np.inf, np.inf, None)
         self._best: Decisions | None = None
         self._tried: dict[bytes, tuple[float, np.ndarray]] = {}
         self._excluded_bound, self._gap = np.inf, self.BRANCHING_SHARE * self.tol
         self._dispatch_seconds = 0.0
 
-    def _settle(self) -> float:
-        """Solve the master as an LP and cut, until it tells the cost of its own solution. Infinite if it has none."""
-        model, program = self._parts.model, self._program
+    def _settle(self, *, relaxed: bool = False) -> float:
+        """Solve the master as an LP and cut, while that moves its cost. Infinite if it has no solution."""
+        model, program, before = self._parts.model, self._program, -np.inf
         while model.solve():
-            hidden = (
-                self.CUTS_SHARE * self.tol * max(abs(program.objective), self.least_size) / self.day.hours
-            )
+            cost = program.objective
+            if relaxed:
+                self._raise_bound(cost)
+            hidden = self.CUTS_SHARE * self.tol * max(abs(cost), self.least_size)
             for step in self._steps:
-                step.aim_at(hidden / len(self._steps))
+                step.aim_at(hidden / self.day.hours / len(self._steps))
             if sum(step.dispatch.tighten() or step.separate_tails() for step in self._steps):
                 continue
             added, short = np.sum([step.learn() for step in self._steps], axis=0)
-            self.settings.solver.seconds_left()
-            if not added or short <= hidden:
-                return program.objective
+            stalled = cost - before < hidden and short * self.day.hours < self.STALLED * hidden
+            if not added or short * self.day.hours <= hidden or stalled:
+                return cost
+            before = cost
         return np.inf
 
     def solve_master(self) -> None:
@@ -69,12 +74,12 @@ class CommitmentSearch(Search):
         if self.rounds:
             self._found = self._program.search(self._gap, self._seconds(), self._best, self._watch)
         else:
-            self._raise_bound(self._settle())
+            self._raise_bound(self._settle(relaxed=True))
             if np.isfinite(self.lower):
                 for step in self._steps:
                     step.anticipate()
                 self._found = round_relaxation(self._program, self._parts.commitment, self.tol, self._seconds)
-        if not np.isfinite(self.upper) and np.inf in (self.lower, self.rounds and self._found.bound):
+        if not np.isfinite(self.upper) and np.inf in (self.lower, self._found.bound):
             raise NoSchedule
         self._raise_bound(self._found.bound)
 
@@ -117,6 +122,8 @@ class CommitmentSearch(Search):
         try:
             search = self._engines.dispatch_search(self.day, decisions, self.settings.aside(tol))
             directed = search.directed
+            for step, learnt in zip(search.steps, self._steps * np.isfinite(self._modelled).item()):
+                step.start_from(learnt.dispatch, learnt.security.near_cuts())
             self._close(search)
             self._tried[key] = search.lower, directed
         except NoSchedule:

@@ -8,7 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...arrays import Floats
 from ...dispatch.diagnosis import economic_dispatch
+from ...dispatch.nominal import Dispatch
 from ...joint.policy_margins import PolicyMargins
 from ...joint.search import policy_of
 from ...joint.statement import Forms, state_joint
@@ -16,6 +18,7 @@ from ...loop.model import Model
 from ...loop.search import Settings
 from ...rsced.evaluation import Evaluation, Evaluator
 from ...rsced.methods.policies import Precision
+from ...rsced.recourse.cuts import Multipliers
 from ...rsced.recourse.states import Trial
 from ...rsced.security import Security
 from ...rsced.statement import state_rsced
@@ -23,6 +26,7 @@ from ...wind.methods.bias import Bias
 from ...wind.methods.working_set import WorkingSet
 from ...wind.problem import Policy, WindProblem
 from ..plan import StepPrices
+from ..security.part import StepSecurity
 
 
 class SecureStep:
@@ -42,6 +46,15 @@ class SecureStep:
     def proposal(self) -> Trial:
         """The master's solution."""
         return Trial.at(self.problem, self.dispatch.solution())
+
+    def start_from(self, other: Dispatch, cuts: list[tuple[Multipliers, bool]]) -> None:
+        """Take over what another model of this step has learnt, at its last solution."""
+        self.dispatch.watch(other.watched)
+        if isinstance(self.security, StepSecurity):
+            self.security.adopt(cuts, self._trial_at(other.solution()))
+
+    def _trial_at(self, output: Floats) -> Trial:
+        return Trial.at(self.problem, output)
 
     def between(self, best: Trial, proposal: Trial, share: float) -> Trial:
         return Trial.at(self.problem, best.output + share * (proposal.output - best.output))
@@ -83,6 +96,10 @@ class WindStep(SecureStep):
         self.margins.price_size(self.bias.on_size)
         self.working_set.open(self.margins)
         self._held: PolicyMargins | None = None
+
+    def _trial_at(self, output: Floats) -> Trial:
+        no_shares = np.zeros((len(output), len(self.wind.sources)))
+        return Trial.at(self.problem, output, self.after_outages.of_policy(no_shares))
 
     def _margins_now(self) -> PolicyMargins:
         return self._held or self.after_outages.at_solution()

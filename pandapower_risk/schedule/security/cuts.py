@@ -20,15 +20,33 @@ from .pickup import Pickup
 
 @dataclass(frozen=True)
 class CommittedCut:
-    """`constant + slope @ output + while_on @ on`, to which any margins add by their multipliers."""
+    """`constant + slope @ output + while_on @ on`, plus `on_reach` times the units' reach up and down.
 
-    constant: float
+    Any margins add to it by their multipliers. Several cuts may lie along a first axis.
+    """
+
+    constant: Floats
     slope: Floats
     while_on: Floats
+    on_reach: Floats
+
+    @classmethod
+    def zero(cls, units: int, count: tuple[int, ...] = ()) -> CommittedCut:
+        return cls(*(np.zeros(count + shape) for shape in ((), (units,), (units,), (2, units))))
+
+    @property
+    def parts(self) -> tuple[Floats, ...]:
+        return self.constant, self.slope, self.while_on, self.on_reach
 
     def __add__(self, other: CommittedCut) -> CommittedCut:
-        return CommittedCut(
-            self.constant + other.constant, self.slope + other.slope, self.while_on + other.while_on
+        return CommittedCut(*(ours + theirs for ours, theirs in zip(self.parts, other.parts)))
+
+    def value(self, output: Floats, on: Floats, reach: Floats) -> Floats:
+        return (
+            self.constant
+            + self.slope @ output
+            + self.while_on @ on
+            + (self.on_reach * reach).sum(axis=(-2, -1))
         )
 
 
@@ -46,7 +64,7 @@ def committed_cut(
 ) -> CommittedCut:
     """`state` is of the step with every unit on, and `idle` is its trial with every output at zero."""
     start, split = state.start(idle), len(source.branches) - source.drastic
-    parts, drastic = source.parts, CommittedCut(0.0, *np.zeros((2, len(point.on))))
+    parts, drastic = source.parts, CommittedCut.zero(len(point.on))
     if source.drastic:
         drastic, through_pickup = _before_recourse(
             state, start, source.branches[split:], source.weights[split:], point
@@ -78,7 +96,18 @@ def _after_recourse(
     slope = tangent(rates, slope_range(rates, limits, output), price)
     least = rates.fuel.each(output + move) + np.maximum(rates.up * move, -rates.down * move)
     least += ranges[1] * limits.lower - ranges[0] * limits.upper - price[:count] * (output + move)
-    return CommittedCut(float(constant), slope * state.alive, (least - slope * output) * state.alive)
+
+    # Where a unit moves as far as it can, the cut takes that distance from the unit's column for it.
+    usual, (lowest, highest) = state.problem.move_limits, limits.window(output)
+    either = (
+        (limits.ramp_up == limits.ramp_down) & (limits.lower == usual.lower) & (limits.upper == usual.upper)
+    )
+    either &= state.alive & (usual.ramp_up > 0) & (usual.ramp_up < usual.upper - usual.lower)
+    ends = np.array([rates.fuel.slope(highest, from_left=True), rates.fuel.slope(lowest)]) - price[:count]
+    on_reach = np.minimum([ends[0] + rates.up, rates.down - ends[1]], 0.0) * either
+    slope = np.select(list(on_reach < 0), list(ends), slope)
+    while_on = least - slope * output - on_reach[0] * (highest - output) - on_reach[1] * (output - lowest)
+    return CommittedCut(constant, slope * state.alive, while_on * state.alive, on_reach)
 
 
 def _before_recourse(
@@ -88,7 +117,11 @@ def _before_recourse(
     count, limit = len(point.on), np.abs(weights) @ state.drastic_limits(start).limit[branches]
     factors = state.network.factors(branches, start.distribution)[:, :count] * state.alive
     if state.plain:
-        cut = CommittedCut(-weights @ start.flows[branches] - limit, -weights @ factors, np.zeros(count))
+        cut = replace(
+            CommittedCut.zero(count),
+            constant=-weights @ start.flows[branches] - limit,
+            slope=-weights @ factors,
+        )
         return cut, np.zeros(state.part_count)
     pickup = Pickup(state, start, point.on.round() > 0, point.always_on)
     by_part = pickup.means(-weights @ factors)
@@ -99,4 +132,5 @@ def _before_recourse(
     slope = effect - pickup.means(effect) @ state.balance()[:, :count] * state.alive
     lift = pickup.lift(effect) + pickup.lift_for_blackout(constant, slope)
     # Each unit that differs from the point takes its lift off the cut.
-    return CommittedCut(constant - limit - lift @ pickup.on, slope, np.where(pickup.on, lift, -lift)), by_part
+    while_on = np.where(pickup.on, lift, -lift)
+    return CommittedCut(constant - limit - lift @ pickup.on, slope, while_on, np.zeros((2, count))), by_part

@@ -1,0 +1,1 @@
+"""The security part of a schedule's steps, whose cuts hold for every commitment."""
