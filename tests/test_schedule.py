@@ -1,7 +1,8 @@
 """Schedules against published values, an independent MILP, and a validator."""
 
 import pytest
-from days import MOST_COSTS, most_day
+from days import MOST_COSTS, most_day, random_day
+from independent.schedule import schedule_objective
 from independent.validator import assert_valid
 
 import pandapower_risk as ppr
