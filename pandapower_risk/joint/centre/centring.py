@@ -34,7 +34,7 @@ class Centring:
         if self.in_use and shares <= self.ALL_SHARES and len(margins.outsiders):
             margins.admit(margins.outsiders)
         self._dearest, self._widest = defaultdict[int, float](float), defaultdict[int, float](float)
-        self._least_gap, self._idle = np.inf, 0
+        self._least_gap, self._idle, self._admitting = np.inf, 0, len(margins.outsiders) > 0
         self._uncut: tuple[Ints, PolicyMargins] | None = None
 
     def observe_tails(self, rounds: int) -> None:
@@ -60,9 +60,9 @@ class Centring:
                 return None
             policy, bound = estimate.solve(accuracy, self._solver)
             self._uncut, near = (linear, near), after_outages.of_policy(policy.shares)
-            entering = (
-                master.solve_roughly(near, exact).entering if len(master.margins.outsiders) else NO_INTS
-            )
+            entering = master.solve_roughly(near, exact).entering if self._admitting else NO_INTS
+            # Once no unit enters, any that a later estimate would want is left for the proof to find.
+            self._admitting = len(entering) > 0
             master.tighten_nominal(policy, entering)
             if held := master.solve_held(near):
                 return Shares(held, -np.inf if len(entering) else bound)
