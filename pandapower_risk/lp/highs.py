@@ -12,6 +12,8 @@ from .interface import LpResult, MipRequest, MipResult
 _DUAL, _PRIMAL = 1, 4
 # Presolve is skipped by itself once there is a basis.
 _ATTEMPTS = (("choose", _DUAL), ("off", _DUAL), ("off", _PRIMAL), ("on", _PRIMAL))
+# Steepest-edge weights must be computed anew after each change, which costs more than the few pivots that follow.
+_ANY_WEIGHTS, _DEVEX = -1, 1
 _LP_TOLERANCE = 1e-9
 
 
@@ -24,6 +26,7 @@ class HighsBackend:
         # HiGHS renumbers its rows when one is deleted. These are the caller's numbers of those it has.
         self._rows: Ints = NO_INTS
         self._row_count = self._column_count = 0
+        self._has_basis = False
 
     def _own(self, rows: Ints) -> Ints:
         return np.searchsorted(self._rows, rows)
@@ -64,10 +67,11 @@ class HighsBackend:
         self._highs.set_options(
             presolve=presolve,
             simplex_strategy=simplex,
+            simplex_dual_edge_weight_strategy=_DEVEX if self._has_basis else _ANY_WEIGHTS,
             primal_feasibility_tolerance=_LP_TOLERANCE,
             dual_feasibility_tolerance=_LP_TOLERANCE,
         )
-        status = self._highs.run(seconds)
+        status, self._has_basis = self._highs.run(seconds), True
         if status != OPTIMAL:
             return LpResult("infeasible" if status == INFEASIBLE else "failed")
         x, own_duals, duals = (

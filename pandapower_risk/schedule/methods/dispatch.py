@@ -21,11 +21,13 @@ from ...wind.methods.extensive import ExtensiveMargins
 from ..commitment import Commitment
 from ..plan import DayPlan, DayPrices, Decisions, unknown_prices
 from ..problem import Day
+from ..security.inflation import InflatedMargins, InflatedOutageMargins
 from ..security.part import StepSecurity
 from ..statement import state_schedule
 from ..storage import Cycle
 from .step import SecureStep
 
+_CUTS = Forms(InflatedMargins, InflatedOutageMargins, StepSecurity)
 _EXTENSIVE = Forms(ExtensiveMargins, ExtensiveOutageMargins, Extensive)
 
 
@@ -55,7 +57,7 @@ class DispatchSearch(Search):
         """`recourse` has the back end for the outages' own LPs."""
         super().__init__(settings, day.least_cost)
         self.day, self.decisions, self._committed = day, decisions, day.committed(decisions.on)
-        self._forms = _EXTENSIVE if method.name == "extensive" else Forms(security=StepSecurity)
+        self._forms = _EXTENSIVE if method.name == "extensive" else _CUTS
         self.evaluators = [method.evaluator(step.problem, recourse) for step in self._committed]
         self.parts = state_schedule(day, settings.solver, self._state_step, decisions.on)
         self.model, self.steps = self.parts.model, self.parts.steps

@@ -26,6 +26,7 @@ from ...wind.methods.bias import Bias
 from ...wind.methods.working_set import WorkingSet
 from ...wind.problem import Policy, WindProblem
 from ..plan import StepPrices
+from ..security.inflation import InflatedMargins
 from ..security.part import StepSecurity
 
 
@@ -116,13 +117,19 @@ class WindStep(SecureStep):
             policy_of(first).shares, policy_of(second).shares
         )
 
-    def separate(self) -> int:
-        """Cut off the last solution where it understates a margin. Returns how many cuts."""
+    def inflate(self, share: float) -> None:
+        """Margins with a row for each sample are exact, and need none."""
+        if isinstance(self.margins, InflatedMargins):
+            self.margins.inflate(share)
+
+    def separate(self) -> tuple[int, int]:
+        """Cut off the last solution where it understates a margin. Counts the nominal cuts, and the rest."""
         margins = self._margins_now()
-        point = Policy(self.dispatch.solution(), margins.shares)
-        return self.after_outages.separate(margins) + self.margins.separate(
-            point, self.wind.excess(point), point
+        point, after_outages = (
+            Policy(self.dispatch.solution(), margins.shares),
+            self.after_outages.separate(margins),
         )
+        return self.margins.separate(point, self.wind.excess(point), point), after_outages
 
     @contextmanager
     def holding(self, policy: Policy) -> Iterator[None]:

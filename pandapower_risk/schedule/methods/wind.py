@@ -1,4 +1,4 @@
-"""The same search where there are forecast errors. Tail cuts bound the cost, and held shares give plans."""
+"""The same search where there are forecast errors. Inflated errors give the plans, and the true ones the bound."""
 
 from __future__ import annotations
 
@@ -10,8 +10,6 @@ import numpy as np
 
 from ...errors import InfeasibleError, NotConvergedError
 from ...joint.search import policy_of
-from ...loop.search import EXACT
-from ...wind.problem import Policy
 from ..commitment import Commitment
 from ..plan import DayPlan
 from .dispatch import DispatchSearch, NoSchedule
@@ -19,17 +17,18 @@ from .step import SecureStep, WindStep
 
 
 class WindDispatchSearch(DispatchSearch):
+    polishing_rounds = 0
     CUT_PATIENCE = 12
     """Counted in rounds of tails, of which a cut sees many."""
-    STEP = 0.4
-    """Shares are held this far from the best ones toward the master's, which keeps them from zigzagging."""
-    TAILS_SHARE, WIDEST_GAP = 0.2, 1e-2
-    """The share of the gap, taken to be at most the second, that the tails may hide when recourse is next solved."""
-    MOST_TAIL_ROUNDS, HOPELESS = 30, 2000
-    """After the first, new recourse cuts tell more than finer tails. After the second, no policy will be found."""
+    FIRST_INFLATION, LEAST_INFLATION = 0.1, 1e-7
+    """Below the second there is none."""
+    INFLATION_SHARE = 0.5
+    """The share of tol that the inflation may cost at the end."""
+    MOST_OUTAGE_ROUNDS, HOPELESS = 3, 2000
+    """A policy that meets the nominal limits waits so many rounds for its margins after outages. After the second
+    number of rounds, none will be found."""
 
-    _centre: list[Policy] | None = None
-    _growing = False
+    _inflation, _growing = FIRST_INFLATION, False
 
     def _state_step(self, commitment: Commitment, at: int) -> SecureStep:
         wind = self._committed[at].wind
@@ -46,101 +45,103 @@ class WindDispatchSearch(DispatchSearch):
     def _windy(self) -> list[WindStep]:
         return [step for step in self.steps if isinstance(step, WindStep)]
 
+    def _inflate(self, share: float) -> None:
+        for step in self._windy:
+            step.inflate(share)
+
+    def _deflate(self, factor: float) -> None:
+        self._inflation *= factor * (self._inflation * factor >= self.LEAST_INFLATION)
+
     def solve_master(self) -> None:
-        best, self._growing = np.inf, False
-        for count in range(self.HOPELESS):
-            points, objective, admitted, exact = self._solve_freely()
-            if exact:
-                self._centre, self.proposal, self._growing = points, self._read(), False
-                return
-            self._growing = True
-            held = [old.toward(new, self.STEP) for old, new in zip(self._centre or points, points)]
-            with self._holding(held):
-                if self._solve_held() and self.objective < best:
-                    best, self._centre, self.proposal = self.objective, held, self._read()
-            allowed = self.TAILS_SHARE * min(self.gap(self.upper, objective), self.WIDEST_GAP)
-            if np.isfinite(best) and (
-                count >= self.MOST_TAIL_ROUNDS
-                or (not admitted and self.gap(best, objective) <= max(allowed, EXACT))
-            ):
+        self._growing, waited = False, 0
+        for _ in range(self.HOPELESS):
+            self._solve_inflated()
+            self.model.prune(self.CUT_PATIENCE)
+            self.proposal, self.master_bound = self._read(), self.objective
+            entering = [(step, units) for step in self._windy if len(units := step.promising())]
+            nominal, after_outages = np.sum([step.separate() for step in self._windy], axis=0)
+            for step, units in entering:
+                step.margins.admit(units)
+            self._growing = bool(after_outages or entering)
+            waited += not nominal
+            if not nominal and (not self._growing or waited > self.MOST_OUTAGE_ROUNDS):
                 return
         raise NotConvergedError(
             "The risk levels leave no room to spare at working precision. Lower beta or gamma slightly."
         )
 
-    def _solve_freely(self) -> tuple[list[Policy], float, bool, bool]:
-        """The master's policies and objective, whether units were then admitted, and whether nothing was amiss."""
+    def _solve_inflated(self) -> None:
+        self._inflate(self._inflation)
         while not self.solve_lp():
             if not sum(step.working_set.widen(step.margins) for step in self._windy):
-                raise NoSchedule
-        self.model.prune(self.CUT_PATIENCE)
-        objective, points = self.objective, [step.margins.policy() for step in self._windy]
-        entering = [(step, units) for step in self._windy if len(units := step.promising())]
-        bias = sum(step.bias.cost(step.wind, point) for step, point in zip(self._windy, points))
-        self.master_bound = -np.inf if entering else objective - self.day.hours * bias
-        added = sum(step.separate() for step in self._windy)
-        for step, units in entering:
-            step.margins.admit(units)
-        return points, objective, bool(entering), not (added or entering)
-
-    @contextmanager
-    def _holding(self, policies: list[Policy]) -> Iterator[None]:
-        with ExitStack() as stack:
-            for step, policy in zip(self._windy, policies):
-                stack.enter_context(step.holding(policy))
-            yield
-
-    def _solve_held(self) -> bool:
-        while self.solve_lp():
-            if not sum(step.separate() for step in self._windy):
-                return True
-        return False
-
-    def solve_for_dispatch(self) -> bool:
-        solved = self._solve_held()
-        if solved:
-            self.proposal = self._read()
-        return solved
-
-    @contextmanager
-    def choosing_dispatch_alone(self, plan: DayPlan) -> Iterator[None]:
-        trials = [found.trial for found in plan.evaluations if found.trial.margins is not None]
-        with self._holding([policy_of(trial) for trial in trials]):
-            yield
+                self._inflate(0.0)
+                if not self._inflation or not self.solve_lp():
+                    raise NoSchedule
+                self._deflate(0.25)
+                self._inflate(self._inflation)
 
     def try_plan(self) -> float:
         gap = super().try_plan()
         # A plan that may be kept at any moment needs its bound at hand.
-        if self.settings.keep and gap > self.tol and np.isfinite(self.master_bound):
-            self._bound()
+        self._bounds_next = self.settings.keep and np.isfinite(self.upper) and self.lower == -np.inf
         return gap
 
     def _bound(self) -> bool:
-        """The master without bias, less what the outsiders could gain. True if some had to be admitted."""
+        """The master without inflation or bias, less what the outsiders could gain. True if some were admitted."""
+        self._inflate(0.0)
         for step in self._windy:
             step.margins.price_size(0.0)
         if not self.solve_lp():
             raise NoSchedule
-        objective = self.objective
+        objective = self._true_bound = self.objective
         self._note_prices()
         gains, admitted = zip(*(step.outsiders_gain() for step in self._windy))
         self.lower = max(self.lower, objective - self.day.hours * sum(gains))
-        self._growing |= any(admitted)
         for step in self._windy:
             step.margins.price_size(step.bias.on_size)
         return any(admitted)
 
     def prove(self) -> bool:
-        if self._bound():
-            return False
-        if not (proved := self._is_proved()):
+        # The proof moves the solution, so the plan's cuts come first.
+        self._growing |= super().cut()
+        self._tried = None
+        admitted = self._bound()
+        self._growing |= admitted
+        if not admitted and self._is_proved():
+            return True
+        cost, allowed = self.gap(self.master_bound, self._true_bound), self.INFLATION_SHARE * self.tol
+        if cost > allowed and self._inflation:
+            self._deflate(float(np.clip(allowed / cost, 0.01, 0.5)))
+            self._growing = True
+        if not admitted:
             for step in self._windy:
                 step.bias = step.bias.weaker()
                 step.margins.price_size(step.bias.on_size)
-        return proved
+        return False
 
     def cut(self) -> bool:
-        return super().cut() or self._growing
+        learnt = super().cut()
+        if self._bounds_next:
+            self._bound()
+        return learnt or self._growing
 
     def sharpen(self) -> bool:
-        return super().sharpen() or not all(step.bias.spent(step.wind) for step in self._windy)
+        inflated = self._inflation > 0
+        self._deflate(0.1)
+        return super().sharpen() or inflated or not all(step.bias.spent(step.wind) for step in self._windy)
+
+    @contextmanager
+    def choosing_dispatch_alone(self, plan: DayPlan) -> Iterator[None]:
+        trials = [found.trial for found in plan.evaluations if found.trial.margins is not None]
+        self._inflate(0.0)
+        with ExitStack() as stack:
+            for step, trial in zip(self._windy, trials):
+                stack.enter_context(step.holding(policy_of(trial)))
+            yield
+
+    def solve_for_dispatch(self) -> bool:
+        while self.solve_lp():
+            if not np.sum([step.separate() for step in self._windy]):
+                self.proposal = self._read()
+                return True
+        return False

@@ -64,6 +64,9 @@ def committed_cut(
 ) -> CommittedCut:
     """`state` is of the step with every unit on, and `idle` is its trial with every output at zero."""
     start, split = state.start(idle), len(source.branches) - source.drastic
+    if state.plain:
+        # A start takes its trial to be in balance, which the idle one is not.
+        start = replace(start, shortfall=state.grid.island_balance[1])
     parts, drastic = source.parts, CommittedCut.zero(len(point.on))
     if source.drastic:
         drastic, through_pickup = _before_recourse(
