@@ -51,6 +51,10 @@ class RowCache:
         self._rows: Floats = np.empty((self._capacity, width))
         self._used = 0
 
+    def __reduce__(self) -> tuple[type[RowCache], tuple[int, int]]:
+        """A copy for another process starts empty."""
+        return RowCache, (self._rows.shape[1], len(self._slot))
+
     def get(self, keys: Ints | Iterable[int], compute: Callable[[Ints], Floats]) -> Floats:
         rows, slots = self.locate(np.asarray(keys, dtype=np.int64), compute)
         return rows[slots]

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import splu
 
 from ..arrays import Bools, Floats, Ints, RowCache
 from ..errors import InputError
+from .flow_map import LANES, FlowMap
 
 _reusable: ContextVar[dict[bytes, Network] | None] = ContextVar("reusable_networks", default=None)
 
@@ -130,7 +131,17 @@ class Network:
         self._transfers.locate(branches, self._compute_transfers)
 
     def _compute_transfers(self, branches: Ints) -> Floats:
-        return (self.angle_to_flow @ self.transfer_angles(branches)).T
+        if len(branches) < LANES // 4:
+            return (self.angle_to_flow @ self.transfer_angles(branches)).T
+        rows = np.empty((len(branches), self.branch_count))
+        for block, flows in self.flow_map.transfers(self.start[branches], self.end[branches]):
+            rows[block] = flows[:, : block.stop - block.start].T
+        return rows
+
+    @cached_property
+    def flow_map(self) -> FlowMap:
+        """The same solves, compiled, for where there are thousands of them."""
+        return FlowMap(self.lu, self.angle_to_flow)
 
     @cached_property
     def bridges(self) -> Bools:

@@ -12,6 +12,9 @@ from ..errors import InputError
 from .model import Grid
 from .network import components
 
+# If less than this share of a transfer can go round a lost branch, the other paths' reactances cancel.
+_CANCELLING = 1e-13
+
 
 @dataclass(frozen=True)
 class Outage:
@@ -69,6 +72,7 @@ class OutageFlows:
         self.grid, self.label = grid, outage.label
         self.split = parts_after(grid, outage)
         self.lost = np.array(outage.branches, dtype=np.int64)
+        self._lost_set = frozenset(outage.branches)
         self.remaining = 1 - np.array(outage.shares)
         self.derated = any(share < 1 for share in outage.shares)
         cancelled = self._cancelled() if self.split is not None else np.arange(len(self.lost))
@@ -87,8 +91,10 @@ class OutageFlows:
     @cached_property
     def _transfer_per_flow(self) -> Floats:
         own = self.grid.network.transfers(self.cancelled)[:, self.cancelled].T
+        if len(own) == 1 and abs(detour := 1 - self._shares * own) >= _CANCELLING:
+            return self._shares / detour
         matrix = np.eye(len(own)) - self._shares[:, None] * own
-        if len(own) and abs(np.linalg.det(matrix)) < 1e-13 ** len(own):
+        if len(own) and abs(np.linalg.det(matrix)) < _CANCELLING ** len(own):
             raise InputError(
                 f"After the outage of {self.label} the remaining reactances cancel. Leave it out."
             )
@@ -103,6 +109,10 @@ class OutageFlows:
             else self._transfer_per_flow.T @ transfers
         )
 
+    def touches(self, branches: Ints) -> bool:
+        """Whether any of these is lost, wholly or in part."""
+        return not self._lost_set.isdisjoint(branches.tolist())
+
     def left_of(self, branches: Ints) -> Floats:
         """The share of each branch that remains in service."""
         left = np.ones(len(branches))
@@ -112,7 +122,9 @@ class OutageFlows:
 
     def flows(self, intact: Floats, distribution: Floats) -> Floats:
         """`intact` is one set of flows, or a row for each of several."""
-        after = intact + intact[..., self.cancelled].dot(distribution)
+        sent = intact[..., self.cancelled]
+        after = sent * distribution[0] if len(distribution) == 1 else sent.dot(distribution)
+        after += intact
         after[..., self.lost] *= self.remaining
         return after
 
@@ -140,6 +152,7 @@ class OutageFlows:
         self, branches: Ints, weights: Floats, distribution: Floats | None = None
     ) -> tuple[Ints, Floats]:
         """Rewrite a weighted sum of flows after the outage as one of flows in the intact grid."""
-        weights = weights * self.left_of(branches)
+        if self.touches(branches):
+            weights = weights * self.left_of(branches)
         through_lost = (self.distribution() if distribution is None else distribution)[:, branches] @ weights
         return np.concatenate([branches, self.cancelled]), np.concatenate([weights, through_lost])

@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Bools, Floats, Ints
 from ..cvar import cvar
 from ..lp.model import Solver
+from .deadline import ReservingSolver
 from .problem import Problem
 from .recourse.certificates import drastic_cut
 from .recourse.cuts import Cut, Response
@@ -47,9 +48,9 @@ class Evaluator:
     """Screens the outages, and has the recourse solved for those that need it."""
 
     def __init__(self, problem: Problem, solver: Solver, *, use_regions: bool, n_jobs: int = 1) -> None:
-        self.problem = problem
+        self.problem, self._solver = problem, solver
         self.states = ContingencyStates(problem)
-        self.screen = Screen(self.states)
+        self.screen = Screen(self.states, solver.seconds_left)
         self.workers = Workers(self.states, solver, use_regions, n_jobs)
 
     def __enter__(self) -> Evaluator:
@@ -59,19 +60,47 @@ class Evaluator:
         self.workers.close()
 
     def evaluate(
-        self, trial: Trial, alpha: float, accuracy: float, *, with_regions: bool = False
+        self,
+        trial: Trial,
+        alpha: float,
+        accuracy: float,
+        *,
+        with_regions: bool = False,
+        may_stop: bool = False,
     ) -> Evaluation:
+        """With `may_stop`, outages that the time limit leaves unsolved take no recourse, where a penalty allows it."""
         problem = self.problem
         pairs, insecure = self.screen.overloads(trial)
         responses = self._drastic_limits(trial, *pairs) if problem.penalty is None else {}
         if not responses:
-            outages = np.flatnonzero(insecure | problem.savings_count(alpha)).tolist()
-            responses = self.workers.respond_to(outages, Request(trial, accuracy, with_regions))
+            outages = np.flatnonzero(insecure | problem.savings_count(alpha))
+            request = Request(trial, accuracy, with_regions)
+            may_stop &= (
+                problem.penalty is not None and trial.margins is None and np.isfinite(self._solver.deadline)
+            )
+            unaided = self.screen.overloads_mw(trial) if may_stop else None
+            if isinstance(self._solver, ReservingSolver):
+                self._solver.reserve.allow_for(self.screen.pass_seconds, len(outages) / max(len(insecure), 1))
+            if unaided is None:
+                responses = self.workers.respond_to(outages.tolist(), request)
+            else:
+                responses = self._worst_first(outages, replace(request, may_stop=True), unaided)
         costs = np.full(len(problem.distribution), trial.fuel)
         costs[1 + np.array(list(responses), dtype=np.int64)] = [
             response.cost for response in responses.values()
         ]
         return Evaluation(trial, costs, insecure, responses, problem.distribution)
+
+    def _worst_first(self, outages: Ints, request: Request, unaided_mw: Floats) -> dict[int, Response]:
+        assert self.problem.penalty is not None
+        unaided_mw[self.screen.compound] = np.inf
+        order = outages[np.argsort(-unaided_mw[outages], kind="stable")]
+        responses = self.workers.respond_to(order.tolist(), request)
+        costs = request.trial.fuel + self.problem.penalty * unaided_mw
+        return {
+            outage: responses.get(outage) or Response(costs[outage], overload_mw=unaided_mw[outage])
+            for outage in outages.tolist()
+        }
 
     def _drastic_limits(
         self, trial: Trial, outages: Ints, branches: Ints, excess: Floats
@@ -79,7 +108,6 @@ class Evaluator:
         """For each branch over its hard drastic limit, a feasibility cut from its worst outage."""
         over = np.argsort(-excess / self.problem.drastic_limit[branches], kind="stable")
         worst = over[np.sort(np.unique(branches[over], return_index=True)[1])][:_DRASTIC_ROWS_AT_ONCE]
-        self.problem.grid.factors(branches[worst])
         cuts: dict[int, list[Cut]] = {}
         for outage, branch in zip(outages[worst].tolist(), branches[worst, None]):
             state = self.states[outage]

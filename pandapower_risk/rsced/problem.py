@@ -16,7 +16,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints, clip
 from ..grid.costs import Costs
-from ..grid.flow_map import FlowMap
+from ..grid.factors import Factors
 from ..grid.model import Grid
 from ..grid.outages import Outage, parts_after
 
@@ -143,9 +143,8 @@ class Problem:
         return self.may_strand | ((units.upper > units.lower) & (self.ramp > 0))
 
     @cached_property
-    def flow_map(self) -> FlowMap:
-        """From a move of the resources to the change in the intact grid's flows."""
-        return FlowMap(self.grid.network, self.grid.resource_injection)
+    def factors(self) -> Factors:
+        return Factors(self.grid)
 
     @cached_property
     def largest_flow(self) -> float:

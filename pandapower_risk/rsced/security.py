@@ -9,23 +9,19 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import replace
-from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
 
 from ..arrays import NO_INTS, Floats, Ints
-from ..cvar import value_at_risk
 from ..dispatch.nominal import Dispatch, Prices
 from ..loop.model import Part
 from ..lp.model import Term
 from .evaluation import Evaluation
+from .grouping import group_cuts
 from .recourse.cuts import Cut, Multipliers
 from .recourse.states import ContingencyStates, Trial, TrialMargins
-
-# Beyond this many coefficients a round, the cuts of secure outages are summed in groups.
-_SEPARATE_ENTRIES = 20_000
-_GROUPS = 4
+from .windows import Windows
 
 Binding = dict[tuple[int, int, bool], float]
 """Shadow prices by outage, branch, and whether the limit is the drastic one."""
@@ -61,7 +57,8 @@ class Security(Part):
         super().__init__(dispatch.model)
         problem, lp = states.problem, self.lp
         self.problem, self.states, self.dispatch, self.margins = problem, states, dispatch, margins
-        self.weight, self.group_cuts = weight, True
+        self.weight, self.group_cuts, self.bend_cuts = weight, True, False
+        self._windows = Windows(dispatch, problem)
         self.fuel = dispatch.fuel.column
         self._var, self._below = map(int, lp.add_columns(2))
         lp.add_rows(1, [(self._var, 1.0), (self._below, 1.0)], 0.0)
@@ -121,68 +118,61 @@ class Security(Part):
 
     def learn(self, evaluation: Evaluation, *, everything: bool = False) -> int:
         """Add the cuts that the last solution breaks, or with `everything` all of them. Returns how many."""
-        problem, trial, lp = self.problem, evaluation.trial, self.lp
+        trial, probability = evaluation.trial, self.problem.probability
         cuts = [cut for response in evaluation.responses.values() for cut in response.cuts]
         barriers = [cut for cut in cuts if cut.feasibility]
         self._add_cuts([[(1.0, cut)] for cut in barriers], trial)
-        cuts = [cut for cut in cuts if not cut.feasibility]
-        groups = self._group(cuts, evaluation)
-        if not everything and groups:
-            x, priced = np.append(lp.x, 0.0), problem.recourse == "priced"
-            step = x[self.dispatch.output] - trial.output
-            # An outage with no columns yet reads the zero just appended.
-            modelled = x[np.where(self.extra < len(lp.x), self.extra, -1)]
-            if self._cap < 0:
-                modelled = np.maximum(modelled, x[self._var])
-            least = priced * x[self.fuel] + 1e-12 * (
-                abs(trial.fuel) + problem.grid.price_scale * problem.grid.power_scale
-            )
-            groups = [
-                group
-                for group in groups
-                if sum(
-                    weight * (cut.value + cut.slope @ step - modelled[cut.multipliers.outage])
-                    for weight, cut in group
-                )
-                > least
-            ]
-        self.include(
-            np.array([cut.multipliers.outage for group in groups for _, cut in group], dtype=np.int64)
+        cuts = [cut for cut in cuts if not cut.feasibility and probability[cut.multipliers.outage] > 0]
+        if not cuts:
+            return len(barriers)
+        if self.bend_cuts and any(cut.unit_prices is not None for cut in cuts):
+            self._windows.observe(trial.output)
+        outages = np.array([cut.multipliers.outage for cut in cuts])
+        group = group_cuts(outages, evaluation, self.alpha) if self.group_cuts else np.arange(len(cuts))
+        shares, kept = (
+            probability[outages] / np.bincount(group, probability[outages])[group],
+            np.arange(len(cuts)),
         )
-        self._add_cuts([group for group in groups if len(group) == 1], trial)
-        for group in groups:
-            if len(group) > 1:
-                self._add_cuts([group], trial)
+        if not everything:
+            kept = kept[np.bincount(group, shares * self._shortfall(cuts, outages, trial))[group] > 0]
+        self.include(outages[kept])
+        groups, by_size = defaultdict(list), defaultdict(list)
+        for at, label, share in zip(kept.tolist(), group[kept].tolist(), shares[kept].tolist()):
+            groups[label].append((share, cuts[at]))
+        for members in groups.values():
+            by_size[len(members)].append(members)
+        for alike in by_size.values():
+            self._add_cuts(alike, trial)
         return len(barriers) + len(groups)
 
-    def _group(self, cuts: list[Cut], evaluation: Evaluation) -> list[list[tuple[float, Cut]]]:
-        """Weighted means of cuts. No group straddles the value at risk, so the CVaR stays exact at the trial."""
-        probability = self.problem.probability
-        cuts = [cut for cut in cuts if probability[cut.multipliers.outage] > 0]
-        secure = [cut for cut in cuts if not evaluation.insecure[cut.multipliers.outage]]
-        if not self.group_cuts or len(secure) * len(self.dispatch.output) <= _SEPARATE_ENTRIES:
-            return [[(1.0, cut)] for cut in cuts]
-        groups = [[(1.0, cut)] for cut in cuts if evaluation.insecure[cut.multipliers.outage]]
-        secure.sort(key=lambda cut: evaluation.costs[1 + cut.multipliers.outage])
-        outages = np.array([cut.multipliers.outage for cut in secure])
-        edge = value_at_risk(evaluation.costs, evaluation.distribution, self.alpha)
-        sides = [np.searchsorted(evaluation.costs[1 + outages], edge, side) for side in ("left", "right")]
-        edges = np.unique([*np.linspace(0, len(secure), _GROUPS + 1).astype(int), *sides])
-        for first, stop in pairwise(edges):
-            weights = probability[outages[first:stop]]
-            groups.append(list(zip((weights / weights.sum()).tolist(), secure[first:stop])))
-        return groups
+    def _shortfall(self, cuts: list[Cut], outages: Ints, trial: Trial) -> Floats:
+        """By how much more than rounding the last solution breaks each cut."""
+        problem, x = self.problem, np.append(self.lp.x, 0.0)
+        step = self._windows.at(x[self.dispatch.output]) - self._windows.at(trial.output)
+        # An outage with no columns yet reads the zero just appended.
+        modelled = x[np.where(self.extra < len(self.lp.x), self.extra, -1)][outages]
+        if self._cap < 0:
+            modelled = np.maximum(modelled, x[self._var])
+        modelled += (problem.recourse == "priced") * x[self.fuel]
+        rounding = 1e-12 * (abs(trial.fuel) + problem.grid.price_scale * problem.grid.power_scale)
+        return (
+            np.array([cut.value for cut in cuts])
+            + self._windows.slopes(cuts, trial.output) @ step
+            - modelled
+            - rounding
+        )
 
     def _add_cuts(self, groups: list[list[tuple[float, Cut]]], trial: Trial) -> None:
-        """Add groups of one size and one kind."""
+        """Add weighted means of cuts. The groups are of one size and one kind."""
         if not groups:
             return
         weights = np.array([[weight for weight, _ in group] for group in groups])
-        slopes = np.einsum("gm,gmu->gu", weights, [[cut.slope for _, cut in group] for group in groups])
+        slopes = self._windows.slopes([cut for group in groups for _, cut in group], trial.output)
+        slopes = np.einsum("gm,gmu->gu", weights, slopes.reshape(*weights.shape, -1))
         values = (weights * [[cut.value for _, cut in group] for group in groups]).sum(axis=1)
         feasibility = groups[0][0][1].feasibility
         slopes[np.abs(slopes) < (1e-10 if feasibility else 1e-10 * self.problem.grid.price_scale)] = 0.0
-        terms: list[Term] = [(self.dispatch.output, -slopes)]
+        terms: list[Term] = [(self._windows.columns, -slopes)]
         if not feasibility:
             outages = np.array([[cut.multipliers.outage for _, cut in group] for group in groups])
             terms += [(self.extra[outages], weights), (self.fuel, self.problem.recourse == "priced")]
@@ -191,7 +181,9 @@ class Security(Part):
             columns, on_margins, at_trial = self.margins.of_cuts(sources, trial)
             terms.append((columns, -on_margins))
             values -= on_margins @ at_trial
-        rows = self.lp.add_rows(len(groups), terms, values - slopes @ trial.output, droppable=True)
+        rows = self.lp.add_rows(
+            len(groups), terms, values - slopes @ self._windows.at(trial.output), droppable=True
+        )
         self._sources.update(zip(rows.tolist(), sources))
         if self.margins is not None:
             self.margins.watch(rows, columns, on_margins)

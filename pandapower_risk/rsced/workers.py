@@ -90,7 +90,7 @@ class Workers:
                 raise answer
             responses.update(zip(shares[job], answer[0]))
             self._counts[job] = answer[1]
-        return {outage: responses[outage] for outage in outages}
+        return {outage: responses[outage] for outage in outages if outage in responses}
 
     def close(self) -> None:
         for process in self._processes:

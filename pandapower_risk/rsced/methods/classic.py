@@ -11,9 +11,9 @@ from scipy.optimize import nnls
 
 from ...arrays import Floats, clip
 from ...cvar import tail_weights
-from ...dispatch.nominal import new_model
+from ...dispatch.nominal import Prices, new_model
 from ...errors import InputError, NotConvergedError
-from ...loop.search import Settings, relative_gap
+from ...loop.search import OutOfRounds, Search, Settings, close_gap
 from ..evaluation import Evaluation, Evaluator
 from ..recourse.states import Trial
 from ..security import Security
@@ -26,13 +26,15 @@ _FIRST_STEP, _LEAST_STEP = 1e-4, 1e-7
 _SAME_COST, _TOUCHING = 1e-11, 1e-9
 
 
-class Classic:
+class Classic(Search):
+    """It has no master. The lower bound is that of its start, until the pieces that meet at the optimum prove it."""
+
     def __init__(self, evaluator: Evaluator, settings: Settings) -> None:
-        self._evaluator, self._solver, self._progress = evaluator, settings.solver, settings.progress
-        self._problem, self._grid = evaluator.problem, evaluator.problem.grid
-        self._tol, self._most_rounds = settings.tol, settings.most_rounds
+        self._evaluator, self._problem, self._grid = evaluator, evaluator.problem, evaluator.problem.grid
+        super().__init__(settings, self._grid.least_cost)
         self._infeasible: list[Evaluation] = []
-        self.rounds = 0
+        self._touching: list[tuple[Floats, Evaluation]] = []
+        self._incumbent: Evaluation | None = None
         pairs = len(self._problem.outages) * len(self._grid.units)
         if self._grid.units.costs.curved:
             raise InputError(
@@ -46,59 +48,87 @@ class Classic:
             )
 
     def minimise(self, alpha: float) -> Optimum:
-        point = best = self._feasible_start(alpha)
-        least, step = np.inf, _FIRST_STEP
-        touching: list[tuple[Floats, Evaluation]] = []
-        for _ in range(self._most_rounds):
-            self.rounds += 1
-            evaluation = self._evaluate(point, alpha, with_regions=True)
-            if not evaluation.feasible:
-                self._infeasible.append(evaluation)
-            else:
-                gradient, lower = (
-                    self._gradient(evaluation, alpha),
-                    self._region_minimum(evaluation, alpha, least),
-                )
-                if lower is not None:
-                    # A degenerate basis has a region with no interior, which only longer steps get through.
-                    pinned = np.abs(lower[1] - point).max() < 3 * step * self._grid.power_scale
-                    (least, best), touching, step = lower, [], min(4 * step, 0.1) if pinned else _FIRST_STEP
-                tangent = evaluation.risk(alpha) + float(gradient @ (best - point))
-                if self._gap(least, tangent) <= _TOUCHING or step < _LEAST_STEP:
-                    touching.append((gradient, evaluation))
-                else:
-                    # The trial's piece does not reach the incumbent: another tail, or a region in between.
-                    step /= 10 if touching else 1
-            self._progress.record(-np.inf, least, 1.0, self._tol)
-            if not touching:
-                point = best
-                continue
-            limits, room = self._limits(best)
-            gradients = np.array([gradient for gradient, _ in touching])
-            direction = _least_norm(gradients, limits[room <= 10 * self._problem.tolerance_mw])
-            if np.abs(direction).max() <= 1e-9 * max(np.abs(gradients).max(), self._grid.price_scale):
-                return self._certify(best, [evaluation for _, evaluation in touching], alpha)
-            direction /= -np.abs(direction).max()
-            rate, clear = limits @ direction, room > 10 * self._problem.tolerance_mw
-            length = np.min(
-                room[clear & (rate > 0)] / rate[clear & (rate > 0)], initial=step * self._grid.power_scale
-            )
-            point = clip(best + length * direction, self._grid.units.lower, self._grid.units.upper)
-        raise NotConvergedError(
-            f"method='cre_classic' did not finish in {self._most_rounds} rounds; its best objective is {least:.10g}. "
-            "Raise max_iterations, or use method='cre'."
-        )
+        self._alpha, self._least, self._step = alpha, np.inf, _FIRST_STEP
+        close_gap(self)
+        if not self.stopped:
+            return self._optimum
+        assert self._incumbent is not None
+        return Optimum(self._incumbent, min(self.lower, self.upper), Prices.unknown(self._grid), {})
 
-    def _gap(self, upper: float, lower: float) -> float:
-        return relative_gap(upper, lower, self._grid.least_cost)
+    def solve_master(self) -> None:
+        if not self.rounds:
+            self._point = self._best = self._feasible_start(self._alpha)
+
+    def try_plan(self) -> float:
+        """Visit the point's region, and choose the next point. The gap is unknown until no direction descends."""
+        evaluation = self._evaluate(self._point, self._alpha, with_regions=True)
+        if evaluation.feasible:
+            self._visit(evaluation)
+        else:
+            self._infeasible.append(evaluation)
+        self._point = self._best
+        if not self._touching:
+            return 1.0
+        grid, tolerance, (limits, room) = (
+            self._grid,
+            10 * self._problem.tolerance_mw,
+            self._limits(self._best),
+        )
+        gradients = np.array([gradient for gradient, _ in self._touching])
+        direction = _least_norm(gradients, limits[room <= tolerance])
+        if np.abs(direction).max() <= 1e-9 * max(np.abs(gradients).max(), grid.price_scale):
+            return 0.0
+        direction /= -np.abs(direction).max()
+        rate = limits @ direction
+        nearing = (room > tolerance) & (rate > 0)
+        length = np.min(room[nearing] / rate[nearing], initial=self._step * grid.power_scale)
+        self._point = clip(self._best + length * direction, grid.units.lower, grid.units.upper)
+        return 1.0
+
+    def _visit(self, evaluation: Evaluation) -> None:
+        alpha, point = self._alpha, self._point
+        gradient, lower = (
+            self._gradient(evaluation, alpha),
+            self._region_minimum(evaluation, alpha, self._least),
+        )
+        if lower is not None:
+            # A degenerate basis has a region with no interior, which only longer steps get through.
+            pinned = np.abs(lower[1] - point).max() < 3 * self._step * self._grid.power_scale
+            (self._least, self._best), self._touching = lower, []
+            self._step = min(4 * self._step, 0.1) if pinned else _FIRST_STEP
+        tangent = evaluation.risk(alpha) + float(gradient @ (self._best - point))
+        if self.gap(self._least, tangent) <= _TOUCHING or self._step < _LEAST_STEP:
+            self._touching.append((gradient, evaluation))
+        elif self._touching:
+            # The trial's piece does not reach the incumbent: another tail, or a region in between.
+            self._step /= 10
+
+    def prove(self) -> bool:
+        """The pieces that met at the optimum give its lower bound and its prices."""
+        master = self._master(self._alpha, self._infeasible + [piece for _, piece in self._touching])
+        evaluation = self._evaluate(self._best, self._alpha)
+        risk, lower = evaluation.risk(self._alpha), master.lp.objective if master.model.solve() else -np.inf
+        if (gap := self.gap(risk, lower)) > self.tol:
+            raise NotConvergedError(f"method='cre_classic' stopped at a gap of {gap:.3g}. Use method='cre'.")
+        self.lower, self._optimum = lower, Optimum(evaluation, min(lower, risk), *master.prices())
+        return True
+
+    def cut(self) -> bool:
+        return True
+
+    def sharpen(self) -> bool:
+        return False
 
     def _evaluate(self, output: Floats, alpha: float, *, with_regions: bool = False) -> Evaluation:
-        return self._evaluator.evaluate(
+        evaluation = self._evaluator.evaluate(
             Trial.at(self._problem, output), alpha, 0.0, with_regions=with_regions
         )
+        if evaluation.risk(alpha) < self.upper:
+            self._incumbent, self.upper = evaluation, evaluation.risk(alpha)
+        return evaluation
 
     def _master(self, alpha: float, evaluations: list[Evaluation]) -> Security:
-        master = state_rsced(new_model(self._grid, self._solver), self._evaluator.states, alpha)
+        master = state_rsced(new_model(self._grid, self.settings.solver), self._evaluator.states, alpha)
         master.group_cuts = False
         for evaluation in evaluations:
             master.learn(evaluation, everything=True)
@@ -107,17 +137,16 @@ class Classic:
     def _feasible_start(self, alpha: float) -> Floats:
         """Economic dispatch within the hard limits."""
         master = self._master(alpha, [])
-        for _ in range(self._most_rounds):
+        for _ in range(self.settings.most_rounds):
             if not master.model.solve():
                 raise NoSecureDispatch
+            self.lower = master.lp.objective
             evaluation = self._evaluate(master.dispatch.solution(), alpha)
             if evaluation.feasible:
                 return evaluation.trial.output
             self._infeasible.append(evaluation)
             master.learn(evaluation)
-        raise NotConvergedError(
-            "max_iterations was reached before method='cre_classic' found a feasible start."
-        )
+        raise OutOfRounds("max_iterations was reached before method='cre_classic' found a feasible start.")
 
     def _gradient(self, evaluation: Evaluation, alpha: float) -> Floats:
         weights = tail_weights(evaluation.costs, evaluation.distribution, alpha)[1:]
@@ -136,7 +165,7 @@ class Classic:
         lp, output = master.lp, master.dispatch.output
         regions = RegionLp(master, self._evaluator.screen, evaluation)
         with regions.confined():
-            if not regions.solve() or self._gap(least, lp.objective) <= _SAME_COST:
+            if not regions.solve() or self.gap(least, lp.objective) <= _SAME_COST:
                 return None
             cost, point = lp.objective, master.dispatch.solution()
             lp.keep_optimal()
@@ -177,16 +206,6 @@ class Classic:
             np.vstack([rows, -rows, *(slope for slope, _ in cuts)]),
             np.concatenate([upper - value, value - lower, [room for _, room in cuts]]),
         )
-
-    def _certify(self, best: Floats, touching: list[Evaluation], alpha: float) -> Optimum:
-        """The pieces that met at the optimum give its lower bound and its prices."""
-        master = self._master(alpha, self._infeasible + touching)
-        evaluation = self._evaluate(best, alpha)
-        lower = master.lp.objective if master.model.solve() else -np.inf
-        gap = self._gap(evaluation.risk(alpha), lower)
-        if gap > self._tol:
-            raise NotConvergedError(f"method='cre_classic' stopped at a gap of {gap:.3g}. Use method='cre'.")
-        return Optimum(evaluation, min(lower, evaluation.risk(alpha)), *master.prices())
 
 
 def _least_norm(gradients: Floats, normals: Floats) -> Floats:

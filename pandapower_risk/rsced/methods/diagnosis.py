@@ -12,6 +12,7 @@ from ...dispatch.diagnosis import Violation, largest_first, require_nominal_disp
 from ...dispatch.nominal import new_model
 from ...errors import InfeasibleError, NotConvergedError, RiskError, listing
 from ...loop.search import Settings
+from ...lp.model import TimeIsUp
 from ..evaluation import Evaluation, Evaluator
 from ..problem import Problem
 from ..statement import state_rsced
@@ -29,13 +30,17 @@ _REMEDIES = {
 
 def explain(problem: Problem, settings: Settings) -> RiskError:
     """Find the dispatch that breaks the hard limits least, and name what it still breaks."""
-    require_nominal_dispatch(problem.grid, settings.solver)
+    try:
+        require_nominal_dispatch(problem.grid, settings.solver)
+    except TimeIsUp:
+        return InfeasibleError("No dispatch meets the limits. Raise time_limit to learn which are at fault.")
     evaluator = Evaluator(elastic_problem(problem), settings.solver, use_regions=True)
     security = state_rsced(new_model(problem.grid, settings.solver), evaluator.states, 0.0)
     found = least_violations(SecuritySearch(security, evaluator, rough_settings(problem, settings)))
     if found is None:
         return InfeasibleError(
             "No dispatch survives every outage. Set overload_penalty to see which are at fault."
+            + " A longer time_limit may show them too." * bool(np.isfinite(settings.solver.deadline))
         )
     return outage_error("No dispatch survives every outage.", found)
 
@@ -103,8 +108,9 @@ def outage_error(headline: str, found: list[Violation], more_remedies: Sequence[
 
 def _violations(evaluator: Evaluator, evaluation: Evaluation) -> list[Violation]:
     problem, grid, found = evaluator.problem, evaluator.problem.grid, []
-    for outage, response in evaluation.responses.items():
-        state, label = evaluator.states[outage], problem.outages[outage].label
+    at_fault = [outage for outage, response in evaluation.responses.items() if response.cost > 0]
+    for state in evaluator.states.in_turn(at_fault):
+        response, label = evaluation.responses[state.position], problem.outages[state.position].label
         start = state.start(evaluation.trial)
         stages = {"post-outage": (state.drastic_flows(start), state.drastic_limits(start))}
         if problem.recourse != "none":

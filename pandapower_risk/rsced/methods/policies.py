@@ -13,19 +13,15 @@ from ..problem import Problem
 class Damping:
     """Plain cutting planes zigzag, so trials go only part of the way from the best plan to the master's."""
 
-    STEP = 0.3
-    BOLD_ROUNDS = 8
-    """Most studies end within this many rounds, and damping would only delay them."""
-    EVERY = 5
-    """Every so often the master's own solution is tried, since near the end it is the optimum."""
+    LEAST_STEP = 0.4
+    SHORTER, LONGER = 0.5, 1.15
+    """The step shortens after a trial that is no better than the best plan, and lengthens after one that is."""
 
     def __init__(self) -> None:
-        self._rounds = 0
+        self.step = 1.0
 
-    def step(self) -> float:
-        """Call it once a round."""
-        self._rounds += 1
-        return 1.0 if self._rounds <= self.BOLD_ROUNDS or self._rounds % self.EVERY == 0 else self.STEP
+    def observe(self, *, improved: bool) -> None:
+        self.step = min(max(self.step * (self.LONGER if improved else self.SHORTER), self.LEAST_STEP), 1.0)
 
 
 class Exploration:
@@ -36,6 +32,8 @@ class Exploration:
     PAYS = 0.5
     """The share of the gap that it must close. If it does not, it rests four times as long as before."""
     LEAST_REST = 2
+    MOST_REGIONS = 60
+    """The intersection of more regions is too small to reach far, and costs more than a round of cuts."""
 
     def __init__(self, enabled: bool) -> None:
         self.due, self._enabled, self._wait, self._rest = False, enabled, 0, self.LEAST_REST
@@ -43,7 +41,7 @@ class Exploration:
     def observe(self, counts: Counter[str]) -> None:
         self._wait -= 1
         settled = counts["region_hits"] >= self.SETTLED * counts.total() > 0
-        self.due = self._enabled and self._wait <= 0 and settled
+        self.due = self._enabled and self._wait <= 0 and settled and counts.total() <= self.MOST_REGIONS
 
     def judge(self, share_of_gap_closed: float) -> None:
         self._rest = self.LEAST_REST if share_of_gap_closed > self.PAYS else 4 * self._rest

@@ -41,6 +41,7 @@ class SecuritySearch(Search):
     ) -> None:
         super().__init__(settings, security.problem.grid.least_cost)
         self.security, self.evaluator, self.problem = security, evaluator, security.problem
+        security.bend_cuts = True
         self.ends_exactly = not self.problem.grid.units.costs.curved
         """Whether the bounds can meet to within rounding. Only then is the cost affine within a region."""
         self.incumbent: Evaluation | None = None
@@ -85,7 +86,7 @@ class SecuritySearch(Search):
         return Trial.at(self.problem, best.output + step * (proposal.output - best.output))
 
     def try_plan(self) -> float:
-        gap, step = self.gap(self.upper, self.master_bound), self._damping.step()
+        gap, step = self.gap(self.upper, self.master_bound), self._damping.step
         self._tried: Evaluation | None = None
         self._work = Counter[str]()
         # With curved costs, a later plan goes better with the prices than an equally good earlier one.
@@ -98,6 +99,7 @@ class SecuritySearch(Search):
             )
             self._work = self.evaluator.workers.counts - before
             self._keep_if_best(self._tried)
+            self._damping.observe(improved=self.incumbent is None or self.incumbent is self._tried)
         return self.gap(self.upper, self.master_bound)
 
     def evaluate(self, trial: Trial, gap: float, *, with_regions: bool = False) -> Evaluation:
@@ -112,7 +114,14 @@ class SecuritySearch(Search):
                 and self.same(last.trial, trial)
             ):
                 return last
-        evaluation = self.evaluator.evaluate(trial, alpha, accuracy, with_regions=with_regions)
+        first = self.settings.keep and self.incumbent is None
+        evaluation = self.evaluator.evaluate(
+            trial, alpha, accuracy, with_regions=with_regions, may_stop=first
+        )
+        if first:
+            # If time ran out, this is a plan to keep, but not one to learn from.
+            self._keep_if_best(evaluation)
+            self.settings.solver.seconds_left()
         self._last = evaluation, accuracy, everything
         return evaluation
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from ...arrays import Floats, Ints
 from ...dispatch.nominal import Prices, new_model, require_bounded
 from ...loop.search import Settings
+from ..deadline import with_reserve
 from ..evaluation import Evaluation, Evaluator
 from ..plan import Plan, make_plan
 from ..problem import Problem
@@ -68,6 +69,7 @@ def _evaluating(problem: Problem, method: Method, settings: Settings) -> Iterato
 
 
 def solve(problem: Problem, alpha: float, method: Method, settings: Settings) -> Solution:
+    settings = with_reserve(settings)
     if method.name != "cre_classic":
         with searching(problem, alpha, method, settings) as search:
             return solution_of(search, search.minimise(alpha))[0]
@@ -75,7 +77,7 @@ def solve(problem: Problem, alpha: float, method: Method, settings: Settings) ->
         classic = Classic(evaluator, settings)
         optimum = classic.minimise(alpha)
     counts = Counter(iterations=classic.rounds, region_lps=classic.rounds)
-    return _solution(evaluator, optimum, optimum.evaluation, alpha, counts, None)
+    return _solution(evaluator, optimum, optimum.evaluation, alpha, counts, classic.stopped)
 
 
 def solution_of(search: SecuritySearch, optimum: Optimum) -> tuple[Solution, Evaluation]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from ...errors import NotConvergedError, warn
 from ...loop.search import Search, close_gap
 from ...progress import Progress
 from ..evaluation import Evaluation
@@ -30,14 +31,32 @@ def least_expected(search: SecuritySearch, optimum: Optimum) -> Evaluation:
     with search.choosing_dispatch_alone(best.trial):
         close_gap(choice)
     search.rounds += choice.rounds
+    if choice.stopped:
+        _report_stop(choice, risk, search.settings.keep)
     return choice.best
+
+
+def _report_stop(choice: _Choice, risk: float, keep: bool) -> None:
+    """The CVaR and its prices are proved whatever happens here, so the plan is not marked as stopped."""
+    message = (
+        f"The least CVaR, {risk:.10g}, is proved. But {choice.stopped} ended the choice among the plans that reach it, "
+        "so another of them may have a lower expected cost."
+    )
+    if keep:
+        warn(message)
+    elif choice.stopped == "interrupt":
+        raise KeyboardInterrupt
+    else:
+        raise NotConvergedError(
+            f"{message} Raise {choice.stopped}. on_limit='keep' writes the best plan so far."
+        )
 
 
 class _Choice(Search):
     """Any plan within `most_risk` is optimal already, so this ends without complaint when the cuts run out."""
 
     def __init__(self, search: SecuritySearch, best: Evaluation, most_risk: float) -> None:
-        super().__init__(replace(search.settings, progress=Progress("", False)), search.least_size)
+        super().__init__(replace(search.settings, progress=Progress("", False), keep=True), search.least_size)
         self._search, self._most_risk = search, most_risk
         self.best, self.upper = best, best.expected_burden
 

@@ -25,12 +25,15 @@ def lagrangian(
 
 def drastic_cut(state: ContingencyState, start: Start, branches: Ints, weights: Floats, value: float) -> Cut:
     """The tangent of a weighted sum of flows before recourse, whose value at the trial is given."""
-    factors, by_part = state.drastic_factors(branches, start.distribution)
-    return Cut(
-        value,
-        weights @ factors,
-        Multipliers(state.position, weights @ by_part, branches, -weights, len(branches)),
-    )
+    if state.plain:
+        intact = state.network.intact_weights(branches, weights, start.distribution)
+        slope, parts = (
+            state.problem.factors.weighted(*intact)[: len(start.output)].copy(),
+            np.zeros(state.part_count),
+        )
+    else:
+        slope, parts = (weights @ part for part in state.drastic_factors(branches, start.distribution))
+    return Cut(value, slope, Multipliers(state.position, parts, branches, -weights, len(branches)))
 
 
 def optimality_cut(task: Task, solved: Solved, forced: Floats | None, fuel: float) -> Cut:

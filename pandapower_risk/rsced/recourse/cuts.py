@@ -47,6 +47,8 @@ class Cut:
     slope: Floats
     multipliers: Multipliers
     feasibility: bool = False
+    unit_prices: Floats | None = None
+    """Each unit's price in the recourse, NaN if it is lost. Given only where all others have their usual window."""
 
 
 @dataclass(frozen=True)

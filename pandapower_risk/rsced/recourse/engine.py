@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import NO_FLOATS, NO_INTS, Floats, Ints
 from ...errors import NotConvergedError
-from ...lp.model import Solver
+from ...lp.model import Solver, TimeIsUp
 from .certificates import drastic_cut, feasibility_cut, optimality_cut, range_cut, squeeze_cut
 from .columns import Moves
 from .cuts import Cut, Multipliers, Response
@@ -21,7 +21,6 @@ from .states import ContingencyState, ContingencyStates, Start, Trial
 from .stored import StoredRegions
 
 _ESCALATIONS = 4
-_OUTAGES_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -31,6 +30,8 @@ class Request:
     trial: Trial
     accuracy: float
     with_regions: bool = False
+    may_stop: bool = False
+    """At the time limit, answer for the first outages alone."""
 
 
 class Recourse:
@@ -52,14 +53,14 @@ class Recourse:
         self._hard_penalty = 100 * (max(prices) if problem.recourse == "priced" else problem.penalty or 1.0)
 
     def respond_to(self, outages: list[int], request: Request) -> list[Response]:
-        network, responses = self._problem.grid.network, []
-        for first in range(0, len(outages), _OUTAGES_AT_ONCE):
-            block = [self._states[outage] for outage in outages[first : first + _OUTAGES_AT_ONCE]]
-            # One solve for many rows is far cheaper than one for each.
-            network.prepare_transfers(np.concatenate([state.network.cancelled for state in block]))
-            for state in block:
+        responses = []
+        try:
+            for state in self._states.in_turn(outages):
                 self._solver.seconds_left()
                 responses.append(self._respond(state, request))
+        except TimeIsUp:
+            if not request.may_stop:
+                raise
         return responses
 
     def _respond(self, state: ContingencyState, request: Request) -> Response:
@@ -88,6 +89,7 @@ class Recourse:
             cut.value + charge.value,
             cut.slope + charge.slope,
             cut.multipliers.plus_drastic(charge.multipliers),
+            unit_prices=cut.unit_prices,
         )
         overload = response.overload_mw + excess[over].sum()
         return replace(response, cost=response.cost + charge.value, cuts=(cut,), overload_mw=overload)
@@ -113,6 +115,9 @@ class Recourse:
         if isinstance(solved, Cut):
             return Response(np.inf, (solved,))
         cut = optimality_cut(task, solved, forced, fuel)
+        if self._regions is not None and start.margins is None and state.network.split is None:
+            prices = np.where(state.alive, solved.price[: len(state.alive)], np.nan)
+            cut = Cut(cut.value, cut.slope, cut.multipliers, unit_prices=prices)
         move = solved.move if forced is None else solved.move + forced
         moved = np.flatnonzero(np.abs(move) > 1e-3 * problem.grid.tolerance_mw)
         region = None

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from ...arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, RowCache
+from ...arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, RowCache, sum_by
+from ...grid.flow_map import LANES
+from .scans import find_far_reaching, keep_worst
 from .states import ContingencyState, ContingencyStates, Start, Trial
 
 _BLOCK_ENTRIES = 150_000
@@ -24,7 +27,9 @@ class Screen:
     the lost branch carries more than was allowed for. Those few rows and columns are computed whole.
     """
 
-    def __init__(self, states: ContingencyStates) -> None:
+    def __init__(self, states: ContingencyStates, check_time: Callable[[], object] = lambda: None) -> None:
+        self._check_time, self.pass_seconds = check_time, 0.0
+        """How long a pass over all outages took."""
         problem = self._problem = states.problem
         network = self._network = problem.grid.network
         self._states = states
@@ -37,24 +42,22 @@ class Screen:
             dtype=bool,
         )
         simple[list(problem.own_limits)] = False
-        self._simple, self._compound = np.flatnonzero(simple), np.flatnonzero(~simple).tolist()
+        self._simple, self.compound = np.flatnonzero(simple), np.flatnonzero(~simple).tolist()
         self._lost = np.array([problem.outages[at].branches[0] for at in self._simple], dtype=np.int64)
         self._limit = np.minimum(problem.drastic_limit, problem.emergency_limit)
-        self._allowed = self._detour = NO_FLOATS
+        self._allowed, self._detour = NO_FLOATS, np.ones(len(self._lost))
         self._stored: Pairs | None = None
         self._rows = RowCache(len(self._lost), network.branch_count)
 
     def _blocks(self, columns: Ints) -> Iterator[tuple[Ints, Floats]]:
         """Transfer flows of some simple outages, a column each, with the lost branch's own set to zero."""
-        size = max(_BLOCK_ENTRIES // max(self._network.branch_count, 1), 16)
-        for first in range(0, len(columns), size):
-            block = columns[first : first + size]
-            lost, across = self._lost[block], np.arange(len(block))
-            transfers = self._network.angle_to_flow @ self._network.transfer_angles(lost)
-            self._detour[block] = 1 - transfers[lost, across]
+        network, lost = self._network, self._lost[columns]
+        for some, transfers in network.flow_map.transfers(network.start[lost], network.end[lost]):
+            block, across = columns[some], np.arange(some.stop - some.start)
+            self._detour[block] = 1 - transfers[lost[some], across]
             for at in block[np.abs(self._detour[block]) < 1e-13]:
                 self._states[int(self._simple[at])].network.distribution()  # raises, with the cause
-            transfers[lost, across] = 0.0
+            transfers[lost[some], across] = 0.0
             yield block, transfers
 
     def _store(self, flows: Floats) -> Pairs:
@@ -62,13 +65,18 @@ class Screen:
         self._allowed = np.minimum(grid.branches.limit * 1.001, 2 * np.abs(flows) + grid.power_scale / 4)[
             self._lost
         ]
-        self._detour = np.ones(len(self._lost))
-        found, least = [(NO_INTS, NO_INTS, NO_FLOATS)], (_REACH * self._limit)[:, None]
+        found, least, ends = [(NO_INTS, NO_INTS, NO_FLOATS)], _REACH * self._limit, []
+        positions = np.empty(LANES * len(least) + 1, dtype=np.int64)
         for block, transfers in self._blocks(np.arange(len(self._lost))):
-            reach = np.abs(transfers)
-            reach *= self._allowed[block] / np.abs(self._detour[block])
-            branch, column = np.divmod(np.flatnonzero(reach > least), len(block))
+            self._check_time()
+            count = find_far_reaching(
+                transfers, self._allowed[block] / np.abs(self._detour[block]), least, positions
+            )
+            branch, column = np.divmod(positions[:count], LANES)
             found.append((block[column], branch, transfers[branch, column] / self._detour[block[column]]))
+            ends.append(time.monotonic())
+        # Timed from the end of the first block, which may have waited for the compiler.
+        self.pass_seconds = ends[-1] - ends[0] if ends else 0.0
         columns, branches, factors = map(np.concatenate, zip(*found))
         return columns, branches, factors
 
@@ -94,7 +102,8 @@ class Screen:
         excess = peak - problem.drastic_limit[branches]
         over = np.flatnonzero(excess > tolerance)
         found = [(self._simple[columns[over]], branches[over], excess[over])]
-        for outage in self._compound:
+        for outage in self.compound:
+            self._check_time()
             state = self._states[outage]
             start = state.start(trial)
             flows = state.drastic_flows(start)
@@ -108,6 +117,15 @@ class Screen:
             )
         outages, branches, excess = map(np.concatenate, zip(*found))
         return (outages, branches, excess), insecure
+
+    def overloads_mw(self, trial: Trial) -> Floats:
+        """For each outage that is not `compound`, the MW over its limits if nothing is done. Margins do not count."""
+        problem, (columns, branches, factors) = self._problem, self._suspects(trial)
+        once = np.unique(columns * self._network.branch_count + branches, return_index=True)[1]
+        after = np.abs(trial.flows[branches] + factors * trial.flows[self._lost[columns]])[once]
+        limits = [problem.drastic_limit] + [problem.emergency_limit] * (problem.recourse != "none")
+        excess = np.maximum(after - np.array(limits)[:, branches[once]], 0.0).sum(axis=0)
+        return sum_by(self._simple[columns[once]], excess, len(problem.outages))
 
     def _must_act(self, state: ContingencyState, start: Start, trial: Trial) -> bool:
         """Whether an outage leaves a part out of balance, changes the cost, or pushes a unit out of its range."""
@@ -144,6 +162,7 @@ class Screen:
         found = [(columns[kept], branches[kept], factors[kept])]
         near = np.flatnonzero(peak > (1 - _REACH) * self._limit)
         for block in np.array_split(near, 1 + len(near) * len(lost_flow) // _BLOCK_ENTRIES):
+            self._check_time()
             factors = self._rows.get(block, self._whole_rows)
             row, column = over(block[:, None], slice(None), factors)
             found.append((column, block[row], factors[row, column]))
@@ -154,34 +173,28 @@ class Screen:
         return columns, branches, factors
 
     def _whole_columns(self, columns: Ints) -> Iterator[tuple[Ints, Floats]]:
-        for block, factors in self._blocks(columns):
-            factors /= self._detour[block]
+        for block, transfers in self._blocks(columns):
+            self._check_time()
+            factors = transfers[:, : len(block)] / self._detour[block]
             factors[self._lost[block], np.arange(len(block))] = -1.0
             yield block, factors
 
-    def _flows_after(self, columns: Ints, flows: Floats) -> Iterator[tuple[Ints, Floats]]:
-        for block, after in self._whole_columns(columns):
-            after *= flows[self._lost[block]]
-            after += flows[:, None]
-            yield block, np.abs(after, out=after)
-
-    def worst_flows(self, trial: Trial, moves: dict[int, Floats]) -> tuple[Floats, Ints]:
+    def worst_flows(self, trial: Trial, moves: Mapping[int, Floats]) -> tuple[Floats, Ints]:
         """Each branch's largest flow over the outages, and its cause: one row before recourse, one after."""
         count = self._network.branch_count
-        worst, cause, rows = np.full((2, count), -1.0), np.full((2, count), -1), np.arange(count)
+        worst, cause = np.full((2, count), -1.0), np.full((2, count), -1)
 
-        def keep(stage: int, flows: Floats, outage: Ints | int) -> None:
-            cause[stage] = np.where(flows > worst[stage], outage, cause[stage])
-            np.maximum(worst[stage], flows, out=worst[stage])
+        def keep(stage: int, flows: Floats, outage: int) -> None:
+            worse = np.flatnonzero(flows > worst[stage])
+            worst[stage, worse], cause[stage, worse] = flows[worse], outage
 
-        for block, after in self._flows_after(
-            np.flatnonzero(~np.isin(self._simple, list(moves))), trial.flows
-        ):
-            column = after.argmax(axis=1)
-            keep(0, after[rows, column], self._simple[block[column]])
+        for block, transfers in self._blocks(np.flatnonzero(~np.isin(self._simple, list(moves)))):
+            lost = self._lost[block]
+            sent = trial.flows[lost] / self._detour[block]
+            keep_worst(transfers, sent, trial.flows, self._simple[block], lost, worst[0], cause[0])
         worst[1], cause[1] = worst[0], cause[0]
-        for outage in sorted({*self._compound, *moves}):
-            state = self._states[outage]
+        for state in self._states.in_turn(sorted({*self.compound, *moves})):
+            outage = state.position
             start = state.start(trial)
             before = state.drastic_flows(start)
             after = state.flows_after(start, moves[outage]) if outage in moves else before

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -9,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from ...arrays import Bools, Floats, Ints, sum_by
+from ...grid.flow_map import LANES
 from ...grid.outages import Outage, OutageFlows
 from ..problem import MoveLimits, Problem
 from .limits import FlowLimits, StateMargins
@@ -179,7 +181,8 @@ class ContingencyState:
 
     def flows_after(self, start: Start, move: Floats) -> Floats:
         """The flows once the resources have moved."""
-        return start.flows + self.network.flows(self.problem.flow_map.flows(move), start.distribution)
+        change = self.grid.network.flow_map.flows(self.grid.resource_injection @ move)
+        return start.flows + self.network.flows(change, start.distribution)
 
     def factors(self, start: Start, branches: Ints) -> Floats:
         """What one MW of each resource adds to each part's balance, and then to some flows."""
@@ -188,7 +191,7 @@ class ContingencyState:
     def prices(self, start: Start, branches: Ints, duals: Floats) -> Floats:
         """`duals @ factors`, without the factors."""
         weights = self.network.intact_weights(branches, duals[self.part_count :], start.distribution)
-        return duals[: self.part_count] @ self.balance() + self.problem.flow_map.weighted_factors(*weights)
+        return duals[: self.part_count] @ self.balance() + self.problem.factors.weighted(*weights)
 
     @cached_property
     def _pickup(self) -> tuple[Floats, Ints]:
@@ -197,14 +200,17 @@ class ContingencyState:
         total = sum_by(part, weight, self.part_count)[part]
         return np.divide(weight, total, out=np.zeros(len(weight)), where=total > 0), part
 
+    def pickup_move(self, start: Start) -> Floats:
+        """The move of the resources by which the units make up the loss, before any recourse."""
+        share, part = self._pickup
+        return np.append(share * start.shortfall[part], np.zeros(len(self.grid.fixed)))
+
     def drastic_flows(self, start: Start) -> Floats:
         """The flows before recourse, when the units have made up the loss. A part with none carries nothing."""
         if self.plain:
             return start.flows
         share, part = self._pickup
-        flows = self.flows_after(
-            start, np.append(share * start.shortfall[part], np.zeros(len(self.grid.fixed)))
-        )
+        flows = self.flows_after(start, self.pickup_move(start))
         held = sum_by(part, share, self.part_count) > 0
         return flows * held[self.part[self.grid.network.start]]
 
@@ -225,6 +231,15 @@ class ContingencyStates(dict[int, ContingencyState]):
     def __init__(self, problem: Problem) -> None:
         super().__init__()
         self.problem = problem
+
+    def in_turn(self, outages: list[int]) -> Iterator[ContingencyState]:
+        """Some states, with their distribution factors found for many at once."""
+        for first in range(0, len(outages), LANES):
+            block = [self[outage] for outage in outages[first : first + LANES]]
+            self.problem.grid.network.prepare_transfers(
+                np.concatenate([state.network.cancelled for state in block])
+            )
+            yield from block
 
     def __missing__(self, position: int) -> ContingencyState:
         self[position] = ContingencyState(self.problem, position)

@@ -43,7 +43,7 @@ class StoredRegions:
         if memory and own_is_nearer and (arrival := self._walk.from_footing(memory.footing, task, offers)):
             memory.footing, memory.from_own = arrival.footing, arrival.steps
             return arrival
-        common = self._intact_footing(task, trial).after_outage(task, self._walk.factors)
+        common = self._intact_footing(task, trial).after_outage(task)
         arrival = self._walk.from_footing(common, task, offers) or self._walk.from_footing(
             Footing.none(), task, offers
         )

@@ -13,7 +13,6 @@ import numpy as np
 
 from ...arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, clip, largest
 from ..problem import Problem
-from .factors import Factors
 from .offers import Offers
 from .program import Basis, Rows, Solved, Task, tangent
 from .simplex import LOST, Point, ascend, invert, place
@@ -41,7 +40,7 @@ class Footing:
     def none(cls) -> Footing:
         return cls(NO_INTS, NO_INTS, NO_INTS, NO_FLOATS)
 
-    def after_outage(self, task: Task, factors: Factors) -> Footing:
+    def after_outage(self, task: Task) -> Footing:
         """This basis of the intact grid as a start. Losing a branch changes its matrix by rank one."""
         state, grid = task.state, task.state.grid
         network, islands = state.network, grid.network.island_count
@@ -50,12 +49,14 @@ class Footing:
                 self.members < -islands, self.members - (state.part_count - islands), self.members
             )
             return replace(self, members=members, inverse=None)
-        if self.inverse is None or len(network.lost) > 1 or (self.branches == network.lost[:, None]).any():
+        if self.inverse is None or len(network.lost) > 1 or network.touches(self.branches):
             return replace(self, inverse=None)
         if not len(network.lost):
             return replace(self, inverse=self.inverse.copy())
         left = self.inverse[:, islands:] @ task.start.distribution[0, self.branches]
-        lost = factors.of_lost(network)[0, np.maximum(self.members, 0)] * (self.members >= 0)
+        lost = state.problem.factors.intact(network.lost[0], np.maximum(self.members, 0)) * (
+            self.members >= 0
+        )
         determinant = 1 + lost @ left
         if abs(determinant) < _LEAST_DETERMINANT:
             return replace(self, inverse=None)
@@ -76,7 +77,6 @@ class Walk:
     def __init__(self, problem: Problem, movable: Ints) -> None:
         grid = problem.grid
         self._problem, self._movable, self._units = problem, movable, len(grid.units)
-        self.factors = Factors(problem)
         self._resources = self._units + len(grid.fixed)
         self._rounding = 1e-13 * grid.price_scale * grid.power_scale
 
@@ -125,7 +125,11 @@ class Walk:
     ) -> tuple[Floats, Floats, Floats, int] | None:
         """Move the footing to the optimum of its own rows and columns: the move, rows' values, duals and steps."""
         grid, columns = self._problem.grid, np.concatenate([self._movable, footing.drops])
-        matrix = self.factors.matrix(task, footing.branches, columns)
+        matrix, parts = np.empty((len(rows.rhs), len(columns))), task.state.part_count
+        matrix[:parts] = task.state.balance().take(columns, axis=1)
+        self._problem.factors.fill(
+            matrix[parts:], task.state.network, rows.branches, columns, task.start.distribution
+        )
         (count, moves), variables = matrix.shape, len(rows.rhs) + len(columns)
         work, marks = np.zeros((7, variables)), np.zeros((3, variables), dtype=np.int64)
         point, members = Point(marks[2], work[5], work[6]), footing.members

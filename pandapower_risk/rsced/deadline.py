@@ -1,0 +1,36 @@
+"""A time limit that covers the results too: the search ends early enough for its plan to be written."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+from ..loop.search import Settings
+from ..lp.model import Solver
+
+# Each branch's worst loading takes another pass over all outages, like the screen's first.
+_PASSES = 1.3
+# Replaying and tabulating one recourse takes about as long as this many outages of such a pass.
+_PASSES_FOR_A_RECOURSE = 12
+
+
+@dataclass
+class Reserve:
+    seconds: float = 0.0
+
+    def allow_for(self, pass_seconds: float, share_with_recourse: float) -> None:
+        """Any plan so far may be the one that is written, so the reserve never shrinks."""
+        self.seconds = max(
+            self.seconds, pass_seconds * (_PASSES + _PASSES_FOR_A_RECOURSE * share_with_recourse)
+        )
+
+
+@dataclass(frozen=True)
+class ReservingSolver(Solver):
+    reserve: Reserve = field(default_factory=Reserve)
+
+    def seconds_left(self) -> float:
+        return Solver(self.backend, self.deadline - self.reserve.seconds).seconds_left()
+
+
+def with_reserve(settings: Settings) -> Settings:
+    return replace(settings, solver=ReservingSolver(settings.solver.backend, settings.solver.deadline))
