@@ -18,10 +18,13 @@ class Damping:
     """The step shortens after a trial that is no better than the best plan, and lengthens after one that is."""
 
     def __init__(self) -> None:
-        self.step = 1.0
+        self._step = 1.0
+
+    def step(self) -> float:
+        return self._step
 
     def observe(self, *, improved: bool) -> None:
-        self.step = min(max(self.step * (self.LONGER if improved else self.SHORTER), self.LEAST_STEP), 1.0)
+        self._step = min(max(self._step * (self.LONGER if improved else self.SHORTER), self.LEAST_STEP), 1.0)
 
 
 class Exploration:
@@ -32,16 +35,20 @@ class Exploration:
     PAYS = 0.5
     """The share of the gap that it must close. If it does not, it rests four times as long as before."""
     LEAST_REST = 2
+    FEW_REGIONS, FIRST_ROUNDS = 3, 3
+    """So few regions are wide, and cheap to try on a search that its first rounds have not ended."""
     MOST_REGIONS = 60
     """The intersection of more regions is too small to reach far, and costs more than a round of cuts."""
 
     def __init__(self, enabled: bool) -> None:
         self.due, self._enabled, self._wait, self._rest = False, enabled, 0, self.LEAST_REST
+        self._rounds = 0
 
     def observe(self, counts: Counter[str]) -> None:
-        self._wait -= 1
-        settled = counts["region_hits"] >= self.SETTLED * counts.total() > 0
-        self.due = self._enabled and self._wait <= 0 and settled and counts.total() <= self.MOST_REGIONS
+        self._wait, self._rounds, regions = self._wait - 1, self._rounds + 1, counts.total()
+        settled = counts["region_hits"] >= self.SETTLED * regions
+        few = regions <= self.FEW_REGIONS and self._rounds >= self.FIRST_ROUNDS
+        self.due = self._enabled and self._wait <= 0 and 0 < regions <= self.MOST_REGIONS and (settled or few)
 
     def judge(self, share_of_gap_closed: float) -> None:
         self._rest = self.LEAST_REST if share_of_gap_closed > self.PAYS else 4 * self._rest

@@ -86,7 +86,7 @@ class SecuritySearch(Search):
         return Trial.at(self.problem, best.output + step * (proposal.output - best.output))
 
     def try_plan(self) -> float:
-        gap, step = self.gap(self.upper, self.master_bound), self._damping.step
+        gap, step = self.gap(self.upper, self.master_bound), self._damping.step()
         self._tried: Evaluation | None = None
         self._work = Counter[str]()
         # With curved costs, a later plan goes better with the prices than an equally good earlier one.
