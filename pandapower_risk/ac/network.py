@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -112,6 +112,8 @@ class AcNetwork:
 
     def configure(self, point: OperatingPoint, outage: Outage | None) -> Configuration:
         outage = outage or Outage("nothing")
+        if point.off:
+            outage = replace(outage, units=(*outage.units, *point.off))
         grid, sources, count = self.grid, self.sources, self.grid.network.node_count
         remaining = np.ones(len(grid.branches))
         remaining[list(outage.branches)] -= outage.shares

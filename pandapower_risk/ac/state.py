@@ -25,6 +25,8 @@ class OperatingPoint:
     """Of each fixed element, as a positive amount. A shed load keeps its power factor."""
     turns: Mapping[int, float] = field(default_factory=dict)
     """By branch: the degrees by which a phase shifter has moved from the net's angle."""
+    off: tuple[int, ...] = ()
+    """The units that are switched off, and so hold no voltage."""
 
     @classmethod
     def of(cls, grid: Grid, output: Floats, move: Floats | None = None) -> OperatingPoint:

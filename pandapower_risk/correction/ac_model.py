@@ -36,12 +36,12 @@ class AcModel:
     shifters: Shifters
     outages: tuple[Outage, ...]
 
-    def point(self, output: Floats, dropped: Floats | None = None) -> OperatingPoint:
+    def point(self, output: Floats, off: tuple[int, ...], dropped: Floats | None = None) -> OperatingPoint:
         """Whatever the correction has appended to the arrays is left out."""
         plain, shifters = self.network.grid, self.shifters
         count, point = len(plain.units), OperatingPoint.of(plain, output[: len(plain.units)])
         degrees = output[count : count + len(shifters)] / shifters.mw_per_degree
-        point = replace(point, turns=dict(zip(shifters.branch.tolist(), degrees.tolist())))
+        point = replace(point, turns=dict(zip(shifters.branch.tolist(), degrees.tolist())), off=off)
         return point if dropped is None else replace(point, dropped=dropped[: len(plain.fixed)])
 
     def rows(self, factors: Factors) -> Rows:

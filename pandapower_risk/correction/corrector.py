@@ -10,7 +10,7 @@ import numpy as np
 from ..ac.power_flow import power_flow
 from ..ac.sensitivities import Sensitivities
 from ..ac.state import AcState
-from ..arrays import Floats, sum_by
+from ..arrays import Bools, Floats, sum_by
 from ..dispatch.nominal import Prices
 from ..errors import InputError
 from ..wind.problem import Policy
@@ -47,13 +47,15 @@ class Replay:
 
 
 class Corrector:
-    """`name` starts each message, for a period that is one of several."""
+    """`name` starts each message, for a period that is one of several. `optional` units may be off."""
 
-    def __init__(self, model: AcModel, period: Period, name: str = "") -> None:
+    def __init__(self, model: AcModel, period: Period, name: str = "", optional: Bools | None = None) -> None:
         self.model, self.name, self.base = model, name, period
         self._lineariser = Lineariser(model, margins=period.wind is not None)
         security = period.security
-        self._outages = OutageLimits(model, security) if security is not None and security.outages else None
+        self._outages = (
+            OutageLimits(model, security, optional) if security is not None and security.outages else None
+        )
         self._linear, self._back_off = Linearisation(period.grid), BACK_OFF.nominal
         self._converged: tuple[Floats, AcState] | None = None
         self.relaxed = False
@@ -62,6 +64,14 @@ class Corrector:
     def sweep_size(self) -> int:
         """A measure of the work of checking every outage."""
         return len(self.model.outages) * self.model.grid.network.node_count
+
+    @property
+    def relieved_share(self) -> float:
+        """The largest share of its limit by which the last plan passes a relaxed loading."""
+        linear = self.last.linearisation
+        return float(
+            (linear.relief(self.last.outcome.output)[linear.loading_rows] / linear.aims).max(initial=0.0)
+        )
 
     def period(self) -> Period:
         """The model to solve next."""
@@ -84,7 +94,7 @@ class Corrector:
 
     def replay(self, outcome: Outcome) -> Replay:
         """The nominal state of a plan of the last model."""
-        point, network = self.model.point(outcome.output), self.model.network
+        point, network = self.model.point(outcome.output, outcome.off), self.model.network
         state = cold = power_flow(network, point)
         if state is None and self._converged is not None:
             state = power_flow(network, point, near=self._converged[1])
@@ -96,7 +106,10 @@ class Corrector:
             )
         surplus = np.full(len(island), np.nan) if state is None else state.surplus_mw
         mismatch = sum_by(island, surplus, network.grid.network.island_count)
-        self.last = Replay(self.name, *self._posed, outcome, state, mismatch, warm_only=cold is None)
+        period, linear = self._posed
+        self.last = Replay(
+            self.name, outcome.committed or period, linear, outcome, state, mismatch, warm_only=cold is None
+        )
         return self.last
 
     def correct(self, in_time: Callable[[], object]) -> Misfit:
@@ -161,7 +174,11 @@ class Corrector:
         before, near = self._converged
         for share in _RETREATS:
             between = before + share * (output - before)
-            if (state := power_flow(self.model.network, self.model.point(between), near=near)) is not None:
+            if (
+                state := power_flow(
+                    self.model.network, self.model.point(between, last.outcome.off), near=near
+                )
+            ) is not None:
                 self._linearise(between, state)
                 return
         self._linearise(before, near)

@@ -23,6 +23,8 @@ MOST_ROUNDS = 40
 _POLISHING_ROUNDS, _POLISH_BELOW, _LARGEST_POLISHED_SWEEP = 5, 1e-5, 2e5
 # After this many plans in a row with no power flow, there is taken to be none.
 _MOST_FAILURES = 5
+# An overload that is this many times the misfit is no artefact of the model.
+_CLEAR_EXCESS = 10.0
 
 
 @dataclass(frozen=True)
@@ -39,10 +41,16 @@ class _Unsettled(NotConvergedError):
     """The rounds have run out, or a solver has stopped early."""
 
 
-def settle(correctors: Sequence[Corrector], solve: Solve[Result], settings: Settings) -> Corrected[Result]:
+def settle(
+    correctors: Sequence[Corrector],
+    solve: Solve[Result],
+    settings: Settings,
+    reconsider: Callable[[], bool] = bool,
+) -> Corrected[Result]:
+    """Whenever the two agree, `reconsider` may ask for another round, as a study does that has taken a shortcut."""
     loop = _Loop(correctors, solve, settings)
     try:
-        return loop.run()
+        return loop.run(reconsider)
     except (TimeIsUp, OutOfRounds, KeyboardInterrupt, _Unsettled) as error:
         latest = loop.latest
         if latest is None or (isinstance(error, KeyboardInterrupt) and not settings.keep):
@@ -69,12 +77,12 @@ class _Loop(Generic[Result]):
         self.history: list[tuple[float, float, float]] = []
         """The bounds of the latest plan's own search."""
 
-    def run(self) -> Corrected[Result]:
+    def run(self, reconsider: Callable[[], bool]) -> Corrected[Result]:
         for rounds in range(1, MOST_ROUNDS + 1):
             latest = self.latest = self._next_plan(rounds)
             if latest.stopped:
                 raise _Unsettled
-            if not self._agrees(latest):
+            if not self._agrees(latest) or reconsider():
                 continue
             for corrector in self._correctors:
                 diagnosis.require_nominal_limits(corrector)
@@ -118,7 +126,11 @@ class _Loop(Generic[Result]):
         in_time = self._settings.solver.seconds_left
         misfit = Misfit.worst([corrector.correct(in_time) for corrector in self._correctors])
         polishes = self._polishing > 0 and not self._relaxed and latest.rounds < MOST_ROUNDS
-        aim = POLISHED if polishes else SETTLED
+        # A plan that is far over a relaxed limit is on its way to a diagnosis, which needs no precision.
+        hopeless = (
+            max(corrector.relieved_share for corrector in self._correctors) / SETTLED.nominal / _CLEAR_EXCESS
+        )
+        aim = POLISHED if polishes else SETTLED.times(min(max(hopeless, 1.0), _CLEAR_EXCESS))
         if not misfit.beyond(aim):
             misfit = Misfit.worst([corrector.verify(in_time) for corrector in self._correctors])
         self._polishing -= polishes and not misfit.beyond(SETTLED)

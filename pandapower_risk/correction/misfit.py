@@ -16,6 +16,9 @@ class Tolerance:
     after_outage: float
     """In shares of a branch's limit."""
 
+    def times(self, factor: float) -> Tolerance:
+        return Tolerance(self.balance * factor, self.nominal * factor, self.after_outage * factor)
+
 
 SETTLED = Tolerance(1e-4, 1e-3, 5e-3)
 """What every plan meets that is called settled."""

@@ -15,7 +15,7 @@ from ..grid.model import CORRECTION, Grid, SideConstraints
 from .ac_model import AcModel, Rows
 from .losses import Losses, curvature_weights, with_curvature, with_losses
 
-# From this share of its limit on, an end of a branch gets a row with the true slopes of its loading.
+# From this share of its limit on, the more loaded end of a branch gets a row with the true slopes of its loading.
 _NEAR = 0.9
 # Its bounds on the DC flow then only keep the plan near where those slopes hold.
 _LOOSE = 1.25
@@ -23,6 +23,8 @@ _LOOSE = 1.25
 _NEAR_MARGINAL = 0.1
 # A step that takes back this share of the last one shows too little curvature; one that repeats it, too much.
 _SWING = 0.35
+# More curvature than this many times that of the losses only costs the LP its precision.
+_STIFFEST = 1e3
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ class Lineariser:
                 if abs(again) > _SWING:
                     self.stiffness = max(self.stiffness * float(np.clip(1 - again, 0.5, 3.0)), 1.0)
             self._last_step = step
-        self._last = losses
+        self._last, self.stiffness = losses, min(self.stiffness, _STIFFEST)
 
     def with_limits(
         self, lossy: Linearisation, losses: Losses, state: AcState, slopes: Sensitivities, back_off: float
@@ -114,7 +116,7 @@ class Lineariser:
         model, grid = self._model, lossy.grid
         used, count = np.abs(model.used(state)), self._watched.shape[1]
         aims = grid.branches.limit[:count] * (1 - back_off)
-        self._watched |= used > _NEAR * aims
+        self._watched |= (used > _NEAR * aims) & (used.argmax(axis=0) == [[0], [1]])
         ends, branches = np.nonzero(self._watched)
         rows, scale = (
             model.rows(slopes.of_loadings(ends, branches)),

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..ac.state import AcState
-from ..arrays import NO_INTS, Floats, Ints
+from ..arrays import NO_INTS, Bools, Floats, Ints
 from ..grid.auxiliary import padded
 from ..rsced.problem import Problem
 from .ac_model import AcModel
@@ -43,14 +43,14 @@ _NONE = OwnLimits(NO_INTS, *np.zeros((3, 2, 0)))
 class OutageLimits:
     """All outages share limits that allow for the nominal reactive flows. Those that differ get their own."""
 
-    def __init__(self, model: AcModel, problem: Problem) -> None:
+    def __init__(self, model: AcModel, problem: Problem, optional: Bools | None) -> None:
         self._model, self._problem, self._count = model, problem, model.network.ends.shape[1]
         self._true = self._common = np.array([problem.drastic_limit, problem.emergency_limit])[
             :, : self._count
         ]
         self._own: dict[int, OwnLimits] = {}
         self._checks = np.zeros(len(problem.outages), dtype=np.int64)
-        self._stranded = stranded_nodes(problem)
+        self._stranded = stranded_nodes(problem, optional)
         self.back_off = BACK_OFF.after_outage
 
     def begin(self, solved: Period, outcome: Outcome, nominal: AcState, flows: Floats) -> None:

@@ -66,6 +66,9 @@ class Outcome:
     actions: Mapping[int, Response] = field(default_factory=dict)
     binding: Binding = field(default_factory=dict)
     shares: Floats | None = None
+    off: tuple[int, ...] = ()
+    committed: Period | None = None
+    """In a schedule: the units that are off, and the model with no range or pickup for them."""
 
     @classmethod
     def of(cls, security: Solution | None, wind: WindSolution | None) -> Outcome:

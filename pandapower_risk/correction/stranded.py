@@ -12,9 +12,13 @@ from ..grid.outages import Outage, parts_after
 from ..rsced.problem import Problem
 
 
-def stranded_nodes(problem: Problem) -> dict[int, Bools]:
-    """The nodes of such parts, for each outage that splits the grid or takes the last unit of an island."""
-    stranded = (_stranded(problem.grid, outage) for outage in problem.outages)
+def stranded_nodes(problem: Problem, optional: Bools | None = None) -> dict[int, Bools]:
+    """The nodes of such parts, for each outage that splits the grid or takes the last unit of an island.
+
+    A part that is cut off cannot count on its `optional` units, which may be off.
+    """
+    firm = np.ones(len(problem.grid.units), dtype=bool) if optional is None else ~optional
+    stranded = (_stranded(problem.grid, outage, firm) for outage in problem.outages)
     return {at: nodes for at, nodes in enumerate(stranded) if nodes is not None}
 
 
@@ -32,7 +36,7 @@ def without_stranded_losses(problem: Problem, stranded: dict[int, Bools]) -> Pro
     return replace(problem, outages=tuple(outages))
 
 
-def _stranded(grid: Grid, outage: Outage) -> Bools | None:
+def _stranded(grid: Grid, outage: Outage, firm: Bools) -> Bools | None:
     split = parts_after(grid, outage)
     if split is None and not outage.units:
         return None
@@ -41,6 +45,8 @@ def _stranded(grid: Grid, outage: Outage) -> Bools | None:
     draws = grid.fixed.injection < 0
     draws[list(outage.fixed)] = False
     consumers = alive[(grid.units.lower[alive] < 0) | (grid.units.et[alive] == "dcline")]
-    supplied = np.isin(part, part[grid.unit_injection[:, alive].nonzero()[0]])
+    main = 2 * np.bincount(part)[part] > np.bincount(grid.network.island)[grid.network.island]
+    nodes, units = grid.unit_injection[:, alive].nonzero()
+    supplied = np.isin(part, part[nodes[firm[alive[units]] | main[nodes]]])
     loaded = np.isin(part, part[np.append(grid.fixed.node[draws], grid.units.node[consumers])])
     return None if split is None and supplied.all() else ~(supplied & loaded)

@@ -9,10 +9,9 @@ import numpy as np
 from ..ac.power_flow import estimate, power_flow
 from ..ac.state import AcState
 from ..arrays import Floats, Ints
-from ..grid.auxiliary import padded
 from ..joint.handover import Handovers
 from ..joint.policy_margins import PolicyMargins
-from ..rsced.recourse.states import ContingencyState, Start, Trial
+from ..rsced.recourse.states import ContingencyState, Trial
 from .ac_model import AcModel
 from .period import Outcome, Period
 
@@ -65,7 +64,7 @@ class Survey:
         state, action = ContingencyState(problem, position), self.outcome.actions.get(position)
         start = state.start(self._trial)
         flows = [state.drastic_flows(start)] * 2
-        states = [self._solve(position, pickup_move(state, start), exactly)] * 2
+        states = [self._solve(position, state.pickup_move(start), exactly)] * 2
         if action is not None and len(action.moved) and problem.recourse != "none":
             move = action.dense_move(problem.grid)
             flows[1], states[1] = state.flows_after(start, move), self._solve(position, move, exactly)
@@ -90,7 +89,7 @@ class Survey:
 
     def _solve(self, position: int, move: Floats, exactly: bool) -> AcState | None:
         count, network = len(self.outcome.output), self._model.network
-        point = self._model.point(self.outcome.output + move[:count], move[count:])
+        point = self._model.point(self.outcome.output + move[:count], self.outcome.off, move[count:])
         outage, near = self._model.outages[position], self._nominal
         state = None if exactly else estimate(network, point, outage, near, self._accuracy_mw)
         return state or power_flow(network, point, outage, near)
@@ -110,9 +109,3 @@ class Survey:
         self.reactive |= {
             (position, branch): excess[branch] for branch in np.flatnonzero(excess > 0).tolist()
         }
-
-
-def pickup_move(state: ContingencyState, start: Start) -> Floats:
-    """The move of the resources by which the units make up a loss, before any recourse."""
-    share, part = state._pickup
-    return padded(share * start.shortfall[part], state.grid.resource_injection.shape[1])

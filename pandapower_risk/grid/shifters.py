@@ -9,8 +9,10 @@ between the buses, and so takes over any limit on that.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from ..arrays import Floats, Ints, clip, or_default
@@ -27,6 +29,7 @@ from .taps import tap_degrees
 # largest marginal cost for each MW, it is large enough for an LP solver to see, and too small to change a plan.
 _LEAST_FEE, _MOST_FEE = 1e-8, 1e-6
 _SAME_DEGREE = 1e-6
+_SPLIT: WeakKeyDictionary[Network, dict[tuple[int, ...], Network]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,16 @@ def read_shifters(net: Net, grid: Grid) -> Shifters:
     )
 
 
+def turns_to(grid: Grid, angles: pd.Series) -> dict[int, float]:
+    """By branch: the degrees from the grid's own angles to these, which are by trafo and may be NaN."""
+    now = -np.degrees(grid.branches.shift_flow / grid.network.susceptance)
+    return {
+        branch: angle - now[branch]
+        for element, angle in zip(angles.dropna().index.tolist(), angles.dropna())
+        for branch in grid.branches.positions.get(("trafo", element), ())
+    }
+
+
 def warn_of_forced_turns(shifters: Shifters) -> None:
     outside = np.abs(clip(shifters.degree, shifters.least_degree, shifters.most_degree) - shifters.degree)
     if (forced := outside > _SAME_DEGREE).any():
@@ -83,16 +96,8 @@ def with_shifters(grid: Grid, shifters: Shifters) -> Grid:
     count, old = len(shifters), grid.network
     if not count:
         return grid
+    network, susceptance = _split(old, tuple(shifters.branch.tolist())), old.susceptance[shifters.branch]
     first, second = old.node_count + np.arange(2 * count).reshape(2, -1)
-    susceptance, end = old.susceptance[shifters.branch], old.end.copy()
-    end[shifters.branch] = first
-    network = Network(
-        np.concatenate([old.start, first, second]),
-        np.concatenate([end, second, old.end[shifters.branch]]),
-        np.concatenate([old.susceptance, susceptance, -susceptance]),
-        np.append(old.island, np.tile(old.island[old.start[shifters.branch]], 2)),
-        old.reference,
-    )
     inner = sp.csr_matrix((2 * count, grid.resource_injection.shape[1]))
     split = replace(
         grid,
@@ -115,6 +120,23 @@ def with_shifters(grid: Grid, shifters: Shifters) -> Grid:
         down_premium=fee,
     )
     return with_units(split, units, sp.csr_matrix(entries, shape=(network.node_count, count)))
+
+
+def _split(old: Network, at: tuple[int, ...]) -> Network:
+    """Grids that share a network, as the steps of a schedule do, go on sharing it."""
+    known, branches = _SPLIT.setdefault(old, {}), list(at)
+    if at not in known:
+        first, second = old.node_count + np.arange(2 * len(at)).reshape(2, -1)
+        susceptance, end = old.susceptance[branches], old.end.copy()
+        end[branches] = first
+        known[at] = Network(
+            np.concatenate([old.start, first, second]),
+            np.concatenate([end, second, old.end[branches]]),
+            np.concatenate([old.susceptance, susceptance, -susceptance]),
+            np.append(old.island, np.tile(old.island[old.start[branches]], 2)),
+            old.reference,
+        )
+    return known[at]
 
 
 def _with_inner_branches(branches: Branches, shifters: Shifters) -> Branches:

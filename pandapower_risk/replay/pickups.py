@@ -11,7 +11,6 @@ import pandas as pd
 from ..arrays import Floats, sum_by
 from ..correction.period import Period
 from ..correction.stranded import stranded_nodes, without_stranded_losses
-from ..correction.survey import pickup_move
 from ..grid.auxiliary import with_demand
 from ..grid.extract import Conversion
 from ..grid.model import BRANCH_TABLES, CORRECTION, Grid
@@ -40,7 +39,7 @@ def with_pickups(net: Net, conversion: Conversion) -> Net:
     for position, index in enumerate(listed.index):
         state = ContingencyState(problem, position)
         if not state.plain:
-            move = pickup_move(state, state.start(trial))[: len(units)]
+            move = state.pickup_move(state.start(trial))[: len(units)]
             rows += [(index, *units.key(at), units.sign[at] * move[at]) for at in np.flatnonzero(move)]
     if rows:
         net = copy.copy(net)

@@ -10,16 +10,21 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from ..ac.network import AcNetwork
+from ..ac.power_flow import power_flow
+from ..ac.state import OperatingPoint
 from ..arrays import Floats
 from ..checks.faults import suggestion
 from ..cvar import tail_weights
 from ..dispatch.nominal import Prices
 from ..errors import InputError
-from ..grid.extract import convert_again
+from ..grid.extract import Conversion, convert_again
 from ..grid.model import BRANCH_TABLES, Elements
 from ..grid.ppc import Net
+from ..grid.shifters import turns_to
 from ..grid.tables import flags, numbers, write
 from ..io.varying import VARYING
+from ..results.ac import set_power_flow
 from ..results.fingerprint import fingerprint
 from ..results.nominal import nominal_tables
 from ..results.state import Tables, clear_results
@@ -203,7 +208,7 @@ def _nominal_tables(net: Net, rows: Tables) -> Tables:
         output += _of_elements(mean, "error", grid.units)
         injection = grid.fixed.injection + grid.fixed.sign * _of_elements(mean, "error", grid.fixed)
         grid = grid.with_fixed(replace(grid.fixed, injection=injection))
-    tables = nominal_tables(net, conversion, grid, output, Prices.unknown(grid), np.zeros(len(grid.branches)))
+    tables = _power_flow_tables(net, replace(conversion, grid=grid), output, rows)
     prices = rows["res_schedule_bus"].set_index("bus")
     tables["res_bus"][prices.columns] = prices
     branches = rows["res_schedule_branch"].sort_values("worst_loading_percent", na_position="first")
@@ -212,6 +217,27 @@ def _nominal_tables(net: Net, rows: Tables) -> Tables:
         table["mu"] = own.mu.sum(min_count=1).reindex(table.index, fill_value=0.0)
         table["worst_loading_percent"] = own.worst_loading_percent.last()
         table["worst_contingency"] = own.worst_contingency.last().reindex(table.index, fill_value=-1)
+    return tables
+
+
+def _power_flow_tables(net: Net, conversion: Conversion, output: Floats, rows: Tables) -> Tables:
+    """With the shifters at their decided angles, and after `ac=True` of an AC power flow."""
+    grid, branches = conversion.grid, rows["res_schedule_branch"]
+    angles = branches[branches.et == "trafo"].set_index("element").filter(["shift_degree", "tap_pos"])
+    turns = turns_to(grid, angles.shift_degree) if "shift_degree" in angles else {}
+    shift_flow = grid.branches.shift_flow.copy()
+    shift_flow[list(turns)] -= grid.network.susceptance[list(turns)] * np.radians(list(turns.values()))
+    turned = replace(grid, branches=replace(grid.branches, shift_flow=shift_flow))
+    tables = nominal_tables(
+        net, conversion, turned, output, Prices.unknown(grid), np.zeros(len(grid.branches))
+    )
+    tables["res_trafo"] = tables["res_trafo"].join(angles)
+    if "ac_mismatch_mw" in rows["res_schedule_risk"]:
+        state = power_flow(
+            AcNetwork(net, conversion, {}), replace(OperatingPoint.of(grid, output), turns=turns)
+        )
+        if state is not None:
+            set_power_flow(tables, net, conversion, state)
     return tables
 
 
@@ -231,6 +257,8 @@ def _outage_tables(net: Net, position: int, rows: Tables) -> Tables:
         risk_weight=np.nan,
     )
     acting = rows["res_schedule_contingency"].set_index("contingency")
+    if "ac_overload_mva" in acting:
+        table["ac_overload_mva"] = np.nan
     if len(acting):
         table.loc[acting.index, acting.columns] = acting
     costs, alpha = table.cost.fillna(0.0).to_numpy(dtype=float), float(net.res_risk.alpha.iloc[0])

@@ -15,6 +15,7 @@ from ..grid.extract import Conversion
 from ..grid.model import Elements, Grid
 from ..grid.outages import Outage
 from ..grid.ppc import Net
+from ..grid.shifters import turns_to
 from ..grid.tables import numbers
 from ..hookspecs import Contingency
 from ..results.security import resource_signs
@@ -60,14 +61,7 @@ def nominal_point(net: Net, conversion: Conversion) -> OperatingPoint:
 
 def solved_turns(net: Net, grid: Grid) -> dict[int, float]:
     """By branch: the degrees from the angle that the net has now to the one that the study decided."""
-    if "shift_degree" not in net.res_trafo:
-        return {}
-    now = -np.degrees(grid.branches.shift_flow / grid.network.susceptance)
-    return {
-        branch: decided - now[branch]
-        for element, decided in net.res_trafo.shift_degree.dropna().items()
-        for branch in grid.branches.positions.get(("trafo", element), ())
-    }
+    return turns_to(grid, net.res_trafo.shift_degree) if "shift_degree" in net.res_trafo else {}
 
 
 def wanted_contingencies(net: Net, asked: Any) -> list[int]:

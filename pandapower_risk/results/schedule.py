@@ -11,9 +11,13 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints
+from ..correction.corrector import Replay
+from ..correction.loop import Corrected
 from ..loop.search import relative_gap
 from ..schedule.horizon import Window
 from ..schedule.methods.solve import DaySolution
+from .corrections import Corrections
+from .schedule_physics import StepPhysics, add_step_ac
 from .schedule_step import Columns, StepResults
 from .settlement import surplus_columns
 from .state import Tables
@@ -31,6 +35,7 @@ class StepSource:
     """`listed` has a row for each requested outage, and these are the rows of those that are modelled."""
     set_points: Floats
     """Of the uncertain elements."""
+    physics: StepPhysics
 
 
 class ScheduleTables:
@@ -39,6 +44,7 @@ class ScheduleTables:
         self._parts: dict[str, list[Columns]] = defaultdict(list)
         self._listed: pd.DataFrame | None = None
         self._make_whole: list[Floats] = []
+        self.corrections = Corrections()
 
     def add(self, name: str, position: int | Ints, columns: Columns) -> None:
         count = (
@@ -50,13 +56,21 @@ class ScheduleTables:
             {key: np.broadcast_to(values, count) for key, values in ({"step": position} | columns).items()}
         )
 
-    def add_window(self, window: Window, solution: DaySolution, sources: Sequence[StepSource]) -> None:
+    def add_window(
+        self,
+        window: Window,
+        solution: DaySolution,
+        sources: Sequence[StepSource],
+        corrected: Corrected[DaySolution] | None,
+    ) -> None:
         plan, count = solution.plan, window.kept - window.start
+        if corrected is not None:
+            self.corrections.add(corrected, count)
         self._day, switching = plan.day, plan.day.switching_costs(plan.on)
         loss = np.zeros(len(plan.day.fleet))
         for at, source in enumerate(sources[:count]):
             step = StepResults(plan, at, source.rows, switching[0][at], switching[1][at])
-            loss += self._add_step(window.start + at, step, source)
+            loss += self._add_step(window.start + at, step, source, corrected and corrected.replays[at])
         self._make_whole.append(np.maximum(loss, 0.0))
         bounds = {"objective": plan.cost, "lower_bound": solution.lower_bound}
         gap = relative_gap(plan.cost, solution.lower_bound, plan.day.least_cost)
@@ -65,7 +79,9 @@ class ScheduleTables:
             "res_schedule_window", window.start, extent | bounds | {"gap": gap, "iterations": solution.rounds}
         )
 
-    def _add_step(self, position: int, step: StepResults, source: StepSource) -> Floats:
+    def _add_step(
+        self, position: int, step: StepResults, source: StepSource, replay: Replay | None
+    ) -> Floats:
         """Returns what each unit loses in it."""
         payments, loss = step.settlement(self._settlement)
         tables = {
@@ -73,12 +89,17 @@ class ScheduleTables:
             "res_schedule_bus": {"bus": self._buses} | step.bus_prices(source.bus_nodes),
             "res_schedule_branch": step.branches(),
             "res_schedule_risk": step.risk(),
-            "res_schedule_contingency": step.contingencies(source.listed),
+            "res_schedule_contingency": step.contingencies(
+                source.listed, replay.survey.diverged if replay and replay.survey else ()
+            ),
             "res_schedule_recourse": step.recourse(),
             "res_schedule_binding": step.binding(),
             "res_constraint": step.constraints(),
             "res_schedule_settlement": payments,
         }
+        source.physics.add_shifters(tables, step.grid, step.output)
+        if replay is not None:
+            add_step_ac(tables, replay, step.nodal_prices, source.bus_nodes, source.rows)
         if step.wind is not None:
             tables["res_schedule_policy"] = step.policy()
             tables["res_schedule_uncertainty"] = step.uncertainty(source.set_points, self._settlement)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints, sum_by
+from ..correction.fees import plan_without_fees
 from ..cvar import cvar, value_at_risk
 from ..joint.search import policy_of
 from ..rsced.methods.solve import Solution
@@ -34,6 +36,9 @@ class StepResults:
         self._step, self._problem, self._grid, self.wind = step, step.problem, step.grid, step.wind
         self._trial, self._prices = evaluation.trial, plan.prices.steps[at]
         self._actions = make_plan(step.problem, evaluation, plan.day.alpha)
+        if step.grid.units.auxiliary.any():
+            self._actions = plan_without_fees(step.problem, self._actions)
+        self.grid, self.output, self.nodal_prices = step.grid, self._trial.output, self._prices.nodal
 
     def _of_fleet(self, values: Floats) -> Floats:
         members = self._step.members
@@ -59,6 +64,7 @@ class StepResults:
     def bus_prices(self, nodes: Ints) -> Columns:
         energy, congestion, security = (or_nan(part, nodes) for part in self._prices.nodal.parts(self._grid))
         parts = {"lam_energy": energy, "lam_congestion": congestion, "lam_security": security}
+        parts["lam_loss"] = 0.0 * np.abs(energy)
         return {"lam_p": energy + congestion + security} | parts
 
     def branches(self) -> Columns:
@@ -84,7 +90,7 @@ class StepResults:
 
     def risk(self) -> Columns:
         costs, chances, alpha = self._actions.costs, self._problem.distribution, self._day.alpha
-        fixed = self._grid.fixed
+        injection = self._grid.fixed.injection[~self._grid.fixed.auxiliary]
         return {
             "nominal_cost": costs[0],
             "expected_cost": chances @ costs,
@@ -94,8 +100,8 @@ class StepResults:
             **_shedding(self._problem, self._actions),
             "startup_cost": self._start_costs.sum(),
             "shutdown_cost": self._stop_costs.sum(),
-            "fixed_demand_mw": -np.minimum(fixed.injection, 0.0).sum(),
-            "fixed_supply_mw": np.maximum(fixed.injection, 0.0).sum(),
+            "fixed_demand_mw": -np.minimum(injection, 0.0).sum(),
+            "fixed_supply_mw": np.maximum(injection, 0.0).sum(),
             "reserve_mw": self._day.reserve[self._at],
             "lam_spinning": self._plan.prices.reserve[self._at],
         }
@@ -104,9 +110,9 @@ class StepResults:
         table = _contingency_table(self._problem, listed, self._rows, self._actions, self._day.alpha)
         return {"contingency": np.arange(len(table))} | _columns(table)
 
-    def contingencies(self, listed: pd.DataFrame) -> Columns:
-        """Those that need action, or change the cost."""
-        acting = self._rows[sorted(self._actions.actions)]
+    def contingencies(self, listed: pd.DataFrame, others: Iterable[int]) -> Columns:
+        """Those that need action or change the cost, and some others."""
+        acting = self._rows[sorted({*self._actions.actions, *others})]
         return {name: values[acting] for name, values in self._all_contingencies(listed).items()}
 
     def outage_list(self, listed: pd.DataFrame) -> Columns:
@@ -176,7 +182,7 @@ class StepResults:
             for_shares = reserve_payments(self.wind, policy_of(self._trial), paid)
             for_errors[self.wind.sources] = -self._charged(settlement)
         reserve_price = self._plan.prices.reserve[self._at]
-        demand = np.maximum(-fixed.injection, 0.0)
+        demand = np.maximum(-fixed.injection, 0.0) * ~fixed.auxiliary
         # Demand pays for the spinning reserve, by its size.
         for_spinning = -reserve_price * self._day.reserve[self._at] * demand / (demand.sum() or 1.0)
         payments = hours * np.hstack(
@@ -196,10 +202,10 @@ class StepResults:
         row = np.array(
             [fleet.positions.get(fixed.key(at), [-1])[0] for at in range(len(fixed))], dtype=np.int64
         )
-        own = row < 0
+        own = (row < 0) & ~fixed.auxiliary
         row[own] = len(fleet) + np.arange(own.sum())
         row = np.append(np.arange(len(fleet)), row)
-        amounts = {name: sum_by(row, values, 0) + 0.0 for name, values in amounts.items()}
+        amounts = {name: sum_by(row[row >= 0], values[row >= 0], 0) + 0.0 for name, values in amounts.items()}
         names = {
             "et": np.append(fleet.et, fixed.et[own]),
             "element": np.append(fleet.element, fixed.element[own]),

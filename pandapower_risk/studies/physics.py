@@ -17,7 +17,7 @@ from ..grid.extract import Conversion
 from ..grid.ppc import Net
 from ..grid.shifters import Shifters, read_shifters, warn_of_forced_turns, with_shifters
 from ..loop.search import Settings
-from ..results.ac import add_ac, warn_of_correction, with_ac_loadings
+from ..results.ac import add_ac, with_ac_loadings
 from ..results.shifters import add_shifters
 from ..results.state import Tables
 from ..rsced.methods.solve import Solution
@@ -44,23 +44,22 @@ class Stage:
         shifting = period.on(with_shifters(period.grid, shifters), ramp_minutes) if len(shifters) else period
         return cls(net, replace(conversion, grid=period.grid), shifters, shifting)
 
-    def corrector(self, name: str = "") -> Corrector:
+    def ac_model(self) -> AcModel:
         network = AcNetwork(self.net, self.conversion, {})
         if len(self.shifters) and not network.case.options["calculate_voltage_angles"]:
             raise InputError(
                 "With calculate_voltage_angles=False in user_pf_options, runpp ignores phase shifters."
             )
-        if (
-            network.case.options["distributed_slack"]
-            and (self.period.grid.units.et == "ext_grid").any()
-            and not name
-        ):
+        if network.case.options["distributed_slack"] and (self.period.grid.units.et == "ext_grid").any():
             warn(
                 "With distributed_slack in user_pf_options, runpp starts each ext_grid from 0 MW and not from its "
                 "plan, so it will not show the plan's flows. Make it a gen with slack=True."
             )
         outages = self.period.security.outages if self.period.security else ()
-        return Corrector(AcModel(network, self.period.grid, self.shifters, outages), self.period, name)
+        return AcModel(network, self.period.grid, self.shifters, outages)
+
+    def corrector(self) -> Corrector:
+        return Corrector(self.ac_model(), self.period)
 
     def solve(
         self, solve: Callable[[Period], Solutions], settings: Settings, ac: bool, alpha: float = 0.0
@@ -119,7 +118,6 @@ class Solved:
         stage, outcome = self.stage, self.outcome
         add_shifters(tables, stage.net, self.period.grid, stage.shifters, outcome.output)
         if self.corrected is not None:
-            warn_of_correction(self.corrected)
             add_ac(tables, stage.net, stage.conversion, self.corrected, outcome.prices)
 
 

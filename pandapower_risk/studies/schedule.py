@@ -41,6 +41,7 @@ def runriskschedule(
     gamma: float = 0.9,
     policy: str = "nodal",
     settlement: str = "uniform",
+    ac: bool = False,
     n_jobs: int = 1,
     solver: str = "glop",
     mip_solver: str = "highs",
@@ -88,6 +89,8 @@ def runriskschedule(
         Must be True, since the profiles hold the forecast.
     weights, beta, gamma, policy, settlement
         With `samples`, as in `runrisklmp`.
+    ac : bool
+        As in `runrsced`, for each step. A unit that is off holds no voltage.
     n_jobs : int
         The threads that branch and bound may use; -1 is one for each core.
     solver : str
@@ -128,6 +131,7 @@ def runriskschedule(
         settlement,
         mip_solver,
         tol,
+        ac,
     )
     solving = SolveOptions(solver, schedule.tol_for(False), time_limit, max_iterations, on_limit, progress)
     outages = OutageOptions(

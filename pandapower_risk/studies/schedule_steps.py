@@ -11,19 +11,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..correction.period import Period
 from ..errors import InfeasibleError, InputError, RiskWarning, warn
 from ..grid.extract import Conversion
 from ..grid.model import Elements
 from ..grid.ppc import Net
+from ..grid.shifters import warn_of_forced_turns
 from ..hookspecs import Contingency
 from ..io.profiles import Profiles
 from ..io.step_samples import samples_by_step
 from ..results.schedule import StepSource
+from ..results.schedule_physics import StepPhysics
 from ..schedule.problem import Step
 from ..wind.problem import WindProblem
 from .options import OutageOptions, WindOptions
 from .outage_list import OutageList, model_outages
 from .outage_problem import outage_problem
+from .physics import Stage
 from .run import Run
 from .uncertainty import check_samples, set_points, source_positions, warn_of_doubts, wind_problem
 
@@ -57,9 +61,10 @@ class Steps:
         requested: list[Contingency],
         outages: OutageOptions,
         wind: WindOptions,
+        ac: bool,
     ) -> None:
         self._profiles, self._fleet, self._requested = profiles, fleet, requested
-        self._outages, self._wind = outages, wind
+        self._outages, self._wind, self._ac = outages, wind, ac
         self._run = copy.copy(run)
         self._net = self._run.net = net_to_vary(run.net, profiles)
         self._samples = None
@@ -77,11 +82,15 @@ class Steps:
             if wind is not None:
                 conversion = replace(conversion, grid=wind.grid)
             grid, listed = conversion.grid, self._outage_list(conversion)
-            problem = outage_problem(grid, listed, self._outages)
+            period = Period(grid, outage_problem(grid, listed, self._outages), wind)
+            stage = Stage.of(net, conversion, period, self._outages.ramp_minutes)
+            warn_of_forced_turns(stage.shifters)
+            physics = StepPhysics(net, grid, stage.shifters, stage.ac_model() if self._ac else None)
         members = np.array([self._fleet.positions[key][0] for key in grid.units.positions], dtype=np.int64)
         base = set_points(net, [grid.fixed.key(at) for at in wind.sources]) if wind else np.zeros(0)
-        source = StepSource(conversion.bus_nodes(net.bus.index), listed.table, listed.rows, base)
-        return Step(label, problem, wind, members), source
+        source = StepSource(conversion.bus_nodes(net.bus.index), listed.table, listed.rows, base, physics)
+        assert stage.period.security is not None
+        return Step(label, stage.period.security, stage.period.wind, members), source
 
     def _wind_problem(self, conversion: Conversion, position: int) -> WindProblem | None:
         if self._samples is None:

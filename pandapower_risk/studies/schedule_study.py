@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from ..schedule.problem import Day, State, Step, Stores
 from .options import OutageOptions, WindOptions
 from .outage_list import check_contingencies
 from .run import Run
+from .schedule_ac import corrected_day
 from .schedule_fleet import FleetTables, check_fleet, ignored_columns
 from .schedule_steps import Steps, net_of_all_steps
 
@@ -48,12 +50,14 @@ class ScheduleOptions:
     settlement: str
     mip_solver: str
     tol: float | None
+    ac: bool
 
     def tol_for(self, decisions: bool) -> float:
         return self.tol if self.tol is not None else _MIP_TOL if decisions else _LP_TOL
 
     def check(self, faults: Faults) -> None:
         faults.level("alpha", self.alpha)
+        faults.flag("ac", self.ac)
         faults.choice("method", self.method, [name for name in METHODS if name != "cre_classic"])
         faults.choice("settlement", self.settlement, ("uniform", "locational"))
         faults.choice("mip_solver", self.mip_solver, registry.catalogue("risk_mip_backends"))
@@ -101,7 +105,7 @@ class ScheduleStudy:
         _warn_of_fixed_storage(run, profiles)
         self._windows = windows(len(profiles.steps), options.window, options.overlap)
         self._require_size()
-        self._steps = Steps(run, profiles, self._fleet, requested, outages, wind)
+        self._steps = Steps(run, profiles, self._fleet, requested, outages, wind, options.ac)
 
     def _require_size(self) -> None:
         steps, units = self._windows[0].stop, len(self._fleet)
@@ -137,10 +141,13 @@ class ScheduleStudy:
             steps, sources = zip(*made.values())
             ending = stores_until(stores, first_level, is_free, window.stop / len(profiles.steps))
             day = self._day(window, steps, ending, state)
-            solution = self._solve_window(day, window, self._engines(done))
+            search, engines, corrected = partial(self._solve_window, window), self._engines(done), None
+            if self._options.ac:
+                corrected = corrected_day(day, sources, engines, search)
+            solution = search(day, engines) if corrected is None else corrected.result
             if solution.stopped == "interrupt" and window.kept < len(profiles.steps):
                 raise KeyboardInterrupt
-            results.add_window(window, solution, sources)
+            results.add_window(window, solution, sources, corrected)
             state, stopped = (
                 solution.plan.state_after(window.kept - window.start - 1),
                 stopped or solution.stopped,
@@ -159,7 +166,7 @@ class ScheduleStudy:
         )
         return day if window.start else replace(day, initial=self._tables.initial_state(day.floor[0]))
 
-    def _solve_window(self, day: Day, window: Window, engines: Engines) -> DaySolution:
+    def _solve_window(self, window: Window, day: Day, engines: Engines) -> DaySolution:
         try:
             return solve_day(day, engines)
         except NoSchedule:
@@ -194,6 +201,8 @@ class ScheduleStudy:
             }
             results.add("res_schedule_profile", step, names | {"value": profile.values.ravel()})
         tables = results.finish()
+        if options.ac:
+            results.corrections.complete(tables, self._run.net, profiles.step_hours)
         recorded = {"study": self._run.name, "method": options.method, **self._outages.recorded}
         if self._wind.samples is not None:
             recorded |= self._wind.recorded | {"settlement": options.settlement}

@@ -6,7 +6,7 @@ import contextlib
 from dataclasses import dataclass
 
 from ...dispatch.nominal import require_bounded
-from ...loop.search import close_gap
+from ...loop.search import Settings, close_gap
 from ..plan import DayPlan, Decisions
 from ..problem import Day
 from .commitment import CommitmentSearch
@@ -32,14 +32,19 @@ def solve_day(day: Day, engines: Engines) -> DaySolution:
     """Raises `NoSchedule` where there is none."""
     if not has_decisions(day):
         with contextlib.suppress(NeedsDirections):
-            lp = engines.dispatch_search(day, Decisions(day.on_bounds[0]), engines.settings)
-            close_gap(lp)
-            assert lp.incumbent is not None
-            return _finish(lp, lp, lp.incumbent if lp.stopped else lp.priced(lp.incumbent))
+            return dispatch_day(day, Decisions(day.on_bounds[0]), engines, engines.settings)
     search = CommitmentSearch(day, engines)
     close_gap(search)
     assert search.incumbent is not None and search.dispatched is not None
     return _finish(search, search.dispatched, search.incumbent)
+
+
+def dispatch_day(day: Day, decisions: Decisions, engines: Engines, settings: Settings) -> DaySolution:
+    """For a given commitment."""
+    lp = engines.dispatch_search(day, decisions, settings)
+    close_gap(lp)
+    assert lp.incumbent is not None
+    return _finish(lp, lp, lp.incumbent if lp.stopped else lp.priced(lp.incumbent))
 
 
 def _finish(
