@@ -201,9 +201,9 @@ class Corrector:
         last, old, grid = self.last, self.last.linearisation, self.last.period.grid
         used, outcome = np.abs(self.model.used(state)), last.outcome
         count, least_price = used.shape[1], 1e-9 * grid.price_scale
-        limit = grid.branches.limit[:count]
+        limit, worse_end = grid.branches.limit[:count], used.argmax(axis=0)
         used[old.ends, old.branches] -= old.relief(outcome.output)[old.loading_rows]
-        error = np.maximum(used.max(axis=0) - limit * (1 - self._back_off), 0.0)
+        error = np.maximum(used[worse_end, np.arange(count)] - limit * (1 - self._back_off), 0.0)
         binding = np.abs(outcome.prices.side[old.loading_rows]) > least_price
         np.maximum.at(error, old.branches, binding * (old.aims - used[old.ends, old.branches]))
 
