@@ -13,17 +13,12 @@ from ..errors import InputError
 from ..loop.search import Settings
 from .admission import Admission
 from .bound import lagrangian_bound
-from .centre.estimate import Estimate, estimates
+from .centre.estimate import Estimate
+from .centre.readings import estimates
+from .centre.size import MOST_ORDER, MOST_TERMS, fits, order_fits, term_count
 from .margins import Margins
 from .problem import WindProblem
 from .statement import state_wind
-
-MOST_TERMS = 40_000_000
-"""Samples times limits and cost pieces. Each takes about 120 bytes."""
-MOST_ORDER = 7_000
-"""Of the matrix that each Newton step factorises: a few seconds a step."""
-MOST_ENTRIES = 50_000_000
-"""In the units' blocks and a curved cost's dense rows, where those are larger than that matrix."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +28,8 @@ class Candidate:
     """The bound that its duals prove."""
     converged: bool
     """Before that, its prices are too rough to report."""
+    last: bool = False
+    """Its descent is given up for one on more units or branches."""
 
 
 class Centring:
@@ -45,6 +42,11 @@ class Centring:
     """Branches with less of their limit to spare are taken in: at the forecast, and at an estimate."""
     UNITS_AT_ONCE, BRANCHES_AT_ONCE = 15, 25
     """Each addition starts the descent afresh. The working set may also grow by half, where that is more."""
+    UNITS_A_SPARE_BRANCH, CHEAP_ORDER = 4, 400
+    """Nearly tied shares wander, and break further branches late in a descent. So the next in line come in too,
+    while they are few beside the units and their Newton matrix is this small."""
+    MOST_OF_THE_UNITS = 0.5
+    """A working set that grows past this part takes in the rest, which costs less than one more start."""
     NEAR_MISS = 1.5
     """Along with a unit that gains come those that would if responses were worth this many times more."""
     PRICE_NOISE = 1e-6
@@ -72,24 +74,11 @@ class Centring:
     def _outsiders(self) -> Ints:
         return np.setdiff1d(np.flatnonzero(self._problem.responsive), self._working)
 
-    def _terms(self, working: int, branches: int) -> int:
-        problem = self._problem
-        kinks = np.count_nonzero(problem.grid.units.costs.jumps[problem.flexible]) * problem.curved_objective
-        return int(len(problem.errors) * (2 * (working + branches) + kinks + 1))
-
-    def _order_fits(self, working: int, branches: int) -> bool:
-        """Whether Newton's equations are small enough, over the units or over the couplings."""
-        problem, width = self._problem, 1 + len(self._problem.signal_mw)
-        variables = int(problem.flexible.sum()) + working * (width - 1)
-        dense = len(problem.errors) * problem.curved_objective
-        couplings, entries = (branches + len(problem.supply)) * width + dense, variables * (width + dense)
-        return variables <= MOST_ORDER or (couplings <= MOST_ORDER and entries <= MOST_ENTRIES)
-
     def patience(self, working: int) -> int:
         """How many rounds of plain cuts to try before an estimate is worth its cost."""
-        signals, terms = len(self._problem.signal_mw), self._terms(working, 0)
+        signals, terms = len(self._problem.signal_mw), term_count(self._problem, working, 0)
         if self._problem.curved_objective:
-            if terms > MOST_TERMS or not self._order_fits(working, len(self._branches)):
+            if terms > MOST_TERMS or not order_fits(self._problem, working, len(self._branches)):
                 raise InputError(
                     f"With quadratic or piecewise costs, runriskprocure is limited to {MOST_TERMS:,} samples times "
                     f"unit limits and cost pieces, and with many samples or farms to {MOST_ORDER:,} shares. This study "
@@ -116,11 +105,7 @@ class Centring:
                 np.append(self._working, units),
                 np.union1d(self._branches, branches),
             )
-            size = len(self._working), len(self._branches)
-            # A curved cost has no other method, so its branches may take as much again as its units.
-            if self._terms(*size) > (1 + problem.curved_objective) * MOST_TERMS or not self._order_fits(
-                *size
-            ):
+            if not fits(problem, len(self._working), len(self._branches)):
                 return
             for found, converged in estimates(
                 problem, self._working, self._branches, self._forecast, settings.tol, settings.solver
@@ -131,9 +116,15 @@ class Centring:
                     lower, units = self._proof(found)
                     yield Candidate(found, lower, True)
                 else:
-                    yield Candidate(found, self._bound(found, NO_INTS, self._admission), False)
+                    lower = self._bound(found, NO_INTS, self._admission)
+                    yield Candidate(found, lower, False, last=bool(len(units) or len(branches)))
                 if found.infeasible or len(units) or len(branches):
                     break
+            if (
+                len(units)
+                and len(self._working) + len(units) > self.MOST_OF_THE_UNITS * problem.responsive.sum()
+            ):
+                units = self._outsiders
 
     def master(self, found: Estimate) -> Margins:
         """A new master with the estimate's cuts."""
@@ -167,8 +158,11 @@ class Centring:
         excess[self._branches] = -np.inf
         if not (excess > 0).any() and not len(promising(outsiders, price, value, 1, noise)):
             return NO_INTS, NO_INTS
-        most, relative = max(self.UNITS_AT_ONCE, len(self._working) // 2), excess / problem.grid.branches.size
-        return (
-            promising(outsiders, price, self.NEAR_MISS * value, most, noise),
-            largest(np.nan_to_num(relative, nan=-1.0), self.BRANCHES_AT_ONCE, -self.LATER_HEADROOM),
+        most = max(self.UNITS_AT_ONCE, len(self._working) // 2)
+        units = promising(outsiders, price, self.NEAR_MISS * value, most, noise)
+        relative = np.nan_to_num(excess / problem.grid.branches.size, nan=-np.inf, neginf=-np.inf)
+        cheap = min(
+            len(self._working) // self.UNITS_A_SPARE_BRANCH, self.CHEAP_ORDER // (1 + len(problem.signal_mw))
         )
+        spare = largest(relative, max(cheap - len(self._branches), 0), -np.inf)
+        return units, np.union1d(largest(relative, self.BRANCHES_AT_ONCE, -self.LATER_HEADROOM), spare)

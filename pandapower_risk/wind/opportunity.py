@@ -15,7 +15,16 @@ from .centre.terms import Cvars, Linear, Quantities, Samples, Term
 from .duals import Duals
 from .problem import Policy, WindProblem
 
-_ACCURACY, _UNITS_AT_ONCE, _MOST_SAMPLES = 1e-8, 8, 5000
+_ACCURACY = 1e-8
+"""In a unit's range times the largest price: well under a cent."""
+_UNITS_AT_ONCE = 8
+"""They share a descent's overhead, and also its step lengths, which the slowest sets."""
+_MOST_SAMPLES = 5000
+"""A best response is sought on this many. It is then fitted to the limits on all of them."""
+_PRICE_NOISE = 1e-7
+"""In typical prices. A smaller payment or mispricing is rounding."""
+_MOST_GROWTH = 2.0
+"""A response that fits more than twice is a trace, whose direction means nothing."""
 
 
 def lost_opportunity(
@@ -41,7 +50,7 @@ def lost_opportunity(
         + upper * units.upper
         - lower * units.lower
     )
-    noise = 1e-7 * grid.price_scale * problem.signal_mw
+    noise = _PRICE_NOISE * grid.price_scale * problem.signal_mw
     mispriced = problem.responsive.copy()
     if own_limits_priced:
         mispriced &= (np.abs(paid - duals.paid(True)) > noise).any(axis=1)
@@ -101,6 +110,8 @@ def _best_with_reserve(
     ).min(axis=0)
     output = lower + position * span
     profit: Floats = (
-        price * output - costs.each(output) + np.minimum(fit, 2.0) * span * (value * x[:, 1:]).sum(axis=1)
+        price * output
+        - costs.each(output)
+        + np.minimum(fit, _MOST_GROWTH) * span * (value * x[:, 1:]).sum(axis=1)
     )
     return profit

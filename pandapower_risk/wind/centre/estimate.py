@@ -6,31 +6,20 @@ this estimate name, for each limit, the one tail that matters, and those cuts ar
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...arrays import Floats, Ints
 from ...dispatch.nominal import Prices
-from ...lp.model import Solver
 from ..duals import Duals
-from ..problem import CostCut, Policy, WindProblem
+from ..problem import CostCut, Policy
 from .cost import Cost
 from .model import Model
-from .newton import descend
 from .terms import PENALTY, Cvars, nearest_tail
 
-_FIRST_READING, _BETWEEN_READINGS = 1e-3, 5
-"""The relative error at which prices first tell which units are missing, and its fall until the next look."""
-_SHARP, _SLOW_STEPS = 1e-10, 4
-"""Digits beyond `tol` sharpen the prices. They are taken down to this error, or until a fall takes more steps."""
-_DIVERGED = 1e3
-"""An error that has risen by this factor after convergence is ruled by rounding."""
-_PART_OF_TOL = 0.25
-"""The descent's share of the gap. The rest is for the repair of its policy, and for near ties."""
-_LEAST_OBJECTIVE = 1e-2
-"""In the model's units. Errors are relative to this where the objective is near zero."""
+_PENALISED = 0.999
+"""A price only nears the penalty from the interior. From this part on, its limit counts as broken."""
 _LEAST_PRICE, _LEAST_SHARE = 1e-10, 1e-6
 """Smaller ones are the traces that an interior point leaves everywhere."""
 
@@ -50,33 +39,8 @@ class Estimate:
     """It pays the penalty on a limit, so that these units can hardly meet them all."""
 
 
-def estimates(
-    problem: WindProblem, working: Ints, branches: Ints, start: Floats, tol: float, solver: Solver
-) -> Iterator[tuple[Estimate, bool]]:
-    """Ever finer estimates, each with whether it has converged far enough to prove `tol`. None is taken on trust."""
-    model = Model(problem, working, branches, start)
-    size = max(abs(problem.grid.units.costs.total(start)) / model.money / model.power, _LEAST_OBJECTIVE)
-    steps = descend(model.x, model.terms, len(working), model.supply, model.costs.curved, solver)
-    due, due_since, best, least, offered = _FIRST_READING, 0, None, np.inf, np.inf
-    for count, (absolute, prices) in enumerate(steps):
-        error, slow = absolute / size, count - due_since > _SLOW_STEPS
-        if error < due or (error < min(least, _PART_OF_TOL * tol)):
-            best, least = _read(model, prices), error
-        converged = least < _PART_OF_TOL * tol and (slow or least < _SHARP)
-        if best and (error < due or (converged and least < offered / 2)):
-            offered = least if converged else offered
-            yield best, converged
-        if error < due:
-            due, due_since = error / _BETWEEN_READINGS, count
-        if least < _PART_OF_TOL * tol and error > _DIVERGED * least:
-            break
-    if best is None or error < least:
-        yield _read(model, prices), True
-    elif least < offered:
-        yield best, True
-
-
-def _read(model: Model, balance: Floats) -> Estimate:
+def read(model: Model, balance: Floats) -> Estimate:
+    """The model's present point, with the prices of its balance."""
     problem, objective, count = model.problem, model.objective, len(model.start)
     price, means = np.zeros(model.bounded.shape), np.zeros((*model.bounded.shape, len(problem.sources)))
     risky = np.zeros(price.shape, dtype=bool)
@@ -98,7 +62,7 @@ def _read(model: Model, balance: Floats) -> Estimate:
         cost_cut = _cost_cut(model, objective)
         exposure = cost_cut.exposure
     duals = _duals(model, model.money * balance, model.money * price, means, exposure)
-    penalised = bool((price[risky] > 0.999 * PENALTY).any())
+    penalised = bool((price[risky] > _PENALISED * PENALTY).any())
     policy, tidy = _policy(model, 0.0), _policy(model, _LEAST_SHARE)
     return Estimate(policy, tidy, limits, tails, cost_cut, duals, cost_tail, penalised)
 

@@ -7,12 +7,12 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ..problem import WindProblem
 from .cost import Cost
-from .terms import Cvars, PlainLimits, Quantities, Samples, Term
+from .terms import PENALTY, Cvars, PlainLimits, Quantities, Samples, Term
 
 _LEAST_POWER = 0.01
 """In typical powers of the grid: the unit of power where the errors are tiny, or none."""
-_MOST_ENTRIES = 2_000_000
-"""Quantities times samples in one term. The time limit is checked between terms."""
+_MOST_ENTRIES, _MOST_PRODUCTS = 2_000_000, 5e9
+"""In one term, and in its samples' moments: each a fraction of a second. The time limit is checked between terms."""
 
 
 class Model:
@@ -21,7 +21,14 @@ class Model:
     `x` has a row for each of `units`: the working set, then the other flexible ones, which have no response.
     """
 
-    def __init__(self, problem: WindProblem, working: Ints, branches: Ints, start: Floats) -> None:
+    def __init__(
+        self,
+        problem: WindProblem,
+        working: Ints,
+        branches: Ints,
+        start: Floats,
+        branch_penalty: float = PENALTY,
+    ) -> None:
         grid, self.problem, self.start = problem.grid, problem, start
         units = self.units = np.append(working, np.setdiff1d(np.flatnonzero(problem.flexible), working))
         costs = grid.units.costs.of_units(units)
@@ -38,7 +45,7 @@ class Model:
         self.priced: list[tuple[Ints, Cvars | PlainLimits]] = []
         """The terms whose prices are duals of the problem, each with its positions in `limits`."""
         self.terms: list[Term] = [self.objective]
-        self._add_limits(len(working), branches)
+        self._add_limits(len(working), branches, branch_penalty)
 
     def _objective(self) -> Cost | Cvars:
         problem, x = self.problem, self.x
@@ -48,7 +55,21 @@ class Model:
             return Cvars(x, self._samples, Quantities(self.costs.linear[None], np.array([problem.alpha])))
         return Cost.at_forecast(x, self.costs)
 
-    def _add_limits(self, responding: int, branches: Ints) -> None:
+    def _rows_at_once(self) -> int:
+        return max(
+            int(min(_MOST_ENTRIES, _MOST_PRODUCTS / self.x.shape[1] ** 2) / len(self.problem.errors)), 1
+        )
+
+    def penalties(self) -> float:
+        """What the broken limits add to the objective."""
+        return sum(
+            float(np.vdot(part.price + part.rest, part.excess))
+            for term in self.terms
+            for part in term.parts
+            if not part.clips
+        )
+
+    def _add_limits(self, responding: int, branches: Ints, branch_penalty: float) -> None:
         """`limits` names the limit of each row, and is -1 for a side constraint."""
         problem, units, x = self.problem, self.units, self.x
         weights, *both_ways = problem.limit_rows(units, branches, self.start)
@@ -60,12 +81,14 @@ class Model:
         headroom = np.where(self.bounded, both_ways, reach) / self.power
         is_unit, is_branch = rows < len(units), (rows >= len(units)) & (rows < len(own))
         levels = np.where(is_branch | (rows < responding), problem.levels[self.limits], 0.0)
-        for kind in (is_unit, is_branch):
-            risky, size = rows[kind & (levels > 0)], max(_MOST_ENTRIES // len(problem.errors), 1)
+        for kind, penalty in ((is_unit, PENALTY), (is_branch, branch_penalty)):
+            risky, size = rows[kind & (levels > 0)], self._rows_at_once()
             for some in (risky[first : first + size] for first in range(0, len(risky), size)):
+                if problem.check_time:
+                    problem.check_time()
                 direct = problem.direct[self.limits[some]] / self.power
                 of = Quantities(
-                    weights[some], levels[some], direct @ problem.errors.T if direct.any() else None
+                    weights[some], levels[some], direct @ problem.errors.T if direct.any() else None, penalty
                 )
                 self.priced.append((some, Cvars(x, self._samples, of, headroom[:, some])))
         if len(plain := rows[~is_unit & (levels == 0)]):

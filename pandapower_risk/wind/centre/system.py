@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import islice
 from typing import Protocol
 
@@ -20,6 +21,10 @@ from .dense import Cholesky, gram
 
 _MOST_PASSES = 10
 """Of iterative refinement, which undoes the ridge, the damping and most of the rounding. One or two are the rule."""
+_TOO_ROUGH, _FINE_ENOUGH = 100, 1e-8
+"""A residual this many times the one wanted begins to weaken the bound, unless it is this small."""
+_AFFORDABLE = 5000
+"""The order up to which a few steps may factorise the whole Hessian, at about a second each."""
 _BALANCE_RIDGE = 1e-14
 """An island with no unit in the working set has a balance row of zeros."""
 
@@ -57,7 +62,10 @@ class System(ABC):
         return left[free] - curvature.dense @ dx[free] @ curvature.dense, missing - self._supply @ dx
 
     def solve(self, right: Floats, missing: Floats, accuracy: float) -> Step:
-        """Refines until the residuals are within `accuracy`, or no longer fall."""
+        return self._refined(right, missing, accuracy)[0]
+
+    def _refined(self, right: Floats, missing: Floats, accuracy: float) -> tuple[Step, float]:
+        """Refines until the residuals are within `accuracy`, or no longer fall. Returns the largest too."""
         least, best = np.inf, None
         for step in islice(self._passes(right, missing), _MOST_PASSES):
             self._solver.seconds_left()
@@ -69,7 +77,7 @@ class System(ABC):
                 break
         if best is None:
             raise FloatingPointError
-        return best
+        return best, least
 
 
 class OverUnits(System):
@@ -130,6 +138,18 @@ class OverCouplings(System):
         moved[:, 0] += rows[:wide, count:] @ on_narrow
         across[: wide * width] = moved.reshape(wide * width, -1)
         across[wide * width :] = rows[wide:, :count] @ on_wide[:, 0] + rows[wide:, count:] @ on_narrow
+
+    @cached_property
+    def _over_units(self) -> OverUnits:
+        return OverUnits(self._curvature, self._supply, self._solver)
+
+    def solve(self, right: Floats, missing: Floats, accuracy: float) -> Step:
+        """The last steps can be too ill-conditioned for the complement. They are then solved over the units."""
+        step, error = self._refined(right, missing, accuracy)
+        if error > max(_TOO_ROUGH * accuracy, _FINE_ENOUGH) and self._curvature.free.sum() <= _AFFORDABLE:
+            other, other_error = self._over_units._refined(right, missing, accuracy)
+            return other if other_error < error else step
+        return step
 
     def _spread(self, multipliers: Floats, of_dense: Floats) -> Floats:
         on_units = self._rows.T @ multipliers

@@ -87,8 +87,8 @@ class Linear(Term):
 class Penalties(PositiveParts):
     """A row of limits `argument <= 0`."""
 
-    def __init__(self, argument: Floats) -> None:
-        self.weight = Outer(PENALTY * ONE, np.ones(len(argument)))
+    def __init__(self, argument: Floats, penalty: float = PENALTY) -> None:
+        self.weight = Outer(penalty * ONE, np.ones(len(argument)))
         super().__init__(argument[None], self.weight, Outer(ONE, self.weight.columns), penalty=True)
 
 
@@ -133,6 +133,7 @@ class Quantities:
     weights: Floats
     levels: Floats
     direct: Floats | None = None
+    penalty: float = PENALTY
 
 
 class Cvars(Term):
@@ -154,7 +155,7 @@ class Cvars(Term):
         self.steepness = np.tile(1 / (1 - of.levels), self._sides)
         outcomes, probability = self._beyond(x, np.zeros(len(self._signed))), samples.probability
         self._threshold = outcomes.mean(axis=1) + outcomes.std(axis=1)
-        self._limits = None if headroom is None else Penalties(self._threshold)
+        self._limits = None if headroom is None else Penalties(self._threshold, of.penalty)
         # Each threshold starts where the samples' prices add up to their tail's.
         self._threshold += np.maximum(1 - 2 / self.steepness, 0) / self.price
         measure = Outer(np.ones(len(outcomes)), probability)

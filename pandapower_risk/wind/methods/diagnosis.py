@@ -9,6 +9,7 @@ import numpy as np
 from ...arrays import Floats
 from ...dispatch.diagnosis import (
     branch_violations,
+    economic_dispatch,
     excesses,
     island_key,
     largest_first,
@@ -18,13 +19,22 @@ from ...dispatch.diagnosis import (
 from ...dispatch.nominal import Dispatch, new_model
 from ...errors import InfeasibleError, NotConvergedError, RiskError, listing
 from ...lp.model import Solver
+from ..centre.size import MANY_SHARES, fits
 from ..margins import Margins
 from ..problem import WindProblem
+from .least_excess import least_branch_excess
 
-_MOST_ROUNDS, _CUT_PATIENCE = 100, 12
+_MOST_ROUNDS, _LEAST_ROUNDS, _FEW_SHARES = 100, 20, 50
+"""A round's cost grows with the square of the shares, so a larger LP gets fewer. One with no cuts yet needs some."""
+_CUT_PATIENCE = 12
+"""A cut that stays slack for this many rounds is dropped."""
+_SIZE_PRICE = 1e-6
+"""Of a MW of response, against 1 for a MW of excess. It keeps shares that nothing limits small."""
+_ACCURACY = 1e-5
+"""Of the shortfall, which a message gives to six digits."""
 
 
-def explain(infeasible: Margins, solver: Solver) -> RiskError:
+def explain(infeasible: Margins, solver: Solver, *, thorough: bool = True) -> RiskError:
     """First let the units' limits give way with the branches' risk ignored, and then the branches' alone."""
     problem, grid, count = infeasible.problem, infeasible.problem.grid, infeasible.units
     is_unit = np.arange(len(problem.levels)) < count
@@ -43,8 +53,8 @@ def explain(infeasible: Margins, solver: Solver) -> RiskError:
         )
     if slack.max() > problem.tolerance_mw:
         return _reserve_shortfall(problem, slack[:count])
-    slack = _least_slack(free, solver, ~is_unit, infeasible)
-    found = [] if slack is None else branch_violations(grid, slack[count:].T, problem.tolerance_mw, "cvar")
+    excess = _branch_excess(free, infeasible, solver, thorough)
+    found = [] if excess is None else branch_violations(grid, excess, problem.tolerance_mw, "cvar")
     if not found:
         return NotConvergedError(
             "The risk levels leave no room to spare at working precision. Lower beta or gamma slightly."
@@ -60,10 +70,22 @@ def explain(infeasible: Margins, solver: Solver) -> RiskError:
 
 
 def require_feasible(suspect: Margins, solver: Solver) -> None:
-    """Raises if this master's cuts leave no policy, even with shares for every unit."""
-    error = explain(suspect, solver)
+    """Raises if it can show that no policy exists, even with shares for every unit."""
+    error = explain(suspect, solver, thorough=False)
     if isinstance(error, InfeasibleError):
         raise error
+
+
+def _branch_excess(free: WindProblem, known: Margins, solver: Solver, thorough: bool) -> Floats | None:
+    """Where the estimate proves no excess, only a `thorough` look goes on to the large LP."""
+    count, shares = known.units, free.responsive.sum() * len(free.signal_mw)
+    if shares > MANY_SHARES and fits(free, free.responsive.sum(), len(known.branches)):
+        start = economic_dispatch(known.problem.grid, solver).solution()
+        excess = least_branch_excess(free, known.branches, start, solver)
+        if excess is not None or not thorough:
+            return excess
+    slack = _least_slack(free, solver, np.arange(len(free.levels)) >= count, known)
+    return None if slack is None else slack[count:].T
 
 
 def _least_slack(
@@ -71,13 +93,16 @@ def _least_slack(
 ) -> Floats | None:
     """For each limit, by how much its upper and its lower bound must give way. In total, a lower bound."""
     master = Margins(Dispatch(new_model(problem.grid, solver), problem.grid), problem, np.append(soft, False))
-    master.price_size(1e-6)
+    master.price_size(_SIZE_PRICE)
     master.admit(np.flatnonzero(problem.responsive))
     if known is not None:
         master.copy_cuts(known)
     # The cuts at hand already prove a shortfall; more rounds only sharpen its size.
     for _ in range(
-        max(_MOST_ROUNDS // (1 + master.response[master.working].size // 50) ** 2, 1 if known else 20)
+        max(
+            _MOST_ROUNDS // (1 + master.response[master.working].size // _FEW_SHARES) ** 2,
+            1 if known else _LEAST_ROUNDS,
+        )
     ):
         if not master.model.solve():
             return None
@@ -85,7 +110,7 @@ def _least_slack(
         point = master.policy()
         slack: Floats = np.append(master.lp.x, 0.0)[master.slack_columns[:-1]]
         excess = problem.excess(point) - slack.T
-        if np.maximum(excess, 0).sum() < 1e-5 * slack.sum() or not master.separate(point, excess, point):
+        if np.maximum(excess, 0).sum() < _ACCURACY * slack.sum() or not master.separate(point, excess, point):
             break
     return slack
 

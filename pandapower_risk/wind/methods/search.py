@@ -10,6 +10,7 @@ from ...arrays import NO_INTS
 from ...dispatch.diagnosis import economic_dispatch
 from ...dispatch.nominal import new_model, require_bounded
 from ...loop.search import Search, Settings, close_gap
+from ..centre.size import MANY_SHARES
 from ..centring import Candidate, Centring
 from ..duals import Duals
 from ..margins import Margins
@@ -77,13 +78,14 @@ class WindSearch(Search):
             self._patience = self._centring.patience(len(self._margins.working))
 
     def solve_master(self) -> None:
-        if self._centring and self._patience <= 0 and self._centre(self._centring):
-            return
-        self._patience -= 1
-        while not self._margins.model.solve():
+        due, self._patience = self._patience <= 0, self._patience - 1
+        while not (due and self._centring and self._centre(self._centring)):
+            if self._margins.model.solve():
+                self._margins.model.prune(self.CUT_PATIENCE)
+                return
             if not self._working_set.widen(self._margins):
                 raise explain(self._margins, self.settings.solver)
-        self._margins.model.prune(self.CUT_PATIENCE)
+            due = len(self._margins.working) * len(self._problem.signal_mw) > MANY_SHARES
 
     def try_plan(self) -> float:
         if self.duals is not None:
@@ -162,21 +164,26 @@ class WindSearch(Search):
                 last = candidate.estimate
                 if last.infeasible and self.best is None:
                     require_feasible(centring.master(last), self.settings.solver)
-                if self._closes_gap(candidate):
-                    self.duals = last.duals
-                    return True
-            elif self.best is None or self.settings.keep:
-                self._consider_near(candidate.estimate.tidy)
+            if self._closes_gap(candidate):
+                self.duals = candidate.estimate.duals
+                return True
         if last:
             self._margins = centring.master(last)
             self._price(self._bias)
         return False
 
     def _closes_gap(self, candidate: Candidate) -> bool:
-        for policy in (candidate.estimate.tidy, candidate.estimate.policy):
+        """Its policy is repaired where that could end the search, or give `on_limit` a plan to keep."""
+        found = candidate.estimate
+        could_close = (
+            candidate.last and self.gap(self._problem.objective(found.tidy), candidate.lower) <= self.tol
+        )
+        for policy in (found.tidy, found.policy) if candidate.converged or could_close else ():
             self._consider_near(policy)
             if self.gap(self.upper, candidate.lower) <= self.tol:
                 return True
+        if not candidate.converged and (self.best is None or self.settings.keep):
+            self._consider_near(found.tidy)
         return False
 
     def _consider_near(self, policy: Policy) -> None:
