@@ -72,7 +72,9 @@ def test_tails_of_many_samples_equal_a_full_sort(level, kind):
 
 def test_many_samples_give_the_optimum_of_the_few_that_they_repeat():
     net, options = ppr.cases.five_bus_wind(50)
-    expected = wind_objective(net, options["samples"], 0.9)
+    expected = wind_objective(
+        net, options["samples"].set_axis([("sgen", at) for at in range(3)], axis=1), 0.9
+    )
     pp.runriskprocure(net, options["samples"].iloc[np.arange(MANY_SAMPLES) % 50])
     assert net.res_cost == pytest.approx(expected, rel=1e-6)
 
