@@ -121,6 +121,7 @@ class DispatchSearch(Search):
             # With curved costs, a later plan goes better with the prices than an equally good earlier one.
             if np.isfinite(cost) and cost < self.upper + (not self._ends_exactly) * EXACT * abs(cost):
                 self.incumbent, self.upper = self._tried, cost
+            self._damping.observe(improved=self.incumbent is None or self.incumbent is self._tried)
         return self.gap(self.upper, self.master_bound)
 
     def _between(self, best: DayPlan, proposal: Proposal, share: float) -> Proposal:
