@@ -7,6 +7,7 @@ for build, studies in (
     (ppr.cases.thirty_bus, [ppr.runrsced]),
     (ppr.cases.two_bus_wind, [ppr.runriskprocure, ppr.runrisklmp]),
     (ppr.cases.five_bus_wind, [ppr.runriskprocure, ppr.runrisklmp]),
+    (ppr.cases.five_bus_day, [ppr.runriskschedule]),
 ):
     for study in studies:
         net, options = build()

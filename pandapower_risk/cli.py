@@ -17,13 +17,18 @@ import pandapower as pp
 import pandapower.networks
 
 from . import cases, registry
+from .cases.pglib_uc import FAMILIES, read_pglib_uc
 from .checks.faults import suggestion
 from .errors import InputError, RiskError, RiskWarning
 from .io.blocks import open_table
 from .io.cases import read_case
 from .io.export import require_target, write_tables
 from .io.outages import read_outages
+from .io.profile_files import read_profiles
+from .io.sample_labels import with_steps
 from .io.samples import sample_numbers
+from .io.text import read_bytes
+from .io.times import Calendar
 from .report.summary import summary
 
 _BUNDLED = {name: getattr(cases, name) for name in cases.__all__ if name != "Case"}
@@ -59,7 +64,8 @@ def _parser(studies: dict[str, Callable[..., Any]]) -> argparse.ArgumentParser:
         command.set_defaults(study=study)
         command.add_argument(
             "case",
-            help=f"a case file; one of {', '.join(_BUNDLED)}; or a net of pandapower.networks, such as case39",
+            help=f"a case file; one of {', '.join(_BUNDLED)}; a net of pandapower.networks, such as case39; or an "
+            "instance of PGLib-UC, such as rts_gmlc/2020-07-06",
         )
         for parameter in list(inspect.signature(study).parameters.values())[1:]:
             flag = "--" + parameter.name.replace("_", "-")
@@ -68,6 +74,13 @@ def _parser(studies: dict[str, Callable[..., Any]]) -> argparse.ArgumentParser:
                     flag,
                     metavar="FILE",
                     help="CSV, xlsx or Parquet" + "; 'none' for no outages" * (parameter.name != "samples"),
+                )
+            elif parameter.name == "profiles":
+                command.add_argument(
+                    flag, metavar="PATH", help="a folder or workbook of tables such as load.p_mw"
+                )
+                command.add_argument(
+                    "--timezone", metavar="X", help="of the files' local times, as Europe/Berlin"
                 )
             elif parameter.default is False or parameter.name == "progress":
                 command.add_argument(flag, action="store_true")
@@ -89,8 +102,16 @@ def _parser(studies: dict[str, Callable[..., Any]]) -> argparse.ArgumentParser:
 
 
 def _load(name: str) -> cases.Case:
+    if (
+        Path(name).suffix.lower() == ".json"
+        and Path(name).is_file()
+        and b'"thermal_generators"' in read_bytes(name)
+    ):
+        return read_pglib_uc(name)
     if Path(name).exists() or Path(name).suffix:
         return cases.Case(read_case(name), {})
+    if name.split("/")[0] in FAMILIES:
+        return read_pglib_uc(name)
     if name in _BUNDLED:
         return _BUNDLED[name]()
     known = {
@@ -118,15 +139,21 @@ def _run(given: dict[str, Any]) -> None:
         raise InputError(f"--output must be a .json file in a folder that exists, and is {output}.")
     if tables:
         require_target(Path(tables))
-    inputs = {
-        Path(path).resolve() for path in (case, given.get("samples"), given.get("contingencies")) if path
-    }
+    sources = case, *(given.get(name) for name in ("samples", "contingencies", "profiles"))
+    inputs = {Path(path).resolve() for path in sources if path}
     if inputs & {Path(path).resolve() for path in (output, tables) if path}:
         raise InputError("An output would overwrite an input file. Give it another name.")
     net, options = _load(case)
     decimal, encoding, sheet = (given.pop(option, None) for option in _FILE_OPTIONS)
+    parameters, calendar = inspect.signature(study).parameters, Calendar(given.pop("timezone", None))
+    if "profiles" in given:
+        given["profiles"] = read_profiles(
+            given["profiles"], net, timezone=calendar.timezone, decimal=decimal, encoding=encoding
+        )
     if "samples" in given:
-        given["samples"] = sample_numbers(open_table(given["samples"], encoding, sheet), net, decimal).values
+        by_step = "profiles" in parameters
+        found = sample_numbers(open_table(given["samples"], encoding, sheet), net, decimal, labelled=by_step)
+        given["samples"] = with_steps(found, calendar) if by_step else found.values
     if "contingencies" in given:
         source = given["contingencies"]
         given["contingencies"] = (
@@ -134,7 +161,6 @@ def _run(given: dict[str, Any]) -> None:
             if source in ("none", "{}")
             else read_outages(source, net, decimal=decimal, encoding=encoding, sheet=sheet)
         )
-    parameters = inspect.signature(study).parameters
     given = {name: value for name, value in options.items() if name in parameters} | given
     for name, parameter in list(parameters.items())[1:]:
         if (

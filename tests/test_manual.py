@@ -53,7 +53,7 @@ def test_a_notebook_is_saved_with_its_output_and_runs(path, tmp_path):
 
 def test_the_bundled_cases_run(capsys):
     runpy.run_path(str(ROOT / "cases" / "run_all.py"))
-    assert capsys.readouterr().out.count("optimal to a gap") == 6
+    assert capsys.readouterr().out.count("optimal to a gap") == 7
 
 
 def test_public_functions_document_every_parameter():

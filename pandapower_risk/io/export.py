@@ -15,6 +15,7 @@ from .cells import require_package
 from .text import Source
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_SHEET_ROWS = 2**20
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
@@ -29,7 +30,8 @@ def write_tables(net: Net, path: Source) -> None:
         An ``.xlsx`` workbook, or a folder for one CSV file a table. In a CSV file, text that a spreadsheet
         would take for a formula gets a leading apostrophe.
     """
-    solved_study(net)
+    if "res_schedule" not in net:
+        solved_study(net)
     tables = {
         name: table
         for name, table in net.items()
@@ -73,13 +75,20 @@ def _as_text(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
+def _as_cell(value: Any) -> Any:
+    """Excel knows no time zones, so such a time is written as text."""
+    if isinstance(value, pd.Timestamp) and value.tz is not None:
+        return value.isoformat()
+    return _CONTROL.sub("", value) if isinstance(value, str) else value
+
+
 def _write_workbook(tables: dict[str, pd.DataFrame], path: Path) -> None:
     require_package("openpyxl", "io", "Writing xlsx")
+    if long := [name for name, table in tables.items() if len(table) >= _SHEET_ROWS]:
+        raise InputError(f"{listing(long)} has more rows than a sheet holds. Write to a folder of CSV files.")
     with pd.ExcelWriter(path, engine="openpyxl") as writer:
         for name, table in tables.items():
-            table.map(lambda value: _CONTROL.sub("", value) if isinstance(value, str) else value).to_excel(
-                writer, sheet_name=name[:31]
-            )
+            table.map(_as_cell).to_excel(writer, sheet_name=name[:31])
             for row in writer.sheets[name[:31]].iter_rows():
                 for cell in row:
                     if cell.data_type in ("f", "e"):

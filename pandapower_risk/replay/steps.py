@@ -22,12 +22,13 @@ from ..grid.extract import Conversion, convert_again
 from ..grid.model import BRANCH_TABLES, Elements
 from ..grid.ppc import Net
 from ..grid.shifters import turns_to
-from ..grid.tables import flags, numbers, write
+from ..grid.tables import BUS_COLUMNS, flags, numbers, write
 from ..io.varying import VARYING
 from ..results.ac import set_power_flow
 from ..results.fingerprint import fingerprint
 from ..results.nominal import nominal_tables
 from ..results.state import Tables, clear_results
+from ..studies.schedule_steps import SWITCHED_OFF, back_in_service
 
 STUDY = "runriskschedule"
 # The tables that have one row for each step and element, by what their rows are of.
@@ -146,6 +147,7 @@ def step_net(net: Net, step: Any) -> Net:
     one = copy.copy(net)
     clear_results(one)
     one = copy.deepcopy(one)
+    one.update(back_in_service(one))
     _set_inputs(one, rows)
     tables = _nominal_tables(one, rows) | _outage_tables(net, position, rows)
     for name in ("recourse", "binding", "settlement", "policy", "uncertainty"):
@@ -162,6 +164,13 @@ def step_net(net: Net, step: Any) -> Net:
     )
     one.update(tables, res_constraint=rows["res_constraint"], res_cost=float(own.cvar[0]), OPF_converged=True)
     return one
+
+
+def adopt_step(net: Net, one: Net) -> None:
+    """Give a schedule's net the element tables of one of its steps. Any other step can still be taken after it."""
+    for et in ("bus", "poly_cost", *BUS_COLUMNS):
+        net[et] = one[et]
+    net.res_risk["fingerprint"] = fingerprint(net)
 
 
 def _has_steps(table: Any) -> bool:
@@ -188,7 +197,8 @@ def _set_inputs(net: Net, rows: Tables) -> None:
             net[et][column] = flags(net[et], column, True)
     units = rows["res_schedule"]
     for et, off in units[~units.on.astype(bool)].groupby("et"):
-        net[et]["in_service"] = flags(net[et], "in_service", True) & ~net[et].index.isin(off.element)
+        net[et][SWITCHED_OFF] = flags(net[et], "in_service", True) & net[et].index.isin(off.element)
+        net[et]["in_service"] = flags(net[et], "in_service", True) & ~net[et][SWITCHED_OFF]
     if len(net.controller):
         net.controller["in_service"] = False
 
@@ -211,10 +221,15 @@ def _nominal_tables(net: Net, rows: Tables) -> Tables:
     tables = _power_flow_tables(net, replace(conversion, grid=grid), output, rows)
     prices = rows["res_schedule_bus"].set_index("bus")
     tables["res_bus"][prices.columns] = prices
+    if "res_schedule_uncertainty" in rows:
+        for et in ("sgen", "load"):
+            tables[f"res_{et}"]["lam_reserve"] = sources[sources.et == et].set_index("element").lam_reserve
     branches = rows["res_schedule_branch"].sort_values("worst_loading_percent", na_position="first")
     for et in BRANCH_TABLES:
         own, table = branches[branches.et == et].groupby("element"), tables[f"res_{et}"]
         table["mu"] = own.mu.sum(min_count=1).reindex(table.index, fill_value=0.0)
+        for column in branches.columns.intersection(["cvar_loading_percent", "violation_probability"]):
+            table[column] = own[column].max()
         table["worst_loading_percent"] = own.worst_loading_percent.last()
         table["worst_contingency"] = own.worst_contingency.last().reindex(table.index, fill_value=-1)
     return tables

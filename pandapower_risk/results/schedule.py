@@ -40,6 +40,8 @@ class StepSource:
 
 class ScheduleTables:
     def __init__(self, steps: pd.Index, buses: pd.Index, settlement: str) -> None:
+        # pandapower's JSON holds times in milliseconds, and reads them back in the unit of their column.
+        steps = steps.as_unit("ms") if steps.dtype.kind in "mM" else steps
         self._steps, self._buses, self._settlement = steps, buses.to_numpy(dtype=np.int64), settlement
         self._parts: dict[str, list[Columns]] = defaultdict(list)
         self._listed: pd.DataFrame | None = None
@@ -110,7 +112,11 @@ class ScheduleTables:
         return loss
 
     def _table(self, parts: list[Columns]) -> pd.DataFrame:
-        columns: dict[str, Any] = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        """A column that some steps lack is NaN there."""
+        columns: dict[str, Any] = {
+            name: np.concatenate([part.get(name, np.full(len(part["step"]), np.nan)) for part in parts])
+            for name in dict.fromkeys(name for part in parts for name in part)
+        }
         return pd.DataFrame(columns | {"step": self._steps[columns["step"]]})
 
     def finish(self) -> Tables:

@@ -15,6 +15,7 @@ from ..joint.search import policy_of
 from ..rsced.methods.solve import Solution
 from ..rsced.plan import make_plan
 from ..schedule.plan import DayPlan
+from ..wind.assessment import assess
 from ..wind.opportunity import reserve_payments
 from .nominal import loading_percent, or_nan
 from .security import _binding_table, _contingency_table, _recourse_table, _shedding
@@ -86,6 +87,16 @@ class StepResults:
             "mu": limits.sum(axis=0),
             "worst_loading_percent": loading_percent(grid, np.where(cause >= 0, worst[1], np.nan)),
             "worst_contingency": cause,
+        } | self._branch_margins()
+
+    def _branch_margins(self) -> Columns:
+        if self.wind is None:
+            return {}
+        measured, count = assess(self.wind, policy_of(self._trial)), len(self._grid.units)
+        peak = np.maximum(measured.cvar_high, -measured.cvar_low)[count:]
+        return {
+            "cvar_loading_percent": loading_percent(self._grid, peak),
+            "violation_probability": measured.violation_probability[count:],
         }
 
     def risk(self) -> Columns:
@@ -103,6 +114,7 @@ class StepResults:
             "fixed_demand_mw": -np.minimum(injection, 0.0).sum(),
             "fixed_supply_mw": np.maximum(injection, 0.0).sum(),
             "reserve_mw": self._day.reserve[self._at],
+            "samples": 0 if self.wind is None else len(self.wind.weights),
             "lam_spinning": self._plan.prices.reserve[self._at],
         }
 

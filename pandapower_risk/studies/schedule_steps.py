@@ -10,13 +10,15 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ..correction.period import Period
 from ..errors import InfeasibleError, InputError, RiskWarning, warn
 from ..grid.extract import Conversion
-from ..grid.model import Elements
+from ..grid.model import UNIT_TABLES, Elements
 from ..grid.ppc import Net
 from ..grid.shifters import warn_of_forced_turns
+from ..grid.tables import flags
 from ..hookspecs import Contingency
 from ..io.profiles import Profiles
 from ..io.step_samples import samples_by_step
@@ -31,12 +33,27 @@ from .physics import Stage
 from .run import Run
 from .uncertainty import check_samples, set_points, source_positions, warn_of_doubts, wind_problem
 
+SWITCHED_OFF = "switched_off"
+"""The column that marks the units which are out of service only since they are off in the step that was applied."""
+
+
+def back_in_service(net: Net) -> dict[str, pd.DataFrame]:
+    """The tables that have such units, as they were before."""
+    return {
+        et: net[et]
+        .assign(in_service=flags(net[et], "in_service", True) | flags(net[et], SWITCHED_OFF, False))
+        .drop(columns=SWITCHED_OFF)
+        for et in UNIT_TABLES
+        if SWITCHED_OFF in net[et].columns
+    }
+
 
 def net_to_vary(net: Net, profiles: Profiles) -> Net:
     """A net that shares the user's tables, but for those that the profiles write to."""
     varied = copy.copy(net)
     for et in {et for et, _ in profiles.columns | profiles.ac_columns}:
         varied[et] = net[et].copy()
+    varied.update(back_in_service(varied))
     return varied
 
 
@@ -46,7 +63,7 @@ def net_of_all_steps(net: Net, profiles: Profiles) -> Net:
     profiles.write(whole, 0)
     for et, column in profiles.columns:
         if column == "in_service":
-            whole[et][column] = profiles.table(net, et, column, 1.0).any(axis=0)
+            whole[et][column] = profiles.table(whole, et, column, 1.0).any(axis=0)
     return whole
 
 

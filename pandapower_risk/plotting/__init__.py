@@ -1,0 +1,22 @@
+"""Pictures of the results. Each function draws on the Axes that it is given, or on a new one, and returns it."""
+
+from .day import commitment, dispatch_stack, step_prices, step_risk, stored_energy
+from .prices import price_map, settlement
+from .risk import cost_distribution, frontier, riskiest_outages
+from .search import convergence
+from .wind import policy
+
+__all__ = [
+    "commitment",
+    "convergence",
+    "cost_distribution",
+    "dispatch_stack",
+    "frontier",
+    "policy",
+    "price_map",
+    "riskiest_outages",
+    "settlement",
+    "step_prices",
+    "step_risk",
+    "stored_energy",
+]

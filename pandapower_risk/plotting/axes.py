@@ -1,0 +1,38 @@
+"""What all the pictures share."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ..errors import InputError
+from ..io.cells import require_package
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def given_or_new(ax: Axes | None) -> Axes:
+    if ax is not None and not hasattr(ax, "plot"):
+        raise InputError(f"ax must be a matplotlib Axes, and is a {type(ax).__name__}.")
+    return ax or require_package("matplotlib.pyplot", "plot", "Plotting").subplots(layout="constrained")[1]
+
+
+def literal(label: object) -> str:
+    """Matplotlib would read a dollar sign as the start of a formula."""
+    return str(label)[:40].replace("$", r"\$")
+
+
+def plain_numbers(axis: Any) -> None:
+    axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+
+
+def keys(et: pd.Series, element: pd.Series) -> pd.Series:
+    return et + " " + element.astype(str)
+
+
+def largest(table: pd.DataFrame, size: pd.Series, count: int) -> pd.DataFrame:
+    table = table.loc[size.sort_values(ascending=False).index]
+    rest = table[count:].sum().to_frame(f"the other {len(table) - count}").T
+    return pd.concat([table[:count], rest]) if len(table) > count else table

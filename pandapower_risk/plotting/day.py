@@ -1,0 +1,200 @@
+"""Pictures of a schedule over its steps."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats
+from ..errors import InputError
+from ..grid.ppc import Net
+from ..grid.tables import flags
+from ..replay.steps import require_schedule, schedule_table
+from .axes import given_or_new, largest, literal, plain_numbers
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_TICKS, _MOST_NAMES = 8, 40
+
+
+def _over_steps(net: Net, ax: Axes | None, label: str) -> tuple[Axes, Floats]:
+    """Axes on which step i runs from i to i + 1, and those edges."""
+    ax, steps = given_or_new(ax), pd.Index(net.res_schedule_risk.step)
+    spacings = (1, 2, 3, 6, 12, *(24 * np.arange(1, len(steps) // 24 + 2)))
+    ticks = np.arange(0, len(steps), next(gap for gap in spacings if gap * _MOST_TICKS >= len(steps)))
+    names = steps[ticks]
+    if isinstance(names, pd.DatetimeIndex):
+        new_day = ~names.normalize().duplicated()
+        names = [f"{name:%H:%M}" + f"\n{name:%d %b}" * bool(new) for name, new in zip(names, new_day)]
+    ax.set_xticks(ticks, [literal(name) for name in names])
+    ax.set(xlim=(0, len(steps)), xlabel="Step", ylabel=label)
+    plain_numbers(ax.yaxis)
+    return ax, np.arange(len(steps) + 1.0)
+
+
+def _name(net: Net, et: str, index: int) -> str:
+    name = net[et].name.get(index) if "name" in net[et] else None
+    return literal(name if isinstance(name, str) and name else f"{et} {index}")
+
+
+def _legend(ax: Axes) -> None:
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+
+
+def _line(ax: Axes, values: Any, edges: Floats, **style: Any) -> None:
+    ax.stairs(np.asarray(values, dtype=float), edges, baseline=None, **{"linewidth": 1.5} | style)
+
+
+def dispatch_stack(net: Net, ax: Axes | None = None, count: int = 8) -> Axes:
+    """Draw who supplies each step, with the demand. What units draw, as in charging, lies below zero.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Solved by `runriskschedule`.
+    ax : Axes, optional
+    count : int
+        Units beyond this many are summed in one band.
+
+    Returns
+    -------
+    Axes
+    """
+    power, steps = schedule_table(net).T, net.res_schedule_risk
+    power = power.drop(index="dcline", level=0, errors="ignore")
+    power = power.mul(np.where(power.index.get_level_values(0).isin(["load", "storage"]), -1, 1), axis=0)
+    power = power.set_axis(range(len(steps)), axis=1)[power.abs().sum(axis=1) > 1e-7]
+    names, size = [_name(net, *key) for key in power.index], power.abs().sum(axis=1).reset_index(drop=True)
+    ax, edges = _over_steps(net, ax, "Power (MW)")
+    for sign, fixed in ((1, steps.fixed_supply_mw.to_numpy()), (-1, np.zeros(len(steps)))):
+        if fixed.any():
+            ax.stairs(fixed, edges, fill=True, color="0.8", label="fixed supply")
+        level, bands = fixed, largest((sign * power).clip(lower=0).reset_index(drop=True), size, count)
+        for colour, (unit, band) in enumerate(bands.iterrows()):
+            top, name = level + sign * band.to_numpy(), unit if isinstance(unit, str) else names[unit]
+            ax.stairs(
+                top, edges, baseline=level, fill=True, color=f"C{colour}", label=name if sign > 0 else None
+            )
+            level = top
+    _line(ax, steps.fixed_demand_mw, edges, color="black", label="fixed demand")
+    _legend(ax)
+    return ax
+
+
+def commitment(net: Net, ax: Axes | None = None) -> Axes:
+    """Draw when each committable unit is on, shaded by its output. Units that never run are left out.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Solved by `runriskschedule`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    on, power = schedule_table(net, "on").astype(bool), schedule_table(net).abs()
+    decided = {
+        (et, index)
+        for et in on.columns.unique(0)
+        for index in net[et].index[flags(net[et], "committable", False)]
+    }
+    units = [key for key in on.sum().sort_values(kind="stable").index if key in decided and on[key].any()]
+    if not units:
+        raise InputError("No committable unit runs in this schedule.")
+    ax, edges = _over_steps(net, ax, "Unit")
+    share = (100 * power[units] / power[units].max().clip(lower=1e-12)).where(on[units])
+    image = ax.pcolormesh(edges, np.arange(len(units) + 1), share.T, cmap="viridis_r", vmin=0, vmax=100)
+    named = np.arange(len(units))[:: -(-len(units) // _MOST_NAMES)]
+    ax.set_yticks(
+        named + 0.5, [_name(net, *units[at]) for at in named], fontsize=10 if len(named) < 20 else 6
+    )
+    ax.figure.colorbar(image, ax=ax, label="Output (% of its highest)")
+    return ax
+
+
+def stored_energy(net: Net, ax: Axes | None = None, count: int = 8) -> Axes:
+    """Draw each storage's level.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Solved by `runriskschedule`.
+    ax : Axes, optional
+    count : int
+        Those beyond this many are summed in one line.
+
+    Returns
+    -------
+    Axes
+    """
+    require_schedule(net)
+    if not (net.res_schedule.et == "storage").any():
+        raise InputError("The schedule has no controllable storage.")
+    levels = schedule_table(net, "e_mwh", "storage")
+    stores = net.storage.loc[levels.columns]
+    first = (stores.soc_percent / 100 * stores.max_e_mwh).astype(float).fillna(levels.iloc[-1])
+    levels = pd.DataFrame(np.vstack([first, levels]).T, levels.columns)
+    ax, edges = _over_steps(net, ax, "Stored energy (MWh)")
+    for store, level in largest(levels, levels.max(axis=1), count).iterrows():
+        ax.plot(edges, level, label=store if isinstance(store, str) else _name(net, "storage", store))
+    ax.set_ylim(bottom=min(0.0, levels.min(axis=None)))
+    _legend(ax)
+    return ax
+
+
+def step_prices(net: Net, ax: Axes | None = None) -> Axes:
+    """Draw the range and the median of the buses' prices in each step, and the price of spinning reserve.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Solved by `runriskschedule`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    prices, steps = schedule_table(net, "lam_p"), net.res_schedule_risk
+    if prices.isna().all(axis=None):
+        raise InputError("This schedule has no prices, since it was stopped early.")
+    ax, edges = _over_steps(net, ax, "Price (EUR/MWh)")
+    low, high = prices.min(axis=1).to_numpy(), prices.max(axis=1).to_numpy()
+    ax.stairs(high, edges, baseline=low, fill=True, alpha=0.25, label="all buses").sticky_edges.y.clear()
+    _line(ax, prices.median(axis=1), edges, color="C0", label="median bus")
+    if steps.reserve_mw.any():
+        _line(ax, steps.lam_spinning, edges, color="C1", label="spinning reserve")
+    _legend(ax)
+    return ax
+
+
+def step_risk(net: Net, ax: Axes | None = None) -> Axes:
+    """Draw what the outages add to each step's cost: on average, in the CVaR, and at worst.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Solved by `runriskschedule`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    require_schedule(net)
+    steps, (ax, edges) = net.res_schedule_risk, _over_steps(net, ax, "Cost above nominal (EUR/h)")
+    kinds = {"worst_cost": ("worst", "C3"), "cvar": ("CVaR", "C1"), "expected_cost": ("expected", "C0")}
+    for column, (name, colour) in kinds.items():
+        _line(ax, steps[column] - steps.nominal_cost, edges, color=colour, label=name)
+    # The worst outage can cost a thousand times the mean.
+    worst = (steps.worst_cost - steps.nominal_cost).max()
+    if worst > 0:
+        ax.set_yscale("symlog", linthresh=10.0 ** np.floor(np.log10(worst) - 2))
+        plain_numbers(ax.yaxis)
+    _legend(ax)
+    return ax

@@ -1,0 +1,132 @@
+"""Pictures of prices and payments."""
+
+from __future__ import annotations
+
+import copy
+import json
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..grid.layout import layout
+from ..grid.ppc import Net
+from ..grid.tables import BUS_COLUMNS
+from ..io.cells import require_package
+from ..replay.steps import holds_schedule
+from ..results.state import solved_study
+from .axes import given_or_new, keys, plain_numbers
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def price_map(net: Net, ax: Axes | None = None, column: str = "lam_p") -> Axes:
+    """Draw the buses coloured by price, and the congested branches in red.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Solved by one of the studies. Where buses lack coordinates, a layout is computed for the picture.
+    ax : Axes, optional
+    column : str
+        Of `res_bus`, such as "lam_security".
+
+    Returns
+    -------
+    Axes
+    """
+    solved_study(net)
+    if column not in net.res_bus:
+        raise InputError(f"res_bus has no column {column!r}.")
+    ax, drawing = given_or_new(ax), require_package("pandapower.plotting", "plot", "Plotting")
+    segments = require_package("matplotlib.collections", "plot", "Plotting").LineCollection
+    links = pd.concat(
+        pd.DataFrame({"start": net[et][first], "end": net[et][other], "mu": net[f"res_{et}"].get("mu", 0.0)})[
+            net[et].in_service
+        ]
+        for et, (first, *others) in BUS_COLUMNS.items()
+        for other in others
+        if len(net[et]) or et == "line"
+    )
+    places = _places(net, links)
+    placed = copy.copy(net)
+    placed["bus"] = net.bus.assign(
+        geo=[json.dumps({"coordinates": place, "type": "Point"}) for place in places.to_numpy().tolist()]
+    )
+    ends, congested = (
+        np.stack([places.loc[links.start], places.loc[links.end]], axis=1),
+        links.mu.to_numpy() > 1e-7,
+    )
+    ax.add_collection(segments(ends, colors="0.7", linewidths=0.6, zorder=1))
+    ax.add_collection(segments(ends[congested], colors="C3", linewidths=2.5, zorder=3, label="congested"))
+    price = net.res_bus[column].dropna()
+    # A few extreme prices would leave all the others one colour.
+    low, high = price.quantile([0.01, 0.99]) if len(price) > 200 else (price.min(), price.max())
+    size = (np.ptp(places.to_numpy(), axis=0).max() or 1.0) * min(0.03, 0.2 / np.sqrt(len(places)))
+    buses = drawing.create_bus_collection(
+        placed, price.index, size=size, z=price.to_numpy(), cmap="viridis", zorder=2
+    )
+    buses.set_clim(low - 1e-6, high + 1e-6)
+    ax.add_collection(buses)
+    ax.figure.colorbar(
+        buses, ax=ax, label=f"{column} (EUR/MW)", extend="both" if len(price) > 200 else "neither", shrink=0.8
+    )
+    ax.autoscale_view()
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    if congested.any():
+        ax.legend(loc="upper left", bbox_to_anchor=(0, 0), frameon=False)
+    return ax
+
+
+def _places(net: Net, links: pd.DataFrame) -> pd.DataFrame:
+    if "geo" in net.bus and net.bus.geo.notna().all():
+        return pd.DataFrame([json.loads(str(geo))["coordinates"][:2] for geo in net.bus.geo], net.bus.index)
+    couplers = net.switch[net.switch.et == "b"]
+    ends = (
+        net.bus.index.get_indexer(np.append(links[end], couplers[column]))
+        for end, column in (("start", "bus"), ("end", "element"))
+    )
+    return pd.DataFrame(layout(len(net.bus), *ends), net.bus.index)
+
+
+def settlement(net: Net, ax: Axes | None = None, count: int = 15) -> Axes:
+    """Draw the payments for energy and reserve. Over `count` participants are summed by table.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Solved by `runrisklmp`, `runrsced` or `runriskschedule`.
+    ax : Axes, optional
+    count : int
+
+    Returns
+    -------
+    Axes
+    """
+    if not holds_schedule(net):
+        solved_study(net, "runrisklmp", "runrsced")
+    ax, table = given_or_new(ax), net.res_settlement
+    labels = keys(table.et, table.element) if len(table) <= count else "every " + table.et
+    columns = [
+        f"{kind}_eur" for kind in ("energy", "reserve", "spinning", "make_whole") if f"{kind}_eur" in table
+    ]
+    paid, height = (
+        table.groupby(labels, sort=False)[columns].sum().sort_values("energy_eur"),
+        0.8 / len(columns),
+    )
+    for at, column in enumerate(columns):
+        places = np.arange(len(paid)) + 0.4 - (at + 0.5) * height
+        ax.barh(places, paid[column], height, label=column.removesuffix("_eur").replace("_", "-"))
+    ax.set_yticks(range(len(paid)), paid.index)
+    ax.axvline(0, color="0.3", linewidth=0.8)
+    ax.set(
+        xlabel="Paid to the participant (EUR)",
+        title=f"Merchandising surplus {net.res_risk.merchandising_surplus.iloc[0]:,.2f} EUR",
+    )
+    ax.locator_params(axis="x", nbins=5)
+    plain_numbers(ax.xaxis)
+    ax.legend(loc="lower right")
+    return ax

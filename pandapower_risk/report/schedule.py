@@ -1,0 +1,128 @@
+"""What a summary says of a whole schedule."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from ..errors import listing
+from ..grid.model import GENERATING_TABLES
+from ..grid.ppc import Net
+from .physics import left_out_of_ac, physics_sections
+from .wording import MOST, Section, amount, label, short
+
+_TRACE = 1e-7
+
+
+def schedule_sections(net: Net) -> list[Section]:
+    risk, steps = net.res_risk.iloc[0], net.res_schedule_risk
+    span = f"{len(steps):,} of {risk.step_hours:g} h, from {steps.step.iloc[0]} to {steps.step.iloc[-1]}"
+    sections = [
+        ("Steps", [span]),
+        ("Dispatch", _dispatch(net, risk)),
+        ("Storage", _storage(net, risk)),
+        ("Cost", _cost(risk)),
+        ("Prices", _prices(net, risk)),
+        ("Outages", _outages(net, risk)),
+        ("Errors", _errors(net, risk)),
+        *physics_sections(net, risk),
+        ("Left out", _left_out(net, risk)),
+    ]
+    return [(heading, lines) for heading, lines in sections if lines]
+
+
+def _dispatch(net: Net, risk: pd.Series) -> list[str]:
+    units = net.res_schedule[net.res_schedule.et.isin(GENERATING_TABLES)].groupby(
+        ["et", "element"], sort=False
+    )
+    energy, on = units.p_mw.sum() * risk.step_hours, units.on.agg(["any", "all"])
+    largest = ", ".join(f"{label(net, *key)} {amount(mwh)}" for key, mwh in energy.nlargest(3).items())
+    lines = [
+        f"{amount(energy.sum())} MWh from {(energy.abs() > _TRACE).sum():,} units; the largest: {largest}"
+    ]
+    if not on["all"].all():
+        counts = on["all"].sum(), (on["any"] & ~on["all"]).sum(), (~on["any"]).sum()
+        lines.append("Units on throughout: {:,}; for part of the time: {:,}; never: {:,}".format(*counts))
+    return lines
+
+
+def _storage(net: Net, risk: pd.Series) -> list[str]:
+    stores = net.res_schedule[net.res_schedule.et == "storage"]
+    if not len(stores):
+        return []
+    taken, given = (risk.step_hours * (sign * stores.p_mw).clip(lower=0).sum() for sign in (1, -1))
+    end = stores.groupby("element").e_mwh.last().sum()
+    return [f"Takes {amount(taken)} MWh, gives back {amount(given)}, and ends with {amount(end)}"]
+
+
+def _cost(risk: pd.Series) -> list[str]:
+    switching = risk.startup_cost + risk.shutdown_cost
+    return [
+        f"Nominal {amount(risk.nominal_cost)}, expected {amount(risk.expected_cost)}"
+        + f", both with {amount(switching)} for starts and stops" * bool(switching),
+        f"With each step's CVaR at alpha = {risk.alpha:g}, the objective: {amount(risk.cvar)}",
+    ]
+
+
+def _prices(net: Net, risk: pd.Series) -> list[str]:
+    buses, steps, branches = net.res_schedule_bus, net.res_schedule_risk, net.res_schedule_branch
+    if buses.lam_p.isna().all():
+        return ["None, since no dispatch was solved to its optimum"]
+    peak = buses.loc[buses.lam_p.idxmax()]
+    step = buses.step[peak.name]
+    lines = [
+        f"From {amount(buses.lam_p.min())} to {amount(peak.lam_p)} per MWh, at bus {int(peak.bus)} in step {step}"
+    ]
+    if steps.reserve_mw.any():
+        lines.append(f"Spinning reserve up to {amount(steps.lam_spinning.max())} per MW and hour")
+    if len(binding := branches[branches.mu > _TRACE]):
+        often = binding.groupby(["et", "element"]).step.nunique().sort_values(ascending=False)
+        counts = (f"{et} {index} in {count} of the steps" for (et, index), count in often.items())
+        lines.append(f"Congested: {listing(counts, 3)}")
+    surplus, owed = amount(risk.merchandising_surplus), amount(risk.make_whole_eur)
+    return [*lines, f"Merchandising surplus {surplus}, and make-whole payments of {owed}"]
+
+
+def _outages(net: Net, risk: pd.Series) -> list[str]:
+    listed, acting = net.res_schedule_outage, net.res_schedule_contingency
+    count = listed.contingency[listed.status == "modelled"].nunique()
+    if not count:
+        return []
+    wording = {"redispatch": "need redispatch", "shed": "shed load", "overload": "overload"}
+    found = acting.groupby("status").contingency.nunique()
+    outcomes = ", ".join(f"{found[status]:,} {text}" for status, text in wording.items() if status in found)
+    lines = [
+        f"{count:,} in {risk['mode']} mode; "
+        + (f"in some step {outcomes}" if outcomes else "none needs action")
+    ]
+    if len(acting):
+        nominal = net.res_schedule_risk.set_index("step").nominal_cost[acting.step].to_numpy()
+        burden = (risk.step_hours * acting.risk_weight * (acting.cost - nominal)).groupby(acting.name).sum()
+        drivers = burden[burden > 1e-9 * abs(risk.cvar)].nlargest(MOST)
+        lines += [f"{short(name)} adds {amount(added)} to the objective" for name, added in drivers.items()]
+    if risk.largest_shed_mw > _TRACE:
+        lines.append(
+            f"Expected shedding of {amount(risk.expected_shed_mwh)} MWh; at most {amount(risk.largest_shed_mw)} MW"
+        )
+    return lines
+
+
+def _errors(net: Net, risk: pd.Series) -> list[str]:
+    if "res_schedule_uncertainty" not in net:
+        return []
+    spread = net.res_schedule_uncertainty.groupby(["et", "element"]).std_mw.max().sort_values(ascending=False)
+    samples = net.res_schedule_risk.samples.max()
+    return [
+        f"{risk.policy.capitalize()} policy on {samples:,} samples, beta = {risk.beta:g}, gamma = {risk.gamma:g}",
+        listing((f"{label(net, *key)} up to +- {amount(mw)} MW" for key, mw in spread.items()), 3),
+    ]
+
+
+def _left_out(net: Net, risk: pd.Series) -> list[str]:
+    listed, lines = net.res_schedule_outage, []
+    if len(skipped := listed.name[listed.status == "skipped"].unique()):
+        lines.append(
+            f"Outages that split the grid: {listing(map(short, skipped), 3)}; see islanding='balance'"
+        )
+    if risk.windows > 1:
+        lines.append("What lies beyond each window, so the whole is not proved optimal")
+    return [*lines, left_out_of_ac(risk)]

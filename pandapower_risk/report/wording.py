@@ -1,0 +1,79 @@
+"""How a summary words and lays out what it says."""
+
+from __future__ import annotations
+
+import html
+import re
+
+import numpy as np
+import pandas as pd
+
+from ..grid.ppc import Net
+
+MOST = 4
+"""The most items that a line lists."""
+Section = tuple[str, list[str]]
+
+
+class Summary(str):
+    """Text that a notebook shows as HTML."""
+
+    _title: str
+    _sections: list[Section]
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th style="text-align:left;vertical-align:top">{html.escape(heading)}</th>'
+            f'<td style="text-align:left">{"<br>".join(map(html.escape, lines))}</td></tr>'
+            for heading, lines in self._sections
+        )
+        return f"<p><strong>{html.escape(self._title)}</strong></p><table>{rows}</table>"
+
+
+def short(name: object) -> str:
+    """A name on one line, with nothing that a terminal would act on."""
+    text = re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", name) if isinstance(name, str) else ""
+    return text if len(text) <= 40 else text[:37] + "..."
+
+
+def amount(value: float) -> str:
+    if abs(value) < 1e-7:
+        return "0.00"
+    return f"{value:,.2f}" if abs(value) >= 1 else f"{value:.3g}"
+
+
+def label(net: Net, et: str, index: int) -> str:
+    name = short(net[et].name.get(index)) if "name" in net[et] else ""
+    return f"{et} {index}" + f" ({name})" * bool(name)
+
+
+def headline(net: Net, risk: pd.Series) -> str:
+    study = risk.study
+    proof = "no optimality is proved" if np.isnan(risk.gap) else f"optimal to a gap of {risk.gap:.1g}"
+    if "step" in risk:
+        study, proof = f"Step {risk.step} of runriskschedule", "see the whole schedule for its gap"
+    elif risk.get("windows", 1) > 1:
+        proof = f"{risk.windows:,} windows, each to a gap of {net.res_schedule_window.gap.max():.1g} or less"
+    if risk.get("stopped_by"):
+        proof = f"NOT optimal, stopped by {risk.stopped_by}" + f" at a gap of {risk.gap:.2g}" * bool(
+            risk.gap >= 0
+        )
+    if not risk.get("ac_settled", True):
+        proof = f"NOT settled in AC, stopped by {risk.stopped_by}"
+    title = f"{study} on {short(net.name) or 'the net'}, {len(net.bus):,} buses: "
+    title += f"{proof} ({risk.method}, {risk.seconds:.2f} s)"
+    return title
+
+
+def laid_out(title: str, sections: list[Section]) -> Summary:
+    lines = [
+        f"{heading if at == 0 else '':<11}{line}"
+        for heading, texts in sections
+        for at, line in enumerate(texts)
+    ]
+    text = Summary("\n".join([title, "", *lines]))
+    text._title, text._sections = title, sections
+    return text
