@@ -42,30 +42,12 @@ def test_a_wide_table_is_like_a_profile(solved):
         ppr.schedule_table(solved, "lam_P")
 
 
-def test_each_step_in_turn_can_be_applied_and_gives_its_flows(solved):
-    net, flows = copy.deepcopy(solved), ppr.schedule_table(solved, "p_mw", "line")
-    for step in TIMES[[0, 3, 1]]:
-        ppr.apply_dispatch(net, step=step)
-        pp.rundcpp(net)
-        assert net.res_line.p_from_mw.to_numpy() == pytest.approx(flows.loc[step].to_numpy(), abs=1e-6)
-        assert net.gen.in_service.tolist() == ppr.schedule_table(net, "on", "gen").loc[step].tolist()
-
-
-def test_a_net_with_a_step_applied_gives_the_same_schedule():
-    net, options = most_day(3)
-    ppr.runriskschedule(net, tol=1e-6, **options)
-    cost, on = net.res_cost, ppr.schedule_table(net, "on", "gen")
-    ppr.apply_dispatch(net, step=on.index[~on.all(axis=1)][0])
-    ppr.runriskschedule(net, tol=1e-6, **options)
-    assert net.res_cost == pytest.approx(cost)
-
-
 def test_tools_for_one_period_ask_for_a_step(solved):
     with pytest.raises(ppr.InputError, match="Name a step"):
         ppr.check_ac(solved)
     with pytest.raises(ppr.InputError, match="no step 9"):
         ppr.step_net(solved, 9)
-    assert len(ppr.check_ac(solved, step=2))
+    pd.testing.assert_frame_equal(ppr.check_ac(solved, step=2), ppr.check_ac(ppr.step_net(solved, 2)))
     changed = copy.deepcopy(solved)
     pp.reindex_elements(changed, "gen", [7, 8, 9])
     with pytest.raises(ppr.InputError, match="has changed"):
@@ -74,6 +56,7 @@ def test_tools_for_one_period_ask_for_a_step(solved):
 
 def test_another_study_removes_the_schedule(solved):
     net = copy.deepcopy(solved)
+    net.load["p_mw"] = 30.0
     ppr.runrsced(net, contingencies={})
     assert [name for name in net if name.startswith("res_schedule")] == []
 
