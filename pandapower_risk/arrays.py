@@ -74,3 +74,12 @@ class RowCache:
             self._used += len(missing)
             slots = self._slot[keys]
         return self._rows, slots
+
+    def holding(self, keys: Ints, compute: Callable[[Ints], Floats]) -> tuple[Floats, Ints]:
+        """As `locate`, but with the row of every key that there could be, or -1 where it is not held."""
+        rows, slots = self.locate(keys, compute)
+        if rows is self._rows:
+            return rows, self._slot
+        slot = np.full(len(self._slot), -1)
+        slot[keys] = slots
+        return rows, slot

@@ -51,14 +51,19 @@ class FlowMap:
         _depths(steps.target, steps.source, np.zeros((2, self.nodes + self.branches), dtype=np.int64), depth)
         # Steps that do not wait for each other then stand side by side, and the processor overlaps them.
         order = depth.argsort(kind="stable")
-        self._forward = Steps(*(part[order] for part in steps))
-        self._backward = self._forward.transposed()
+        self.steps = Steps(*(part[order] for part in steps))
+        self._backward = self.steps.transposed()
+
+    def injecting(self, injection: sp.csr_matrix) -> Steps:
+        """The steps from some inputs, which this matrix maps to the nodes, into the vector."""
+        entries = injection.tocoo()
+        return Steps.of(self._entry[entries.row], entries.col, entries.data)
 
     def flows(self, injection: Floats) -> Floats:
         """H times the nodes' injections."""
         work = np.zeros(self.nodes + self.branches)
         work[self._entry] = injection
-        _run(*self._forward, work)
+        _run(*self.steps, work)
         return work[self.nodes :]
 
     def shift_factors(self, branch: int) -> Floats:
@@ -80,7 +85,7 @@ class FlowMap:
             work.fill(0.0)
             work[self._entry[start[block]], lanes] += 1.0
             work[self._entry[end[block]], lanes] -= 1.0
-            _run_lanes(*self._forward, work)
+            _run_lanes(*self.steps, work)
             yield block, work[self.nodes :]
 
 

@@ -73,7 +73,7 @@ class OutageFlows:
         self.split = parts_after(grid, outage)
         self.lost = np.array(outage.branches, dtype=np.int64)
         self._lost_set = frozenset(outage.branches)
-        self.remaining = 1 - np.array(outage.shares)
+        self.remaining = 1 - np.array(outage.shares, dtype=float)
         self.derated = any(share < 1 for share in outage.shares)
         cancelled = self._cancelled() if self.split is not None else np.arange(len(self.lost))
         self.cancelled, self._shares = self.lost[cancelled], 1 - self.remaining[cancelled]

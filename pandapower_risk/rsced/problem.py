@@ -137,6 +137,20 @@ class Problem:
         ) or any(outage.units for outage in self.outages)
 
     @cached_property
+    def simple(self) -> Bools:
+        """The outages that take out one whole branch and nothing else, split nothing, and have the usual limits."""
+        bridges = self.grid.network.bridges
+        simple = np.array(
+            [
+                outage.shares == (1,) and not (outage.units or outage.fixed or bridges[outage.branches[0]])
+                for outage in self.outages
+            ],
+            dtype=bool,
+        )
+        simple[list(self.own_limits)] = False
+        return simple
+
+    @cached_property
     def movable(self) -> Bools:
         """The units that some recourse may move."""
         units = self.grid.units

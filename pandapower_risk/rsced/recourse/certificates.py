@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, clip
 from ..problem import MoveLimits, RecourseCosts
-from .cuts import Cut, Multipliers
+from .cuts import Cut, Multipliers, Response
 from .program import Rows, Solved, Task, best_reply, cost_change, range_prices, slope_range, tangent
 from .states import ContingencyState, Start
 
@@ -34,6 +34,19 @@ def drastic_cut(state: ContingencyState, start: Start, branches: Ints, weights: 
     else:
         slope, parts = (weights @ part for part in state.drastic_factors(branches, start.distribution))
     return Cut(value, slope, Multipliers(state.position, parts, branches, -weights, len(branches)))
+
+
+def with_drastic_charge(
+    response: Response, state: ContingencyState, start: Start, over: Ints, excess: Floats
+) -> Response:
+    """Add the penalty on some branches before recourse. `excess` is negative where they are over backward."""
+    penalty, total, cut = state.problem.penalty, float(np.abs(excess).sum()), response.cuts[0]
+    assert penalty is not None, "hard drastic limits are met before any recourse is asked for"
+    charge = drastic_cut(state, start, over, penalty * np.sign(excess), penalty * total)
+    multipliers = cut.multipliers.plus_drastic(charge.multipliers)
+    cut = Cut(cut.value + charge.value, cut.slope + charge.slope, multipliers, unit_prices=cut.unit_prices)
+    cost, overload = response.cost + charge.value, response.overload_mw + total
+    return Response(cost, (cut,), response.moved, response.move, overload, response.region)
 
 
 def optimality_cut(task: Task, solved: Solved, forced: Floats | None, fuel: float) -> Cut:

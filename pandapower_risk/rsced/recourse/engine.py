@@ -10,13 +10,15 @@ import numpy as np
 
 from ...arrays import NO_FLOATS, NO_INTS, Floats, Ints
 from ...errors import NotConvergedError
+from ...grid.flow_map import LANES
 from ...lp.model import Solver, TimeIsUp
-from .certificates import drastic_cut, feasibility_cut, optimality_cut, range_cut, squeeze_cut
+from .certificates import feasibility_cut, optimality_cut, range_cut, squeeze_cut, with_drastic_charge
 from .columns import Moves
 from .cuts import Cut, Multipliers, Response
 from .lp import RecourseLp
 from .program import Solved, Task, cost_change
 from .region import basis_region, idle_region
+from .simple import SimpleOutages
 from .states import ContingencyState, ContingencyStates, Start, Trial
 from .stored import StoredRegions
 
@@ -40,7 +42,6 @@ class Recourse:
     def __init__(self, states: ContingencyStates, solver: Solver, use_regions: bool) -> None:
         problem = self._problem = states.problem
         self._states, self._solver = states, solver
-        self._regions = StoredRegions(problem) if use_regions else None
         self._lps: dict[int, RecourseLp] = {}
         self._hardness: dict[int, float] = {}
         self._effort = 0
@@ -51,17 +52,33 @@ class Recourse:
             problem.recourse_costs.drop.max(initial=0.0),
         ]
         self._hard_penalty = 100 * (max(prices) if problem.recourse == "priced" else problem.penalty or 1.0)
+        walks = use_regions and problem.recourse != "none"
+        self._regions = StoredRegions(problem, self._hard_penalty) if walks else None
 
     def respond_to(self, outages: list[int], request: Request) -> list[Response]:
         responses = []
         try:
-            for state in self._states.in_turn(outages):
-                self._solver.seconds_left()
-                responses.append(self._respond(state, request))
+            for first in range(0, len(outages), LANES):
+                block = outages[first : first + LANES]
+                quick = self._respond_to_simple(block, request)
+                others = self._states.in_turn([outage for outage in block if outage not in quick])
+                for outage in block:
+                    if outage not in quick:
+                        self._solver.seconds_left()
+                    responses.append(quick.get(outage) or self._respond(next(others), request))
         except TimeIsUp:
             if not request.may_stop:
                 raise
         return responses
+
+    def _respond_to_simple(self, outages: list[int], request: Request) -> dict[int, Response]:
+        if self._regions is None or request.with_regions or request.trial.margins is not None:
+            return {}
+        simple = [
+            outage for outage in outages if self._problem.simple[outage] and outage not in self._hardness
+        ]
+        block = SimpleOutages(self._states, simple, request.trial)
+        return block.responses(self._regions, request.accuracy, self._solver, self.counts)
 
     def _respond(self, state: ContingencyState, request: Request) -> Response:
         problem, trial = self._problem, request.trial
@@ -80,19 +97,7 @@ class Recourse:
             response = self._recourse(state, start, request, drastic)
         if not len(over) or not np.isfinite(response.cost):
             return response
-        assert problem.penalty is not None, "hard drastic limits are met before any recourse is asked for"
-        charge = drastic_cut(
-            state, start, over, problem.penalty * drastic[1], problem.penalty * excess[over].sum()
-        )
-        cut = response.cuts[0]
-        cut = Cut(
-            cut.value + charge.value,
-            cut.slope + charge.slope,
-            cut.multipliers.plus_drastic(charge.multipliers),
-            unit_prices=cut.unit_prices,
-        )
-        overload = response.overload_mw + excess[over].sum()
-        return replace(response, cost=response.cost + charge.value, cuts=(cut,), overload_mw=overload)
+        return with_drastic_charge(response, state, start, over, drastic[1] * excess[over])
 
     def _recourse(
         self, state: ContingencyState, start: Start, request: Request, drastic: tuple[Ints, Floats]
@@ -158,9 +163,10 @@ class Recourse:
         return Moves(self._problem)
 
     def _solve(self, task: Task, trial: Trial) -> Solved:
-        if self._regions is not None and (arrival := self._regions.solve(task, trial)):
-            self._effort = max(self._effort, min(arrival.steps, 1))
-            return arrival.solved
+        if self._regions is not None and (found := self._regions.solve(task, trial)):
+            solved, steps = found
+            self._effort = max(self._effort, min(steps, 1))
+            return solved
         outage, self._effort = task.state.position, 2
         lp = self._lps.get(outage) or RecourseLp(self._moves, self._solver, self._problem.grid.power_scale)
         if self._regions is None:

@@ -52,8 +52,7 @@ class Task:
         middle, reach = self.limits.band(branches)
         rhs[:parts], rhs[parts:] = self.start.shortfall, middle - self.start.flows[branches]
         limit[parts:] = clip(reach, 0.0, problem.largest_flow / 2)
-        penalty[:parts] = problem.imbalance_penalty or 10 * self.hard_penalty
-        penalty[parts:] = problem.penalty or self.hard_penalty
+        penalty[:parts], penalty[parts:] = penalties(problem, self.hard_penalty)
         return Rows(rhs, limit, penalty, branches, np.maximum(-reach, 0.0))
 
     def broken(self, excess: Floats, watched: Ints) -> Ints:
@@ -98,6 +97,11 @@ class Solved:
     price: Floats
     bound: float
     slope: Floats
+
+
+def penalties(problem: Problem, hard_penalty: float) -> tuple[float, float]:
+    """For one MW out of balance, and one over a branch's limit."""
+    return float(problem.imbalance_penalty or 10 * hard_penalty), float(problem.penalty or hard_penalty)
 
 
 def trace_premiums(problem: Problem) -> Floats:
@@ -153,5 +157,5 @@ def tangent(rates: RecourseCosts, slopes: tuple[Floats, Floats, Floats], price: 
     Only a ramp limit or a premium ties a unit's recourse to its nominal output.
     """
     now, lowest, highest = slopes
-    price = price[: len(now)]
+    price = price[..., : len(now)]
     return clip(clip(now - price, -rates.up, rates.down), lowest - price, highest - price)

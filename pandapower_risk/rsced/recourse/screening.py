@@ -33,15 +33,7 @@ class Screen:
         problem = self._problem = states.problem
         network = self._network = problem.grid.network
         self._states = states
-        simple = np.array(
-            [
-                outage.shares == (1,)
-                and not (outage.units or outage.fixed or network.bridges[outage.branches[0]])
-                for outage in problem.outages
-            ],
-            dtype=bool,
-        )
-        simple[list(problem.own_limits)] = False
+        simple = problem.simple
         self._simple, self.compound = np.flatnonzero(simple), np.flatnonzero(~simple).tolist()
         self._lost = np.array([problem.outages[at].branches[0] for at in self._simple], dtype=np.int64)
         self._limit = np.minimum(problem.drastic_limit, problem.emergency_limit)

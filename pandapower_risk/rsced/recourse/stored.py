@@ -2,18 +2,41 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
-from ..problem import Problem
+import numpy as np
+
+from ...arrays import NO_INTS, Floats
+from ..problem import MoveLimits, Problem
+from .kernel.basis import LOST
+from .kernel.site import NO_FOOTING, NO_INVERSE, Footing, Site, Wiring
+from .kernel.walk import NEEDS_ROWS, walk
 from .offers import Offers, Pieces
-from .program import Task
+from .program import Basis, Solved, Task, penalties, tangent
 from .states import INTACT, ContingencyState, Trial
-from .walk import Arrival, Footing, Walk
+
+
+class Arrival(NamedTuple):
+    """An optimal recourse. `cost` leaves out the penalties; `bound` is the Lagrangian at the duals, and has them."""
+
+    steps: int
+    footing: Footing
+    inverse: Floats
+    duals: Floats
+    beyond: Floats
+    move: Floats
+    price: Floats
+    flows: Floats
+    cost: float
+    bound: float
 
 
 @dataclass
 class _Memory:
-    """One outage's last basis, and the steps that its last walks took from its own and from the intact grid's."""
+    """One outage's last basis, and the steps that its last walks took from the intact grid's and from its own."""
 
     footing: Footing
     from_intact: int
@@ -29,49 +52,140 @@ class StoredRegions:
     FADING = 0.5
     """Trials come ever closer together, so a long walk from an outage's own basis is soon forgotten."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._pieces = problem, Pieces(problem)
-        self._walk, self._intact = Walk(problem, self._pieces.movable), ContingencyState(problem, INTACT)
+    def __init__(self, problem: Problem, hard_penalty: float) -> None:
+        self.problem, self.hard_penalty = problem, hard_penalty
         self._memory: dict[int, _Memory] = {}
-        self._usual: tuple[Trial, Offers] | None = None
-        self._common: tuple[Trial | None, Footing] = None, Footing.none()
+        self._usual: dict[bool, tuple[Trial, Offers]] = {}
+        self._common: tuple[Trial | None, Footing] = None, NO_FOOTING
 
-    def solve(self, task: Task, trial: Trial) -> Arrival | None:
-        outage, offers = task.state.position, self._offers(task, trial)
-        memory = self._memory.get(outage)
-        own_is_nearer = memory is not None and memory.from_own <= memory.from_intact
-        if memory and own_is_nearer and (arrival := self._walk.from_footing(memory.footing, task, offers)):
+    @cached_property
+    def _pieces(self) -> Pieces:
+        return Pieces(self.problem)
+
+    @cached_property
+    def _wiring(self) -> Wiring:
+        problem, grid = self.problem, self.problem.grid
+        flow_map, movable = grid.network.flow_map, np.flatnonzero(problem.movable)
+        scales = grid.tolerance_mw, grid.price_scale, problem.largest_flow
+        return Wiring(
+            flow_map.injecting(grid.resource_injection), flow_map.steps, flow_map.nodes, movable, *scales
+        )
+
+    def usual_offers(self, trial: Trial, less_margins: MoveLimits | None = None) -> Offers:
+        """Those of every outage that takes out branches alone."""
+        key = less_margins is None
+        if key not in self._usual or self._usual[key][0] is not trial:
+            self._usual[key] = (
+                trial,
+                Offers(self._pieces, less_margins or self.problem.move_limits, trial.output),
+            )
+        return self._usual[key][1]
+
+    def solve(self, task: Task, trial: Trial) -> tuple[Solved, int] | None:
+        """The optimal recourse and the steps to it. None if the way is too long, or rounding spoils it."""
+        state, margins = task.state, task.start.margins
+        if state.plain:
+            offers = self.usual_offers(trial, None if margins is None else task.move_limits)
+        else:
+            offers = Offers(self._pieces, task.move_limits, task.start.output)
+        found = self.arrive(
+            state, trial, task.accuracy, lambda footing: self._walk_task(task, offers, footing)
+        )
+        if found is None:
+            return None
+        footing, rows = found.footing, task.rows(found.footing.branches)
+        basis = Basis(footing.members, np.sign(footing.prices) * (footing.members < 0), found.inverse)
+        slope = tangent(self.problem.recourse_costs, offers.slopes, found.price)
+        cost = found.cost + task.charge(found.beyond)
+        solved = Solved(
+            rows, basis, found.move, found.beyond, cost, found.duals, found.price, found.bound, slope
+        )
+        return solved, found.steps
+
+    def arrive(
+        self,
+        state: ContingencyState,
+        trial: Trial,
+        accuracy: float,
+        walk_from: Callable[[Footing], Arrival | None],
+    ) -> Arrival | None:
+        memory = self._memory.get(state.position)
+        if memory and memory.from_own <= memory.from_intact and (arrival := walk_from(memory.footing)):
             memory.footing, memory.from_own = arrival.footing, arrival.steps
             return arrival
-        common = self._intact_footing(task, trial).after_outage(task)
-        arrival = self._walk.from_footing(common, task, offers) or self._walk.from_footing(
-            Footing.none(), task, offers
-        )
-        if arrival:
-            self._memory[outage] = _Memory(
-                arrival.footing, arrival.steps, self.FADING * memory.from_own if memory else 0.0
-            )
+        common, islands = self._intact_footing(trial, accuracy), self.problem.grid.network.island_count
+        if state.part_count > islands:
+            # The new parts' balance rows come before those of the branches.
+            members = common.members - (state.part_count - islands) * (common.members < -islands)
+            common = common._replace(members=members, inverse=NO_INVERSE)
+        if arrival := walk_from(common) or walk_from(NO_FOOTING):
+            from_own = self.FADING * memory.from_own if memory else 0.0
+            self._memory[state.position] = _Memory(arrival.footing, arrival.steps, from_own)
         return arrival
 
-    def _offers(self, task: Task, trial: Trial) -> Offers:
-        if not task.state.plain:
-            return Offers(self._pieces, task.move_limits, task.start.output)
-        if self._usual is None or self._usual[0] is not trial:
-            self._usual = trial, Offers(self._pieces, task.move_limits, task.start.output)
-        return self._usual[1]
+    def walk(self, site: Site, offers: Offers, footing: Footing) -> Arrival | None:
+        factors, resumed = self.problem.factors, False
+        while True:
+            stored, slot = factors.holding(np.concatenate((footing.branches, site.cancelled)))
+            steps, branches, drops, members, prices, inverse, of_rows, of_resources, *rest = walk(
+                self._wiring, stored, slot, offers.supply, site, footing
+            )
+            footing, rows = Footing(branches, drops, members, prices, NO_INVERSE), len(members)
+            if steps == LOST:
+                return None
+            if steps != NEEDS_ROWS:
+                move, price = of_resources[0], of_resources[1]
+                return Arrival(
+                    steps + resumed,
+                    footing,
+                    inverse[:rows, :rows],
+                    of_rows[0, :rows],
+                    of_rows[1, :rows],
+                    move,
+                    price,
+                    *rest,
+                )
+            resumed = True
 
-    def _intact_footing(self, like: Task, trial: Trial) -> Footing:
+    def _walk_task(self, task: Task, offers: Offers, footing: Footing) -> Arrival | None:
+        """Margins are dear to find, so a branch has no limit until it is watched or broken."""
+        if task.limits.margins is None:
+            return self.walk(_site(task, task.start.flows, task.limits.limit), offers, footing)
+        middle, reach = np.zeros(len(task.start.flows)), np.full(len(task.start.flows), np.inf)
+        new, known, steps = footing.branches, NO_INTS, 0
+        while True:
+            middle[new], reach[new] = task.limits.band(new)
+            known = np.concatenate([known, new])
+            arrival = self.walk(_site(task, task.start.flows - middle, reach), offers, footing)
+            if arrival is None:
+                return None
+            footing, steps = arrival.footing, steps + arrival.steps
+            new = task.broken(task.limits.excess(arrival.flows + middle), known)
+            if not len(new):
+                return arrival._replace(steps=steps)
+
+    def _intact_footing(self, trial: Trial, accuracy: float) -> Footing:
         last, footing = self._common
         if last is not trial:
-            state, move_limits = self._intact, self._problem.move_limits
-            start, offers = (
-                state.start(replace(trial, margins=None)),
-                Offers(self._pieces, move_limits, trial.output),
+            state = ContingencyState(self.problem, INTACT)
+            start = state.start(replace(trial, margins=None))
+            task = Task(
+                state,
+                start,
+                self.problem.move_limits,
+                state.emergency_limits(start),
+                accuracy,
+                self.hard_penalty,
             )
-            task = replace(
-                like, state=state, start=start, move_limits=move_limits, limits=state.emergency_limits(start)
-            )
-            if arrival := self._walk.from_footing(replace(footing, inverse=None), task, offers):
-                footing = self._walk.with_inverse(arrival.footing, task, offers)
+            if arrival := self._walk_task(task, self.usual_offers(trial), footing):
+                footing = arrival.footing._replace(inverse=arrival.inverse.copy())
             self._common = trial, footing
         return footing
+
+
+def _site(task: Task, flows: Floats, reach: Floats) -> Site:
+    state, start, network = task.state, task.start, task.state.network
+    # One layout of the arrays, so that the walk is compiled once.
+    arrays = map(np.ascontiguousarray, (state.balance(), start.shortfall, flows, reach, start.distribution))
+    costs = *penalties(state.problem, task.hard_penalty), float(task.accuracy)
+    return Site(*arrays, network.cancelled, network.lost, network.remaining, *costs)  # type: ignore[call-arg, arg-type]

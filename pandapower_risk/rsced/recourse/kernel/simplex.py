@@ -1,157 +1,20 @@
-"""The compiled dual simplex of the recourse: `matrix @ moves - values == rhs`, at the least convex cost.
+"""The dual simplex of the recourse: `matrix @ moves - values == rhs`, at the least convex cost.
 
-Each variable, a move or a row's value, has a marginal cost curve: a rising chain of segments. A segment is
-flat (a linear cost), upright (a bound or a kink) or sloped (a quadratic cost). The basic variables' prices
-fix all others. Each other variable takes the value that its curve gives for its price, and the basic ones
-make up the difference. A step changes basic prices for as long as the dual objective rises: one price where a
-variable has run off its segment, or by Newton's method all those on slopes.
+The basic variables' prices fix all others. Each other variable takes the value that its curve gives for its price,
+and the basic ones make up the difference. A step changes basic prices for as long as the dual objective rises: one
+price where a variable has run off its segment, or by Newton's method all those that stand on slopes.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ...arrays import Floats, Ints
-from ...grid.compiled import compiled, compiled_helper
+from ....arrays import Floats, Ints
+from ....grid.compiled import compiled_helper
+from .basis import LOST, add_column, combine_rows, in_basis, multiply, pivot
+from .curves import FLAT, Curves, Point, response
 
-FLAT = np.inf
-LOST = -1
 _SMALLEST_PIVOT = 1e-9
-# A stored basis that has become nearly singular is better mended than kept.
-_SMALLEST_STORED_PIVOT = 1e-6
-_PRICE_NOISE = 1e-14
-
-
-class Curves(NamedTuple):
-    """Segment k runs from point k to point k + 1. Each curve starts and ends upright, at an infinite price."""
-
-    first: Ints
-    """Each variable's first point."""
-    value: Floats
-    price: Floats
-    give: Floats
-    """For each segment, the rise in value for each unit of price: zero if upright, and infinite if flat."""
-
-
-class Point(NamedTuple):
-    """Where each variable stands: the moves first, then the rows' values."""
-
-    segment: Ints
-    value: Floats
-    price: Floats
-
-
-@compiled_helper
-def _response(curves: Curves, segment: int, price: float) -> float:
-    """The value on a segment that is not flat."""
-    if curves.give[segment] == 0:
-        return curves.value[segment]
-    value = curves.value[segment] + curves.give[segment] * (price - curves.price[segment])
-    return min(max(value, curves.value[segment]), curves.value[segment + 1])
-
-
-@compiled_helper
-def _times(matrix: Floats, vector: Floats, product: Floats) -> None:
-    for row in range(matrix.shape[0]):
-        total = 0.0
-        for column in range(matrix.shape[1]):
-            total += matrix[row, column] * vector[column]
-        product[row] = total
-
-
-@compiled_helper
-def _combine_rows(matrix: Floats, weights: Floats, total: Floats) -> None:
-    for column in range(matrix.shape[1]):
-        total[column] = 0.0
-    for row in range(matrix.shape[0]):
-        weight = weights[row]
-        if weight != 0:
-            for column in range(matrix.shape[1]):
-                total[column] += weight * matrix[row, column]
-
-
-@compiled_helper
-def _add_column(matrix: Floats, variable: int, weight: float, total: Floats) -> None:
-    if variable >= matrix.shape[1]:
-        total[variable - matrix.shape[1]] -= weight
-    else:
-        for row in range(matrix.shape[0]):
-            total[row] += weight * matrix[row, variable]
-
-
-@compiled_helper
-def _in_basis(matrix: Floats, inverse: Floats, variable: int, spare: Floats, column: Floats) -> None:
-    """A variable's column in terms of the basic ones."""
-    for row in range(len(spare)):
-        spare[row] = 0.0
-    _add_column(matrix, variable, 1.0, spare)
-    _times(inverse, spare, column)
-
-
-@compiled_helper
-def _pivot(inverse: Floats, column: Floats, leaving: int, spare: Floats) -> None:
-    for at in range(len(spare)):
-        spare[at] = inverse[leaving, at] / column[leaving]
-    for row in range(len(spare)):
-        weight = column[row]
-        if weight != 0:
-            for at in range(len(spare)):
-                inverse[row, at] -= weight * spare[at]
-    for at in range(len(spare)):
-        inverse[leaving, at] = spare[at]
-
-
-@compiled
-def invert(matrix: Floats, wanted: Ints, basis: Ints, inverse: Floats, work: Floats) -> None:
-    """Make a basis of the `wanted` variables. A row's own value stands in where they are dependent or too few."""
-    (rows, moves), spare, column, stays = matrix.shape, work[0], work[1], work[2]
-    for row in range(rows):
-        basis[row], inverse[row, row] = moves + row, -1.0
-    for variable in wanted:
-        if variable >= moves:
-            stays[variable - moves] = 1.0
-    for variable in wanted:
-        if variable < moves:
-            _in_basis(matrix, inverse, variable, spare, column)
-            leaving, size = LOST, _SMALLEST_STORED_PIVOT
-            for row in range(rows):
-                if not stays[row] and abs(column[row]) > size:
-                    leaving, size = row, abs(column[row])
-            if leaving != LOST:
-                _pivot(inverse, column, leaving, spare)
-                basis[leaving], stays[leaving] = variable, 1.0
-
-
-@compiled
-def place(matrix: Floats, curves: Curves, basis: Ints, inverse: Floats, point: Point, work: Floats) -> None:
-    """Put each basic variable on the segment nearest to its price, and every other where its price then calls for."""
-    (rows, moves), own, duals, prices = matrix.shape, work[0], work[1], work[2]
-    for at in range(rows):
-        variable, nearest = basis[at], np.inf
-        price = own[at] = point.price[variable]
-        point.segment[variable] = curves.first[variable]
-        for segment in range(curves.first[variable] + 1, curves.first[variable + 1] - 1, 2):
-            on_it = min(max(price, curves.price[segment]), curves.price[segment + 1])
-            if abs(on_it - price) < nearest:
-                point.segment[variable], own[at], nearest = segment, on_it, abs(on_it - price)
-        point.price[variable] = own[at]
-    _combine_rows(inverse, own, duals)
-    _combine_rows(matrix, duals, prices)
-    for row in range(rows):
-        prices[moves + row] = -duals[row]
-    for variable in range(moves + rows):
-        if point.segment[variable] == LOST:
-            segment, price = curves.first[variable], prices[variable]
-            # In a tie, the variable stays on the side nearer to zero.
-            noise = _PRICE_NOISE * abs(price)
-            while curves.give[segment] == FLAT or price > curves.price[segment + 1] + (
-                noise if curves.value[segment + 1] >= 0 else -noise
-            ):
-                segment += 1
-            point.segment[variable], point.price[variable] = segment, price
-            point.value[variable] = _response(curves, segment, price)
 
 
 @compiled_helper
@@ -166,7 +29,7 @@ def _worst(
         miss[at] = value - min(max(value, curves.value[segment]), curves.value[segment + 1])
         counts = abs(miss[at]) > mw
         if 0 < curves.give[segment] < FLAT:
-            miss[at] = value - _response(curves, segment, point.price[variable])
+            miss[at] = value - response(curves, segment, point.price[variable])
             counts |= abs(miss[at]) > mw and miss[at] * miss[at] > money * curves.give[segment]
         if counts:
             length = 0.0
@@ -216,7 +79,7 @@ def _newton(
 
 
 @compiled_helper
-def _sift(times: Floats, owners: Ints, at: int, size: int) -> None:
+def sift(times: Floats, owners: Ints, at: int, size: int) -> None:
     """Restore a heap whose entry `at` may be too late."""
     time, owner = times[at], owners[at]
     while 2 * at + 1 < size:
@@ -245,7 +108,7 @@ def _search(
             times[size], owners[size] = time, variable
             size += time < np.inf
     for at in range(size // 2 - 1, -1, -1):
-        _sift(times, owners, at, size)
+        sift(times, owners, at, size)
     while size and times[0] < np.inf and gain > bend * (times[0] - now):
         variable, time = owners[0], max(times[0], now)
         gain, now, speed = gain - bend * (time - now), time, rate[variable]
@@ -261,11 +124,11 @@ def _search(
         point.segment[variable] = segment
         bend += curves.give[segment] * speed * speed
         times[0] = (curves.price[segment + (speed > 0)] - point.price[variable]) / speed
-        _sift(times, owners, size * 0, size)
+        sift(times, owners, size * 0, size)
     return now + gain / bend, LOST
 
 
-@compiled
+@compiled_helper
 def ascend(
     matrix: Floats,
     rhs: Floats,
@@ -286,13 +149,15 @@ def ascend(
     (rows, moves), (mw, money, most_steps) = matrix.shape, limits
     change, spare, column, rate, times = work[0], work[1][:rows], work[2], work[3], work[4]
     owners, is_basic, steps, settled = marks[0], marks[1], 0, False
+    for variable in range(moves + rows):
+        is_basic[variable] = 0
     for at in range(rows):
         is_basic[basis[at]] = 1
     for _ in range(most_steps):
         leaving = _worst(curves, basis, inverse, point, change, mw, money) if settled else LOST
         if leaving == LOST:
             # Only the equations themselves can tell whether the updates have drifted.
-            _times(matrix, point.value, spare)
+            multiply(matrix, point.value, spare)
             drift = 0.0
             for row in range(rows):
                 spare[row] += -point.value[moves + row] - rhs[row]
@@ -320,8 +185,8 @@ def ascend(
                 change[at] /= size
                 gain += change[at] * times[at]
 
-            _combine_rows(inverse, change, spare)
-            _combine_rows(matrix, spare, rate)
+            combine_rows(inverse, change, spare)
+            combine_rows(matrix, spare, rate)
             for row in range(rows):
                 rate[moves + row] = -spare[row]
             for other in range(moves + rows):
@@ -344,21 +209,21 @@ def ascend(
                     if seeks and curves.give[segment] * rate[other] * rate[other] > most:
                         entering, most = other, curves.give[segment] * rate[other] * rate[other]
             if entering != LOST and not is_basic[entering]:
-                _in_basis(matrix, inverse, entering, spare, column)
+                in_basis(matrix, inverse, entering, spare, column)
                 for at in range(rows):
                     if abs(column[at] * change[at]) > abs(column[leaving] * change[leaving]):
                         leaving = at
-                _pivot(inverse, column, leaving, spare)
+                pivot(inverse, column, leaving, spare)
                 is_basic[basis[leaving]], is_basic[entering], basis[leaving] = 0, 1, entering
             for row in range(rows):
                 spare[row] = 0.0
             for other in range(moves + rows):
                 if rate[other] != 0 and not is_basic[other]:
-                    value = _response(curves, point.segment[other], point.price[other])
+                    value = response(curves, point.segment[other], point.price[other])
                     if value != point.value[other]:
-                        _add_column(matrix, other, value - point.value[other], spare)
+                        add_column(matrix, other, value - point.value[other], spare)
                         point.value[other] = value
-        _times(inverse, spare, column)
+        multiply(inverse, spare, column)
         for at in range(rows):
             point.value[basis[at]] -= column[at]
     return LOST
