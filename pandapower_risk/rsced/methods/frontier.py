@@ -139,23 +139,14 @@ class Frontier:
         heights = np.array([curve.at(levels) for curve in self._curves])
         burden = np.array([curve.evaluation.expected_burden for curve in self._curves])
         segments: list[tuple[float, float, _Curve]] = []
-        chosen = -1
+        chosen, sole = -1, self._sole_lowest(heights)
         for at, (left, right) in enumerate(pairwise(levels.tolist())):
-            first, last, done = heights[:, at], heights[:, at + 1], 0.0
-            noise = self._tie * max(np.abs(last).min(), self._floor * (1 - right))
+            done = 0.0
             while done < 1:
-                now = first + done * (last - first)
-                lowest = np.flatnonzero(now <= now.min() + noise)
-                lowest = lowest[last[lowest] <= last[lowest].min() + noise]
-                lowest = lowest[
-                    burden[lowest] <= burden[lowest].min() + self._search.tol * np.abs(burden).max()
-                ]
-                chosen = chosen if chosen in lowest else int(lowest[0])
-                # It holds until the first of the dispatches that end lower crosses it.
-                below = np.flatnonzero(last < last[chosen] - 2 * noise)
-                lead = first[below] - first[chosen]
-                crossing = lead / (lead + last[chosen] - last[below] + 1e-300)
-                until = float(np.min(crossing[crossing > done + 1e-12], initial=1.0))
+                if sole[at] == sole[at + 1] >= 0:
+                    chosen, until = sole[at], 1.0
+                else:
+                    chosen, until = self._lowest(heights[:, at : at + 2], right, done, burden, chosen)
                 begin, end = (
                     left + done * (right - left),
                     left + until * (right - left) if until < 1 else right,
@@ -170,3 +161,26 @@ class Frontier:
                 segments.append((begin, end, curve))
                 done = until
         return segments
+
+    def _sole_lowest(self, heights: Floats) -> list[int]:
+        """At each level, the curve that is clearly below all others, or -1."""
+        least = heights.min(axis=0)
+        near = heights <= least + 4 * self._tie * max(np.abs(least).max(), self._floor)
+        return list(np.where(near.sum(axis=0) == 1, heights.argmin(axis=0), -1).tolist())
+
+    def _lowest(
+        self, ends: Floats, right: float, done: float, burden: Floats, chosen: int
+    ) -> tuple[int, float]:
+        """The lowest curve at a share `done` of the way between two levels, and the share up to which it holds."""
+        first, last = ends.T
+        noise = self._tie * max(np.abs(last).min(), self._floor * (1 - right))
+        now = first + done * (last - first)
+        lowest = np.flatnonzero(now <= now.min() + noise)
+        lowest = lowest[last[lowest] <= last[lowest].min() + noise]
+        lowest = lowest[burden[lowest] <= burden[lowest].min() + self._search.tol * np.abs(burden).max()]
+        chosen = chosen if chosen in lowest else int(lowest[0])
+        # It holds until the first of the dispatches that end lower crosses it.
+        below = np.flatnonzero(last < last[chosen] - 2 * noise)
+        lead = first[below] - first[chosen]
+        crossing = lead / (lead + last[chosen] - last[below] + 1e-300)
+        return chosen, float(np.min(crossing[crossing > done + 1e-12], initial=1.0))

@@ -37,7 +37,7 @@ class Exploration:
     LEAST_REST = 2
     FEW_REGIONS, FIRST_ROUNDS = 3, 3
     """So few regions are wide, and cheap to try on a search that its first rounds have not ended."""
-    MOST_REGIONS = 60
+    MOST_REGIONS = 40
     """The intersection of more regions is too small to reach far, and costs more than a round of cuts."""
 
     def __init__(self, enabled: bool) -> None:

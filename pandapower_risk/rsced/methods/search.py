@@ -54,7 +54,9 @@ class SecuritySearch(Search):
         grid = self.problem.grid
         self.incumbent = self._known = known
         self.lower, self.upper = -np.inf, known.risk(alpha) if known else np.inf
-        self._damping, self._exploration = Damping(), Exploration(self._explore and self.ends_exactly)
+        # From a known plan the cuts are nearly complete, and end the search sooner than regions do.
+        self._exploration = Exploration(self._explore and self.ends_exactly and known is None)
+        self._damping = Damping()
         self._sharp = False
         self.security.minimise_cvar(alpha)
         self._precision.set_tangents(
