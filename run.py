@@ -1,7 +1,9 @@
-"""Sets up `.venv` beside this file on first use, then runs the demo or the tests in it.
+"""Sets up `.venv` beside this file on first use, then runs a task in it.
 
 python run.py demo [options of `pandapower-risk rsced`]
 python run.py test [options of pytest]
+python run.py quick       (a sample of the tests, in about a minute)
+python run.py docs        (the manual as a site, in build/site)
 python run.py install     (all that the tests need, and nothing is run)
 """
 
@@ -20,10 +22,13 @@ PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python
 PACKAGES = {
     "demo": ["-e", "."],
     "test": ["-e", ".[test,lint]", "-e", "plugins/highs", "-e", "plugins/flowgates"],
+    "docs": ["-e", ".[docs]"],
 }
 COMMANDS = {
     "demo": ["pandapower_risk", "rsced", "case3120sp", "--overload-penalty", "1e4"],
     "test": ["pytest", "-n", "auto", "--maxprocesses", "4"],
+    "quick": ["pytest", "-n", "auto", "--maxprocesses", "4", "--quick"],
+    "docs": ["sphinx", "--quiet", "--fail-on-warning", "--conf-dir", "docs", ".", "build/site"],
 }
 
 
@@ -53,7 +58,7 @@ def main(arguments: list[str]) -> int:
     if sys.version_info < (3, 10):  # noqa: UP036
         sys.exit("pandapower-risk needs Python 3.10 or later.")
     task, *options = arguments
-    install("test" if task == "install" else task)
+    install(task if task in PACKAGES else "test")
     return 0 if task == "install" else subprocess.call([PYTHON, "-m", *COMMANDS[task], *options], cwd=ROOT)
 
 
