@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from ..dispatch.nominal import new_model
 from ..loop.search import Settings
+from ..rsced.deadline import with_reserve
 from ..rsced.methods.extensive import Extensive
 from ..rsced.methods.search import NoSecureDispatch
 from ..rsced.methods.solve import Method, Solution, solution_of
@@ -44,6 +45,7 @@ def searching(
 def solve(
     problem: Problem, wind: WindProblem, alpha: float, method: Method, settings: Settings
 ) -> tuple[Solution, WindSolution]:
+    settings = with_reserve(settings)
     with searching(problem, wind, alpha, method, settings) as search:
         optimum = search.minimise(alpha)
         duals = Duals.unknown(wind)
