@@ -1,9 +1,10 @@
-"""Times one contender on one input, in a process of its own. `run.py` passes a job and reads the answer."""
+"""Times contenders: each line of input is a job from `harness.py`, and each line of output its answer."""
 
 from __future__ import annotations
 
 import json
 import logging
+import os
 import sys
 import time
 import tracemalloc
@@ -14,6 +15,10 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
+import pandapower.networks
+import pandas as pd
+from pandapower.control import ConstControl
+from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 import pandapower_risk as ppr
 
@@ -25,6 +30,8 @@ from independent.wind import wind_objective
 from memory import peak_megabytes
 
 Job = dict[str, Any]
+STEPS = 24
+MOST_CALLS, ENOUGH_SECONDS = 5, 3.0
 
 
 def build(job: Job) -> tuple[Any, dict[str, Any]]:
@@ -33,12 +40,19 @@ def build(job: Job) -> tuple[Any, dict[str, Any]]:
     if hasattr(ppr.cases, job["case"]):
         net, own = getattr(ppr.cases, job["case"])()
         return net, own | options
+    if job["case"] == "case39":
+        return pandapower.networks.case39(), options
+    if job["case"] == "RTS-GMLC":
+        net, errors = ppr.read_rts_gmlc(os.environ["RTS_GMLC_DIR"])
+        if "samples" in job:
+            options |= {"samples": errors.sample(job["samples"], random_state=job["seed"]), "errors": True}
+        return net, options
     net = pglib(job["case"], linear=not job.get("quadratic"))
     if "ratings" in job:
         # PyPSA's security-constrained dispatch has no phase shifters.
         scale_ratings(net, job["ratings"]).trafo["shift_degree"] = 0.0
     if "farms" in job:
-        samples = with_farms(net, job["farms"], job["samples"], share=0.08, seed=1)
+        samples = with_farms(net, job["farms"], job["samples"], share=0.08, seed=job.get("seed", 1))
         options["samples"] = samples.rename(columns=lambda index: ("sgen", index))
     if job.get("unit_outages"):
         options["contingencies"] = {
@@ -62,6 +76,15 @@ def contender(job: Job, net: Any, options: dict[str, Any]) -> Callable[[], float
             costs.append(net.res_risk.nominal_cost[0])
         return float(sum(costs))
 
+    def time_series() -> float:
+        run_timeseries(net, range(STEPS), run=pp.runrsced, verbose=False, **options)
+        return float(net.res_cost)
+
+    if job["run"] == "time series":
+        scaling = DFData(pd.DataFrame({"scaling": np.linspace(0.7, 1.0, STEPS)}))
+        ConstControl(net, "load", "scaling", net.load.index, ["scaling"] * len(net.load), scaling)
+        OutputWriter(net, log_variables=[("res_bus", "lam_p")])
+        return time_series
     if job["run"] == "single solves":
         intervals = ppr.risk_frontier(net, **options)
     if job["run"] == "extensive LP":
@@ -81,24 +104,19 @@ def export_for_pypsa(net: Any, path: str) -> None:
 
 
 def main(job: Job) -> Job:
-    warnings.simplefilter("ignore")
-    logging.disable(logging.ERROR)
     net, options = build(job)
     if job["run"] == "export":
         export_for_pypsa(net, job["path"])
         return {}
-    # Imports and compilation happen once in a program's life, and are left out for every contender.
-    small, small_options = ppr.cases.two_bus_wind()
-    pp.rundcopp(small)
-    pp.runriskprocure(
-        small, **small_options, method="primal_dual" if options.get("method") == "primal_dual" else "cuts"
-    )
-    call, seconds = contender(job, net, options), []
-    while len(seconds) < 5 and sum(seconds) < 12:
-        started = time.perf_counter()
+    if options.get("method") == "primal_dual":
+        pp.runriskprocure(net, **options | {"iterations": 10})
+    call, times = contender(job, net, options), []
+    while len(times) < MOST_CALLS and sum(cpu for cpu, _ in times) < ENOUGH_SECONDS:
+        started = np.array([time.process_time(), time.perf_counter()])
         objective = call()
-        seconds.append(time.perf_counter() - started)
-    answer = {"objective": objective, "seconds": float(np.median(seconds)), "megabytes": peak_megabytes()}
+        times.append([time.process_time(), time.perf_counter()] - started)
+    cpu, elapsed = np.median(times, axis=0)
+    answer = {"objective": objective, "seconds": cpu, "elapsed": elapsed, "megabytes": peak_megabytes()}
     if "res_risk" in net and job["run"] != "single solves":
         answer["risk"] = json.loads(net.res_risk.iloc[0].to_json())
     if job.get("trace"):
@@ -108,5 +126,18 @@ def main(job: Job) -> Job:
     return answer
 
 
+def warm_up() -> None:
+    """Imports and compilation happen once in a program's life, and are left out for every contender."""
+    net, options = ppr.cases.five_bus_wind()
+    pp.rundcopp(net)
+    pp.runrsced(net, overload_penalty=1e4)
+    net.poly_cost["cp2_eur_per_mw2"] = 0.01
+    pp.runriskprocure(net, **options)
+
+
 if __name__ == "__main__":
-    print(json.dumps(main(json.loads(sys.argv[1]))))
+    warnings.simplefilter("ignore")
+    logging.disable(logging.ERROR)
+    warm_up()
+    for text in sys.stdin:
+        print(json.dumps(main(json.loads(text))), flush=True)

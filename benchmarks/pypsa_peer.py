@@ -1,4 +1,4 @@
-"""Preventive N-1 in PyPSA with HiGHS. It runs in an environment of its own, on arrays that `run.py` exports."""
+"""Preventive N-1 in PyPSA with HiGHS. It runs in an environment of its own, on arrays that `harness.py` exports."""
 
 import json
 import logging
@@ -34,12 +34,12 @@ def main(path: str) -> dict[str, float]:
     limits = {"p_nom": size, "p_min_pu": data["lower"] / size, "p_max_pu": data["upper"] / size}
     network.add("Generator", units, bus=names(data["unit_bus"]), marginal_cost=data["cost"], **limits)
     outages = network.lines.index[data["outages"]]
-    started = time.perf_counter()
+    started = time.process_time()
     network.optimize.optimize_security_constrained(
         branch_outages=outages, solver_name="highs", solver_options={"output_flag": False}
     )
     return {
-        "seconds": time.perf_counter() - started,
+        "seconds": time.process_time() - started,
         "objective": network.objective,
         "megabytes": peak_megabytes(),
     }

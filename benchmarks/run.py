@@ -1,117 +1,62 @@
 """The benchmark: `python benchmarks/run.py [section ...]` prints the tables of docs/performance.md.
 
-Every contender runs in a new process. A time is the median of up to five whole calls.
+A time is the median CPU time of up to five whole calls. The sections `joint` and `time_series` need RTS_GMLC_DIR.
 """
 
 from __future__ import annotations
 
-import json
-import os
 import statistics
-import subprocess
 import sys
-import tempfile
-import venv
 from collections.abc import Callable, Iterator
-from functools import cache
-from pathlib import Path
 from typing import Any
 
-HERE = Path(__file__).resolve().parent
+from harness import RELEASE, Answer, cost, gain, measure, peer, ratio, seconds, yardsticks
+
 REFERENCE = {"voll": 1000, "overload_penalty": 1e4}
+GAIN = f"Times faster than {RELEASE}"
 
-Answer = dict[str, Any]
 Rows = Iterator[tuple[Any, ...]]
-
-
-@cache
-def _answer(*command: str) -> Answer:
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-    return dict(json.loads(output.splitlines()[-1]))
-
-
-def measure(run: str, case: str, options: dict[str, Any] | None = None, **more: Any) -> Answer:
-    job = {"run": run, "case": case, "options": options or {}, **more}
-    return _answer(sys.executable, str(HERE / "contenders.py"), json.dumps(job))
 
 
 def ours(case: str, **options: Any) -> Answer:
     return measure("runrsced", case, ({} if case == "two_bus" else REFERENCE) | options)
 
 
-def seconds(answer: Answer) -> str:
-    return f"{answer['seconds']:{',.0f' if answer['seconds'] >= 100 else '.3g'}} s"
+def _preventive(name: str, cases: dict[str, float]) -> Rows:
+    yield "Preventive N-1", "Ours", name, "Times faster", GAIN
+    for case, ratings in cases.items():
+        own = measure("runrsced", case, {"mode": "preventive"}, ratings=ratings)
+        other = peer(name.lower(), case, ratings)
+        yield f"{case}, ratings times {ratings}", seconds(own), seconds(other), ratio(other, own), gain(own)
 
 
-def cost(answer: Answer) -> str:
-    return f"{seconds(answer)}, {answer['megabytes']:,.0f} MB"
-
-
-def ratio(first: Answer, second: Answer, agree: float | None = 2e-6) -> str:
-    if agree is not None and abs(first["objective"] - second["objective"]) > agree * abs(second["objective"]):
-        raise SystemExit(f"The objectives differ: {first} against {second}")
-    value = first["seconds"] / second["seconds"]
-    return f"{value:,.0f}" if value >= 100 else f"{value:.2g}"
-
-
-def pypsa_python() -> str:
-    """PyPSA needs a newer pandas than pandapower allows."""
-    python = Path(os.environ.get("PEER_PYTHON", HERE.parent / ".venv-pypsa" / "bin" / "python"))
-    if not python.exists():
-        venv.create(python.parents[1], with_pip=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", "pypsa", "highspy"], check=True)
-    return str(python)
+def egret() -> Rows:
+    return _preventive("Egret", {"118_ieee": 1.4, "300_ieee": 5.1, "1354_pegase": 3.5, "2869_pegase": 3.5})
 
 
 def pypsa() -> Rows:
-    yield "Preventive N-1", "Ours", "PyPSA", "Times faster", "Times less memory"
-    for case, ratings in (("118_ieee", 1.4), ("300_ieee", 5.1), ("1354_pegase", 3.5)):
-        own = measure("runrsced", case, {"mode": "preventive"}, ratings=ratings)
-        with tempfile.TemporaryDirectory() as folder:
-            measure("export", case, ratings=ratings, path=f"{folder}/case.npz")
-            peer = _answer(pypsa_python(), str(HERE / "pypsa_peer.py"), f"{folder}/case.npz")
-        yield (
-            f"{case}, ratings times {ratings}",
-            cost(own),
-            cost(peer),
-            ratio(peer, own),
-            f"{peer['megabytes'] / own['megabytes']:.2g}",
-        )
+    return _preventive("PyPSA", {"118_ieee": 1.4, "300_ieee": 5.1, "1354_pegase": 3.5})
 
 
 def extensive() -> Rows:
-    yield "Study", "Ours", "Extensive LP, HiGHS", "Times faster"
-    for case in ("118_ieee", "300_ieee"):
-        peer = measure("extensive LP", case, REFERENCE)
-        yield f"R-SCED, {case}", cost(ours(case)), cost(peer), ratio(peer, ours(case))
-    for study, options in (("runrisklmp", {}), ("runriskprocure", {"alpha": 0.9})):
-        own, peer = (
-            measure(run, "118_ieee", options, farms=4, samples=200) for run in (study, "extensive LP")
-        )
-        yield f"`{study}`, 118_ieee, 4 farms, 200 samples", cost(own), cost(peer), ratio(peer, own)
+    yield "Study on 118_ieee", "Ours", "Extensive LP, HiGHS", "Times faster"
+    other = measure("extensive LP", "118_ieee", REFERENCE)
+    yield "R-SCED", seconds(ours("118_ieee")), seconds(other), ratio(other, ours("118_ieee"))
+    own, other = (measure(run, "118_ieee", farms=4, samples=200) for run in ("runrisklmp", "extensive LP"))
+    yield "`runrisklmp`, 4 farms, 200 samples", seconds(own), seconds(other), ratio(other, own)
 
 
 def scale() -> Rows:
-    yield (
-        "R-SCED, all outages",
-        "Ours",
-        "`rundcopp`, no outages",
-        "Ours over `rundcopp`",
-        "Ours over ours on 1354",
-    )
-    for case in ("118_ieee", "300_ieee", "1354_pegase", "2869_pegase", "9241_pegase"):
-        own, peer = ours(case), None if case == "9241_pegase" else measure("rundcopp", case)
-        yield (
-            case,
-            cost(own),
-            seconds(peer) if peer else "",
-            ratio(own, peer, None) if peer else "",
-            ratio(own, ours("1354_pegase"), None),
-        )
+    yield "R-SCED, all outages", "Ours", "`rundcopp`, no outages", "Ours over `rundcopp`", GAIN
+    for case in ("case39", "118_ieee", "300_ieee", "588_sdet", "1354_pegase", "2869_pegase"):
+        own, other = ours(case), measure("rundcopp", case)
+        yield case, seconds(own), seconds(other), ratio(own, other, None), gain(own)
+    own = measure("runrsced", "9241_pegase", REFERENCE, fresh=True)
+    yield "9241_pegase", cost(own), "", "", gain(own)
 
 
 def hard() -> Rows:
-    yield "Hard setting", "Ours", "Rounds", "Gap"
+    yield "Hard setting", "Ours", "Yardsticks", "Rounds", "Gap", GAIN
     for name, own in (
         ("1354_pegase, alpha 0", ours("1354_pegase", alpha=0)),
         ("1354_pegase, alpha 0.999", ours("1354_pegase", alpha=0.999)),
@@ -121,8 +66,45 @@ def hard() -> Rows:
             measure("runrsced", "1354_pegase", REFERENCE, unit_outages=True),
         ),
         ("2000_goc, quadratic costs", measure("runrsced", "2000_goc", REFERENCE, quadratic=True)),
+        ("2869_pegase, alpha 0", ours("2869_pegase", alpha=0)),
     ):
-        yield name, cost(own), own["risk"]["iterations"], f"{own['risk']['gap']:.0e}"
+        yield (
+            name,
+            seconds(own),
+            yardsticks(own),
+            own["risk"]["iterations"],
+            f"{own['risk']['gap']:.0e}",
+            gain(own),
+        )
+
+
+def joint() -> Rows:
+    yield "All outages, 1000 samples", "Seed", "Outages", "Wind", "Joint", "Over their sum", "Gap"
+    for name, case, farms in (
+        ("RTS-GMLC, real errors", "RTS-GMLC", {}),
+        ("1354_pegase, 5 farms", "1354_pegase", {"farms": 5}),
+    ):
+        for seed in (1, 2, 3):
+            wind, both = (
+                measure(run, case, options, samples=1000, seed=seed, **farms)
+                for run, options in (("runrisklmp", {}), ("runrsced", REFERENCE))
+            )
+            over = ratio(both, {"seconds": ours(case)["seconds"] + wind["seconds"]}, None)
+            yield (
+                name,
+                seed,
+                seconds(ours(case)),
+                seconds(wind),
+                seconds(both),
+                over,
+                f"{both['risk']['gap']:.0e}",
+            )
+
+
+def time_series() -> Rows:
+    yield "`run_timeseries`, all outages", "Ours", GAIN
+    own = measure("time series", "RTS-GMLC", REFERENCE)
+    yield "24 steps of RTS-GMLC", seconds(own), gain(own)
 
 
 def methods() -> Rows:
@@ -166,31 +148,35 @@ def workers() -> Rows:
         one, two = ours(case, **options), ours(case, **options, n_jobs=2)
         yield (
             ", ".join([case, *(f"`{name}={value!r}`" for name, value in options.items())]),
-            seconds(one),
-            seconds(two),
-            ratio(one, two),
+            seconds(one, "elapsed"),
+            seconds(two, "elapsed"),
+            ratio(one, two, clock="elapsed"),
         )
 
 
 def frontier() -> Rows:
-    yield "Case", "`risk_frontier`", "One solve in each interval", "Times faster"
+    yield "Case", "`risk_frontier`", "One solve in each interval", "Times faster", GAIN
     for case in ("30_ieee", "118_ieee"):
-        own, peer = (measure(run, case, REFERENCE) for run in ("risk_frontier", "single solves"))
-        yield case, seconds(own), seconds(peer), ratio(peer, own, 1e-4)
+        own, other = (measure(run, case, REFERENCE) for run in ("risk_frontier", "single solves"))
+        yield case, seconds(own), seconds(other), ratio(other, own, 1e-4), gain(own, 1e-4)
 
 
 def samples() -> Rows:
-    yield "Samples, 118_ieee with 4 farms", "`runrisklmp`", "`runriskprocure`"
+    yield "Samples, 118_ieee with 4 farms", "`runrisklmp`", "`runriskprocure`", GAIN
     for count in (100, 1000, 10_000, 100_000):
-        found = (
+        found = [
             measure(study, "118_ieee", farms=4, samples=count, trace=True)
             for study in ("runrisklmp", "runriskprocure")
+        ]
+        yield (
+            f"{count:,}",
+            *(f"{seconds(each)}, {each['allocated']:.2g} MB allocated" for each in found),
+            " and ".join(map(gain, found)),
         )
-        yield f"{count:,}", *(f"{seconds(each)}, {each['allocated']:.2g} MB allocated" for each in found)
 
 
 def wind() -> Rows:
-    yield "1354_pegase, 1000 samples", "Ours", "Gap", "Ours over `rundcopp`"
+    yield "1354_pegase, 1000 samples", "Ours", "Gap", "Yardsticks", GAIN
     for study, farms, policy in (
         *((study, 5, "nodal") for study in ("runrisklmp", "runriskprocure")),
         *(
@@ -202,9 +188,10 @@ def wind() -> Rows:
         own = measure(study, "1354_pegase", {"policy": policy}, farms=farms, samples=1000)
         yield (
             f"`{study}`, {farms} farms, {policy}",
-            cost(own),
+            seconds(own),
             f"{own['risk']['gap']:.0e}",
-            ratio(own, measure("rundcopp", "1354_pegase"), None),
+            yardsticks(own),
+            gain(own),
         )
 
 
@@ -235,7 +222,21 @@ def primal_dual() -> Rows:
 
 SECTIONS: dict[str, Callable[[], Rows]] = {
     section.__name__: section
-    for section in (scale, pypsa, extensive, hard, methods, workers, frontier, samples, wind, primal_dual)
+    for section in (
+        scale,
+        egret,
+        pypsa,
+        extensive,
+        hard,
+        methods,
+        workers,
+        frontier,
+        time_series,
+        samples,
+        wind,
+        joint,
+        primal_dual,
+    )
 }
 
 

@@ -54,7 +54,9 @@ def setup(app):
         source[0] += {root_doc: contents, "docs/api": reference}.get(name, str)()
 
     def point_to_the_first_page(app, error):
-        (app.outdir / "index.html").write_text(f'<meta http-equiv="refresh" content="0; url={root_doc}.html">\n')
+        (app.outdir / "index.html").write_text(
+            f'<meta http-equiv="refresh" content="0; url={root_doc}.html">\n'
+        )
 
     app.connect("source-read", extend)
     app.connect("build-finished", point_to_the_first_page)

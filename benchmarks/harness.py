@@ -1,0 +1,101 @@
+"""Runs contenders in processes of their own: ours, release 208e066, and peers in their own environments."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import venv
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).resolve().parent
+RELEASE = "208e066"
+# PyPSA needs a newer pandas than pandapower allows. Egret needs the solver CBC on the PATH.
+PEERS = {"pypsa": ["pypsa", "highspy"], "egret": ["gridx-egret==0.6.2", "networkx"]}
+
+Answer = dict[str, Any]
+
+
+@cache
+def _release() -> tempfile.TemporaryDirectory[str]:
+    folder = tempfile.TemporaryDirectory()
+    packed = subprocess.check_output(["git", "archive", RELEASE, "pandapower_risk"], cwd=HERE.parent)
+    with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+        archive.extractall(folder.name)
+    return folder
+
+
+def _start(release: bool) -> subprocess.Popen[str]:
+    path = {"PYTHONPATH": _release().name if release else str(HERE.parent)}
+    command = [sys.executable, str(HERE / "contenders.py")]
+    return subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=os.environ | path
+    )
+
+
+_running = cache(_start)
+
+
+@cache
+def _ask(job: str, release: bool, fresh: bool) -> Answer:
+    if fresh:
+        return dict(json.loads(_start(release).communicate(job + "\n")[0]))
+    process = _running(release)
+    print(job, file=process.stdin, flush=True)
+    return dict(json.loads(process.stdout.readline()))
+
+
+def measure(
+    run: str,
+    case: str,
+    options: dict[str, Any] | None = None,
+    *,
+    release: bool = False,
+    fresh: bool = False,
+    **more: Any,
+) -> Answer:
+    """Only a `fresh` process tells the peak memory."""
+    answer = _ask(json.dumps({"run": run, "case": case, "options": options or {}, **more}), release, fresh)
+    return answer | {"again": lambda **changes: measure(run, case, options, **more | changes)}
+
+
+def peer(name: str, case: str, ratings: float) -> Answer:
+    """Preventive N-1. PYPSA_PYTHON or EGRET_PYTHON may name a Python that has the peer."""
+    python = Path(os.environ.get(f"{name.upper()}_PYTHON", HERE.parent / f".venv-{name}" / "bin" / "python"))
+    if not python.exists():
+        venv.create(python.parents[1], with_pip=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *PEERS[name]], check=True)
+    with tempfile.TemporaryDirectory() as folder:
+        measure("export", case, ratings=ratings, path=f"{folder}/case.npz")
+        output = subprocess.check_output([python, HERE / f"{name}_peer.py", f"{folder}/case.npz"], text=True)
+    return dict(json.loads(output.splitlines()[-1]))
+
+
+def seconds(answer: Answer, clock: str = "seconds") -> str:
+    return f"{answer[clock]:{',.0f' if answer[clock] >= 100 else '.3g'}} s"
+
+
+def cost(answer: Answer) -> str:
+    return f"{seconds(answer)}, {answer['megabytes']:,.0f} MB"
+
+
+def ratio(first: Answer, second: Answer, agree: float | None = 2e-6, clock: str = "seconds") -> str:
+    if agree is not None and abs(first["objective"] - second["objective"]) > agree * abs(second["objective"]):
+        raise SystemExit(f"The objectives differ: {first} against {second}")
+    value = first[clock] / second[clock]
+    return f"{value:,.0f}" if value >= 10 else f"{value:.2g}"
+
+
+def yardsticks(answer: Answer) -> str:
+    return ratio(answer, measure("rundcopp", "1354_pegase"), None)
+
+
+def gain(answer: Answer, agree: float = 2e-6) -> str:
+    """How many times faster than the release."""
+    return ratio(answer["again"](release=True), answer, agree)
