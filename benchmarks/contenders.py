@@ -130,7 +130,7 @@ def warm_up() -> None:
     """Imports and compilation happen once in a program's life, and are left out for every contender."""
     net, options = ppr.cases.five_bus_wind()
     pp.rundcopp(net)
-    pp.runrsced(net, overload_penalty=1e4)
+    pp.runrsced(pglib("57_ieee"), overload_penalty=1e4)
     net.poly_cost["cp2_eur_per_mw2"] = 0.01
     pp.runriskprocure(net, **options)
 
