@@ -26,6 +26,10 @@ LARGEST_FREE_SHARE = 1e3
 """At level 0 nothing bounds a unit's shares, and a proof may need them bounded."""
 
 
+def _no_limit() -> None:
+    """Results are computed however long they take."""
+
+
 @dataclass(frozen=True)
 class Policy:
     output: Floats
@@ -61,7 +65,7 @@ class WindProblem:
     levels: Floats
     """For each limit: the units, then the branches."""
     participation: bool
-    check_time: Callable[[], object] | None = None
+    check_time: Callable[[], object] = _no_limit
     """Called between passes over the samples. A search sets it, so that its time limit holds there too."""
 
     @cached_property
@@ -191,8 +195,7 @@ class WindProblem:
         """The rows, in parts small enough to hold against every sample."""
         size = max(min(_BLOCK_ENTRIES // len(self.errors), most), 1)
         for first in range(0, len(rows), size):
-            if self.check_time:
-                self.check_time()
+            self.check_time()
             yield rows[first : first + size]
 
     def tail_means(self, directions: Floats, levels: Floats) -> Floats:

@@ -45,6 +45,7 @@ def read(model: Model, balance: Floats) -> Estimate:
     price, means = np.zeros(model.bounded.shape), np.zeros((*model.bounded.shape, len(problem.sources)))
     risky = np.zeros(price.shape, dtype=bool)
     for rows, term in model.priced:
+        problem.check_time()
         price[:, rows] = term.price.reshape(2, -1) * model.bounded[:, rows]
         if isinstance(term, Cvars):
             means[:, rows], risky[:, rows] = (

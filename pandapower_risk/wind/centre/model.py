@@ -84,8 +84,7 @@ class Model:
         for kind, penalty in ((is_unit, PENALTY), (is_branch, branch_penalty)):
             risky, size = rows[kind & (levels > 0)], self._rows_at_once()
             for some in (risky[first : first + size] for first in range(0, len(risky), size)):
-                if problem.check_time:
-                    problem.check_time()
+                problem.check_time()
                 direct = problem.direct[self.limits[some]] / self.power
                 of = Quantities(
                     weights[some], levels[some], direct @ problem.errors.T if direct.any() else None, penalty

@@ -87,5 +87,7 @@ def descend(
             return
         x += steps[0] * dx
         prices += steps[1] * d_prices
-        for movable in (*terms, *parts):
-            movable.advance(steps)
+        for term in _in_time(terms, solver):
+            term.advance(steps)
+            for part in term.parts:
+                part.advance(steps)
