@@ -11,7 +11,7 @@ from ..arrays import NO_INTS, Floats, Ints, largest
 from ..dispatch.nominal import new_model
 from ..errors import InputError
 from ..loop.search import Settings
-from .admission import Admission
+from .admission import Admission, admit_in_time
 from .bound import lagrangian_bound
 from .centre.estimate import Estimate
 from .centre.readings import estimates
@@ -129,7 +129,7 @@ class Centring:
     def master(self, found: Estimate) -> Margins:
         """A new master with the estimate's cuts."""
         master = state_wind(new_model(self._problem.grid, self._settings.solver), self._problem)
-        master.admit(self._working)
+        admit_in_time(master, self._working)
         master.watch(np.intersect1d(self._branches, found.limits - master.units))
         master.add_cuts(found.limits, found.means)
         if found.cost_cut:

@@ -22,11 +22,17 @@ _BLOCK_ENTRIES = 500_000
 """Limits times samples at once: a few megabytes, which stay in the processor's cache."""
 _WORTH_REMEMBERING = 2000
 """With fewer samples, a tail is found about as fast as it is looked up."""
+_LEAST_SPREAD = 1e-4
+"""In typical powers. A signal that hardly varies is measured in this, so that its response stays well scaled."""
+_BEYOND_ANY_ERROR = 1e3
+"""In standard deviations."""
+_SHARE_ROUNDING = 1e-9
+"""How nearly each source's shares must add up to 1."""
 LARGEST_FREE_SHARE = 1e3
 """At level 0 nothing bounds a unit's shares, and a proof may need them bounded."""
 
 
-def _no_limit() -> None:
+def no_limit() -> None:
     """Results are computed however long they take."""
 
 
@@ -65,7 +71,7 @@ class WindProblem:
     levels: Floats
     """For each limit: the units, then the branches."""
     participation: bool
-    check_time: Callable[[], object] = _no_limit
+    check_time: Callable[[], object] = no_limit
     """Called between passes over the samples. A search sets it, so that its time limit holds there too."""
 
     @cached_property
@@ -111,7 +117,7 @@ class WindProblem:
         """Maps errors to signals of unit variance. A response to those is in MW, like everything else."""
         member = self.signal_of[:, None] == np.arange(self.signal_of.max() + 1)
         spread = np.sqrt(np.maximum(np.einsum("js,jk,ks->s", member, self.covariance, member), 0.0))
-        return member / np.maximum(spread, 1e-4 * self.grid.power_scale)
+        return member / np.maximum(spread, _LEAST_SPREAD * self.grid.power_scale)
 
     @cached_property
     def signal_mw(self) -> Floats:
@@ -169,14 +175,14 @@ class WindProblem:
         """Each limit's value at the forecast."""
         return np.concatenate([output, self.grid.flows(output)])
 
-    def usable(self, room: Floats) -> Floats:
-        """The units' room, capped far beyond any error so that an unbounded unit has a finite one."""
-        return np.minimum(room, 1e3 * float(self.signal_mw.sum()))
+    def usable(self, headroom: Floats) -> Floats:
+        """The units' headroom, capped far beyond any error so that an unbounded unit has a finite one."""
+        return np.minimum(headroom, _BEYOND_ANY_ERROR * float(self.signal_mw.sum()))
 
     def limit_rows(self, units: Ints, branches: Ints, output: Floats) -> tuple[Floats, Floats, Floats]:
         """A row for each of these units and branches, and each side constraint.
 
-        Returns the weights on these units, and the room that `output` leaves up and down.
+        Returns the weights on these units, and the headroom that `output` leaves up and down.
         """
         grid, side, count = self.grid, self.grid.side, len(output)
         limits, values = np.append(units, count + branches), self.values(output)
@@ -255,7 +261,10 @@ class WindProblem:
         return excess
 
     def balances(self, shares: Floats) -> bool:
-        return bool(np.abs(self.supply @ shares - (self.signal_demand > 0)[:, self.signal_of]).max() <= 1e-9)
+        return bool(
+            np.abs(self.supply @ shares - (self.signal_demand > 0)[:, self.signal_of]).max()
+            <= _SHARE_ROUNDING
+        )
 
     def allows(self, policy: Policy) -> bool:
         """Whether a policy is feasible in every respect."""

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...arrays import Floats, clip
 from ...grid.costs import Costs
+from ..problem import no_limit
 from .curvature import Curvature
 from .positive_parts import Outer, PositiveParts, Steps
 from .terms import ONE, Samples, Term
@@ -14,7 +17,15 @@ from .terms import ONE, Samples, Term
 class Cost(Term):
     """The CVaR of the units' total cost over the samples. Each kink has a positive part in each sample."""
 
-    def __init__(self, x: Floats, samples: Samples, costs: Costs, level: float = 0.0) -> None:
+    def __init__(
+        self,
+        x: Floats,
+        samples: Samples,
+        costs: Costs,
+        level: float = 0.0,
+        check_time: Callable[[], object] = no_limit,
+    ) -> None:
+        self._check_time = check_time
         self._samples, self._states, self._costs = samples, samples.states, costs
         self._owner, piece = np.nonzero(costs.jumps)
         self._kinks, self._jumps = costs.kinks[self._owner, piece], costs.jumps[self._owner, piece]
@@ -54,6 +65,7 @@ class Cost(Term):
         pieces.linearise(self._beyond_kinks(), Outer(self._jumps, self.price))
         self._gradient = (self._smooth_slope() * self.price + self._of_unit @ pieces.price) @ self._states
         second = 2 * costs.quadratic[:, None] * self.price + self._of_unit @ pieces.theta
+        self._check_time()
         if len(self._states) == 1:
             curvature.add_to_outputs(second[:, 0])
         else:
@@ -72,11 +84,12 @@ class Cost(Term):
         self._damping = 1 / (1 + tail.theta[0] * self._compliance)
         self._theta = tail.theta[0] * self._damping
         self._coupling = (self._slope * self._theta) @ self._states / self._theta.sum()
-        units, signals = np.nonzero(curvature.free)
-        columns = self._slope[units]
-        columns *= np.ascontiguousarray(self._states.T)[signals]
-        columns -= self._coupling[units, signals, None]
-        columns *= np.sqrt(self._theta)
+        root = np.sqrt(self._theta)
+        states, columns, first = root * self._states.T.copy(), np.empty((curvature.free.sum(), len(root))), 0
+        for slope, coupling, width in zip(self._slope, self._coupling, curvature.free.sum(axis=1)):
+            self._check_time()
+            columns[first : first + width] = slope * states[:width] - coupling[:width, None] * root
+            first += width
         curvature.dense = columns.T
 
     def aim(self, barrier: float | None) -> Floats:

@@ -50,7 +50,7 @@ class Model:
     def _objective(self) -> Cost | Cvars:
         problem, x = self.problem, self.x
         if problem.curved_objective:
-            return Cost(x, self._samples, self.costs, problem.alpha or 0.0)
+            return Cost(x, self._samples, self.costs, problem.alpha or 0.0, problem.check_time)
         if problem.alpha:
             return Cvars(x, self._samples, Quantities(self.costs.linear[None], np.array([problem.alpha])))
         return Cost.at_forecast(x, self.costs)

@@ -90,7 +90,9 @@ class OverUnits(System):
         self._shared.congruence(self._weights.T, curvature.responding, matrix)
         curvature.own.add_to(matrix)
         # The equations' own square makes the matrix definite, and leaves the step as it is.
-        matrix += gram(np.vstack([equations, curvature.dense]), self._solver)
+        for rows in (equations, curvature.dense):
+            if len(rows):
+                matrix += gram(rows, self._solver)
         self._cholesky = Cholesky(matrix, RIDGE, self._solver)
         self._across = self._cholesky.solve(equations.T)
         self._to_prices = np.linalg.pinv(equations @ self._across, hermitian=True)

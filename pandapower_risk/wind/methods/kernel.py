@@ -24,11 +24,11 @@ def iterate(
 ) -> None:
     """Equations (3.8) to (3.11), with the multiplier that (3.10) lacks in print. Updates `state` and `sums`."""
     linear, quadratic, kinks, jumps, cost_steepness = cost
-    weights, projected, direct, room, steepness = rows
+    weights, projected, direct, headroom, steepness = rows
     supply, to_balance, to_shares, responsive = balance
     all_respond = responsive.all()
     x, cost_threshold, thresholds, z = state
-    units, limits = len(x), len(room)
+    units, limits = len(x), len(headroom)
     output, slope, gradient, imbalance = (
         np.empty(units),
         np.empty(units),
@@ -65,7 +65,8 @@ def iterate(
                 for side in range(2):
                     sign = 1.0 - 2 * side
                     beyond = (
-                        steepness[limit] == 1 or sign * value - room[limit, side] >= thresholds[limit, side]
+                        steepness[limit] == 1
+                        or sign * value - headroom[limit, side] >= thresholds[limit, side]
                     )
                     pull = z[limit, side] * steepness[limit] * beyond
                     thresholds[limit, side] -= step * (z[limit, side] - pull)
@@ -89,7 +90,7 @@ def iterate(
         for limit in range(limits):
             value = _dot(weights, limit, output) + _dot(direct, limit, errors[sample + 1])
             for side in range(2):
-                excess, threshold = (1.0 - 2 * side) * value - room[limit, side], thresholds[limit, side]
+                excess, threshold = (1.0 - 2 * side) * value - headroom[limit, side], thresholds[limit, side]
                 if steepness[limit] > 1:
                     excess = threshold + steepness[limit] * max(excess - threshold, 0.0)
                 z[limit, side] = max(z[limit, side] + step * excess, 0.0)

@@ -147,18 +147,18 @@ class PrimalDual:
     def schedule(self, tolerance: float, optimum: Policy, duals: Duals) -> Schedule:
         """Proposition 3 on the scaled problem, with each unit's variables bounded by its range."""
         problem, units = self.problem, self._units
-        weights, _, direct, room, steepness = self._rows
+        weights, _, direct, headroom, steepness = self._rows
         span = np.minimum((problem.upper - problem.lower)[units], 1e3 * self.power) / self.power
         reach = np.sqrt(1 + ((problem.errors @ problem.to_signal) ** 2).sum(axis=1).max())
         costs = problem.grid.units.costs.of_units(units)
         ends = self._start[units] + np.outer([-1, 1], reach * span * self.power)
         cost_slope = reach * np.linalg.norm(np.abs(costs.slope(ends)).max(axis=0)) / self.price
-        finite = np.isfinite(room)
-        slopes = np.broadcast_to((reach * np.linalg.norm(weights, axis=1))[:, None], room.shape)[finite]
+        finite = np.isfinite(headroom)
+        slopes = np.broadcast_to((reach * np.linalg.norm(weights, axis=1))[:, None], headroom.shape)[finite]
         swing = reach * np.abs(weights) @ span + np.abs(direct) @ np.abs(problem.errors).max(axis=0)
         values, steepness = (
-            (np.abs(room) + swing[:, None])[finite],
-            np.broadcast_to(steepness[:, None], room.shape)[finite],
+            (np.abs(headroom) + swing[:, None])[finite],
+            np.broadcast_to(steepness[:, None], headroom.shape)[finite],
         )
         response = problem.responses(optimum.shares)[units]
         best = np.column_stack([(optimum.output - self._start)[units], response]) / self.power

@@ -71,15 +71,18 @@ class WindSearch(Search):
         """Those that prove the bound, once it is within tol."""
         self._working_set, self._repair = WorkingSet(problem, forecast), Repair(problem, forecast)
         self._set_bias(Bias.within(self.tol, problem, size))
-        self._working_set.open(self._margins)
+        self._first = self._working_set.first(self._margins)
         self._centring, self._patience, self._centred = None, 0, False
         if method == "cuts":
             self._centring = Centring(problem, self._forecast, self._working_set.admission, settings)
-            self._patience = self._centring.patience(len(self._margins.working))
+            self._patience = self._centring.patience(len(self._first))
 
     def solve_master(self) -> None:
         due, self._patience = self._patience <= 0, self._patience - 1
         while not (due and self._centring and self._centre(self._centring)):
+            if not len(self._margins.working):
+                # Not before, since an estimate may make the LP needless.
+                self._working_set.open(self._margins)
             if self._margins.model.solve():
                 self._margins.model.prune(self.CUT_PATIENCE)
                 return
@@ -158,7 +161,9 @@ class WindSearch(Search):
         if self.best is None and not self._centred:
             self._consider_near(Policy(self._forecast, shares_by_range(self._problem)))
         self._centred, last = True, None
-        for candidate in centring.candidates(self._margins.working):
+        for candidate in centring.candidates(
+            self._margins.working if len(self._margins.working) else self._first
+        ):
             self.lower = max(self.lower, candidate.lower)
             if candidate.converged:
                 last = candidate.estimate

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...dispatch.nominal import Dispatch
-from ..admission import Admission
+from ..admission import Admission, admit_in_time
 from ..duals import Duals
 from ..margins import Margins
 from ..problem import WindProblem
@@ -31,20 +31,21 @@ class WorkingSet:
     def _waiting(self, margins: Margins) -> Ints:
         return self._order[np.isin(self._order, margins.outsiders)]
 
-    def open(self, margins: Margins) -> None:
+    def first(self, margins: Margins) -> Ints:
         problem, waiting = self._problem, self._waiting(margins)
         ranges = np.cumsum((problem.upper - problem.lower)[waiting])
         enough = max(
             np.searchsorted(ranges, self.FIRST_RANGE * problem.signal_mw.sum()) + 1, self.UNITS_AT_ONCE
         )
-        if len(waiting):
-            margins.admit(waiting if problem.curved_objective else waiting[:enough])
+        return waiting if problem.curved_objective else waiting[:enough]
+
+    def open(self, margins: Margins) -> None:
+        admit_in_time(margins, self.first(margins))
 
     def widen(self, margins: Margins) -> bool:
         """For an infeasible master. False if every unit is in it already."""
         waiting = self._waiting(margins)
-        if len(waiting):
-            margins.admit(waiting[: 2 * len(margins.working)])
+        admit_in_time(margins, waiting[: 2 * len(margins.working)])
         return bool(len(waiting))
 
     def promising(self, margins: Margins, duals: Duals, price: Floats, noise: float) -> Ints:
