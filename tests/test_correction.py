@@ -60,7 +60,7 @@ def assert_holds_in_runpp(net, percent=0.1):
     assert net.res_risk.ac_settled[0]
     for et in ("ext_grid", "gen"):
         np.testing.assert_allclose(
-            state[f"res_{et}"].p_mw, net[f"res_{et}"].p_mw, atol=1e-4 * net.load.p_mw.sum()
+            state[f"res_{et}"].p_mw.fillna(0), net[f"res_{et}"].p_mw, atol=1e-4 * net.load.p_mw.sum()
         )
     for et in ("line", "trafo", "trafo3w"):
         if len(net[et]):

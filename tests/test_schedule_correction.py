@@ -114,3 +114,16 @@ def test_a_shifter_is_decided_in_each_step_and_after_its_outages(committable):
         flows = ppr.schedule_table(net, "p_mw", "line")[0][step]
         assert one.res_line.p_from_mw[0] == pytest.approx(flows)
     assert len(pp.from_json_string(pp.to_json(net)).res_schedule_branch) == 8
+
+
+def test_steps_can_be_applied_in_turn():
+    net, options = lossy_day()
+    ppr.runriskschedule(net, ac=True, **options | {"time_steps": range(6, 9)})
+    planned = ppr.schedule_table(net, "p_mw", "line")
+    for step in (8, 6):
+        ppr.apply_dispatch(net, step)
+        state = copy.deepcopy(net)
+        pp.runpp(state, numba=False)
+        np.testing.assert_allclose(state.res_line.p_from_mw, planned.loc[step], atol=0.05)
+        assert not (ppr.check_ac(net, step=step).kind == "loading").any()
+    assert "Settled after" in ppr.summary(net)

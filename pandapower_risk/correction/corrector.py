@@ -58,6 +58,7 @@ class Corrector:
         )
         self._linear, self._back_off = Linearisation(period.grid), BACK_OFF.nominal
         self._converged: tuple[Floats, AcState] | None = None
+        self._most_missed_mw = np.zeros(period.grid.network.island_count)
         self.relaxed = False
 
     @property
@@ -75,16 +76,25 @@ class Corrector:
 
     def period(self) -> Period:
         """The model to solve next."""
+        self._posed = self._pose(self._linear)
+        return self._posed[0]
+
+    def flat_period(self, caution: float) -> Period:
+        """The same with no curvature, for a search that it would slow down. In its place the losses rise by
+        `caution` times the most that their slopes have missed so far.
+        """
+        return self._pose(self._linear.flat(caution * self._most_missed_mw))[0]
+
+    def _pose(self, linear: Linearisation) -> tuple[Period, Linearisation]:
         price = _RELAXED_PRICE * self.base.grid.price_scale
-        linear = self._linear.relaxed(price) if self.relaxed else self._linear
+        linear = linear.relaxed(price) if self.relaxed else linear
         period = self.base.on(linear.grid)
         if self._outages is not None and period.security is not None:
             security = self._outages.corrected(period.security) if len(linear.loss_rows) else period.security
             if self.relaxed and security.penalty is None:
                 security = replace(security, penalty=price + 10 * security.voll.max(initial=0.0))
             period = replace(period, security=security)
-        self._posed = period, linear
-        return period
+        return period, linear
 
     def enforce_limits(self) -> None:
         """End a relaxation. The limits are tight, so none of them is given away."""
@@ -107,6 +117,8 @@ class Corrector:
         surplus = np.full(len(island), np.nan) if state is None else state.surplus_mw
         mismatch = sum_by(island, surplus, network.grid.network.island_count)
         period, linear = self._posed
+        if len(linear.loss_rows):
+            self._most_missed_mw = np.fmax(self._most_missed_mw, mismatch)
         self.last = Replay(
             self.name, outcome.committed or period, linear, outcome, state, mismatch, warm_only=cold is None
         )

@@ -16,7 +16,8 @@ from ..wind.methods.search import WindSolution
 from .period import Period
 
 
-def _only(costs: Costs, kept: np.ndarray) -> Costs:
+def only(costs: Costs, kept: np.ndarray) -> Costs:
+    """The other units cost nothing."""
     return Costs(
         costs.constant * kept,
         costs.linear * kept,
@@ -27,12 +28,12 @@ def _only(costs: Costs, kept: np.ndarray) -> Costs:
 
 
 def fees(grid: Grid) -> Costs:
-    return _only(grid.units.costs, grid.units.auxiliary)
+    return only(grid.units.costs, grid.units.auxiliary)
 
 
 def without_fees(period: Period) -> Period:
     units = period.grid.units
-    return period.on(replace(period.grid, units=replace(units, costs=_only(units.costs, ~units.auxiliary))))
+    return period.on(replace(period.grid, units=replace(units, costs=only(units.costs, ~units.auxiliary))))
 
 
 def plan_without_fees(problem: Problem, plan: Plan) -> Plan:

@@ -13,6 +13,7 @@ from ..dispatch.nominal import Prices
 from ..grid.auxiliary import auxiliary_units, padded, with_side, with_units
 from ..grid.model import CORRECTION, Grid, SideConstraints
 from .ac_model import AcModel, Rows
+from .fees import only
 from .losses import Losses, curvature_weights, with_curvature, with_losses
 
 # From this share of its limit on, the more loaded end of a branch gets a row with the true slopes of its loading.
@@ -40,6 +41,22 @@ class Linearisation:
     """For each row of a loading: where it is measured, and the most that it may be, in the MW of the limit."""
     relieved: Ints = field(default_factory=lambda: NO_INTS)
     """The side constraints that the last units relax, one each."""
+
+    def flat(self, extra_mw: Floats) -> Linearisation:
+        """With no curvature, and in its place more losses in each island."""
+        grid, side, units = self.grid, self.grid.side, self.grid.units
+        kept = ~np.isin(np.arange(len(side.names)), self.loss_rows[grid.network.island_count :])
+        free = (units.et != CORRECTION) | ~side.on_units[~kept].any(axis=0)
+        more, rows = np.zeros(len(kept)), self.loss_rows[: len(extra_mw)]
+        more[rows] = extra_mw[: len(rows)]
+        bounds = (np.where(kept, bound - more, 0.0) for bound in (side.lower, side.upper))
+        side = SideConstraints(
+            side.names, side.on_units * kept[:, None], side.on_flows * kept[:, None], *bounds
+        )
+        units = replace(
+            units, lower=units.lower * free, upper=units.upper * free, costs=only(units.costs, free)
+        )
+        return replace(self, grid=replace(grid, side=side, units=units))
 
     def relaxed(self, price: float) -> Linearisation:
         """The loadings may be passed, and losses be left uncovered, at a price for each MW."""
@@ -114,7 +131,7 @@ class Lineariser:
         self, lossy: Linearisation, losses: Losses, state: AcState, slopes: Sensitivities, back_off: float
     ) -> Linearisation:
         model, grid = self._model, lossy.grid
-        used, count = np.abs(model.used(state)), self._watched.shape[1]
+        used, count = np.abs(model.used(state)), len(model.network.grid.branches)
         aims = grid.branches.limit[:count] * (1 - back_off)
         self._watched |= (used > _NEAR * aims) & (used.argmax(axis=0) == [[0], [1]])
         ends, branches = np.nonzero(self._watched)

@@ -35,7 +35,9 @@ class IdealTaps:
         with np.errstate(invalid="ignore", divide="ignore"):
             by_percent = 200 * np.sin(np.radians(degrees) / 2) / self.step_percent
             steps = np.where(self.step_degree != 0, degrees / self.step_degree, by_percent)
-        return np.fmin(np.fmax(np.round(self.neutral + steps), self.ends[0]), self.ends[1]) + 0 * steps
+        return np.fmin(np.fmax(np.round(self.neutral + steps), self.ends[0]), self.ends[1]) + 0 * np.abs(
+            steps
+        )
 
 
 def ideal_taps(table: pd.DataFrame) -> list[IdealTaps]:

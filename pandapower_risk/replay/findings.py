@@ -52,14 +52,15 @@ class _Band:
     nominal: Floats
     after_outage: Floats
     margin: float
+    rounding: float = _ROUNDING
 
     def broken(self, contingency: int, values: Floats, known: Floats | None) -> Iterator[Finding]:
         """`known` are the nominal values, whose violations are not to be repeated."""
         limits = self.nominal if contingency == NOMINAL else self.after_outage
         for side, sign in enumerate((-1, 1)):
-            beyond = sign * (values - limits[side]) > _ROUNDING
+            beyond = sign * (values - limits[side]) > self.rounding
             if known is not None:
-                reported = sign * (known - self.nominal[side]) > _ROUNDING
+                reported = sign * (known - self.nominal[side]) > self.rounding
                 beyond &= ~reported | (sign * (values - known) > self.margin)
             for at in np.flatnonzero(beyond):
                 yield Finding(contingency, self.kind, *self.elements.key(at), values[at], limits[side, at])
@@ -81,7 +82,7 @@ class Limits:
         self._bands = (
             _loading_band(net, Elements(branches.et[self._windings[0]], branches.element[self._windings[0]])),
             _Band("voltage", buses, voltages, voltages, _WORSE_PU),
-            _Band("slack", grid.units, powers, powers, _WORSE_SHARE * demand),
+            _Band("slack", grid.units, powers, powers, _WORSE_SHARE * demand, _ROUNDING * max(demand, 1.0)),
         )
 
     def _values(self, readings: Readings) -> tuple[Floats, Floats, Floats]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,26 +27,34 @@ from ..grid.tables import (
 from ..grid.taps import ideal_taps
 from ..results.state import solved_study
 from .references import ADDED_REFERENCE, match_switches, set_references
+from .steps import adopt_step, step_net
 
 # The sign of a dcline's p_mw is its direction, which an idle one must keep.
 _IDLE_MW = 1e-12
 _SAME_DEGREE = 1e-11
 
 
-def apply_dispatch(net: Net) -> None:
+def apply_dispatch(net: Net, step: Any = None) -> None:
     """Write the nominal solution into the set points, so that `rundcpp` gives the study's flows.
 
-    This sets `p_mw` of the units in service and of the uncertain elements (their forecast), allowing for
-    `scaling`, and `va_degree` of the ext_grids. A phase shifter gets its nearest tap, and the rest of its angle
-    in `shift_degree`. After `ac=True` it is `runpp` that gives the study's flows.
-    Whatever else a power flow needs, such as a slack in an
-    island that has none, is changed with a warning. A new study of the net gives the same result.
+    After `ac=True` it is `runpp` that gives them. This sets `p_mw` of the units in service and of the uncertain
+    elements (their forecast), allowing for `scaling`, and `va_degree` of the ext_grids. A phase shifter gets its
+    nearest tap, and the rest of its angle in `shift_degree`. Whatever else a power flow needs, such as a slack in
+    an island that has none, is changed with a warning. A new study of the net gives the same result.
 
     Parameters
     ----------
     net : pandapowerNet
         Solved by one of the studies.
+    step : label or int, optional
+        Of a schedule: the step to apply, as in `step_net`. The net also gets that step's profile values, and the
+        units that are off go out of service, which a new study would see.
     """
+    if step is not None:
+        one = step_net(net, step)
+        apply_dispatch(one)
+        adopt_step(net, one)
+        return
     require_unchanged(as_studied(net))
     for et in ("bus", *BUS_COLUMNS):
         make_plain(net[et])

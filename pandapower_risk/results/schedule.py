@@ -72,7 +72,9 @@ class ScheduleTables:
         loss = np.zeros(len(plan.day.fleet))
         for at, source in enumerate(sources[:count]):
             step = StepResults(plan, at, source.rows, switching[0][at], switching[1][at])
-            loss += self._add_step(window.start + at, step, source, corrected and corrected.replays[at])
+            loss += self._add_step(
+                window.start + at, step, source, corrected.replays[at] if corrected else None
+            )
         self._make_whole.append(np.maximum(loss, 0.0))
         bounds = {"objective": plan.cost, "lower_bound": solution.lower_bound}
         gap = relative_gap(plan.cost, solution.lower_bound, plan.day.least_cost)

@@ -66,7 +66,7 @@ def add_step_ac(tables: StepTables, replay: Replay, prices: Prices, nodes: Ints,
         "ac_mismatch_mw": np.abs(replay.mismatch_mw).sum(),
     }
     outages = tables["res_schedule_contingency"]
-    positions = np.searchsorted(rows, outages["contingency"]).tolist()
+    positions = np.searchsorted(rows, np.asarray(outages["contingency"])).tolist()
     outages["ac_overload_mva"] = np.array(
         [survey.overload_mva.get(at, np.nan) if survey else np.nan for at in positions]
     )

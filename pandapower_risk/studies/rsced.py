@@ -171,7 +171,10 @@ def _solve(alpha: float, method: Method, settings: Settings, period: Period) -> 
 def _tables(run: Run, study: _Study, solved: Solved, alpha: float, settlement: str) -> Tables:
     problem, wind, reserve = solved.period.security, solved.period.wind, solved.wind
     assert problem is not None and solved.security is not None
-    listed, limit_prices = (study.outages.table, study.outages.rows), reserve and reserve.duals.branch_limits
+    listed, limit_prices = (
+        (study.outages.table, study.outages.rows),
+        reserve.duals.branch_limits if reserve else None,
+    )
     tables = security_tables(
         run.net, study.stage.conversion, problem, *listed, solved.security, alpha, limit_prices
     )

@@ -1,7 +1,8 @@
 """`ac=True` for one window of a schedule.
 
 Searching over commitments is slow, so it is done twice: roughly on the DC model, and to `tol` once the correction
-has settled. In between and after that the commitment is held, for as long as it stays feasible.
+has settled. Both leave out the curvature of the losses. In between and after that the commitment is held,
+for as long as it stays feasible.
 """
 
 from __future__ import annotations
@@ -11,9 +12,13 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from ..correction.corrector import Corrector
+from ..correction.fees import fees
 from ..correction.loop import Corrected, settle
 from ..correction.period import Outcome, Period
+from ..errors import InfeasibleError, NotConvergedError
 from ..lp.model import TimeIsUp
 from ..results.schedule import StepSource
 from ..rsced.plan import make_plan
@@ -27,6 +32,9 @@ from ..schedule.problem import Day
 _ROUGH_GAP = 0.03
 # Where a plan may be kept, a search leaves this share of the time to the correction.
 _TIME_TO_SETTLE = 0.4
+# A held commitment is given up where energy costs this many times any unit's marginal cost, and the curvature this
+# share of the fuel. The next search then allows for twice the unforeseen losses, up to this multiple.
+_STRAINED_PRICE, _STRAINED_FEE, _MOST_CAUTION = 2.0, 1e-4, 8.0
 
 Search = Callable[[Day, Engines], DaySolution]
 """It raises with the cause where there is no schedule."""
@@ -42,7 +50,7 @@ def corrected_day(
         correctors.append(
             Corrector(source.physics.model, period, f"In step {step.label}: ", optional.astype(bool))
         )
-    rounds = _Rounds(day, engines, search)
+    rounds = _Rounds(day, correctors, engines, search)
     corrected = settle(correctors, rounds.solve, engines.settings, rounds.reconsider)
     solution, plan = corrected.result, corrected.result.plan
     if corrected.unsettled:
@@ -53,11 +61,11 @@ def corrected_day(
 
 
 class _Rounds:
-    def __init__(self, day: Day, engines: Engines, search: Search) -> None:
-        self._day, self._engines, self._search = day, engines, search
+    def __init__(self, day: Day, correctors: list[Corrector], engines: Engines, search: Search) -> None:
+        self._day, self._correctors, self._engines, self._search = day, correctors, engines, search
         self._rough = has_decisions(day) and engines.settings.tol < _ROUGH_GAP
         self._held: Decisions | None = None
-        self._due, self._unproved = True, 0.0
+        self._due, self._unproved, self._caution = True, 0.0, 1.0
         self.stopped: str | None = None
         """What ended the last search over commitments early."""
 
@@ -67,30 +75,49 @@ class _Rounds:
         return self._due
 
     def solve(self, periods: list[Period]) -> tuple[DaySolution, list[Outcome]]:
+        day = self._day_of(periods)
+        solution = self._commit(day) if has_decisions(day) else self._search(day, self._engines)
+        return solution, [_outcome(solution.plan, at, solution.stopped) for at in range(len(periods))]
+
+    def _day_of(self, periods: list[Period]) -> Day:
         steps = []
         for step, period in zip(self._day.steps, periods):
             assert period.security is not None
             steps.append(replace(step, problem=period.security, wind=period.wind))
-        day = replace(self._day, steps=tuple(steps))
-        solution = self._commit(day) if has_decisions(day) else self._search(day, self._engines)
-        return solution, [_outcome(solution.plan, at, solution.stopped) for at in range(len(steps))]
+        return replace(self._day, steps=tuple(steps))
 
     def _commit(self, day: Day) -> DaySolution:
         if not self._due:
             with contextlib.suppress(NoSchedule):
-                return self._dispatch(day)
-        fallback, self._due = self._held if self._due else None, True
+                solution = self._dispatch(day)
+                if self._caution >= _MOST_CAUTION or not _is_strained(solution.plan):
+                    return solution
+                self._caution *= 2
+        may_stay, self._due = self._due and self._held is not None and self._engines.settings.keep, True
         try:
-            solution = self._search(day, self._engines_to_search())
+            if self._held is not None:
+                with contextlib.suppress(NoSchedule, InfeasibleError):
+                    return self._search_anew(day, self._caution)
+                self._caution = _MOST_CAUTION
+            return self._search_anew(day, 0.0)
+        except NoSchedule:
+            raise NotConvergedError("The commitment has no room to spare at working precision.") from None
         except TimeIsUp:
-            if fallback is None or not self._engines.settings.keep:
+            if not may_stay:
                 raise
-            self._due, self.stopped = False, "time_limit"
-            return self._commit(day)
-        plan, self._due, self.stopped = solution.plan, False, solution.stopped
+        self._due, self._caution, self.stopped = False, _MOST_CAUTION, "time_limit"
+        return self._commit(day)
+
+    def _search_anew(self, day: Day, caution: float) -> DaySolution:
+        flat = self._day_of([corrector.flat_period(caution) for corrector in self._correctors])
+        found = self._search(flat, self._engines_to_search())
+        if found.stopped == "interrupt":
+            raise KeyboardInterrupt
+        plan, self.stopped = found.plan, found.stopped
         self._held = Decisions(plan.on, plan.cycle.charge > plan.cycle.discharge)
-        self._unproved = plan.cost - solution.lower_bound
-        return self._dispatch(day) if solution.stopped in ("time_limit", "max_iterations") else solution
+        self._unproved = plan.cost - found.lower_bound
+        solution, self._due = self._dispatch(day), False
+        return solution
 
     def _engines_to_search(self) -> Engines:
         settings = self._engines.settings
@@ -107,6 +134,16 @@ class _Rounds:
         tol = tol if any(step.wind for step in day.steps) else min(tol, CommitmentSearch.PRICES_TOL)
         solution = dispatch_day(day, self._held, self._engines, replace(settings, tol=tol))
         return replace(solution, lower_bound=min(solution.lower_bound, solution.plan.cost - self._unproved))
+
+
+def _is_strained(plan: DayPlan) -> bool:
+    """Whether the units that are on cover the losses only by moves that the curvature holds to be futile."""
+    for step, evaluation, prices in zip(plan.steps, plan.evaluations, plan.prices.steps):
+        grid = step.grid
+        dear = np.abs(prices.nodal.island).max() > _STRAINED_PRICE * grid.price_scale
+        if dear and fees(grid).total(evaluation.trial.output) > _STRAINED_FEE * abs(evaluation.trial.fuel):
+            return True
+    return False
 
 
 def _outcome(plan: DayPlan, at: int, stopped: str | None) -> Outcome:
