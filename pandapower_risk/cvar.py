@@ -136,7 +136,7 @@ def _tail_mean(
     """Writes `mean`, or returns False if the tail's edge is not in the bracket. Only the samples in it are ranked."""
     count, taken, held = len(weights), 0.0, 0
     near, near_outcome, near_weight = np.empty(count, np.int64), np.empty(count), np.empty(count)
-    outcome, share = np.empty(_CHUNK), np.empty(_CHUNK)
+    outcome, share, listed = np.empty(_CHUNK), np.empty(_CHUNK), np.empty(_CHUNK, np.int64)
     mean[:] = 0.0
     for first in range(0, count, _CHUNK):
         weight = weights[first : first + _CHUNK]
@@ -153,10 +153,14 @@ def _tail_mean(
             for at in range(len(weight)):
                 total += share[at] * values[at]
             mean[axis] += total
+        # Listing every sample and moving on past the chosen ones is faster than a branch that is hard to predict.
+        found = np.uint64(0)
         for at in range(len(weight)):
-            if (outcome[at] > low) & (outcome[at] <= high):
-                near[held], near_outcome[held], near_weight[held] = first + at, outcome[at], weight[at]
-                held += 1
+            listed[found] = at
+            found += np.uint64((outcome[at] > low) & (outcome[at] <= high))
+        for at in listed[:found]:
+            near[held], near_outcome[held], near_weight[held] = first + at, outcome[at], weight[at]
+            held += 1
     low, high, over_low, over_high = _edge(
         near_outcome[:held], near_weight[:held], mass - taken, 1.5 * lightest
     )

@@ -20,6 +20,8 @@ from .tails import TailMemory
 
 _BLOCK_ENTRIES = 500_000
 """Limits times samples at once: a few megabytes, which stay in the processor's cache."""
+_SCANS_AT_ONCE = 10
+"""Times as many entries for a scan: well under a second, even with 200 sources."""
 _WORTH_REMEMBERING = 2000
 """With fewer samples, a tail is found about as fast as it is looked up."""
 _LEAST_SPREAD = 1e-4
@@ -197,9 +199,9 @@ class WindProblem:
         """How each limit changes with each error."""
         return self.direct - np.vstack([shares, self.grid.network.flows(self.grid.unit_injection @ shares)])
 
-    def blocks(self, rows: Ints, most: int = _BLOCK_ENTRIES) -> Iterator[Ints]:
+    def blocks(self, rows: Ints, most: int = _BLOCK_ENTRIES, entries: int = _BLOCK_ENTRIES) -> Iterator[Ints]:
         """The rows, in parts small enough to hold against every sample."""
-        size = max(min(_BLOCK_ENTRIES // len(self.errors), most), 1)
+        size = max(min(entries // len(self.errors), most), 1)
         for first in range(0, len(rows), size):
             self.check_time()
             yield rows[first : first + size]
@@ -220,7 +222,9 @@ class WindProblem:
 
     def _tail_means_at(self, level: float, directions: Floats) -> Floats:
         means = np.empty(directions.shape)
-        for rows in self.blocks(np.arange(len(directions))):
+        # A scan of many samples holds one direction at a time, so only the time limit bounds its blocks.
+        entries = _BLOCK_ENTRIES * (_SCANS_AT_ONCE if len(self.errors) >= MANY_SAMPLES else 1)
+        for rows in self.blocks(np.arange(len(directions)), entries=entries):
             means[rows] = self.tail(level).means_along(directions[rows], self._errors_by_source)
         return means
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ...arrays import Floats
 from .blocks import Blocks, in_use
@@ -37,10 +36,11 @@ class Curvature:
         """Rows of weights on the units' outputs and responses, each with its block."""
         wide = weights[:, : self.responding].any(axis=1)
         coupling = np.count_nonzero(weights, axis=1) > 1
-        self.add_narrow(weights[~wide], matrices[~wide, 0, 0])
-        rows, units = np.nonzero(weights[:, : self.responding] * ~coupling[:, None])
-        squares = csr_array((weights[rows, units] ** 2, (units, rows)), shape=(self.responding, len(weights)))
-        self.own.wide[:] += (squares @ matrices.reshape(len(weights), -1)).reshape(self.own.wide.shape)
+        if not wide.all():
+            self.add_narrow(weights[~wide], matrices[~wide, 0, 0])
+        if not coupling.all():
+            squares = weights[:, : self.responding].T ** 2 * ~coupling
+            self.own.wide[:] += (squares @ matrices.reshape(len(weights), -1)).reshape(self.own.wide.shape)
         self._wide.append((weights[wide & coupling], matrices[wide & coupling]))
 
     def couplings(self) -> tuple[Floats, Blocks]:
