@@ -253,3 +253,9 @@ def test_an_angle_outside_its_range_is_warned_of():
     with pytest.warns(ppr.RiskWarning, match=r"trafo 0 \(150\) is outside its range"):
         ppr.runrsced(net, contingencies={})
     assert net.res_cost == pytest.approx(1000, rel=1e-9)
+
+
+def test_an_angle_limit_that_only_a_turn_can_meet_is_met():
+    net = corridor(**RANGE, shift_degree=9.0, max_angle_degree=2.0)
+    ppr.runrsced(net, contingencies={})
+    assert net.res_cost == pytest.approx(1000, rel=1e-9)

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ..arrays import Floats, Ints, clip, or_default
+from ..arrays import NO_INTS, Floats, Ints, clip, or_default
 from ..errors import InputError, listing, warn
 from .auxiliary import appended, auxiliary_units, padded, with_units
 from .costs import Costs
@@ -54,6 +54,8 @@ class Shifters:
 
 def read_shifters(net: Net, grid: Grid) -> Shifters:
     branches, controllable = grid.branches, net.trafo.index[flags(net.trafo, "controllable", False)]
+    if not len(controllable):
+        return Shifters(NO_INTS, NO_INTS, *np.zeros((6, 0)))
     branch = np.flatnonzero(np.isin(branches.element, controllable) & (branches.et == "trafo"))
     table, susceptance = net.trafo.loc[branches.element[branch]], grid.network.susceptance[branch]
     degree, taps = -np.degrees(branches.shift_flow[branch] / susceptance), tap_degrees(table)

@@ -147,7 +147,7 @@ def runrsced(
         run.faults.level("alpha", alpha)
         run.faults.choice("settlement", settlement, ("uniform", "locational"))
         run.faults.flag("ac", ac)
-        if ac is True and method == "cre_classic":
+        if method == "cre_classic" and ac:
             run.faults.add(
                 "ac=True needs curved costs, which method='cre_classic' cannot take. Use method='cre'."
             )

@@ -25,6 +25,7 @@ from ..dispatch.diagnosis import require_open_ranges
 from ..errors import InputError, warn
 from ..grid.extract import Conversion, convert
 from ..grid.ppc import Net
+from ..grid.shifters import read_shifters, with_shifters
 from ..loop.search import Settings
 from ..lp.model import Solver
 from ..progress import Progress
@@ -99,7 +100,7 @@ class Run:
             warn_of_stored_energy(self.net)
         conversion = convert(self.net)
         grid = conversion.grid
-        require_open_ranges(grid)
+        require_open_ranges(with_shifters(grid, read_shifters(self.net, grid)))
         if len(grid.branches) and np.isinf(grid.branches.size).all():
             warn(
                 "No branch has a limit, so none can be overloaded. Set max_loading_percent on lines and trafos."

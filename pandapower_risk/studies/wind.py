@@ -224,7 +224,7 @@ def _check_procurement(
     run: Run, alpha: float, method: str, wind: WindOptions, stochastic: StochasticOptions, ac: bool = False
 ) -> None:
     run.faults.flag("ac", ac)
-    if ac is True and method == "primal_dual":
+    if method == "primal_dual" and ac:
         run.faults.add(_NO_AC)
     run.faults.level("alpha", alpha)
     run.faults.choice("method", method, ("cuts", "extensive", "primal_dual"))
