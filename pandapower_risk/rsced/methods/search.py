@@ -90,12 +90,12 @@ class SecuritySearch(Search):
     def try_plan(self) -> float:
         gap, step = self.gap(self.upper, self.master_bound), self._damping.step()
         self._tried: Evaluation | None = None
-        self._work = Counter[str]()
+        self._work, self._damped = Counter[str](), False
         # With curved costs, a later plan goes better with the prices than an equally good earlier one.
         if gap > EXACT or not (self.ends_exactly or self.incumbent is self._known):
             trial, before = self.proposal(), self.evaluator.workers.counts
             if self.incumbent is not None and step < 1 and gap > self.tol and not self._sharp:
-                trial = self.between(self.incumbent.trial, trial, step)
+                trial, self._damped = self.between(self.incumbent.trial, trial, step), True
             self._tried = self.evaluate(
                 trial, 0.0 if self._sharp else gap, with_regions=self._exploration.due
             )
@@ -152,7 +152,8 @@ class SecuritySearch(Search):
         self._exploration.observe(self._work)
         learnt = self.security.learn(tried) > 0
         self._sharp &= not learnt
-        return learnt
+        # Cuts from a damped trial may miss the master's own solution, which has then yet to be tried.
+        return learnt or (self._damped and self.sharpen())
 
     def sharpen(self) -> bool:
         """The next trial is the master's own solution, at full precision."""

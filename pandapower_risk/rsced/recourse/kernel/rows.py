@@ -2,11 +2,57 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from ....arrays import Floats, Ints
 from ....grid.compiled import compiled_helper
 from .basis import LOST
 from .simplex import sift
 from .site import Site, Wiring
+
+# A branch that carries less than this share of its limit is no longer watched.
+_BUSY_SHARE = 0.97
+
+
+class RowTable(NamedTuple):
+    """The rows as in `Rows`, and their solution."""
+
+    dual: Floats
+    beyond: Floats
+    rhs: Floats
+    limit: Floats
+    penalty: Floats
+    idle: Floats
+
+
+@compiled_helper
+def state_rows(site: Site, branches: Ints, widest: float, table: RowTable) -> None:
+    parts = len(site.shortfall)
+    for row in range(len(table.rhs)):
+        if row < parts:
+            table.rhs[row], table.penalty[row] = site.shortfall[row], site.imbalance_penalty
+        else:
+            table.rhs[row], table.penalty[row] = -site.flows[branches[row - parts]], site.overload_penalty
+            table.limit[row] = min(max(site.reach[branches[row - parts]], 0.0), widest)
+
+
+@compiled_helper
+def read_rows(
+    values: Floats, members: Ints, prices: Floats, noise: float, table: RowTable
+) -> tuple[float, float, float]:
+    """Clean the duals of rounding. Returns the penalties, the rows' share of the Lagrangian, and the duals' size."""
+    dual, beyond, rhs, limit, penalty, idle = table
+    charge = worth = size = 0.0
+    for at in range(len(dual)):
+        if members[at] < 0:
+            dual[~members[at]] = -prices[at]
+    for row in range(len(dual)):
+        dual[row] = min(max(dual[row], -penalty[row]), penalty[row]) * (abs(dual[row]) > noise)
+        beyond[row] = max(abs(values[row]) - limit[row], 0.0)
+        idle[row] = abs(values[row]) < _BUSY_SHARE * limit[row]
+        charge, size = charge + penalty[row] * beyond[row], size + abs(dual[row])
+        worth += dual[row] * rhs[row] - abs(dual[row]) * limit[row]
+    return charge, worth, size
 
 
 @compiled_helper
@@ -96,20 +142,15 @@ def admit_least(room: Floats, below: float, listed: Ints, count: int, most: int,
 
 
 @compiled_helper
-def trim(
-    branches: Ints, columns: Ints, parts: int, units: int, moves: int, members: Ints, prices: Floats, inverse: Floats,
-    of_rows: Floats, move: Floats, is_basic: Ints, new_row: Ints,
-) -> tuple[int, int]:  # fmt: skip
-    """Close up the rows that `of_rows[-1]` marks as idle, and the loads that are not shed. Counts what is left."""
+def trim_rows(
+    parts: int, branches: Ints, members: Ints, prices: Floats, inverse: Floats, of_rows: Floats, new_row: Ints
+) -> int:
+    """Close up the idle rows, and count the rest. `of_rows` holds the fields of a `RowTable`."""
     rows, idle = len(inverse), of_rows[-1]
-    for at in range(units, moves):
-        is_basic[columns[at]] = 0
     for row in range(rows):
         new_row[row] = 0
     for at in range(rows):
-        if members[at] >= 0:
-            is_basic[members[at]] = 1
-        elif idle[~members[at]]:
+        if members[at] < 0 and idle[~members[at]]:
             new_row[~members[at]] = LOST
     count = 0
     for row in range(rows):
@@ -129,8 +170,19 @@ def trim(
                 if new_row[row] != LOST:
                     inverse[place, new_row[row]] = inverse[at, row]
             place += 1
-    place = units
-    for at in range(units, moves):
-        columns[place] = columns[at]
-        place += is_basic[columns[at]] > 0 or move[columns[at]] != 0
-    return count, place
+    return count
+
+
+@compiled_helper
+def trim_drops(columns: Ints, units: int, members: Ints, move: Floats, is_basic: Ints) -> int:
+    """Close up the loads that are neither shed nor basic, and count the columns that are left."""
+    for at in range(units, len(columns)):
+        is_basic[columns[at]] = 0
+    for at in range(len(members)):
+        if members[at] >= 0:
+            is_basic[members[at]] = 1
+    count = units
+    for at in range(units, len(columns)):
+        columns[count] = columns[at]
+        count += is_basic[columns[at]] > 0 or move[columns[at]] != 0
+    return count

@@ -10,20 +10,47 @@ from __future__ import annotations
 import numpy as np
 
 from ....arrays import Floats, Ints
-from ....grid.compiled import compiled
+from ....grid.compiled import compiled, compiled_helper
 from .basis import LOST, border, combine_rows, invert, lose_branch
 from .curves import POINTS_OF_A_ROW, Curves, Point, Supply, appraise, lay_out, place
-from .rows import admit_least, flows_after, gather, price_resources, trim
+from .rows import (
+    RowTable,
+    admit_least,
+    flows_after,
+    gather,
+    price_resources,
+    read_rows,
+    state_rows,
+    trim_drops,
+    trim_rows,
+)
 from .simplex import ascend
 from .site import Footing, Site, Wiring
 
 NEEDS_ROWS = -2
 # The worst few mend many others. Each time, half as many again may join as are there already.
 _BRANCHES_AT_ONCE, _DROPS_AT_ONCE = 6, 30
-# A branch that carries less than this share of its limit is no longer watched.
-_BUSY_SHARE = 0.97
 # Newton's method converges so fast that a far better answer than was asked for costs about one step.
 _ACCURACY_SHARE = 1e-3
+
+
+@compiled_helper
+def _read_basis(
+    curves: Curves,
+    point: Point,
+    basis: Ints,
+    columns: Ints,
+    members: Ints,
+    prices: Floats,
+    true_prices: Floats,
+) -> None:
+    """Name the basic variables as a footing does, and put them exactly within their segments."""
+    for at in range(len(basis)):
+        variable, segment = basis[at], point.segment[basis[at]]
+        value = min(max(point.value[variable], curves.value[segment]), curves.value[segment + 1])
+        point.value[variable], prices[at] = value, point.price[variable]
+        members[at] = columns[variable] if variable < len(columns) else ~(variable - len(columns))
+        true_prices[at] = prices[at] - curves.trace[segment]
 
 
 @compiled
@@ -60,18 +87,13 @@ def walk(
         matrix, lost = np.empty((rows, moves)), np.empty((len(site.cancelled), moves))
         gather(site, stored, slot, branches, columns[:moves].view(np.uint64), lost, matrix)
         of_rows, of_resources = np.zeros((6, rows)), np.zeros((2, resources))
-        duals, beyond, rhs, limit, penalty = of_rows[0], of_rows[1], of_rows[2], of_rows[3], of_rows[4]
-        for row in range(rows):
-            if row < parts:
-                rhs[row], penalty[row] = site.shortfall[row], site.imbalance_penalty
-            else:
-                rhs[row], penalty[row] = -site.flows[branches[row - parts]], site.overload_penalty
-                limit[row] = min(max(site.reach[branches[row - parts]], 0.0), wiring.largest_flow / 2)
+        table = RowTable(of_rows[0], of_rows[1], of_rows[2], of_rows[3], of_rows[4], of_rows[5])
+        state_rows(site, branches, wiring.largest_flow / 2, table)
         points = np.zeros((4, moves * supply.most_points + rows * POINTS_OF_A_ROW))
         work, marks = np.zeros((7, variables)), np.empty((6, variables + 1), np.int64)
         curves = Curves(marks[2][: variables + 1], points[0], points[1], points[2], points[3])
         point, basis, wanted = Point(marks[3], work[5], work[6]), marks[4][:rows], marks[5][:known]
-        lay_out(supply, columns[:moves], limit, penalty, wiring.largest_flow, curves)
+        lay_out(supply, columns[:moves], table.limit, table.penalty, wiring.largest_flow, curves)
 
         for at in range(moves):
             column_of[columns[at]] = at
@@ -86,41 +108,24 @@ def walk(
         if not usable:
             invert(matrix, wanted, basis, inverse, work)
         place(matrix, curves, basis, inverse, point, work)
-        rounding = 1e-4 * scale * tolerance
-        money = max(_ACCURACY_SHARE * site.accuracy, rounding) / rows
+        money = max(_ACCURACY_SHARE * site.accuracy, 1e-4 * scale * tolerance) / rows
         limits = tolerance / 100, money, 200 + 30 * rows
         taken = ascend(
-            matrix, rhs, curves, basis, inverse, point, limits, work, marks, np.empty((rows, rows))
+            matrix, table.rhs, curves, basis, inverse, point, limits, work, marks, np.empty((rows, rows))
         )
         if taken == LOST:
             steps = LOST
             break
         steps, passes, known = steps + taken, passes + 1, rows
 
-        # The duals are those of the true costs, without the trace of a premium.
-        for at in range(rows):
-            variable, segment = basis[at], point.segment[basis[at]]
-            value = min(max(point.value[variable], curves.value[segment]), curves.value[segment + 1])
-            point.value[variable], prices[at] = value, point.price[variable]
-            members[at] = columns[variable] if variable < moves else ~(variable - moves)
-            room[at] = prices[at] - curves.trace[segment]
-        combine_rows(inverse, room, duals)
-        for at in range(rows):
-            if members[at] < 0:
-                duals[~members[at]] = -prices[at]
-        move, price, charge, bound, size = of_resources[0], of_resources[1], 0.0, 0.0, 0.0
-        for row in range(rows):
-            dual = duals[row] = min(max(duals[row], -penalty[row]), penalty[row]) * (
-                abs(duals[row]) > 1e-11 * scale
-            )
-            beyond[row] = max(abs(point.value[moves + row]) - limit[row], 0.0)
-            of_rows[5, row] = dual == 0 and abs(point.value[moves + row]) < _BUSY_SHARE * limit[row]
-            charge, size = charge + penalty[row] * beyond[row], size + abs(dual)
-            bound += dual * rhs[row] - abs(dual) * limit[row]
+        _read_basis(curves, point, basis, columns[:moves], members, prices, room)
+        combine_rows(inverse, room, table.dual)
+        charge, bound, size = read_rows(point.value[moves:], members, prices, 1e-11 * scale, table)
+        move, price = of_resources[0], of_resources[1]
         for at in range(moves):
             move[columns[at]] = point.value[at]
         flows_after(wiring, site, move, np.zeros((1, wiring.nodes + len(flows)))[0], flows)
-        price_resources(site, stored, slot, branches, duals, price)
+        price_resources(site, stored, slot, branches, table.dual, price)
 
         before = watched + moves
         for branch in range(len(flows)):
@@ -135,29 +140,18 @@ def walk(
             cost, least = appraise(supply, move, price)
             bound += least
             # The Lagrangian must bear the answer out, whatever rounding has done on the way.
-            if not cost + charge - bound <= site.accuracy + size * tolerance + 1e4 * rounding + 1e-9 * abs(
-                cost
-            ):
+            allowed = site.accuracy + (size + scale) * tolerance + 1e-9 * abs(cost)
+            if not cost + charge - bound <= allowed:
                 steps = LOST
             break
     if steps < 0:
         rows = known
     else:
-        rows, moves = trim(
-            branches,
-            columns,
-            parts,
-            units,
-            moves,
-            members,
-            prices,
-            inverse,
-            of_rows,
-            of_resources[0],
-            column_of,
-            owners,
+        rows = trim_rows(parts, branches, members, prices, inverse, of_rows, owners)
+        watched, moves = (
+            rows - parts,
+            trim_drops(columns[:moves], units, members[:rows], of_resources[0], column_of),
         )
-        watched = rows - parts
     # Copies, since views would keep the long lists alive for as long as the footing is stored.
     kept, kept_prices = np.empty((1, watched + moves - units + rows), np.int64)[0], np.empty((1, rows))[0]
     for at in range(watched):
