@@ -1,0 +1,1 @@
+"""A solved study as one HTML page."""

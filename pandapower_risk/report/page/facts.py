@@ -1,0 +1,82 @@
+"""The page's key figures, and the settings and versions that produced them."""
+
+from __future__ import annotations
+
+import inspect
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ... import registry
+from ...grid.ppc import Net
+from ...results.versions import versions as installed_versions
+from ..wording import amount
+
+# In res_risk these count what was used, and are not the arguments of the same name.
+_COUNTS = {"iterations", "reserve_mw"}
+
+
+@dataclass(frozen=True)
+class KeyFigure:
+    name: str
+    value: str
+    remark: str
+
+
+def caution(risk: pd.Series) -> str:
+    """What a reader must know before trusting any figure."""
+    if not risk.get("ac_settled", True):
+        return "This plan has NOT settled in AC. It may break limits in a power flow."
+    if risk.get("stopped_by"):
+        return f"This plan is feasible, but NOT proved optimal: the study was stopped by {risk.stopped_by}."
+    return ""
+
+
+def key_figures(net: Net, risk: pd.Series) -> list[KeyFigure]:
+    by_step = "res_schedule" in net
+    unit = "EUR in all" if by_step else "EUR/h"
+    figures = [KeyFigure("Nominal cost", _rounded(risk.nominal_cost), f"{unit}, if all goes as planned")]
+    if risk.study == "runrisklmp":
+        figures.append(KeyFigure("Expected cost", _rounded(risk.expected_cost), f"{unit}, over the samples"))
+    else:
+        figures.append(KeyFigure("CVaR of the cost", _rounded(risk.cvar), f"{unit}, at alpha = {risk.alpha:g}"))
+    if pd.notna(plain := risk.get("plain_cost")):
+        premium = max(risk.nominal_cost - plain, 0.0)
+        share = f", {100 * premium / plain:.2f} %" if plain > 0 else ""
+        figures.append(KeyFigure("Cost of security", _rounded(premium), f"{unit}{share} over plain dispatch"))
+    prices = (net.res_schedule_bus if by_step else net.res_bus).lam_p.dropna()
+    if len(prices):
+        span = f"EUR/MWh; from {_rounded(prices.min())} to {_rounded(prices.max())}"
+        figures.append(KeyFigure("Median price", _rounded(prices.median()), span))
+    if risk.get("largest_shed_mw", 0.0) > 0:
+        figures.append(KeyFigure("Largest shedding", _rounded(risk.largest_shed_mw), "MW, after an outage"))
+    return figures
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else amount(value)
+
+
+def settings(risk: pd.Series) -> dict[str, str]:
+    """The study's arguments, as far as `res_risk` has them."""
+    study = registry.catalogue("risk_studies").get(risk.study)
+    known = risk.to_dict() | {"ac": "ac_rounds" in risk}
+    if "policy" not in known:
+        known = {name: value for name, value in known.items() if name not in ("beta", "gamma")}
+    names = [name for name in inspect.signature(study).parameters if name not in _COUNTS] if study else []
+    return {name: _shown(known[name]) for name in ("study", *names) if name in known}
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, float | np.floating):
+        return "None" if np.isnan(value) else f"{value:.10g}"
+    return str(value)
+
+
+def versions(risk: pd.Series) -> dict[str, str]:
+    solved = risk.get("versions")
+    return {
+        "Solved with": solved if isinstance(solved, str) else "Not recorded in this net",
+        "Page written with": installed_versions("plotly"),
+    }

@@ -1,0 +1,187 @@
+"""The page's sortable tables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import listing
+from ...grid.model import BRANCH_TABLES, UNIT_TABLES
+from ...grid.ppc import Net
+from ...grid.tables import BUS_COLUMNS, flags
+from ...labels import label, outage_label
+from ..wording import amount
+
+LONGEST_NAME = 120
+MOST_ROWS = 500
+_MOST_MOVES = 6
+# A smaller move would be shown as zero.
+_LEAST_MW = 5e-7
+
+
+@dataclass(frozen=True)
+class Cell:
+    """`order` sorts it, where its text should not. `more` is a second, smaller line."""
+
+    text: str
+    order: float | None = None
+    more: str = ""
+    badge: bool = False
+
+
+@dataclass(frozen=True)
+class Column:
+    heading: str
+    cells: list[Cell]
+    unit: str = ""
+    numeric: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: list[Column]
+    members: list[str]
+    """For each row, the elements to mark on the map."""
+    note: str
+
+
+def _numbers(heading: str, unit: str, values: Iterable[float], form: str | None = None) -> Column:
+    cells = [
+        Cell(format(value, form) if form else amount(value), float(value)) if np.isfinite(value) else Cell("")
+        for value in values
+    ]
+    return Column(heading, cells, unit, numeric=True)
+
+
+def _table(columns: list[Column], members: Iterable[str], count: int, first: str) -> Table:
+    """A column with nothing in it is left out."""
+    note = f"The {MOST_ROWS} {first} of {count:,}; write_tables gives them all." * (count > MOST_ROWS)
+    return Table([one for one in columns if any(cell.text for cell in one.cells)], list(members), note)
+
+
+def _where(net: Net, et: str, index: int) -> str:
+    buses = (net[et].at[index, column] for column in BUS_COLUMNS.get(et, ()))
+    return " \N{EN DASH} ".join(label(net, "bus", int(bus)) for bus in buses)
+
+
+def _elements(net: Net, heading: str, table: pd.DataFrame) -> Column:
+    keys = zip(table.et, table.element)
+    return Column(heading, [Cell(label(net, *key, LONGEST_NAME), more=_where(net, *key)) for key in keys])
+
+
+def _steps(net: Net, heading: str, table: pd.DataFrame) -> list[Column]:
+    if "res_schedule" not in net:
+        return []
+    order = pd.Index(net.res_schedule_risk.step).get_indexer(table.step)
+    return [Column(heading, [Cell(str(step), float(at)) for step, at in zip(table.step, order)])]
+
+
+def outage_table(net: Net, ranked: pd.DataFrame) -> Table:
+    rows, by_step = ranked.head(MOST_ROWS), "res_schedule" in net
+    moves, keys = net.res_schedule_recourse if by_step else net.res_recourse, ["contingency"] + ["step"] * by_step
+    if len(moves):
+        moves = moves.merge(rows.reset_index()[keys])
+    by_outage = dict(iter(moves.groupby("contingency")))
+    names, remedies = [], []
+    for row in rows.itertuples():
+        name = outage_label(net, row.name, row.members, LONGEST_NAME)
+        names.append(Cell(name, more=row.members if row.et == "named" else _where(net, row.et, row.element)))
+        remedies.append(_remedy(net, row, by_outage.get(row.Index)))
+    columns = [
+        Column("Outage", names),
+        Column("Outcome", [Cell(row.status, float(row.gravity), badge=True) for row in rows.itertuples()]),
+        *_steps(net, "Worst step", rows),
+        _numbers("Probability", "", rows.probability, ".2g"),
+        _numbers("Adds to CVaR", "EUR" if by_step else "EUR/h", rows.added),
+        _numbers("Extra cost", "EUR/h, if it happens", rows.extra_cost),
+        _numbers("Shed", "MW", rows.shed_mw.where(rows.shed_mw > _LEAST_MW)),
+        _numbers("Overload", "MW", rows.overload_mw.where(rows.overload_mw > _LEAST_MW)),
+        _numbers("Limit's worth", "EUR/MW", rows.mu.where(rows.mu > 0)),
+        Column("Remedy", remedies),
+    ]
+    return _table(columns, rows.members, len(ranked), "riskiest")
+
+
+def _remedy(net: Net, outage: Any, moves: pd.DataFrame | None) -> Cell:
+    steps = []
+    if moves is not None:
+        moves = moves.iloc[np.argsort(-moves.delta_p_mw.abs().fillna(np.inf).to_numpy(), kind="stable")]
+        steps = [_move(net, move) for move in moves.itertuples()]
+    before = ""
+    if outage.mu > 0:
+        before = f"In advance, units moved to protect {label(net, outage.limit_et, outage.limit_element)}"
+    return Cell(listing(steps, _MOST_MOVES) or "None" + " needed" * (outage.status == "secure"), more=before)
+
+
+def _move(net: Net, move: Any) -> str:
+    name = label(net, move.et, move.element)
+    if move.et == "trafo":
+        return f"turn {name} by {move.delta_shift_degree:+.2f}\N{DEGREE SIGN}"
+    return f"{name} {'+' if move.delta_p_mw > 0 else '-'}{amount(abs(move.delta_p_mw))}\N{NO-BREAK SPACE}MW"
+
+
+def branch_results(net: Net) -> pd.DataFrame:
+    """The results of all branches in one table, with `step`, `et` and `element`. A lone period is step 0."""
+    if "res_schedule" in net:
+        table = net.res_schedule_branch
+    else:
+        parts = [
+            net[f"res_{et}"].rename_axis("element").reset_index().assign(et=et, step=0)
+            for et in BRANCH_TABLES
+            if len(net[f"res_{et}"])
+        ]
+        table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=["et", "element", "step"])
+    table = table.reindex(columns=table.columns.union(["mu", "loading_percent"], sort=False))
+    return table.assign(mu=table.mu + (table.mu_angle.fillna(0.0) if "mu_angle" in table else 0.0))
+
+
+def branch_table(net: Net) -> Table:
+    """In a schedule, each figure is the highest of any step."""
+    results = branch_results(net)
+    results = results[results.et.isin(BRANCH_TABLES)].replace(np.inf, np.nan)
+    loadings = ["loading_percent", "worst_loading_percent", "cvar_loading_percent"]
+    highest = results.reindex(columns=["mu", *loadings]).astype(float).groupby([results.et, results.element]).max()
+    highest = highest.assign(peak=highest[loadings].max(axis=1), mu=highest.mu.where(highest.mu > 1e-7))
+    rows = highest.sort_values(["mu", "peak"], ascending=False).head(MOST_ROWS).reset_index()
+    columns = [
+        _elements(net, "Branch", rows),
+        _numbers("Loading", "%", rows.loading_percent, ".1f"),
+        _numbers("After the worst outage", "%, with its remedy", rows.worst_loading_percent, ".1f"),
+        _numbers("CVaR over the samples", "%", rows.cvar_loading_percent, ".1f"),
+        _numbers("Worth of one more MW", "EUR/MWh", rows.mu),
+    ]
+    return _table(columns, rows.et + " " + rows.element.astype(str) if len(rows) else [], len(highest), "most loaded")
+
+
+def unit_table(net: Net) -> Table:
+    if "res_schedule" in net:
+        hours, groups = net.res_risk.step_hours.iloc[0], net.res_schedule.groupby(["et", "element"])
+        units = pd.DataFrame({"amount": hours * groups.p_mw.sum(), "hours": hours * groups.on.sum()})
+        heading = "Energy", "MWh"
+    else:
+        power = {et: _dispatched(net, et) for et in UNIT_TABLES}
+        units = pd.concat(power, names=["et", "element"]).to_frame("amount")
+        heading = "Power", "MW"
+    if "res_settlement" in net:
+        units = units.join(net.res_settlement.set_index(["et", "element"]))
+    rows = units.sort_values("amount", key=abs, ascending=False).head(MOST_ROWS)
+    rows = rows.reindex(columns=["amount", "hours", "total_eur", "make_whole_eur"]).astype(float).reset_index()
+    columns = [
+        _elements(net, "Unit", rows),
+        _numbers(*heading, rows.amount),
+        _numbers("On", "h", rows.hours, "g"),
+        _numbers("Paid to it", "EUR", rows.total_eur),
+        _numbers("Make-whole", "EUR", rows.make_whole_eur),
+    ]
+    return _table(columns, (f"{et} {at}" for et, at in zip(rows.et, rows.element)), len(units), "largest")
+
+
+def _dispatched(net: Net, et: str) -> pd.Series:
+    """Every source, and the loads that the study may move."""
+    shown = flags(net[et], "in_service", True) & (et != "load" or flags(net[et], "controllable", False))
+    power = net[f"res_{et}"]["p_from_mw" if et == "dcline" else "p_mw"].astype(float)
+    return power[power.index.isin(net[et].index[shown])]
