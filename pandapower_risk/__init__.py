@@ -20,6 +20,7 @@ from .registry import register_plugin, unregister_plugin
 from .replay.ac_check import apply_dispatch, check_ac
 from .replay.policy import PolicyEvaluation, evaluate_policy
 from .replay.steps import schedule_table, step_net
+from .report.page.write import write_report
 from .report.summary import summary
 from .results.time_series import allow_logging as _allow_logging
 from .studies.rsced import risk_frontier, runrsced
@@ -70,6 +71,7 @@ __all__ = [
     "summary",
     "synthetic_wind",
     "unregister_plugin",
+    "write_report",
     "write_tables",
 ]
 __version__ = "0.1.0"

@@ -29,6 +29,7 @@ from .io.sample_labels import with_steps
 from .io.samples import sample_numbers
 from .io.text import read_bytes
 from .io.times import Calendar
+from .report.page.write import report_target, write_report
 from .report.summary import summary
 
 _BUNDLED = {name: getattr(cases, name) for name in cases.__all__ if name != "Case"}
@@ -92,6 +93,9 @@ def _parser(studies: dict[str, Callable[..., Any]]) -> argparse.ArgumentParser:
             command.add_argument(
                 f"--{option}", metavar="X", help="of the sample or outage file, where it is in doubt"
             )
+        command.add_argument(
+            "--report", metavar="PAGE.html", help="write the results as one page, with a map"
+        )
         command.add_argument("--output", metavar="NET.json", help="write the solved net")
         command.add_argument(
             "--tables",
@@ -134,14 +138,16 @@ def _load(name: str) -> cases.Case:
 def _run(given: dict[str, Any]) -> None:
     study, output, tables = given.pop("study"), given.pop("output", None), given.pop("tables", None)
     del given["command"]
-    case = given.pop("case")
+    case, report = given.pop("case"), given.pop("report", None)
+    if report is not None:
+        report_target(report)
     if output and (Path(output).suffix.lower() != ".json" or not Path(output).parent.is_dir()):
         raise InputError(f"--output must be a .json file in a folder that exists, and is {output}.")
     if tables:
         require_target(Path(tables))
     sources = case, *(given.get(name) for name in ("samples", "contingencies", "profiles"))
     inputs = {Path(path).resolve() for path in sources if path}
-    if inputs & {Path(path).resolve() for path in (output, tables) if path}:
+    if inputs & {Path(path).resolve() for path in (output, tables, report) if path}:
         raise InputError("An output would overwrite an input file. Give it another name.")
     net, options = _load(case)
     decimal, encoding, sheet = (given.pop(option, None) for option in _FILE_OPTIONS)
@@ -176,6 +182,9 @@ def _run(given: dict[str, Any]) -> None:
         pp.to_json(net, output)
     if tables:
         write_tables(net, tables)
+    if report:
+        write_report(net, report)
+        print(f"\nThe report is in {report}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

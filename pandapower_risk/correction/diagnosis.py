@@ -6,6 +6,7 @@ import numpy as np
 
 from ..dispatch.diagnosis import island_key, largest_first, violation
 from ..errors import InfeasibleError, NotConvergedError, listing
+from ..labels import named_outage
 from ..rsced.problem import Problem
 from .corrector import Corrector
 from .survey import STAGES, Survey
@@ -77,7 +78,8 @@ def require_outage_states(corrector: Corrector) -> None:
 def diverged_states(survey: Survey, problem: Problem) -> str:
     staged = problem.recourse != "none"
     named = (
-        problem.outages[at].label + f" ({STAGES[stage]})" * staged for at, stage in survey.diverged.items()
+        named_outage(problem.outages[at].label) + f" ({STAGES[stage]})" * staged
+        for at, stage in survey.diverged.items()
     )
     return f"The AC power flow does not converge after the outage of {listing(named)}, where voltages may collapse."
 
@@ -85,7 +87,7 @@ def diverged_states(survey: Survey, problem: Problem) -> str:
 def reactive_overloads(survey: Survey, problem: Problem) -> str:
     named = (
         f"{problem.grid.branches.label(branch)} by {excess:.4g} Mvar "
-        f"after the outage of {problem.outages[outage].label}"
+        f"after the outage of {named_outage(problem.outages[outage].label)}"
         for (outage, branch), excess in survey.reactive.items()
     )
     return f"Reactive flow alone passes the limit of {listing(named)}. {_VOLTAGES}."

@@ -10,6 +10,7 @@ import numpy as np
 from ..ac.state import AcState
 from ..arrays import NO_INTS, Bools, Floats, Ints
 from ..grid.auxiliary import padded
+from ..labels import named_outage
 from ..rsced.problem import Problem
 from .ac_model import AcModel
 from .misfit import BACK_OFF, Deviation
@@ -118,7 +119,7 @@ class OutageLimits:
         if share > self.deviation.share:
             self.deviation = Deviation(
                 share,
-                f"after the outage of {problem.outages[outage].label}, {STAGES[stage]}, the model misses the "
+                f"after the outage of {named_outage(problem.outages[outage].label)}, {STAGES[stage]}, the model misses the "
                 f"loading of {problem.grid.branches.label(branch)} by {100 * share:.3g} % of its limit",
             )
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Floats, Position
 from ..errors import InfeasibleError, NotConvergedError, listing
 from ..grid.model import Grid
+from ..labels import named
 from ..lp.model import Solver
 from .nominal import Dispatch, new_model
 
@@ -38,7 +39,7 @@ def branch_violations(grid: Grid, excess: Floats, tolerance: float, kind: str = 
 
 def excesses(found: list[Violation]) -> str:
     return listing(
-        f"{item['et']} {item['element']} by {item['excess_mw']:.6g} MW"
+        f"{named(item['et'], item['element'])} by {item['excess_mw']:.6g} MW"
         + (f" ({item['excess_degree']:.3g} degrees past its angle limit)" if item["limit"] == "angle" else "")
         for item in found
     )

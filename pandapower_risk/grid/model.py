@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Bools, Floats, Ints, Position, RowCache, sum_by
+from ..labels import named
 from .costs import Costs
 from .network import Network
 
@@ -31,7 +32,7 @@ class Elements:
         return len(self.element)
 
     def label(self, position: Position) -> str:
-        return f"{self.et[position]} {self.element[position]}"
+        return named(*self.key(position))
 
     def key(self, position: Position) -> tuple[str, int]:
         return str(self.et[position]), int(self.element[position])
@@ -266,7 +267,7 @@ class Grid:
     def island_label(self, island: Position) -> str:
         if self.network.island_count == 1:
             return "the grid"
-        return f"the island of bus {self.node_bus[self.network.reference[island]]}"
+        return f"the island of {named('bus', self.node_bus[self.network.reference[island]])}"
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "_factor_rows"}

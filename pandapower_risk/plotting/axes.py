@@ -7,10 +7,15 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ..errors import InputError
+from ..grid.ppc import Net
 from ..io.cells import require_package
+from ..labels import label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+LONGEST_NAME = 24
+"""Longer labels would leave no room for the picture."""
 
 
 def given_or_new(ax: Axes | None) -> Axes:
@@ -19,17 +24,17 @@ def given_or_new(ax: Axes | None) -> Axes:
     return ax or require_package("matplotlib.pyplot", "plot", "Plotting").subplots(layout="constrained")[1]
 
 
-def literal(label: object) -> str:
+def literal(text: object) -> str:
     """Matplotlib would read a dollar sign as the start of a formula."""
-    return str(label)[:40].replace("$", r"\$")
+    return str(text).replace("$", r"\$")
 
 
 def plain_numbers(axis: Any) -> None:
     axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
 
 
-def keys(et: pd.Series, element: pd.Series) -> pd.Series:
-    return et + " " + element.astype(str)
+def labels(net: Net, et: pd.Series, element: pd.Series) -> pd.Series:
+    return pd.Series([literal(label(net, *key, LONGEST_NAME)) for key in zip(et, element)], et.index)
 
 
 def largest(table: pd.DataFrame, size: pd.Series, count: int) -> pd.DataFrame:

@@ -10,9 +10,10 @@ import pandas as pd
 from ..arrays import Floats
 from ..errors import InputError
 from ..grid.ppc import Net
-from ..grid.tables import flags
+from ..labels import label
 from ..replay.steps import require_schedule, schedule_table
-from .axes import given_or_new, largest, literal, plain_numbers
+from ..report.day import committed_output, injections
+from .axes import LONGEST_NAME, given_or_new, largest, literal, plain_numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 _MOST_TICKS, _MOST_NAMES = 8, 40
 
 
-def _over_steps(net: Net, ax: Axes | None, label: str) -> tuple[Axes, Floats]:
+def _over_steps(net: Net, ax: Axes | None, quantity: str) -> tuple[Axes, Floats]:
     """Axes on which step i runs from i to i + 1, and those edges."""
     ax, steps = given_or_new(ax), pd.Index(net.res_schedule_risk.step)
     spacings = (1, 2, 3, 6, 12, *(24 * np.arange(1, len(steps) // 24 + 2)))
@@ -30,14 +31,13 @@ def _over_steps(net: Net, ax: Axes | None, label: str) -> tuple[Axes, Floats]:
         new_day = ~names.normalize().duplicated()
         names = [f"{name:%H:%M}" + f"\n{name:%d %b}" * bool(new) for name, new in zip(names, new_day)]
     ax.set_xticks(ticks, [literal(name) for name in names])
-    ax.set(xlim=(0, len(steps)), xlabel="Step", ylabel=label)
+    ax.set(xlim=(0, len(steps)), xlabel="Step", ylabel=quantity)
     plain_numbers(ax.yaxis)
     return ax, np.arange(len(steps) + 1.0)
 
 
 def _name(net: Net, et: str, index: int) -> str:
-    name = net[et].name.get(index) if "name" in net[et] else None
-    return literal(name if isinstance(name, str) and name else f"{et} {index}")
+    return literal(label(net, et, index, LONGEST_NAME))
 
 
 def _legend(ax: Axes) -> None:
@@ -63,10 +63,8 @@ def dispatch_stack(net: Net, ax: Axes | None = None, count: int = 8) -> Axes:
     -------
     Axes
     """
-    power, steps = schedule_table(net).T, net.res_schedule_risk
-    power = power.drop(index="dcline", level=0, errors="ignore")
-    power = power.mul(np.where(power.index.get_level_values(0).isin(["load", "storage"]), -1, 1), axis=0)
-    power = power.set_axis(range(len(steps)), axis=1)[power.abs().sum(axis=1) > 1e-7]
+    power, steps = injections(net).T, net.res_schedule_risk
+    power = power.set_axis(range(len(steps)), axis=1)
     names, size = [_name(net, *key) for key in power.index], power.abs().sum(axis=1).reset_index(drop=True)
     ax, edges = _over_steps(net, ax, "Power (MW)")
     for sign, fixed in ((1, steps.fixed_supply_mw.to_numpy()), (-1, np.zeros(len(steps)))):
@@ -97,17 +95,12 @@ def commitment(net: Net, ax: Axes | None = None) -> Axes:
     -------
     Axes
     """
-    on, power = schedule_table(net, "on").astype(bool), schedule_table(net).abs()
-    decided = {
-        (et, index)
-        for et in on.columns.unique(0)
-        for index in net[et].index[flags(net[et], "committable", False)]
-    }
-    units = [key for key in on.sum().sort_values(kind="stable").index if key in decided and on[key].any()]
+    power = committed_output(net)
+    units = list(power.columns)
     if not units:
         raise InputError("No committable unit runs in this schedule.")
     ax, edges = _over_steps(net, ax, "Unit")
-    share = (100 * power[units] / power[units].max().clip(lower=1e-12)).where(on[units])
+    share = 100 * power / power.max().clip(lower=1e-12)
     image = ax.pcolormesh(edges, np.arange(len(units) + 1), share.T, cmap="viridis_r", vmin=0, vmax=100)
     named = np.arange(len(units))[:: -(-len(units) // _MOST_NAMES)]
     ax.set_yticks(

@@ -7,16 +7,14 @@ import json
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from ..errors import InputError
-from ..grid.layout import layout
+from ..grid.places import bus_places, links
 from ..grid.ppc import Net
-from ..grid.tables import BUS_COLUMNS
 from ..io.cells import require_package
 from ..replay.steps import holds_schedule
 from ..results.state import solved_study
-from .axes import given_or_new, keys, plain_numbers
+from .axes import given_or_new, labels, plain_numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,22 +40,16 @@ def price_map(net: Net, ax: Axes | None = None, column: str = "lam_p") -> Axes:
         raise InputError(f"res_bus has no column {column!r}.")
     ax, drawing = given_or_new(ax), require_package("pandapower.plotting", "plot", "Plotting")
     segments = require_package("matplotlib.collections", "plot", "Plotting").LineCollection
-    links = pd.concat(
-        pd.DataFrame({"start": net[et][first], "end": net[et][other], "mu": net[f"res_{et}"].get("mu", 0.0)})[
-            net[et].in_service
-        ]
-        for et, (first, *others) in BUS_COLUMNS.items()
-        for other in others
-        if len(net[et]) or et == "line"
-    )
-    places = _places(net, links)
+    between = links(net)
+    places = bus_places(net, between)[["x", "y"]]
     placed = copy.copy(net)
     placed["bus"] = net.bus.assign(
         geo=[json.dumps({"coordinates": place, "type": "Point"}) for place in places.to_numpy().tolist()]
     )
-    ends, congested = (
-        np.stack([places.loc[links.start], places.loc[links.end]], axis=1),
-        links.mu.to_numpy() > 1e-7,
+    ends = np.stack([places.loc[between.start], places.loc[between.end]], axis=1)
+    mu = {et: net[f"res_{et}"].get("mu", {}) for et in between.et.unique()}
+    congested = np.array(
+        [mu[et].get(at, 0.0) > 1e-7 for et, at in zip(between.et, between.element)], dtype=bool
     )
     ax.add_collection(segments(ends, colors="0.7", linewidths=0.6, zorder=1))
     ax.add_collection(segments(ends[congested], colors="C3", linewidths=2.5, zorder=3, label="congested"))
@@ -81,17 +73,6 @@ def price_map(net: Net, ax: Axes | None = None, column: str = "lam_p") -> Axes:
     return ax
 
 
-def _places(net: Net, links: pd.DataFrame) -> pd.DataFrame:
-    if "geo" in net.bus and net.bus.geo.notna().all():
-        return pd.DataFrame([json.loads(str(geo))["coordinates"][:2] for geo in net.bus.geo], net.bus.index)
-    couplers = net.switch[net.switch.et == "b"]
-    ends = (
-        net.bus.index.get_indexer(np.append(links[end], couplers[column]))
-        for end, column in (("start", "bus"), ("end", "element"))
-    )
-    return pd.DataFrame(layout(len(net.bus), *ends), net.bus.index)
-
-
 def settlement(net: Net, ax: Axes | None = None, count: int = 15) -> Axes:
     """Draw the payments for energy and reserve. Over `count` participants are summed by table.
 
@@ -109,12 +90,12 @@ def settlement(net: Net, ax: Axes | None = None, count: int = 15) -> Axes:
     if not holds_schedule(net):
         solved_study(net, "runrisklmp", "runrsced")
     ax, table = given_or_new(ax), net.res_settlement
-    labels = keys(table.et, table.element) if len(table) <= count else "every " + table.et
+    names = labels(net, table.et, table.element) if len(table) <= count else "every " + table.et
     columns = [
         f"{kind}_eur" for kind in ("energy", "reserve", "spinning", "make_whole") if f"{kind}_eur" in table
     ]
     paid, height = (
-        table.groupby(labels, sort=False)[columns].sum().sort_values("energy_eur"),
+        table.groupby(names, sort=False)[columns].sum().sort_values("energy_eur"),
         0.8 / len(columns),
     )
     for at, column in enumerate(columns):

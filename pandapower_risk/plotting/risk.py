@@ -9,9 +9,12 @@ import pandas as pd
 
 from ..errors import InputError
 from ..grid.ppc import Net
+from ..labels import outage_label
 from ..replay.policy import PolicyEvaluation
+from ..replay.steps import holds_schedule
+from ..report.drivers import STATUSES, cost_outcomes, exceedance, ranked_outages
 from ..results.state import solved_study
-from .axes import given_or_new, literal, plain_numbers
+from .axes import LONGEST_NAME, given_or_new, literal, plain_numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,24 +74,11 @@ def cost_distribution(source: Net | PolicyEvaluation, ax: Axes | None = None) ->
     """
     if isinstance(source, PolicyEvaluation):
         risk, costs, weights = source.summary, source.costs.cost.to_numpy(), source.costs.weight.to_numpy()
-    elif solved_study(source) == "runrsced":
-        risk, outages = (
-            source.res_risk.iloc[0],
-            source.res_contingency[source.res_contingency.probability > 0],
-        )
-        costs, weights = (
-            np.append(outages.cost, risk.nominal_cost),
-            np.append(outages.probability, 1 - outages.probability.sum()),
-        )
     else:
-        risk, costs = source.res_risk.iloc[0], source.res_cost_quantile.cost.to_numpy()
-        weights = np.full(len(costs), 1 / len(costs))
-    ax, order = given_or_new(ax), np.argsort(costs)
-    ax.step(
-        np.append(costs.min(), costs[order]),
-        np.append(1.0, np.cumsum(weights[order][::-1])[::-1]),
-        where="pre",
-    )
+        solved_study(source)
+        risk, (costs, weights) = source.res_risk.iloc[0], cost_outcomes(source)
+    ax = given_or_new(ax)
+    ax.step(*exceedance(costs, weights), where="pre")
     for name, column, style in (("VaR", "var", ":"), ("CVaR", "cvar", "--")):
         ax.axvline(risk[column], color="C3", linestyle=style, label=f"{name} {risk[column]:,.2f}")
     ax.set(xlabel="Cost (EUR)", ylabel="Probability of this cost or more", yscale="log")
@@ -99,12 +89,15 @@ def cost_distribution(source: Net | PolicyEvaluation, ax: Axes | None = None) ->
 
 
 def riskiest_outages(net: Net, ax: Axes | None = None, count: int = 12) -> Axes:
-    """Draw the outages that add most to the expected cost, coloured by what they need.
+    """Draw the outages that drive the risk, with what each adds to the CVaR and what it needs.
+
+    After them come those that add nothing only because the units have moved in advance. Their diamonds show,
+    on the upper axis, what one more MW would save on the branch that they would overload.
 
     Parameters
     ----------
     net : pandapowerNet
-        Solved by `runrsced`.
+        Solved by `runrsced` or `runriskschedule`.
     ax : Axes, optional
     count : int
 
@@ -112,16 +105,29 @@ def riskiest_outages(net: Net, ax: Axes | None = None, count: int = 12) -> Axes:
     -------
     Axes
     """
-    solved_study(net, "runrsced")
-    ax, table = given_or_new(ax), net.res_contingency.dropna(subset="cost")
-    table = table.assign(burden=table.probability * (table.cost - net.res_risk.nominal_cost.iloc[0]))
-    table = table[table.status != "secure"].nlargest(count, "burden")[::-1].reset_index()
-    for status, colour in {"redispatch": "C0", "shed": "C1", "overload": "C3"}.items():
-        rows = table[table.status == status]
+    if not holds_schedule(net):
+        solved_study(net, "runrsced")
+    ax, table = given_or_new(ax), ranked_outages(net).query("added > 0 or mu > 0").head(count)
+    table = table[::-1].reset_index()
+    for status, colour in zip(STATUSES, ("0.6", "C0", "C1", "C3", "black")):
+        rows = table[(table.status == status) & (table.added > 0)]
         if len(rows):
-            ax.barh(rows.index, rows.burden, color=colour, label=status)
-    ax.set_yticks(table.index, [literal(name) for name in table.name])
-    ax.set(xlabel="Probability times cost above nominal (EUR)", ylabel="Outage")
+            ax.barh(rows.index, rows.added, color=colour, label=status)
+    names = [outage_label(net, *outage, LONGEST_NAME) for outage in zip(table.name, table.members)]
+    ax.set_yticks(table.index, [literal(name) for name in names])
+    ax.set(xlabel="Adds to the CVaR (EUR)", ylabel="Outage", ylim=(-0.6, max(len(table), 1) - 0.4))
+    if len(binding := table[table.mu > 0]):
+        upper, style = ax.twiny(), {"marker": "D", "color": "C4", "markeredgecolor": "white", "linestyle": ""}
+        upper.plot(binding.mu, binding.index, **style)
+        upper.set_xlim(0, 1.05 * binding.mu.max())
+        upper.set_xlabel("Worth of one more MW on the branch at risk (EUR/MW)", color="C4")
+        ax.plot([], [], label="moved the dispatch", **style)
+    ax.set_xlim(0, 1.05 * table.added.max() if (table.added > 0).any() else 1)
     if len(table):
         ax.legend(loc="lower right")
+    else:
+        ax.barh([0], [0.0])
+        ax.text(
+            0.5, 0.5, "No outage adds to the CVaR or moves the dispatch", ha="center", transform=ax.transAxes
+        )
     return ax

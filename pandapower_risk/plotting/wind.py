@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from ..errors import InputError
 from ..grid.ppc import Net
 from ..results.state import solved_study
-from .axes import given_or_new, keys, largest
+from .axes import given_or_new, labels, largest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,9 @@ def policy(net: Net, ax: Axes | None = None, count: int = 15) -> Axes:
         )
     ax, table = given_or_new(ax), net.res_policy
     shares = (
-        table.share.groupby([keys(table.et, table.element), keys(table.source_et, table.source)], sort=False)
+        table.share.groupby(
+            [labels(net, table.et, table.element), labels(net, table.source_et, table.source)], sort=False
+        )
         .sum()
         .unstack(fill_value=0.0)
     )

@@ -53,6 +53,14 @@ def require_schedule(net: Net) -> None:
         raise InputError(f"The net holds no schedule. Run {STUDY} first.")
 
 
+def require_current_schedule(net: Net) -> None:
+    require_schedule(net)
+    if net.res_risk.fingerprint.iloc[0] != fingerprint(net):
+        raise InputError(
+            "The net has changed since the study, in its elements or their limits. Run it again."
+        )
+
+
 def schedule_table(net: Net, column: str = "p_mw", et: str | None = None) -> pd.DataFrame:
     """One column of a schedule's results, with a row for each step and a column for each element.
 
@@ -134,11 +142,7 @@ def step_net(net: Net, step: Any) -> Net:
     -------
     pandapowerNet
     """
-    require_schedule(net)
-    if net.res_risk.fingerprint.iloc[0] != fingerprint(net):
-        raise InputError(
-            "The net has changed since the study, in its elements or their limits. Run it again."
-        )
+    require_current_schedule(net)
     position = step_position(net, step)
     label = net.res_schedule_risk.step.iloc[position]
     rows = {

@@ -6,13 +6,16 @@ import pandas as pd
 
 from ..errors import listing
 from ..grid.ppc import Net
+from ..labels import label
 
 
 def physics_sections(net: Net, risk: pd.Series) -> list[tuple[str, list[str]]]:
     sections = []
     if "shift_degree" in net.res_trafo:
         angles = net.res_trafo.shift_degree.dropna()
-        lines = [listing(f"trafo {index} at {angle:.2f} degrees" for index, angle in angles.items())]
+        lines = [
+            listing(f"{label(net, 'trafo', index)} at {angle:.2f} degrees" for index, angle in angles.items())
+        ]
         if "res_recourse" in net and (moved := net.res_recourse.query("et == 'trafo'").contingency.nunique()):
             lines.append(f"Moved after {moved:,} of the outages")
         sections.append(("Shifters", lines))

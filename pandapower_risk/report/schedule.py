@@ -7,8 +7,10 @@ import pandas as pd
 from ..errors import listing
 from ..grid.model import GENERATING_TABLES
 from ..grid.ppc import Net
+from ..labels import label, outage_label
+from .drivers import ranked_outages
 from .physics import left_out_of_ac, physics_sections
-from .wording import MOST, Section, amount, label, short
+from .wording import MOST, Section, amount, skipped_outages
 
 _TRACE = 1e-7
 
@@ -70,13 +72,13 @@ def _prices(net: Net, risk: pd.Series) -> list[str]:
     peak = buses.loc[buses.lam_p.idxmax()]
     step = buses.step[peak.name]
     lines = [
-        f"From {amount(buses.lam_p.min())} to {amount(peak.lam_p)} per MWh, at bus {int(peak.bus)} in step {step}"
+        f"From {amount(buses.lam_p.min())} to {amount(peak.lam_p)} per MWh, at {label(net, 'bus', int(peak.bus))} in step {step}"
     ]
     if steps.reserve_mw.any():
         lines.append(f"Spinning reserve up to {amount(steps.lam_spinning.max())} per MW and hour")
     if len(binding := branches[branches.mu > _TRACE]):
         often = binding.groupby(["et", "element"]).step.nunique().sort_values(ascending=False)
-        counts = (f"{et} {index} in {count} of the steps" for (et, index), count in often.items())
+        counts = (f"{label(net, *key)} in {count} of the steps" for key, count in often.items())
         lines.append(f"Congested: {listing(counts, 3)}")
     surplus, owed = amount(risk.merchandising_surplus), amount(risk.make_whole_eur)
     return [*lines, f"Merchandising surplus {surplus}, and make-whole payments of {owed}"]
@@ -95,10 +97,11 @@ def _outages(net: Net, risk: pd.Series) -> list[str]:
         + (f"in some step {outcomes}" if outcomes else "none needs action")
     ]
     if len(acting):
-        nominal = net.res_schedule_risk.set_index("step").nominal_cost[acting.step].to_numpy()
-        burden = (risk.step_hours * acting.risk_weight * (acting.cost - nominal)).groupby(acting.name).sum()
-        drivers = burden[burden > 1e-9 * abs(risk.cvar)].nlargest(MOST)
-        lines += [f"{short(name)} adds {amount(added)} to the objective" for name, added in drivers.items()]
+        drivers = ranked_outages(net).query("added > 0").nlargest(MOST, "added")
+        lines += [
+            f"{outage_label(net, row.name, row.members)} adds {amount(row.added)} to the objective"
+            for row in drivers.itertuples()
+        ]
     if risk.largest_shed_mw > _TRACE:
         lines.append(
             f"Expected shedding of {amount(risk.expected_shed_mwh)} MWh; at most {amount(risk.largest_shed_mw)} MW"
@@ -118,11 +121,7 @@ def _errors(net: Net, risk: pd.Series) -> list[str]:
 
 
 def _left_out(net: Net, risk: pd.Series) -> list[str]:
-    listed, lines = net.res_schedule_outage, []
-    if len(skipped := listed.name[listed.status == "skipped"].unique()):
-        lines.append(
-            f"Outages that split the grid: {listing(map(short, skipped), 3)}; see islanding='balance'"
-        )
+    lines = skipped_outages(net, net.res_schedule_outage)
     if risk.windows > 1:
         lines.append("What lies beyond each window, so the whole is not proved optimal")
     return [*lines, left_out_of_ac(risk)]

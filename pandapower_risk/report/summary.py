@@ -11,11 +11,13 @@ from ..errors import listing
 from ..grid.model import BRANCH_TABLES, GENERATING_TABLES
 from ..grid.ppc import Net
 from ..grid.tables import flags, set_point
+from ..labels import label, outage_label
 from ..replay.steps import holds_schedule, step_net
 from ..results.state import solved_study
+from .drivers import ranked_outages
 from .physics import left_out_of_ac, physics_sections
 from .schedule import schedule_sections
-from .wording import MOST, Section, Summary, amount, headline, label, laid_out, short
+from .wording import MOST, Section, Summary, amount, headline, laid_out, security_premium, skipped_outages
 
 
 def summary(net: Net, step: Any = None) -> Summary:
@@ -48,7 +50,7 @@ def summary(net: Net, step: Any = None) -> Summary:
             f"{'Wind' if outages else 'Outages, and wind'} beyond these samples; see evaluate_policy"
         )
     sections.append(("Left out", left_out + _never_modelled(net)))
-    return laid_out(headline(net, risk), sections)
+    return laid_out(headline(net, risk), [section for section in sections if section[1]])
 
 
 def _branches(net: Net, column: str) -> pd.Series:
@@ -59,7 +61,7 @@ def _branches(net: Net, column: str) -> pd.Series:
 
 def _dispatch(net: Net) -> list[str]:
     output = pd.concat({et: net[f"res_{et}"].p_mw.astype(float) for et in GENERATING_TABLES})
-    largest = ", ".join(f"{et} {index} {amount(power)}" for (et, index), power in output.nlargest(3).items())
+    largest = ", ".join(f"{label(net, *key)} at {amount(power)}" for key, power in output.nlargest(3).items())
     mu = _branches(net, "mu").astype(float) + (
         _branches(net, "mu_angle") if "mu_angle" in net.res_line else 0.0
     )
@@ -72,9 +74,9 @@ def _dispatch(net: Net) -> list[str]:
         f"Prices from {amount(price.min())} to {amount(price.max())} per MW"
         if price.notna().any()
         else "No prices, which only an optimum has",
-    ] + [
-        "Congested: " + (listing((f"{et} {index}" for et, index in binding.index), MOST) or "no branch")
-    ] * bool(price.notna().any())
+    ] + ["Congested: " + (listing((label(net, *key) for key in binding.index), MOST) or "no branch")] * bool(
+        price.notna().any()
+    )
 
 
 def _cost(net: Net, risk: pd.Series) -> list[str]:
@@ -108,30 +110,51 @@ def _security(net: Net, risk: pd.Series) -> list[Section]:
         "not converged": "have NO AC power flow",
     }
     outcomes = ", ".join(f"{counts[status]:,} {text}" for status, text in wording.items() if status in counts)
-    drivers = modelled.assign(burden=modelled.risk_weight * (modelled.cost - risk.nominal_cost))
-    drivers = drivers[drivers.burden > 1e-9 * abs(risk.cvar)].nlargest(MOST, "burden")
+    drivers = ranked_outages(net).query("added > 0").nlargest(MOST, "added")
     lines = [
-        f"{short(row.name)} adds {amount(row.burden)} to the CVaR"
+        f"{outage_label(net, row.name, row.members)} adds {amount(row.added)} to the CVaR"
         + f", sheds {amount(row.shed_mw)} MW" * (row.shed_mw > 1e-7)
         + f", overloads by {amount(row.overload_mw)} MW" * (row.overload_mw > 1e-7)
         for row in drivers.itertuples()
     ] or ["No outage adds to the CVaR"]
     for row in net.res_binding.head(2).itertuples():
         lines.append(
-            f"Units moved to keep {row.et} {row.element} within its {row.limit} limit "
-            f"after {short(table.name[row.contingency])}"
+            f"Units moved to keep {label(net, row.et, row.element)} within its {row.limit} limit "
+            f"after {outage_label(net, table.name[row.contingency], table.members[row.contingency])}"
         )
     overview = f"{len(modelled):,} in {risk['mode']} mode" + f": {outcomes}" * bool(outcomes)
-    return [("Outages", [overview]), ("Risk", lines)]
+    return [("Security", _beside_plain(risk)), ("Outages", [overview]), ("Risk", lines)]
+
+
+def _beside_plain(risk: pd.Series) -> list[str]:
+    """What security cost, and what it avoided. Older results have none of these columns."""
+    if pd.isna(plain := risk.get("plain_cost")):
+        return []
+    premium, share = security_premium(risk)
+    lines = [
+        f"Costs {amount(premium)}{f' ({share})' * bool(share)} over the plain economic dispatch's {amount(plain)}"
+    ]
+    if "ac_rounds" in risk:
+        lines[0] += ", which is DC and so pays for no losses"
+    elif "policy" in risk:
+        lines[0] += ", which ignores the forecast errors too"
+    if risk.plain_insecure_outages > 0:
+        line = f"At that dispatch {risk.plain_insecure_outages:,.0f} of the outages would "
+        if risk["mode"] == "preventive":
+            line += "overload a branch"
+        else:
+            line += "need action"
+            if risk.plain_drastic_outages:
+                line += f", and {risk.plain_drastic_outages:,.0f} would break a drastic limit before any could help"
+        lines.append(line)
+    if (avoided := risk.plain_cvar - risk.cvar) > 1e-9 * abs(risk.cvar):
+        lines.append(f"Its CVaR would be {amount(risk.plain_cvar)}, so {amount(avoided)} of risk is avoided")
+    return lines
 
 
 def _outages_left_out(net: Net) -> list[str]:
     table, counts = net.res_contingency, net.res_contingency.status.value_counts()
-    skipped, left_out = table.name[table.status == "skipped"], []
-    if len(skipped):
-        left_out.append(
-            f"Outages that split the grid: {listing(map(short, skipped), 3)}; see islanding='balance'"
-        )
+    left_out = skipped_outages(net, table)
     if "inactive" in counts:
         left_out.append(f"Outages of elements that are out of service or cut off: {counts['inactive']:,}")
     return left_out
@@ -144,7 +167,7 @@ def _wind(net: Net, risk: pd.Series) -> list[Section]:
     policy = [
         f"{risk.policy.capitalize()}, on {risk.samples:,} samples, beta = {risk.beta:g}, gamma = {risk.gamma:g}",
         "Mean shares: "
-        + listing((f"{et} {index} {share:.0%}" for (et, index), share in leading.items()), MOST),
+        + listing((f"{label(net, *key)} {share:.0%}" for key, share in leading.items()), MOST),
     ]
     lines = []
     for row in sources.nlargest(MOST, "std_mw").itertuples():
@@ -157,7 +180,7 @@ def _wind(net: Net, risk: pd.Series) -> list[Section]:
     if len(often):
         lines.append(
             "Over the limit: "
-            + ", ".join(f"{et} {index} in {share:.1%}" for (et, index), share in often.items())
+            + ", ".join(f"{label(net, *key)} in {share:.1%}" for key, share in often.items())
             + " of samples"
         )
     if risk.method == "primal_dual":

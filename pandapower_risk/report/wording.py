@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import html
-import re
 
 import numpy as np
 import pandas as pd
 
+from ..errors import listing
 from ..grid.ppc import Net
+from ..labels import outage_label, short
 
 MOST = 4
 """The most items that a line lists."""
@@ -18,8 +19,8 @@ Section = tuple[str, list[str]]
 class Summary(str):
     """Text that a notebook shows as HTML."""
 
-    _title: str
-    _sections: list[Section]
+    headline: str
+    sections: list[Section]
 
     def __repr__(self) -> str:
         return str(self)
@@ -28,15 +29,9 @@ class Summary(str):
         rows = "".join(
             f'<tr><th style="text-align:left;vertical-align:top">{html.escape(heading)}</th>'
             f'<td style="text-align:left">{"<br>".join(map(html.escape, lines))}</td></tr>'
-            for heading, lines in self._sections
+            for heading, lines in self.sections
         )
-        return f"<p><strong>{html.escape(self._title)}</strong></p><table>{rows}</table>"
-
-
-def short(name: object) -> str:
-    """A name on one line, with nothing that a terminal would act on."""
-    text = re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", name) if isinstance(name, str) else ""
-    return text if len(text) <= 40 else text[:37] + "..."
+        return f"<p><strong>{html.escape(self.headline)}</strong></p><table>{rows}</table>"
 
 
 def amount(value: float) -> str:
@@ -45,9 +40,18 @@ def amount(value: float) -> str:
     return f"{value:,.2f}" if abs(value) >= 1 else f"{value:.3g}"
 
 
-def label(net: Net, et: str, index: int) -> str:
-    name = short(net[et].name.get(index)) if "name" in net[et] else ""
-    return f"{et} {index}" + f" ({name})" * bool(name)
+def security_premium(risk: pd.Series) -> tuple[float, str]:
+    """The nominal cost above that of the plain economic dispatch, and its share of that where it has one."""
+    premium, plain = risk.nominal_cost - risk.plain_cost, risk.plain_cost
+    if abs(premium) <= 1e-8 * abs(plain):
+        return 0.0, ""
+    return premium, f"{100 * premium / plain:.3g} %" if plain > 0 else ""
+
+
+def skipped_outages(net: Net, listed: pd.DataFrame) -> list[str]:
+    skipped = listed[listed.status == "skipped"].drop_duplicates(["name", "members"])
+    names = listing((outage_label(net, *outage) for outage in zip(skipped.name, skipped.members)), 3)
+    return [f"Outages that split the grid: {names}; see islanding='balance'"] * bool(names)
 
 
 def headline(net: Net, risk: pd.Series) -> str:
@@ -75,5 +79,5 @@ def laid_out(title: str, sections: list[Section]) -> Summary:
         for at, line in enumerate(texts)
     ]
     text = Summary("\n".join([title, "", *lines]))
-    text._title, text._sections = title, sections
+    text.headline, text.sections = title, sections
     return text

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
@@ -23,6 +24,12 @@ class _Options:
         return cls(*(given.get(field.name, defaults[field.name].default) for field in fields(cls)))
 
 
+def _numbers(options: _Options, *names: str) -> dict[str, float]:
+    """NaN stands for None."""
+    values = {name: getattr(options, name) for name in names}
+    return {name: math.nan if value is None else float(value) for name, value in values.items()}
+
+
 @dataclass(frozen=True)
 class SolveOptions(_Options):
     solver: str
@@ -31,6 +38,12 @@ class SolveOptions(_Options):
     max_iterations: int
     on_limit: str
     progress: bool | None
+
+    @property
+    def recorded(self) -> dict[str, Any]:
+        """What `res_risk` keeps of them."""
+        limits = {"max_iterations": int(self.max_iterations), "on_limit": self.on_limit}
+        return {"solver": self.solver, **_numbers(self, "tol", "time_limit"), **limits}
 
     def check(self, faults: Faults) -> None:
         faults.choice("solver", self.solver, registry.catalogue("risk_lp_backends"))
@@ -71,6 +84,11 @@ class OutageOptions(_Options):
             "da_factor": float(self.da_factor),
             "se_factor": float(self.se_factor),
             "pickup": self.pickup,
+            "islanding": self.islanding,
+            "one_circuit": bool(self.one_circuit),
+            **_numbers(
+                self, "probability", "voll", "ramp_percent_per_min", "ramp_minutes", "overload_penalty"
+            ),
         }
 
     def check(self, faults: Faults) -> None:

@@ -24,6 +24,7 @@ from ..grid.ppc import Net
 from ..grid.tables import BUS_COLUMNS, flags, numbers
 from ..hookspecs import Contingency
 from ..io.outages import read_outages
+from ..labels import keep_outage_names, named_outage
 
 _DEFAULT_TOTAL = 0.02
 
@@ -131,6 +132,7 @@ def model_outages(
     net: Net, conversion: Conversion, requested: list[Contingency], probability: float | None, islanding: str
 ) -> OutageList:
     grid = conversion.grid
+    keep_outage_names(item.name for item in requested if item.name)
     outages = [grid_outage(net, conversion, item) for item in requested]
     status = np.array(
         [
@@ -147,7 +149,7 @@ def model_outages(
     if len(skipped):
         warn(
             f"{len(skipped)} of {len(outages)} outages split the grid and are skipped: "
-            f"{listing((outages[at].label for at in skipped), 3)}. islanding='balance' models them."
+            f"{listing((named_outage(outages[at].label) for at in skipped), 3)}. islanding='balance' models them."
         )
     chances = np.array([requested[at].probability for at in rows], dtype=float)
     unset = np.isnan(chances)
@@ -215,7 +217,7 @@ def _with_busbars(net: Net, conversion: Conversion, outage: Outage, buses: list[
         set(components(len(others), others.get_indexer(kept.bus), others.get_indexer(kept.element)))
     ) > len(surviving):
         raise InputError(
-            f"The outage {outage.label} would part buses that closed switches join through bus {listing(buses)}. "
+            f"The outage {named_outage(outage.label)} would part buses that closed switches join through bus {listing(buses)}. "
             "Give those switches a z_ohm, or name all the joined buses in the outage."
         )
     open_ended = []

@@ -16,6 +16,7 @@ from ..grid.shifters import warn_of_forced_turns
 from ..joint import solve as joint
 from ..loop.search import Settings
 from ..results.joint import joint_tables
+from ..results.plain import plain_columns
 from ..results.security import frontier_table, security_tables
 from ..results.state import Tables
 from ..rsced.methods.frontier import Frontier, at_levels
@@ -157,6 +158,7 @@ def runrsced(
         )
         tables = _tables(run, study, solved, alpha, settlement)
         recorded = outages.recorded | (wind.recorded if solved.wind else {})
+        recorded |= _plain(run, study, solved, alpha)
         tables["res_risk"] = tables["res_risk"].assign(study=run.name, method=method, **recorded)
         run.commit(tables, tables["res_risk"].cvar[0], solved.outcome.stopped)
 
@@ -166,6 +168,20 @@ def _solve(alpha: float, method: Method, settings: Settings, period: Period) -> 
     if period.wind is None:
         return solve(period.security, alpha, method, settings), None
     return joint.solve(period.security, period.wind, alpha, method, settings)
+
+
+def _plain(run: Run, study: _Study, solved: Solved, alpha: float) -> dict[str, float]:
+    problem = study.stage.period.security
+    assert problem is not None and solved.security is not None
+    own_rounds = solved.wind is None and study.method.name in ("cre", "benders")
+    return plain_columns(
+        problem,
+        solved.security,
+        alpha,
+        run.settings,
+        corrected=solved.corrected is not None,
+        own_rounds=own_rounds,
+    )
 
 
 def _tables(run: Run, study: _Study, solved: Solved, alpha: float, settlement: str) -> Tables:

@@ -26,11 +26,13 @@ from ..errors import InputError, warn
 from ..grid.extract import Conversion, convert
 from ..grid.ppc import Net
 from ..grid.shifters import read_shifters, with_shifters
+from ..labels import naming
 from ..loop.search import Settings
 from ..lp.model import Solver
 from ..progress import Progress
 from ..results.fingerprint import fingerprint
 from ..results.state import Tables, clear_results
+from ..results.versions import versions
 from .constraints import side_constraints
 from .options import SolveOptions
 
@@ -119,7 +121,11 @@ class Run:
         risk = tables["res_risk"]
         risk["optimal"], risk["stopped_by"] = not stopped and bool(risk.gap.notna().all()), stopped or ""
         risk["fingerprint"] = fingerprint(self.net)
-        risk["solver"], risk["seconds"] = self._options.solver, time.monotonic() - self._started
+        # A study that settles an option itself, as the schedule does tol, has recorded it already.
+        recorded = {name: value for name, value in self._options.recorded.items() if name not in risk}
+        risk = tables["res_risk"] = risk.assign(
+            **recorded, versions=versions(), seconds=time.monotonic() - self._started
+        )
         # A plan that has not settled in AC is not even feasible, and has a warning of its own.
         if stopped and risk.iloc[0].get("ac_settled", True):
             warn(
@@ -160,7 +166,7 @@ def running(
     run = Run(net, study, options, keywords)
     try:
         # The matrices are too small to gain from threads, which only get in each other's way.
-        with _thread_pools().limit(limits=1):
+        with _thread_pools().limit(limits=1), naming(net):
             yield run
     finally:
         run.progress.close()

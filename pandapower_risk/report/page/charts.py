@@ -17,7 +17,13 @@ from ..drivers import cost_outcomes, exceedance
 from ..wording import amount
 
 BLUE, ORANGE, RED, GREY = "#2b6cb0", "#dd8a1e", "#c53030", "#718096"
-_STATUS_COLOURS = {"secure": GREY, "redispatch": BLUE, "shed": ORANGE, "overload": RED, "not converged": "black"}
+_STATUS_COLOURS = {
+    "secure": GREY,
+    "redispatch": BLUE,
+    "shed": ORANGE,
+    "overload": RED,
+    "not converged": "black",
+}
 _MOST_BARS, _MOST_SHARES = 10, 20
 _ROW_PIXELS = 26
 
@@ -35,7 +41,9 @@ def literal(text: object) -> str:
     return html.escape(str(text), quote=False)
 
 
-def figure(traces: list[Any], x: dict[str, Any], y: dict[str, Any], rows: int = 0, **layout: Any) -> go.Figure:
+def figure(
+    traces: list[Any], x: dict[str, Any], y: dict[str, Any], rows: int = 0, **layout: Any
+) -> go.Figure:
     """`x` and `y` are plotly's options for the axes. With `rows`, the height suits that many labels."""
     axis = {"automargin": True, "gridcolor": "#edf0f4", "zerolinecolor": "#cbd2dc", "exponentformat": "none"}
     common = {
@@ -65,10 +73,14 @@ def outage_charts(net: Net, ranked: pd.DataFrame) -> list[Chart]:
     charts, unit = [], "EUR" if "res_schedule" in net else "EUR/h"
     if len(adding := ranked[ranked.added > 0].nlargest(_MOST_BARS, "added")):
         caption = "The outage's weight in the tail, times its cost above nominal."
-        charts.append(Chart("added", "Outages that raise the CVaR", caption, _bars(net, adding, "added", unit)))
+        charts.append(
+            Chart("added", "Outages that raise the CVaR", caption, _bars(net, adding, "added", unit))
+        )
     if len(binding := ranked[ranked.mu > 0].nlargest(_MOST_BARS, "mu")):
         caption = "What one more MW would save, on the branch that limits the dispatch after this outage."
-        charts.append(Chart("binding", "Outages that move the dispatch", caption, _bars(net, binding, "mu", "EUR/MW")))
+        charts.append(
+            Chart("binding", "Outages that move the dispatch", caption, _bars(net, binding, "mu", "EUR/MW"))
+        )
     return charts
 
 
@@ -145,7 +157,9 @@ def policy_charts(net: Net) -> list[Chart]:
     shares = table.pivot_table("share", ["et", "element"], ["source_et", "source"], "sum", 0.0)
     shares /= len(net.res_schedule_risk) if by_step else 1
     sizes = shares.abs()
-    shown = shares.loc[sizes.sum(axis=1).nlargest(_MOST_SHARES).index, sizes.sum().nlargest(_MOST_SHARES).index]
+    shown = shares.loc[
+        sizes.sum(axis=1).nlargest(_MOST_SHARES).index, sizes.sum().nlargest(_MOST_SHARES).index
+    ]
     shown = shown.sort_index(axis=1)
     units, sources = ([label(net, *key, 24) for key in keys] for keys in shown.axes)
     heatmap = go.Heatmap(

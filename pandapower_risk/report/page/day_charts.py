@@ -114,7 +114,9 @@ def _storage(net: Net) -> Chart | None:
     if not (net.res_schedule.et == "storage").any():
         return None
     bands = _bands(net, schedule_table(net, "e_mwh")[["storage"]])
-    traces = [_line(_steps(net)[0], level, name, colour) for (name, level), colour in zip(bands, qualitative.T10)]
+    traces = [
+        _line(_steps(net)[0], level, name, colour) for (name, level), colour in zip(bands, qualitative.T10)
+    ]
     return Chart("storage", "Stored energy", "At the end of each step.", _over_steps(net, traces, "MWh"))
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from ... import registry
 from ...grid.ppc import Net
 from ...results.versions import versions as installed_versions
-from ..wording import amount
+from ..wording import amount, security_premium
 
 # In res_risk these count what was used, and are not the arguments of the same name.
 _COUNTS = {"iterations", "reserve_mw"}
@@ -40,11 +40,15 @@ def key_figures(net: Net, risk: pd.Series) -> list[KeyFigure]:
     if risk.study == "runrisklmp":
         figures.append(KeyFigure("Expected cost", _rounded(risk.expected_cost), f"{unit}, over the samples"))
     else:
-        figures.append(KeyFigure("CVaR of the cost", _rounded(risk.cvar), f"{unit}, at alpha = {risk.alpha:g}"))
-    if pd.notna(plain := risk.get("plain_cost")):
-        premium = max(risk.nominal_cost - plain, 0.0)
-        share = f", {100 * premium / plain:.2f} %" if plain > 0 else ""
-        figures.append(KeyFigure("Cost of security", _rounded(premium), f"{unit}{share} over plain dispatch"))
+        figures.append(
+            KeyFigure("CVaR of the cost", _rounded(risk.cvar), f"{unit}, at alpha = {risk.alpha:g}")
+        )
+    if pd.notna(risk.get("plain_cost")):
+        premium, share = security_premium(risk)
+        name = "Cost of security" + " and losses" * ("ac_rounds" in risk)
+        figures.append(
+            KeyFigure(name, _rounded(premium), f"{unit}{f', {share}' * bool(share)} over the plain dispatch")
+        )
     prices = (net.res_schedule_bus if by_step else net.res_bus).lam_p.dropna()
     if len(prices):
         span = f"EUR/MWh; from {_rounded(prices.min())} to {_rounded(prices.max())}"

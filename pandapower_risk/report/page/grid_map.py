@@ -51,7 +51,9 @@ def grid_map(net: Net) -> GridMap:
     if by_step := "res_schedule" in net:
         buses, steps = net.res_schedule_bus, _shown_steps(net, len(places) + len(between))
         if len(steps) < len(net.res_schedule_risk):
-            notes.append(f"The map holds the {len(steps):,} costliest of {len(net.res_schedule_risk):,} steps.")
+            notes.append(
+                f"The map holds the {len(steps):,} costliest of {len(net.res_schedule_risk):,} steps."
+            )
     else:
         buses = net.res_bus.rename_axis("bus").reset_index().assign(step=0)
     if "ac_rounds" not in net.res_risk:
@@ -89,7 +91,9 @@ def _shown_steps(net: Net, values_a_step: int) -> pd.Index:
     return pd.Index(steps.nlargest(max(MOST_VALUES // values_a_step, 1), "cvar").sort_index().step)
 
 
-def _by_step(table: pd.DataFrame, steps: pd.Index, keys: pd.DataFrame, columns: list[str]) -> dict[str, Floats]:
+def _by_step(
+    table: pd.DataFrame, steps: pd.Index, keys: pd.DataFrame, columns: list[str]
+) -> dict[str, Floats]:
     """Each column as steps by keys. A trafo3w shows its highest winding."""
     columns, on = [column for column in columns if column in table], ["step", *keys.columns]
     table = table[table.step.isin(steps)].astype(dict.fromkeys(columns, float))
@@ -98,7 +102,9 @@ def _by_step(table: pd.DataFrame, steps: pd.Index, keys: pd.DataFrame, columns: 
     return {column: values[column].to_numpy().reshape(len(steps), len(keys)) for column in columns}
 
 
-def _layers(values: dict[str, Floats], known: dict[str, tuple[str, str]], digits: int) -> list[dict[str, Any]]:
+def _layers(
+    values: dict[str, Floats], known: dict[str, tuple[str, str]], digits: int
+) -> list[dict[str, Any]]:
     return [
         {"column": column, "name": name, "unit": unit, "values": _listed(values[column], digits)}
         for column, (name, unit) in known.items()
@@ -107,7 +113,9 @@ def _layers(values: dict[str, Floats], known: dict[str, tuple[str, str]], digits
 
 
 def _listed(values: Floats, digits: int) -> list[Any]:
-    listed: list[Any] = np.where(np.isfinite(values), (values.round(digits) + 0.0).astype(object), None).tolist()
+    listed: list[Any] = np.where(
+        np.isfinite(values), (values.round(digits) + 0.0).astype(object), None
+    ).tolist()
     return listed
 
 

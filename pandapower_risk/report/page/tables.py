@@ -82,7 +82,10 @@ def _steps(net: Net, heading: str, table: pd.DataFrame) -> list[Column]:
 
 def outage_table(net: Net, ranked: pd.DataFrame) -> Table:
     rows, by_step = ranked.head(MOST_ROWS), "res_schedule" in net
-    moves, keys = net.res_schedule_recourse if by_step else net.res_recourse, ["contingency"] + ["step"] * by_step
+    moves, keys = (
+        net.res_schedule_recourse if by_step else net.res_recourse,
+        ["contingency"] + ["step"] * by_step,
+    )
     if len(moves):
         moves = moves.merge(rows.reset_index()[keys])
     by_outage = dict(iter(moves.groupby("contingency")))
@@ -134,7 +137,9 @@ def branch_results(net: Net) -> pd.DataFrame:
             for et in BRANCH_TABLES
             if len(net[f"res_{et}"])
         ]
-        table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=["et", "element", "step"])
+        table = (
+            pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=["et", "element", "step"])
+        )
     table = table.reindex(columns=table.columns.union(["mu", "loading_percent"], sort=False))
     return table.assign(mu=table.mu + (table.mu_angle.fillna(0.0) if "mu_angle" in table else 0.0))
 
@@ -144,7 +149,9 @@ def branch_table(net: Net) -> Table:
     results = branch_results(net)
     results = results[results.et.isin(BRANCH_TABLES)].replace(np.inf, np.nan)
     loadings = ["loading_percent", "worst_loading_percent", "cvar_loading_percent"]
-    highest = results.reindex(columns=["mu", *loadings]).astype(float).groupby([results.et, results.element]).max()
+    highest = (
+        results.reindex(columns=["mu", *loadings]).astype(float).groupby([results.et, results.element]).max()
+    )
     highest = highest.assign(peak=highest[loadings].max(axis=1), mu=highest.mu.where(highest.mu > 1e-7))
     rows = highest.sort_values(["mu", "peak"], ascending=False).head(MOST_ROWS).reset_index()
     columns = [
@@ -154,7 +161,9 @@ def branch_table(net: Net) -> Table:
         _numbers("CVaR over the samples", "%", rows.cvar_loading_percent, ".1f"),
         _numbers("Worth of one more MW", "EUR/MWh", rows.mu),
     ]
-    return _table(columns, rows.et + " " + rows.element.astype(str) if len(rows) else [], len(highest), "most loaded")
+    return _table(
+        columns, rows.et + " " + rows.element.astype(str) if len(rows) else [], len(highest), "most loaded"
+    )
 
 
 def unit_table(net: Net) -> Table:
@@ -169,7 +178,9 @@ def unit_table(net: Net) -> Table:
     if "res_settlement" in net:
         units = units.join(net.res_settlement.set_index(["et", "element"]))
     rows = units.sort_values("amount", key=abs, ascending=False).head(MOST_ROWS)
-    rows = rows.reindex(columns=["amount", "hours", "total_eur", "make_whole_eur"]).astype(float).reset_index()
+    rows = (
+        rows.reindex(columns=["amount", "hours", "total_eur", "make_whole_eur"]).astype(float).reset_index()
+    )
     columns = [
         _elements(net, "Unit", rows),
         _numbers(*heading, rows.amount),

@@ -11,6 +11,7 @@ import numpy as np
 from ...dispatch.diagnosis import Violation, largest_first, require_nominal_dispatch, violation
 from ...dispatch.nominal import new_model
 from ...errors import InfeasibleError, NotConvergedError, RiskError, listing
+from ...labels import named, named_outage
 from ...loop.search import Settings
 from ...lp.model import TimeIsUp
 from ..evaluation import Evaluation, Evaluator
@@ -84,11 +85,11 @@ def outage_error(headline: str, found: list[Violation], more_remedies: Sequence[
         )
     outages = list(dict.fromkeys(item["outage"] for item in found))
     lines = [
-        f"  after the outage of {item['outage']}: "
+        f"  after the outage of {named_outage(item['outage'])}: "
         + (
-            f"the part of the grid with bus {item['element']} is out of balance by {item['excess_mw']:.6g} MW"
+            f"the part of the grid with {named('bus', item['element'])} is out of balance by {item['excess_mw']:.6g} MW"
             if item["limit"] == "balance"
-            else f"{item['et']} {item['element']} is {item['excess_mw']:.6g} MW over its {item['limit']} limit"
+            else f"{named(item['et'], item['element'])} is {item['excess_mw']:.6g} MW over its {item['limit']} limit"
         )
         for item in found[:8]
     ]
@@ -101,7 +102,7 @@ def outage_error(headline: str, found: list[Violation], more_remedies: Sequence[
         + "\n".join(
             lines + [f"  and {len(found) - 8} more, listed in this error's `violations`"] * (len(found) > 8)
         )
-        + f"\nTo go on: {'; '.join(remedies)}; or leave {listing(outages)} out of contingencies.",
+        + f"\nTo go on: {'; '.join(remedies)}; or leave {listing(map(named_outage, outages))} out of contingencies.",
         found,
     )
 

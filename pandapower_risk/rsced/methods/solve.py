@@ -14,6 +14,7 @@ from ..deadline import with_reserve
 from ..evaluation import Evaluation, Evaluator
 from ..plan import Plan, make_plan
 from ..problem import Problem
+from ..recourse.screening import Screen
 from ..security import Binding, Security
 from ..statement import state_rsced
 from .classic import Classic
@@ -49,6 +50,8 @@ class Solution:
     """Both have one row for the state before recourse, and one for the state after it."""
     counts: Counter[str]
     stopped: str | None
+    screen: Screen | None = None
+    """The search's, which is quick to ask about another dispatch."""
 
 
 @contextmanager
@@ -100,4 +103,6 @@ def _solution(
     moves = {outage: action.dense_move(grid) for outage, action in plan.actions.items() if len(action.moved)}
     worst = evaluator.screen.worst_flows(chosen.trial, moves)
     counts += evaluator.workers.counts
-    return Solution(plan, optimum.lower_bound, optimum.prices, optimum.binding, *worst, counts, stopped)
+    return Solution(
+        plan, optimum.lower_bound, optimum.prices, optimum.binding, *worst, counts, stopped, evaluator.screen
+    )

@@ -1,0 +1,51 @@
+"""The plain economic dispatch, beside which `res_risk` shows what security cost and what it avoided."""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+
+from ..dispatch.diagnosis import economic_dispatch
+from ..errors import NotConvergedError
+from ..loop.search import Settings
+from ..rsced.methods.solve import Solution
+from ..rsced.problem import Problem
+from ..rsced.recourse.states import Trial
+
+_COLUMNS = ("plain_cost", "plain_cvar", "plain_insecure_outages", "plain_drastic_outages")
+_SAME_COST = 1e-9
+
+
+def plain_columns(
+    problem: Problem,
+    solution: Solution,
+    alpha: float,
+    settings: Settings,
+    *,
+    corrected: bool,
+    own_rounds: bool,
+) -> dict[str, float]:
+    """NaN where time has run out, or where a figure would take another search.
+
+    `problem` is without the AC correction, so a solution that was `corrected` screens another model. With
+    `own_rounds`, the search's first round tried the first master's solution on this very problem.
+    """
+    columns, grid = dict.fromkeys(_COLUMNS, np.nan), problem.grid
+    if solution.stopped == "interrupt":
+        return columns
+    with contextlib.suppress(NotConvergedError):
+        output = economic_dispatch(grid, settings.solver).solution()
+        cost = columns["plain_cost"] = float(grid.units.costs.each(output)[~grid.units.auxiliary].sum())
+        if corrected or solution.screen is None:
+            return columns
+        (outages, _, _), insecure = solution.screen.overloads(Trial.at(problem, output))
+        columns["plain_insecure_outages"] = float(insecure.sum())
+        columns["plain_drastic_outages"] = float(len(np.unique(outages)))
+        exact = not (grid.units.costs.curved or grid.units.auxiliary.any() or problem.savings_count(alpha))
+        if own_rounds and exact and settings.progress.history:
+            # A first master that costs no more than the plain dispatch has proposed one.
+            lower, upper, _ = settings.progress.history[0]
+            if abs(lower - cost) <= _SAME_COST * max(abs(cost), grid.least_cost) and np.isfinite(upper):
+                columns["plain_cvar"] = upper
+    return columns
