@@ -31,7 +31,10 @@ def label(net: Any, et: str, index: Any, longest: int = _LONGEST) -> str:
     table, key = net.get(et), f"{et} {index}"
     named = isinstance(table, pd.DataFrame) and "name" in table
     name = short(table["name"].get(index), longest) if named else ""
-    return key if name in ("", key, str(index)) else f"{key} ({name})"
+    if name in ("", key, str(index)):
+        return key
+    # A bare number would read as a second index, or as a value.
+    return f"{key} (named {name})" if name.isdigit() else f"{key} ({name})"
 
 
 def outage_label(net: Any, name: str, members: object, longest: int = _LONGEST) -> str:

@@ -8,6 +8,7 @@ from ..arrays import Bools
 from ..errors import listing, warn
 from ..grid.ppc import Net
 from ..grid.tables import dispatched, flags, held_gens, numbers, set_point
+from ..labels import label
 
 # Costs are by the hour, so that is how long a study of one period is taken to last.
 _PERIOD_HOURS = 1.0
@@ -17,7 +18,7 @@ def _warn_of(net: Net, et: str, rows: Bools, doubt: str) -> None:
     if rows.any():
         rows = rows & flags(net[et], "in_service", True)
     if rows.any():
-        warn(f"{listing(f'{et} {index}' for index in net[et].index[rows])}: {doubt}")
+        warn(f"{listing(label(net, et, index) for index in net[et].index[rows])}: {doubt}")
 
 
 def warn_of_set_points(net: Net) -> None:

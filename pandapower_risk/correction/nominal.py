@@ -141,7 +141,7 @@ class Lineariser:
         )
         rows = Rows(rows.on_units * scale, rows.on_flows * scale)
         most = rows.at(losses.output, losses.flows) + aims[branches] - used[ends, branches]
-        names = tuple(f"the AC loading of {grid.branches.label(branch)}" for branch in branches)
+        names = tuple("the AC loading of {} {}".format(*grid.branches.key(branch)) for branch in branches)
         first = len(grid.side.names)
         grid = with_side(
             grid, SideConstraints(names, rows.on_units, rows.on_flows, np.full(len(most), -np.inf), most)

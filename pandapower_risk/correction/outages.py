@@ -119,8 +119,9 @@ class OutageLimits:
         if share > self.deviation.share:
             self.deviation = Deviation(
                 share,
-                f"after the outage of {named_outage(problem.outages[outage].label)}, {STAGES[stage]}, the model misses the "
-                f"loading of {problem.grid.branches.label(branch)} by {100 * share:.3g} % of its limit",
+                f"after the outage of {named_outage(problem.outages[outage].label)}, {STAGES[stage]}, "
+                f"the model misses the loading of {problem.grid.branches.label(branch)} "
+                f"by {100 * share:.3g} % of its limit",
             )
 
     def corrected(self, problem: Problem) -> Problem:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..errors import listing, warn
+from ..labels import label
 from .costs import Costs
 from .model import Elements
 from .ppc import Net
@@ -63,7 +64,7 @@ def _warn_of_unused_costs(net: Net, tables: tuple[pd.DataFrame, ...]) -> None:
         et: set(net[et].index[~dispatched(et, net[et])]) for et in ("sgen", "load", "storage") if len(net[et])
     }
     unused = [
-        f"{et} {int(index)}"
+        label(net, et, int(index))
         for table in tables
         for et, index in zip(table.et.tolist(), table.element.tolist())
         if index in fixed.get(et, ())

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from ..arrays import Bools, Floats, Ints
 from ..errors import InputError, listing
+from ..labels import named
 from .cost_tables import read_costs
 from .model import UNIT_TABLES, Elements, Fixed, Units
 from .ppc import Net, PowerFlowCase
@@ -35,7 +36,7 @@ def stack(parts: list[Columns]) -> Columns:
 
 
 def labels(rows: Columns) -> str:
-    return listing(f"{et} {index}" for et, index in zip(rows["et"], rows["element"]))
+    return listing(map(named, rows["et"], rows["element"]))
 
 
 def _identity(et: str, table: pd.DataFrame) -> Columns:

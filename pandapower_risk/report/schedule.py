@@ -70,10 +70,8 @@ def _prices(net: Net, risk: pd.Series) -> list[str]:
     if buses.lam_p.isna().all():
         return ["None, since no dispatch was solved to its optimum"]
     peak = buses.loc[buses.lam_p.idxmax()]
-    step = buses.step[peak.name]
-    lines = [
-        f"From {amount(buses.lam_p.min())} to {amount(peak.lam_p)} per MWh, at {label(net, 'bus', int(peak.bus))} in step {step}"
-    ]
+    where = f"{label(net, 'bus', int(peak.bus))} in step {buses.step[peak.name]}"
+    lines = [f"From {amount(buses.lam_p.min())} to {amount(peak.lam_p)} per MWh, at {where}"]
     if steps.reserve_mw.any():
         lines.append(f"Spinning reserve up to {amount(steps.lam_spinning.max())} per MW and hour")
     if len(binding := branches[branches.mu > _TRACE]):

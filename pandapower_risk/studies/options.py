@@ -140,6 +140,11 @@ class StochasticOptions(_Options):
     iterations: int
     step_size: float | None
 
+    @property
+    def recorded(self) -> dict[str, Any]:
+        """What `res_risk` keeps of them. It counts the iterations anyway."""
+        return {"seed": int(self.seed), **_numbers(self, "step_size")}
+
     def check(self, faults: Faults) -> None:
         faults.whole("seed", self.seed, 0)
         faults.whole("iterations", self.iterations)

@@ -217,8 +217,8 @@ def _with_busbars(net: Net, conversion: Conversion, outage: Outage, buses: list[
         set(components(len(others), others.get_indexer(kept.bus), others.get_indexer(kept.element)))
     ) > len(surviving):
         raise InputError(
-            f"The outage {named_outage(outage.label)} would part buses that closed switches join through bus {listing(buses)}. "
-            "Give those switches a z_ohm, or name all the joined buses in the outage."
+            f"The outage {named_outage(outage.label)} would part buses that closed switches join through "
+            f"bus {listing(buses)}. Give those switches a z_ohm, or name all the joined buses in the outage."
         )
     open_ended = []
     for branch in shares:

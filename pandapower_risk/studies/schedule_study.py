@@ -118,9 +118,7 @@ class ScheduleStudy:
     def _engines(self, done: int) -> Engines:
         """For the window after `done` others. Where a plan may be kept, each gets its share of the time left."""
         options, settings, left = self._options, self._run.settings, len(self._windows) - done
-        settings = replace(
-            settings, tol=options.tol_for((self._fleet.committable & ~self._fleet.must_run).any())
-        )
+        settings = replace(settings, tol=self._tol)
         if len(self._windows) > 1:
             settings.progress.show(done / len(self._windows), f"window {done + 1} of {len(self._windows)}")
             settings = replace(settings, progress=Progress("", False))
@@ -129,6 +127,10 @@ class ScheduleStudy:
             settings = replace(settings, solver=replace(settings.solver, deadline=deadline))
         backend = registry.catalogue("risk_mip_backends")[options.mip_solver]
         return Engines(settings, Method(options.method), backend, self._outages.processes)
+
+    @property
+    def _tol(self) -> float:
+        return self._options.tol_for((self._fleet.committable & ~self._fleet.must_run).any())
 
     def solve(self) -> None:
         run, profiles, stores = self._run, self._profiles, self._tables.stores()
@@ -204,6 +206,7 @@ class ScheduleStudy:
         if options.ac:
             results.corrections.complete(tables, self._run.net, profiles.step_hours)
         recorded = {"study": self._run.name, "method": options.method, **self._outages.recorded}
+        recorded |= {"tol": self._tol, "window": float(options.window or np.nan), "overlap": options.overlap}
         if self._wind.samples is not None:
             recorded |= self._wind.recorded | {"settlement": options.settlement}
         tables["res_risk"] = tables["res_risk"].assign(**recorded, mip_solver=options.mip_solver)

@@ -96,6 +96,7 @@ def runriskprocure(
         tables, objective = _tables(run, solved, wind, method, None)
         if method == "primal_dual":
             warn_of_violation(tables)
+            tables["res_risk"] = tables["res_risk"].assign(**stochastic.recorded)
         run.commit(tables, objective, solved.outcome.stopped)
 
 
@@ -174,6 +175,9 @@ def runrisklmp(
 
             resamples = [] if stopped else _bootstrap(run, table, resolve, bootstrap, seed)
             add_price_intervals(tables, net, conversion, problem, resamples, settlement, confidence)
+            tables["res_risk"] = tables["res_risk"].assign(
+                bootstrap=bootstrap, confidence=confidence, seed=seed
+            )
         run.commit(tables, objective, stopped)
 
 

@@ -97,11 +97,12 @@ def _bars(net: Net, outages: pd.DataFrame, column: str, unit: str) -> go.Figure:
             name=status,
             marker_color=colour,
             width=0.7,
+            textangle=0,
         )
         for status, colour in _STATUS_COLOURS.items()
         if len(at := np.flatnonzero(outages.status == status))
     ]
-    y = listed_axis(names, autorange="reversed")
+    y = listed_axis(names, range=[len(names) - 0.5, -0.5])
     return figure(traces, titled(unit), y, len(names), barmode="overlay", showlegend=True)
 
 

@@ -120,10 +120,13 @@ def _storage(net: Net) -> Chart | None:
     return Chart("storage", "Stored energy", "At the end of each step.", _over_steps(net, traces, "MWh"))
 
 
-def step_costs(net: Net) -> Chart:
+def cost_charts(net: Net) -> list[Chart]:
     steps, x = net.res_schedule_risk, _steps(net)[0]
+    nominal = _over_steps(net, [_line(x, steps.nominal_cost, "nominal", GREY)], "EUR/h")
     kinds = {"worst_cost": ("worst", RED), "cvar": ("CVaR", ORANGE), "expected_cost": ("expected", BLUE)}
-    traces = [_line(x, steps[column], *style) for column, style in kinds.items()]
-    traces.append(_line(x, steps.nominal_cost, "nominal", GREY))
-    caption = "Without starts and stops. Click a name in the legend to hide its line."
-    return Chart("cost", "Over the outages of each step", caption, _over_steps(net, traces, "EUR/h"))
+    above = [_line(x, steps[column] - steps.nominal_cost, *style) for column, style in kinds.items()]
+    caption = "Click a name in the legend to hide its line."
+    return [
+        Chart("nominal", "Each step's cost", "Without starts and stops.", nominal),
+        Chart("cost", "What the outages add to it", caption, _over_steps(net, above, "EUR/h")),
+    ]

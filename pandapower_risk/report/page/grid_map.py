@@ -58,6 +58,9 @@ def grid_map(net: Net) -> GridMap:
         buses = net.res_bus.rename_axis("bus").reset_index().assign(step=0)
     if "ac_rounds" not in net.res_risk:
         buses = buses.drop(columns=["vm_pu", "lam_loss"], errors="ignore")
+    if buses.lam_p.isna().all():
+        buses = buses.drop(columns=buses.filter(like="lam_").columns)
+        notes.append("This plan has no prices, which only an optimum has.")
     at_buses = _by_step(buses, steps, places.index.to_frame(name="bus"), list(_BUS_LAYERS))
     on_links = _by_step(branches, steps, between[["et", "element"]], [*_BRANCH_LAYERS, "mu"])
     xy = places[["x", "y"]].to_numpy()
@@ -81,8 +84,6 @@ def grid_map(net: Net) -> GridMap:
         },
         "units": _unit_buses(net, places.index),
     }
-    if "lam_p" not in at_buses or np.isnan(at_buses["lam_p"]).all():
-        notes.append("This plan has no prices, which only an optimum has.")
     return GridMap(data, notes)
 
 

@@ -63,7 +63,7 @@ function drawMap({ steps, buses, branches, units }, config) {
       marker: { size: busSize, color: "#8793a3", line: { color: "white", width: large ? 0 : 1 }, ...colours },
     };
     const stressed = [
-      lines(branches.congested[step], "congested", { color: "rgba(200, 40, 160, 0.35)", width: 11 }),
+      { ...lines(branches.congested[step], "congested", { color: "#c828a066", width: 11 }), legendrank: 2000 },
       { ...lines(marked.branches, "chosen", { color: halo, width: 16 }), showlegend: false },
       ...byClass.slice(3),
     ];

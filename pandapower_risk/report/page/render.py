@@ -36,7 +36,7 @@ def render(net: Net, title: str | None) -> str:
         outages = None
     drawn = {
         "outages": [] if outages is None else charts.outage_charts(net, outages),
-        "cost": [day_charts.step_costs(net)] if by_step else charts.cost_charts(net),
+        "cost": day_charts.cost_charts(net) if by_step else charts.cost_charts(net),
         "schedule": day_charts.schedule_charts(net) if by_step else [],
         "policy": charts.policy_charts(net),
     }

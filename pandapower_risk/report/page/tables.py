@@ -18,19 +18,21 @@ from ..wording import amount
 
 LONGEST_NAME = 120
 MOST_ROWS = 500
-_MOST_MOVES = 6
+# A remedy's largest moves are in view, and the next ones are a click away.
+_MOVES_IN_VIEW, _MOST_MOVES = 3, 100
 # A smaller move would be shown as zero.
 _LEAST_MW = 5e-7
 
 
 @dataclass(frozen=True)
 class Cell:
-    """`order` sorts it, where its text should not. `more` is a second, smaller line."""
+    """`order` sorts it, where its text should not. `more` is a second, smaller line; `folded` opens on a click."""
 
     text: str
     order: float | None = None
     more: str = ""
     badge: bool = False
+    folded: str = ""
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,7 @@ def outage_table(net: Net, ranked: pd.DataFrame) -> Table:
         *_steps(net, "Worst step", rows),
         _numbers("Probability", "", rows.probability, ".2g"),
         _numbers("Adds to CVaR", "EUR" if by_step else "EUR/h", rows.added),
-        _numbers("Extra cost", "EUR/h, if it happens", rows.extra_cost),
+        _numbers("Extra cost if it happens", "EUR/h", rows.extra_cost),
         _numbers("Shed", "MW", rows.shed_mw.where(rows.shed_mw > _LEAST_MW)),
         _numbers("Overload", "MW", rows.overload_mw.where(rows.overload_mw > _LEAST_MW)),
         _numbers("Limit's worth", "EUR/MW", rows.mu.where(rows.mu > 0)),
@@ -117,7 +119,8 @@ def _remedy(net: Net, outage: Any, moves: pd.DataFrame | None) -> Cell:
     before = ""
     if outage.mu > 0:
         before = f"In advance, units moved to protect {label(net, outage.limit_et, outage.limit_element)}"
-    return Cell(listing(steps, _MOST_MOVES) or "None" + " needed" * (outage.status == "secure"), more=before)
+    text = "\n".join(steps[:_MOVES_IN_VIEW]) or "None" + " needed" * (outage.status == "secure")
+    return Cell(text, more=before, folded=listing(steps[_MOVES_IN_VIEW:], _MOST_MOVES))
 
 
 def _move(net: Net, move: Any) -> str:

@@ -19,6 +19,7 @@ from ...dispatch.diagnosis import (
 )
 from ...errors import InfeasibleError, NotConvergedError, RiskError, listing
 from ...joint import solve as joint
+from ...labels import named
 from ...lp.model import TimeIsUp
 from ...rsced.methods import solve as rsced
 from ...rsced.methods.diagnosis import _violations, elastic_problem, outage_error
@@ -179,8 +180,10 @@ def _step_faults(dispatch: CommittedDispatch) -> list[Fault]:
         violation("normal", ("constraint", side.names[at]), excess[at])
         for at in np.flatnonzero(excess > tolerance)
     ]
-    words = "{et} {element} is {excess_mw:.6g} MW over its {limit} limit"
-    return found + [_fault(step, item, words.format(**item)) for item in over]
+    words = "{} is {excess_mw:.6g} MW over its {limit} limit"
+    return found + [
+        _fault(step, item, words.format(named(item["et"], item["element"]), **item)) for item in over
+    ]
 
 
 def _coupling_faults(day: Day, reserve: Floats, end: Floats, ramps: Floats, energy: Floats) -> list[Fault]:
