@@ -56,8 +56,10 @@ def test_summaries_use_names_and_tables_keep_their_keys(solved):
 
 
 def test_a_diagnosis_uses_names_and_its_violations_keep_their_keys():
+    net = named_case39()
+    net.line["max_loading_percent_nminus1"] = 20.0
     with pytest.raises(ppr.InfeasibleError) as caught:
-        pp.runrsced(named_case39(), mode="preventive", se_factor=0.3, contingencies={"line": {"index": [26]}})
+        pp.runrsced(net, mode="preventive", contingencies={"line": {"index": [26]}})
     first = caught.value.violations[0]
     assert first["outage"] == "line 26" and first["et"] == "line"
     assert f"outage of line 26 (L26$): line {first['element']} (L{first['element']}$) is" in str(caught.value)
