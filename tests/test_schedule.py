@@ -11,7 +11,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from days import MOST_COSTS, most_day, random_day, rts_day_on_grid
-from grids import empty, unit
+from grids import KV, empty, line, unit
 from independent.schedule import schedule_objective
 from independent.validator import assert_valid, recourse_of, violations
 from scipy.optimize import linprog
@@ -118,6 +118,12 @@ def test_a_cut_is_tight_at_its_commitment_and_holds_at_every_other(seed, monkeyp
     monkeypatch.setattr(ScheduleStudy, "solve", lambda study: days.append(study._make(1)[0]))
     net, options = random_day(seed, wind=False)
     net.poly_cost.loc[net.poly_cost.et == "sgen", "cp1_eur_per_mw"] = -30.0 * (seed % 2)
+    if seed >= 3:
+        spur = pp.create_bus(net, KV)
+        line(net, net.bus.index[0], spur, 90.0)
+        pp.create_load(net, spur, 12.0)
+        net.gen.loc[net.gen.index[: seed - 2], "bus"], options["islanding"] = spur, "balance"
+    options["da_factor"] = 0.4
     contingencies = {"line": {"index": net.line.index}, "gen": {"index": net.gen.index}}
     ppr.runriskschedule(
         net, **options | {"contingencies": contingencies, "overload_penalty": 300.0, "mode": "risk"}
@@ -134,7 +140,7 @@ def test_a_cut_is_tight_at_its_commitment_and_holds_at_every_other(seed, monkeyp
             evaluator = Evaluator(problem, Solver(GlopBackend), use_regions=True)
             trials.append((on, evaluator.evaluate(Trial.at(problem, found.x), 0.0, 0.0)))
     states, idle = ContingencyStates(step.problem), Trial.at(step.problem, np.zeros(len(units)))
-    reach, compared = Reach(step.problem, None, None), 0
+    reach, compared = Reach(step.problem, np.arange(len(units)), None), 0
     for on, source in trials:
         point = Point(on, np.clip(source.trial.output, units.lower, units.upper), units.et != "gen")
         for outage, (made, *_) in ((outage, found.cuts) for outage, found in source.responses.items()):
@@ -240,7 +246,7 @@ def test_windows_that_see_to_the_end_find_the_optimum():
 
 def test_days_run_on_an_executor():
     net, options = most_day(2)
-    days = [{"time_steps": slice(0, 6)}, {"time_steps": slice(6, 12)}]
+    days = [{"time_steps": range(6)}, {"time_steps": range(6, 12)}]
     with ThreadPoolExecutor(2) as executor:
         table = ppr.run_batch(net, days, "runriskschedule", executor=executor, tol=1e-6, **options)
     for day, objective in zip(days, table.objective):

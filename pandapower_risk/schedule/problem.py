@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints, or_default
 from ..grid.costs import Costs
 from ..grid.model import Elements, Grid
 from ..rsced.problem import Problem
@@ -181,7 +181,7 @@ class Day:
     @cached_property
     def on_bounds(self) -> tuple[Bools, Bools]:
         """Where a unit must be on, and where it may be."""
-        fleet, hours, at = self.fleet, np.nan_to_num(self.initial.hours), np.arange(len(self.steps))[:, None]
+        fleet, hours, at = self.fleet, or_default(self.initial.hours, 0.0), np.arange(len(self.steps))[:, None]
         stays_on = (hours > 0) & (at < self.whole_steps(fleet.min_up_hours - np.abs(hours)))
         stays_on[0] |= (hours > 0) & (self.initial.used > fleet.shutdown_mw + self.tolerance_mw)
         stays_off = (hours < 0) & (at < self.whole_steps(fleet.min_down_hours - np.abs(hours)))

@@ -11,6 +11,7 @@ import time
 
 import numpy as np
 
+from ...errors import NotConvergedError
 from ...loop.search import Search, iterate
 from ..master.program import Found, Program
 from ..master.step import MasterStep
@@ -146,12 +147,14 @@ class CommitmentSearch(Search):
     def cut(self) -> bool:
         """The cuts were added as the commitment was settled. They count if they have changed its cost."""
         found = self._found
-        if (
-            self.rounds == 1
-            or found.decisions is None
-            or self.gap(found.cost, found.bound) > 1.01 * self._gap
-        ):
+        unfinished = found.decisions is None or self.gap(found.cost, found.bound) > 1.01 * self._gap
+        if self.rounds == 1 or (unfinished and np.isfinite(self.settings.solver.deadline)):
             return True
+        if found.decisions is None:
+            raise NotConvergedError(
+                "Branch and bound ended with no commitment, and the gap is not closed. This points to extreme data: "
+                "look for costs, voll or overload_penalty that are many orders of magnitude from the rest."
+            )
         grew = len(self._program.lp.row_lower) > self._rows
         return grew and self.gap(self._modelled, found.cost) > self.CUTS_SHARE * self.tol
 

@@ -10,7 +10,7 @@ from ...loop.search import Settings, close_gap
 from ..plan import DayPlan, Decisions
 from ..problem import Day
 from .commitment import CommitmentSearch
-from .dispatch import DispatchSearch, NeedsDirections
+from .dispatch import DispatchSearch, NeedsDirections, NoSchedule
 from .engines import Engines
 from .ties import least_expected
 
@@ -24,15 +24,19 @@ class DaySolution:
 
 
 def has_decisions(day: Day) -> bool:
+    """A forced stop counts, since only the commitment part holds the least time off after it."""
     must, may = day.on_bounds
-    return bool((must != may).any())
+    return bool((must != may).any() or day.switches(must)[1].any())
 
 
 def solve_day(day: Day, engines: Engines) -> DaySolution:
     """Raises `NoSchedule` where there is none."""
+    must, may = day.on_bounds
+    if (must & ~may).any():
+        raise NoSchedule
     if not has_decisions(day):
         with contextlib.suppress(NeedsDirections):
-            return dispatch_day(day, Decisions(day.on_bounds[0]), engines, engines.settings)
+            return dispatch_day(day, Decisions(must), engines, engines.settings)
     search = CommitmentSearch(day, engines)
     close_gap(search)
     assert search.incumbent is not None and search.dispatched is not None
