@@ -249,6 +249,7 @@ def test_days_run_on_an_executor():
     days = [{"time_steps": range(6)}, {"time_steps": range(6, 12)}]
     with ThreadPoolExecutor(2) as executor:
         table = ppr.run_batch(net, days, "runriskschedule", executor=executor, tol=1e-6, **options)
+    assert table.error.tolist() == ["", ""]
     for day, objective in zip(days, table.objective):
         rows = {target: found.iloc[day["time_steps"]] for target, found in options["profiles"].items()}
         assert objective == pytest.approx(schedule_objective(net, **options | {"profiles": rows}))

@@ -181,7 +181,11 @@ class Day:
     @cached_property
     def on_bounds(self) -> tuple[Bools, Bools]:
         """Where a unit must be on, and where it may be."""
-        fleet, hours, at = self.fleet, or_default(self.initial.hours, 0.0), np.arange(len(self.steps))[:, None]
+        fleet, hours, at = (
+            self.fleet,
+            or_default(self.initial.hours, 0.0),
+            np.arange(len(self.steps))[:, None],
+        )
         stays_on = (hours > 0) & (at < self.whole_steps(fleet.min_up_hours - np.abs(hours)))
         stays_on[0] |= (hours > 0) & (self.initial.used > fleet.shutdown_mw + self.tolerance_mw)
         stays_off = (hours < 0) & (at < self.whole_steps(fleet.min_down_hours - np.abs(hours)))

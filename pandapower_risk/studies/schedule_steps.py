@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import re
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,6 +33,9 @@ from .outage_problem import outage_problem
 from .physics import Stage
 from .run import Run
 from .uncertainty import check_samples, set_points, source_positions, warn_of_doubts, wind_problem
+
+# Two threads that catch warnings at once can leave them caught for good.
+_CATCHING = threading.Lock()
 
 SWITCHED_OFF = "switched_off"
 """The column that marks the units which are out of service only since they are off in the step that was applied."""
@@ -145,7 +149,7 @@ class Steps:
         """Errors name the step. A warning is given once, for the first step that calls for it."""
         where = f"In step {label}: " * (len(self._profiles.steps) > 1)
         try:
-            with warnings.catch_warnings(record=True) as caught:
+            with _CATCHING, warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", RiskWarning)
                 yield
         except InfeasibleError as error:
