@@ -229,10 +229,11 @@ def test_unseen_samples_after_outages_match_power_flows(seed):
 def test_the_frontier_batches_workers_and_the_command_take_samples(tmp_path):
     net, options = ppr.cases.five_bus_wind(60)
     options |= {"voll": 1000, "overload_penalty": 1e4}
-    frontier = ppr.risk_frontier(net, **options)
-    middles = (frontier.alpha_from + frontier.alpha_to) / 2
-    batch = ppr.run_batch(net, [{"alpha": alpha} for alpha in middles.iloc[[0, -1]]], n_jobs=2, **options)
-    np.testing.assert_allclose(batch.nominal_cost, frontier.nominal_cost.iloc[[0, -1]], rtol=1e-4)
+    frontier = ppr.risk_frontier(net, tol=1e-4, **options)
+    batch = ppr.run_batch(
+        net, [{"alpha": alpha} for alpha in frontier.alpha_from.iloc[[0, -1]]], n_jobs=2, **options
+    )
+    np.testing.assert_allclose(batch.cvar, frontier.cvar_from.iloc[[0, -1]], rtol=1e-4)
     assert batch.samples.tolist() == [60, 60]
     pp.runrsced(net, **options)
     pp.to_json(net, case := str(tmp_path / "net.json"))

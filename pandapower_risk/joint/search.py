@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,7 +46,11 @@ class JointSearch(SecuritySearch):
 
     def minimise(self, alpha: float, known: Evaluation | None = None) -> Optimum:
         self.master_bound = -np.inf
-        return super().minimise(alpha, known)
+        optimum = super().minimise(alpha, known)
+        # Shares move with alpha almost continuously, and a frontier would chase every gain below tol.
+        if known is not None and self.gap(known.risk(alpha), optimum.lower_bound) <= self.tol:
+            return replace(optimum, evaluation=known)
+        return optimum
 
     def solve_master(self) -> None:
         shares = self._by_estimate() if self._centring.in_use else None

@@ -20,6 +20,8 @@ from .problem import LARGEST_FREE_SHARE, CostCut, Policy, WindProblem
 
 # Each brings a column for every signal.
 _BRANCHES_AT_ONCE = 15
+# Enough to bound a limit's responses from several sides.
+_KEPT_CUTS = 10
 
 
 class Margins(Part):
@@ -200,6 +202,14 @@ class Margins(Part):
     def forget(self, rows: Ints) -> None:
         for row in rows.tolist():
             self._cuts.pop(row, None)
+
+    def drop_idle_cuts(self) -> None:
+        """Drop those that had no price in the last solution, but for the latest."""
+        rows = self.cut_rows[: -_KEPT_CUTS * (len(self.working) + len(self.branches))]
+        rows = rows[rows < len(self.lp.duals)]
+        rows = rows[self.lp.duals[rows] == 0]
+        self.lp.drop_rows(rows)
+        self.forget(rows)
 
     def policy(self) -> Policy:
         response = np.zeros((self.units, self._signals))

@@ -14,7 +14,7 @@ from .estimate import Estimate
 
 
 class Centring:
-    FEW_SHARES, TAIL_ROUNDS = 40, 12
+    FEW_SHARES, TAIL_ROUNDS = 40, 25
     """With up to this many shares, tail cuts are used for as long as they need no more rounds than this."""
     ALL_SHARES = 400
     """With up to this many, all units are admitted at once: a larger estimate is cheaper than another."""

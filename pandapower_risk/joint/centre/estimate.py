@@ -164,6 +164,7 @@ class Estimate:
     def _replace_cuts(self, cvars: Cvars) -> None:
         count, priced = len(self._nominal.limits), cvars.price > _LEAST_PRICE
         nominal, after = np.split(cvars.tail_weights() @ self._wind.errors, [count])
+        self._margins.drop_idle_cuts()
         self._margins.add_cuts(self._nominal.limits[priced[:count]], nominal[priced[:count]])
         self._margins.add_cuts(self._plain.limits, after[np.searchsorted(self._exact, self._plain.margin)])
         self._part.drop_cuts()
