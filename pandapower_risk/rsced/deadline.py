@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass, field, replace
 
 from ..loop.search import Settings
@@ -11,22 +12,24 @@ from ..lp.model import Solver
 _PASSES = 1.3
 # Replaying and tabulating one recourse takes about as long as this many outages of such a pass.
 _PASSES_FOR_A_RECOURSE = 12
+# Finding a recourse takes at least twice as long, which bounds how many there can be to write.
+_MOST_FOR_RECOURSE = 1 / 3
 
 
 @dataclass
 class Reserve:
     seconds: float = 0.0
 
-    def allow_for(self, pass_seconds: float, share_with_recourse: float) -> None:
-        """Any plan so far may be the one that is written, so the reserve never shrinks."""
-        self.seconds = max(
-            self.seconds, pass_seconds * (_PASSES + _PASSES_FOR_A_RECOURSE * share_with_recourse)
-        )
-
 
 @dataclass(frozen=True)
 class ReservingSolver(Solver):
     reserve: Reserve = field(default_factory=Reserve)
+
+    def allow_for(self, pass_seconds: float, share_with_recourse: float) -> None:
+        """Any plan so far may be the one that is written, so the reserve never shrinks."""
+        most = _MOST_FOR_RECOURSE * max(self.deadline - time.monotonic(), 0.0)
+        for_recourse = min(pass_seconds * _PASSES_FOR_A_RECOURSE * share_with_recourse, most)
+        self.reserve.seconds = max(self.reserve.seconds, pass_seconds * _PASSES + for_recourse)
 
     def seconds_left(self) -> float:
         return Solver(self.backend, self.deadline - self.reserve.seconds).seconds_left()

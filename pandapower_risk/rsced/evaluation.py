@@ -80,7 +80,7 @@ class Evaluator:
             )
             unaided = self.screen.overloads_mw(trial) if may_stop else None
             if isinstance(self._solver, ReservingSolver):
-                self._solver.reserve.allow_for(self.screen.pass_seconds, len(outages) / max(len(insecure), 1))
+                self._solver.allow_for(self.screen.pass_seconds, len(outages) / max(len(insecure), 1))
             if unaided is None:
                 responses = self.workers.respond_to(outages.tolist(), request)
             else:

@@ -62,8 +62,8 @@ class Windows:
         units, count, rates = self._units, len(output), self._problem.recourse_costs
         slopes = np.zeros((len(cuts), count + 2 * len(units)))
         slopes[:, :count] = [cut.slope for cut in cuts]
-        bent = [at for at, cut in enumerate(cuts) if cut.unit_prices is not None]
-        if len(units) and bent:
+        bent = np.flatnonzero([cut.unit_prices is not None for cut in cuts])
+        if len(units) and len(bent):
             price, costs = (
                 np.array([cuts[at].unit_prices for at in bent])[:, units],
                 rates.fuel.of_units(units),

@@ -127,24 +127,15 @@ class StoredRegions:
         factors, resumed = self.problem.factors, False
         while True:
             stored, slot = factors.holding(np.concatenate((footing.branches, site.cancelled)))
-            steps, branches, drops, members, prices, inverse, of_rows, of_resources, *rest = walk(
-                self._wiring, stored, slot, offers.supply, site, footing
+            steps, branches, drops, members, prices, inverse, of_rows, of_resources, flows, cost, bound = (
+                walk(self._wiring, stored, slot, offers.supply, site, footing)
             )
             footing, rows = Footing(branches, drops, members, prices, NO_INVERSE), len(members)
             if steps == LOST:
                 return None
             if steps != NEEDS_ROWS:
-                move, price = of_resources[0], of_resources[1]
-                return Arrival(
-                    steps + resumed,
-                    footing,
-                    inverse[:rows, :rows],
-                    of_rows[0, :rows],
-                    of_rows[1, :rows],
-                    move,
-                    price,
-                    *rest,
-                )
+                solution = of_rows[0, :rows], of_rows[1, :rows], of_resources[0], of_resources[1], flows
+                return Arrival(steps + resumed, footing, inverse[:rows, :rows], *solution, cost, bound)
             resumed = True
 
     def _walk_task(self, task: Task, offers: Offers, footing: Footing) -> Arrival | None:
