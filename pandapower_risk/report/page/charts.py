@@ -26,6 +26,8 @@ _STATUS_COLOURS = {
 }
 _MOST_BARS, _MOST_SHARES = 10, 20
 _ROW_PIXELS = 26
+LONGEST_TICK = 24
+"""A longer name beside an axis would leave no room for the chart."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ def outage_charts(net: Net, ranked: pd.DataFrame) -> list[Chart]:
 
 
 def _bars(net: Net, outages: pd.DataFrame, column: str, unit: str) -> go.Figure:
-    names = [outage_label(net, *outage, 24) for outage in zip(outages.name, outages.members)]
+    names = [outage_label(net, *outage, LONGEST_TICK) for outage in zip(outages.name, outages.members)]
     traces = [
         go.Bar(
             x=outages[column].iloc[at].tolist(),
@@ -162,7 +164,7 @@ def policy_charts(net: Net) -> list[Chart]:
         sizes.sum(axis=1).nlargest(_MOST_SHARES).index, sizes.sum().nlargest(_MOST_SHARES).index
     ]
     shown = shown.sort_index(axis=1)
-    units, sources = ([label(net, *key, 24) for key in keys] for keys in shown.axes)
+    units, sources = ([label(net, et, at, LONGEST_TICK) for et, at in keys] for keys in shown.axes)
     heatmap = go.Heatmap(
         z=shown.to_numpy().tolist(),
         hovertext=[[literal(f"{unit}, for {source}") for source in sources] for unit in units],

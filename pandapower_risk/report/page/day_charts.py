@@ -13,7 +13,7 @@ from ...grid.ppc import Net
 from ...labels import label
 from ...replay.steps import schedule_table
 from ..day import committed_output, injections
-from .charts import BLUE, GREY, ORANGE, RED, Chart, figure, listed_axis, literal, titled
+from .charts import BLUE, GREY, LONGEST_TICK, ORANGE, RED, Chart, figure, listed_axis, literal, titled
 
 _MOST_BANDS, _MOST_UNITS = 9, 60
 
@@ -78,7 +78,7 @@ def _commitment(net: Net) -> Chart | None:
     if power.empty:
         return None
     (x, axis), shown = _steps(net), power.iloc[:, :_MOST_UNITS]
-    names = [label(net, *key, 24) for key in shown.columns]
+    names = [label(net, *key, LONGEST_TICK) for key in shown.columns]
     heatmap = go.Heatmap(
         x=x,
         z=(100 * shown / shown.max().clip(lower=1e-12)).T.round(1).to_numpy().tolist(),

@@ -114,9 +114,9 @@ def _layers(
 
 
 def _listed(values: Floats, digits: int) -> list[Any]:
-    listed: list[Any] = np.where(
-        np.isfinite(values), (values.round(digits) + 0.0).astype(object), None
-    ).tolist()
+    rounded = (values.round(digits) + 0.0).astype(object)
+    rounded[~np.isfinite(values)] = None
+    listed: list[Any] = rounded.tolist()
     return listed
 
 
