@@ -108,4 +108,4 @@ def test_the_plain_cvar_is_that_of_the_plain_dispatch_with_its_overloads_priced(
     pp.runrsced(plain, mode="preventive", overload_penalty=1e3)
     risk = net.res_risk.iloc[0]
     assert (risk.plain_cost, risk.plain_cvar) == pytest.approx((cost, plain.res_cost), rel=1e-5)
-    assert risk.plain_cvar > risk.cvar and "of risk is avoided" in ppr.summary(net)
+    assert risk.plain_cvar > risk.cvar and "lower, its cost included" in ppr.summary(net)

@@ -11,19 +11,15 @@ import pandapower_risk as ppr
 
 
 def draw(net: pp.pandapowerNet, path: Path) -> None:
-    risk = net.res_risk.iloc[0]
     # The case's coordinates are not geographic either, and the computed layout keeps regions together.
     net.bus["geo"] = None
-    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.8), width_ratios=(3, 2), layout="constrained")
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 5), width_ratios=(4, 3), layout="constrained")
     ppr.plotting.price_map(net, left).set_title(f"Prices at {len(net.bus):,} buses (computed layout)")
     left.figure.axes[-1].set_ylabel("EUR/MWh")
     ppr.plotting.riskiest_outages(net, right, count=10)
-    figure.suptitle(
-        f"Poland against {len(net.res_contingency):,} outages: {risk.nominal_cost - risk.plain_cost:,.0f} EUR/h "
-        f"more for the dispatch cuts the CVaR by {risk.plain_cvar - risk.cvar:,.0f} EUR/h",
-        fontweight="bold",
-    )
-    figure.savefig(path, dpi=110)
+    outages = len(net.res_contingency)
+    figure.suptitle(f"The Polish grid, dispatched for the least CVaR over {outages:,} outages", weight="bold")
+    figure.savefig(path, dpi=110, bbox_inches="tight")
     Image.open(path).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(path, optimize=True)
 
 

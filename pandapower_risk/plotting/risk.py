@@ -120,7 +120,7 @@ def riskiest_outages(net: Net, ax: Axes | None = None, count: int = 12) -> Axes:
         upper, style = ax.twiny(), {"marker": "D", "color": "C4", "markeredgecolor": "white", "linestyle": ""}
         upper.plot(binding.mu, binding.index, **style)
         upper.set_xlim(0, 1.05 * binding.mu.max())
-        upper.set_xlabel("Worth of one more MW on the branch at risk (EUR/MW)", color="C4")
+        upper.set_xlabel("Worth of the limit at risk (EUR/MW)", color="C4")
         ax.plot([], [], label="moved the dispatch", **style)
     ax.set_xlim(0, 1.05 * table.added.max() if (table.added > 0).any() else 1)
     if len(table):

@@ -148,7 +148,9 @@ def _beside_plain(risk: pd.Series) -> list[str]:
                 line += f", and {risk.plain_drastic_outages:,.0f} would break a drastic limit before any could help"
         lines.append(line)
     if (avoided := risk.plain_cvar - risk.cvar) > 1e-9 * abs(risk.cvar):
-        lines.append(f"Its CVaR would be {amount(risk.plain_cvar)}, so {amount(avoided)} of risk is avoided")
+        lines.append(
+            f"Its CVaR would be {amount(risk.plain_cvar)}; this plan's is {amount(avoided)} lower, its cost included"
+        )
     return lines
 
 
