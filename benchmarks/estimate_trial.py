@@ -38,6 +38,7 @@ CASES = (
     ("runrisklmp", "1354_pegase", 5),
     ("runriskprocure", "1354_pegase", 5),
     ("runrisklmp", "1354_pegase", 20),
+    ("runriskprocure", "1354_pegase", 20),
 )
 
 
