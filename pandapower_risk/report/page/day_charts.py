@@ -78,7 +78,7 @@ def _commitment(net: Net) -> Chart | None:
     if power.empty:
         return None
     (x, axis), shown = _steps(net), power.iloc[:, :_MOST_UNITS]
-    names = [label(net, *key, LONGEST_TICK) for key in shown.columns]
+    names = [label(net, et, at, LONGEST_TICK) for et, at in shown.columns]
     heatmap = go.Heatmap(
         x=x,
         z=(100 * shown / shown.max().clip(lower=1e-12)).T.round(1).to_numpy().tolist(),
