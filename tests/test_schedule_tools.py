@@ -95,3 +95,21 @@ def test_the_command_reads_profiles_and_writes_tables(tmp_path, capsys):
     assert "the objective: 119,577.50" in capsys.readouterr().out
     written = pd.read_excel(tmp_path / "out.xlsx", "res_schedule_risk")
     assert np.array_equal(pd.to_datetime(written.step), times.tz_localize("UTC"))
+
+
+def test_each_step_in_turn_can_be_applied_and_gives_its_flows(solved):
+    net, flows = copy.deepcopy(solved), ppr.schedule_table(solved, "p_mw", "line")
+    for step in TIMES[[0, 3, 1]]:
+        ppr.apply_dispatch(net, step=step)
+        pp.rundcpp(net)
+        assert net.res_line.p_from_mw.to_numpy() == pytest.approx(flows.loc[step].to_numpy(), abs=1e-6)
+        assert net.gen.in_service.tolist() == ppr.schedule_table(net, "on", "gen").loc[step].tolist()
+
+
+def test_a_net_with_a_step_applied_gives_the_same_schedule():
+    net, options = most_day(3)
+    ppr.runriskschedule(net, tol=1e-6, **options)
+    cost, on = net.res_cost, ppr.schedule_table(net, "on", "gen")
+    ppr.apply_dispatch(net, step=on.index[~on.all(axis=1)][0])
+    ppr.runriskschedule(net, tol=1e-6, **options)
+    assert net.res_cost == pytest.approx(cost)
