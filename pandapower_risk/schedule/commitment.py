@@ -75,7 +75,7 @@ class Commitment(Part):
             add_rows(self.lp, where & ~from_before, [(refunds[-1], 1.0), (stops, -1.0)], upper=0.0)
         if refunds:
             each = np.stack(refunds, axis=2)
-            add_rows(self.lp, (each >= 0).any(axis=2), [(each, 1.0), (self.start, -1.0)], upper=0.0)
+            add_rows(self.lp, each.max(axis=2) >= 0, [(each, 1.0), (self.start, -1.0)], upper=0.0)
 
     def limit_output(self, output: Ints, reserve: Ints) -> None:
         """(17), (18): output and reserve share the range, which is narrower in a unit's first and last step."""
