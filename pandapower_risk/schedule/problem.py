@@ -172,7 +172,7 @@ class Day:
 
     @cached_property
     def least_cost(self) -> float:
-        return self.hours * sum(step.grid.least_cost for step in self.steps)
+        return self.hours * max(step.grid.least_cost for step in self.steps)
 
     def whole_steps(self, hours: Floats) -> Ints:
         """Rounded up, and cut short by the horizon."""
