@@ -24,8 +24,9 @@ PACKAGES = {
     "test": ["-e", ".[test,lint]", "-e", "plugins/highs", "-e", "plugins/flowgates"],
     "docs": ["-e", ".[docs]"],
 }
+DEMO = "--overload-penalty 1e4 --islanding balance --report demo.html"
 COMMANDS = {
-    "demo": ["pandapower_risk", "rsced", "case3120sp", "--overload-penalty", "1e4"],
+    "demo": ["pandapower_risk", "rsced", "case3120sp", *DEMO.split()],
     "test": ["pytest", "-n", "auto", "--maxprocesses", "4"],
     "quick": ["pytest", "-n", "auto", "--maxprocesses", "4", "--quick"],
     "docs": ["sphinx", "--quiet", "--fail-on-warning", "--conf-dir", "docs", ".", "build/site"],

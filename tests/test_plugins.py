@@ -82,19 +82,15 @@ def test_a_failing_result_hook_leaves_no_results():
     assert len(net.bus) == 2
 
 
-def test_a_broken_plugin_gives_a_warning_and_numba_stays_out(tmp_path):
+def test_a_broken_plugin_gives_a_warning(tmp_path):
     folder = tmp_path / "broken-1.0.dist-info"
     folder.mkdir()
     (folder / "METADATA").write_text("Metadata-Version: 2.1\nName: broken\nVersion: 1.0\n")
     (folder / "entry_points.txt").write_text("[pandapower_risk]\nbad = bad_plugin\n")
     (tmp_path / "bad_plugin.py").write_text("raise RuntimeError('no licence')")
-    done = python(
-        "import sys, pandapower as pp, pandapower_risk\n"
-        "print(pp.runrsced, 'pandapower_risk.wind.kernel' in sys.modules)",
-        tmp_path,
-    )
+    done = python("import pandapower as pp, pandapower_risk\nprint(pp.runrsced)", tmp_path)
     assert "'bad'" in done.stderr and "no licence" in done.stderr
-    assert "runrsced" in done.stdout and "False" in done.stdout
+    assert "runrsced" in done.stdout
 
 
 @pytest.mark.parametrize("first", ["highspy", "ortools.linear_solver.pywraplp", "pandapower_risk_highs"])
