@@ -49,7 +49,7 @@ def build(job: Job) -> tuple[Any, dict[str, Any]]:
         return net, options
     net = pglib(job["case"], linear=not job.get("quadratic"))
     if "ratings" in job:
-        # PyPSA's security-constrained dispatch has no phase shifters.
+        # The peer is given no phase shifters.
         scale_ratings(net, job["ratings"]).trafo["shift_degree"] = 0.0
     if "farms" in job:
         samples = with_farms(net, job["farms"], job["samples"], share=0.08, seed=job.get("seed", 1))
@@ -92,7 +92,7 @@ def contender(job: Job, net: Any, options: dict[str, Any]) -> Callable[[], float
     return {"risk_frontier": frontier, "single solves": single_solves}.get(job["run"], study)
 
 
-def export_for_pypsa(net: Any, path: str) -> None:
+def export_for_peer(net: Any, path: str) -> None:
     data = read(net)
     pp.runrsced(net, mode="preventive")
     branches, modelled = data.branches, net.res_contingency.dropna(subset="cost")
@@ -106,7 +106,7 @@ def export_for_pypsa(net: Any, path: str) -> None:
 def main(job: Job) -> Job:
     net, options = build(job)
     if job["run"] == "export":
-        export_for_pypsa(net, job["path"])
+        export_for_peer(net, job["path"])
         return {}
     if options.get("method") == "primal_dual":
         pp.runriskprocure(net, **options | {"iterations": 10})

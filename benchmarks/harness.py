@@ -10,16 +10,18 @@ import sys
 import tarfile
 import tempfile
 import venv
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).resolve().parent
 RELEASE = "208e066"
-# PyPSA needs a newer pandas than pandapower allows. Egret needs the solver CBC on the PATH.
-PEERS = {"pypsa": ["pypsa", "highspy"], "egret": ["gridx-egret==0.6.2", "networkx"]}
+# Egret needs the solver CBC on the PATH.
+PEERS = {"egret": ["gridx-egret==0.6.2", "networkx"]}
 
 Answer = dict[str, Any]
+Rows = Iterator[tuple[Any, ...]]
 
 
 @cache
@@ -65,12 +67,18 @@ def measure(
     return answer | {"again": lambda **changes: measure(run, case, options, **more | changes)}
 
 
-def peer(name: str, case: str, ratings: float) -> Answer:
-    """Preventive N-1. PYPSA_PYTHON or EGRET_PYTHON may name a Python that has the peer."""
+def python_with(name: str) -> Path:
+    """A variable such as EGRET_PYTHON may name a Python that has the peer."""
     python = Path(os.environ.get(f"{name.upper()}_PYTHON", HERE.parent / f".venv-{name}" / "bin" / "python"))
     if not python.exists():
         venv.create(python.parents[1], with_pip=True)
         subprocess.run([python, "-m", "pip", "install", "--quiet", *PEERS[name]], check=True)
+    return python
+
+
+def peer(name: str, case: str, ratings: float) -> Answer:
+    """Preventive N-1."""
+    python = python_with(name)
     with tempfile.TemporaryDirectory() as folder:
         measure("export", case, ratings=ratings, path=f"{folder}/case.npz")
         output = subprocess.check_output([python, HERE / f"{name}_peer.py", f"{folder}/case.npz"], text=True)
@@ -99,3 +107,19 @@ def yardsticks(answer: Answer) -> str:
 def gain(answer: Answer, agree: float = 2e-6) -> str:
     """How many times faster than the release."""
     return ratio(answer["again"](release=True), answer, agree)
+
+
+def print_sections(sections: Iterable[Callable[[], Rows]], names: list[str], usage: str | None) -> None:
+    """Print the named sections, or all, as Markdown tables. Each yields its headings first."""
+    by_name = {section.__name__: section for section in sections}
+    if not set(names) <= by_name.keys():
+        raise SystemExit(f"{usage}\nThe sections are {', '.join(by_name)}.")
+    for name in names or by_name:
+        for number, row in enumerate(by_name[name]()):
+            print(
+                "|",
+                " | ".join(map(str, row)),
+                "|" + ("\n|" + " --- |" * len(row)) * (number == 0),
+                flush=True,
+            )
+        print()

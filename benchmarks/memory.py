@@ -1,4 +1,4 @@
-"""Peak memory, measured alike in both environments."""
+"""Peak memory."""
 
 import resource
 import sys

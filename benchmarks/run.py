@@ -7,35 +7,38 @@ from __future__ import annotations
 
 import statistics
 import sys
-from collections.abc import Callable, Iterator
 from typing import Any
 
-from harness import RELEASE, Answer, cost, gain, measure, peer, ratio, seconds, yardsticks
+from harness import (
+    RELEASE,
+    Answer,
+    Rows,
+    cost,
+    gain,
+    measure,
+    peer,
+    print_sections,
+    ratio,
+    seconds,
+    yardsticks,
+)
 
 REFERENCE = {"voll": 1000, "overload_penalty": 1e4}
 GAIN = f"Times faster than {RELEASE}"
-
-Rows = Iterator[tuple[Any, ...]]
 
 
 def ours(case: str, **options: Any) -> Answer:
     return measure("runrsced", case, ({} if case == "two_bus" else REFERENCE) | options)
 
 
-def _preventive(name: str, cases: dict[str, float]) -> Rows:
-    yield "Preventive N-1", "Ours", name, "Times faster", GAIN
-    for case, ratings in cases.items():
-        own = measure("runrsced", case, {"mode": "preventive"}, ratings=ratings)
-        other = peer(name.lower(), case, ratings)
-        yield f"{case}, ratings times {ratings}", seconds(own), seconds(other), ratio(other, own), gain(own)
-
-
 def egret() -> Rows:
-    return _preventive("Egret", {"118_ieee": 1.4, "300_ieee": 5.1, "1354_pegase": 3.5, "2869_pegase": 3.5})
-
-
-def pypsa() -> Rows:
-    return _preventive("PyPSA", {"118_ieee": 1.4, "300_ieee": 5.1, "1354_pegase": 3.5})
+    yield "Preventive N-1", "Ours", "Egret", "Times faster", GAIN
+    for case, ratings in {"118_ieee": 1.4, "300_ieee": 5.1, "1354_pegase": 3.5, "2869_pegase": 3.5}.items():
+        own, other = (
+            measure("runrsced", case, {"mode": "preventive"}, ratings=ratings),
+            peer("egret", case, ratings),
+        )
+        yield f"{case}, ratings times {ratings}", seconds(own), seconds(other), ratio(other, own), gain(own)
 
 
 def extensive() -> Rows:
@@ -220,39 +223,6 @@ def primal_dual() -> Rows:
         )
 
 
-SECTIONS: dict[str, Callable[[], Rows]] = {
-    section.__name__: section
-    for section in (
-        scale,
-        egret,
-        pypsa,
-        extensive,
-        hard,
-        methods,
-        workers,
-        frontier,
-        time_series,
-        samples,
-        wind,
-        joint,
-        primal_dual,
-    )
-}
-
-
-def main(names: list[str]) -> None:
-    if not set(names) <= SECTIONS.keys():
-        raise SystemExit(f"{__doc__}\nThe sections are {', '.join(SECTIONS)}.")
-    for name in names or SECTIONS:
-        for number, row in enumerate(SECTIONS[name]()):
-            print(
-                "|",
-                " | ".join(map(str, row)),
-                "|" + ("\n|" + " --- |" * len(row)) * (number == 0),
-                flush=True,
-            )
-        print()
-
-
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    security = scale, egret, extensive, hard, methods, workers, frontier, time_series
+    print_sections((*security, samples, wind, joint, primal_dual), sys.argv[1:], __doc__)

@@ -14,9 +14,8 @@ import subprocess
 import sys
 import tempfile
 import time
-import venv
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -31,11 +30,10 @@ import pandapower_risk as ppr
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from days import rts_day_on_grid
 from grids import KV, pglib
+from harness import HERE, Rows, print_sections, python_with
 from independent.validator import assert_valid
 from memory import peak_megabytes
 
-HERE = Path(__file__).resolve().parent
-Rows = Iterator[tuple[Any, ...]]
 HEADINGS = "Cost", "Gap", "CPU", "Yardsticks"
 # Each optimum lies between a bound and a cost that HiGHS reached on a separately written model.
 ON_ONE_BUS = {
@@ -79,14 +77,6 @@ def figures(net: Any, seconds: float, interval: tuple[float, float] | None = Non
     )
 
 
-def egret_python() -> str:
-    python = Path(os.environ.get("EGRET_PYTHON", HERE.parent / ".venv-egret" / "bin" / "python"))
-    if not python.exists():
-        venv.create(python.parents[1], with_pip=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", "gridx-egret==0.6.2"], check=True)
-    return str(python)
-
-
 def by_egret(net: Any, options: dict[str, Any], day: str) -> dict[str, float]:
     line, demand, outages = net.line, options["profiles"]["load", "p_mw"], net.res_schedule_outage
     rating = line.max_i_ka * KV * np.sqrt(3)
@@ -108,7 +98,7 @@ def by_egret(net: Any, options: dict[str, Any], day: str) -> dict[str, float]:
     }
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "day.json").write_text(json.dumps(job))
-        command = [egret_python(), str(HERE / "egret_day.py"), str(path)]
+        command = [python_with("egret"), str(HERE / "egret_day.py"), str(path)]
         output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     return dict(json.loads(output.splitlines()[-1]))
 
@@ -213,28 +203,10 @@ def rolling() -> Rows:
         )
 
 
-SECTIONS = {
-    section.__name__: section
-    for section in (pegase, rolling, preventive, egret, pglib_uc, ca, ferc, risk, wind)
-}
-
-
-def main(names: list[str]) -> None:
-    if not set(names) <= SECTIONS.keys():
-        raise SystemExit(f"{__doc__}\nThe sections are {', '.join(SECTIONS)}.")
+if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable(logging.ERROR)
     print(f"A yardstick is {yardstick():.2f} s.\n")
-    for name in names or SECTIONS:
-        for number, row in enumerate(SECTIONS[name]()):
-            print(
-                "|",
-                " | ".join(map(str, row)),
-                "|" + ("\n|" + " --- |" * len(row)) * (number == 0),
-                flush=True,
-            )
-        print()
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])
+    print_sections(
+        (pegase, rolling, preventive, egret, pglib_uc, ca, ferc, risk, wind), sys.argv[1:], __doc__
+    )

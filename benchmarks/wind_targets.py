@@ -11,7 +11,6 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +20,8 @@ import pandapower_risk as ppr
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from grids import pglib, with_farms
+from harness import Rows, print_sections
 
-Rows = Iterator[tuple[Any, ...]]
 STUDIES = ("runrisklmp", "runriskprocure")
 
 
@@ -72,14 +71,7 @@ def placements() -> Rows:
             yield f"`{study}`", seed, *measured(study, *synthetic("1354_pegase", 5, seed))
 
 
-SECTIONS: dict[str, Callable[[], Rows]] = {
-    section.__name__: section for section in (large, placements, real_errors)
-}
-
-
-def main(names: list[str]) -> None:
-    if not set(names) <= SECTIONS.keys():
-        raise SystemExit(f"{__doc__}\nThe sections are {', '.join(SECTIONS)}.")
+if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable(logging.ERROR)
     # Imports and compilation happen once, and are left out.
@@ -87,16 +79,4 @@ def main(names: list[str]) -> None:
     for farms, count in ((9, 100), (1, 10_000)):
         net = pglib("118_ieee")
         pp.runrisklmp(net, with_farms(net, farms, count, share=0.08))
-    for name in names or SECTIONS:
-        for number, row in enumerate(SECTIONS[name]()):
-            print(
-                "|",
-                " | ".join(map(str, row)),
-                "|" + ("\n|" + " --- |" * len(row)) * (number == 0),
-                flush=True,
-            )
-        print()
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])
+    print_sections((large, real_errors, placements), sys.argv[1:], __doc__)

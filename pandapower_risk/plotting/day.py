@@ -45,7 +45,8 @@ def _legend(ax: Axes) -> None:
 
 
 def _line(ax: Axes, values: Any, edges: Floats, **style: Any) -> None:
-    ax.stairs(np.asarray(values, dtype=float), edges, baseline=None, **{"linewidth": 1.5} | style)
+    style.setdefault("linewidth", 1.5)
+    ax.stairs(np.asarray(values, dtype=float), edges, baseline=None, **style)
 
 
 def dispatch_stack(net: Net, ax: Axes | None = None, count: int = 8) -> Axes:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -117,7 +117,8 @@ def riskiest_outages(net: Net, ax: Axes | None = None, count: int = 12) -> Axes:
     ax.set_yticks(table.index, [literal(name) for name in names])
     ax.set(xlabel="Adds to the CVaR (EUR)", ylabel="Outage", ylim=(-0.6, max(len(table), 1) - 0.4))
     if len(binding := table[table.mu > 0]):
-        upper, style = ax.twiny(), {"marker": "D", "color": "C4", "markeredgecolor": "white", "linestyle": ""}
+        upper = ax.twiny()
+        style: dict[str, Any] = {"marker": "D", "color": "C4", "markeredgecolor": "white", "linestyle": ""}
         upper.plot(binding.mu, binding.index, **style)
         upper.set_xlim(0, 1.05 * binding.mu.max())
         upper.set_xlabel("Worth of the limit at risk (EUR/MW)", color="C4")

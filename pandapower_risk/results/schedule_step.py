@@ -12,13 +12,12 @@ from ..arrays import Floats, Ints, sum_by
 from ..correction.fees import plan_without_fees
 from ..cvar import cvar, value_at_risk
 from ..joint.search import policy_of
-from ..rsced.methods.solve import Solution
 from ..rsced.plan import make_plan
 from ..schedule.plan import DayPlan
 from ..wind.assessment import assess
 from ..wind.opportunity import reserve_payments
 from .nominal import loading_percent, or_nan
-from .security import _binding_table, _contingency_table, _recourse_table, _shedding
+from .security import binding_table, contingency_table, recourse_table, shedding
 
 Columns = dict[str, Any]
 
@@ -108,7 +107,7 @@ class StepResults:
             "var": value_at_risk(costs, chances, alpha),
             "cvar": cvar(costs, chances, alpha),
             "worst_cost": costs.max(),
-            **_shedding(self._problem, self._actions),
+            **shedding(self._problem, self._actions),
             "startup_cost": self._start_costs.sum(),
             "shutdown_cost": self._stop_costs.sum(),
             "fixed_demand_mw": -np.minimum(injection, 0.0).sum(),
@@ -119,7 +118,7 @@ class StepResults:
         }
 
     def _all_contingencies(self, listed: pd.DataFrame) -> Columns:
-        table = _contingency_table(self._problem, listed, self._rows, self._actions, self._day.alpha)
+        table = contingency_table(self._problem, listed, self._rows, self._actions, self._day.alpha)
         return {"contingency": np.arange(len(table))} | _columns(table)
 
     def contingencies(self, listed: pd.DataFrame, others: Iterable[int]) -> Columns:
@@ -136,14 +135,10 @@ class StepResults:
         )
 
     def recourse(self) -> Columns:
-        return _columns(_recourse_table(self._problem, self._rows, self._actions))
+        return _columns(recourse_table(self._problem, self._rows, self._actions))
 
     def binding(self) -> Columns:
-        nothing = np.zeros(0)
-        solution = Solution(
-            self._actions, np.nan, self._prices.nodal, self._prices.binding, nothing, nothing, None, None
-        )  # type: ignore[arg-type]
-        return _columns(_binding_table(self._problem, self._rows, solution))
+        return _columns(binding_table(self._problem, self._rows, self._prices.binding))
 
     def constraints(self) -> Columns:
         side = self._grid.side

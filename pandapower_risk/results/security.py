@@ -14,6 +14,7 @@ from ..rsced.methods.frontier import Interval
 from ..rsced.methods.solve import Solution
 from ..rsced.plan import Plan, with_blackout
 from ..rsced.problem import Problem
+from ..rsced.security import Binding
 from .angles import priced_tables
 from .nominal import add_branch_columns, loading_percent
 from .settlement import risk_table, settlement_table
@@ -42,9 +43,9 @@ def security_tables(
         prices,
         prices.branch_limits if limit_prices is None else limit_prices,
     )
-    tables["res_contingency"] = _contingency_table(problem, listed, rows, plan, alpha)
-    tables["res_recourse"] = _recourse_table(problem, rows, plan)
-    tables["res_binding"] = _binding_table(problem, rows, solution)
+    tables["res_contingency"] = contingency_table(problem, listed, rows, plan, alpha)
+    tables["res_recourse"] = recourse_table(problem, rows, plan)
+    tables["res_binding"] = binding_table(problem, rows, solution.binding)
     _add_worst_loadings(tables, problem, listed, rows, solution)
 
     units, price = grid.units, prices.nodal(grid)
@@ -60,20 +61,20 @@ def security_tables(
         (plan.costs[0], plan.costs, problem.distribution),
         alpha,
         (cvar(plan.costs, problem.distribution, alpha), solution.lower_bound),
-        **_shedding(problem, plan),
+        **shedding(problem, plan),
         **{name: solution.counts[name] for name in _COUNTS},
     )
     return tables
 
 
-def _shedding(problem: Problem, plan: Plan) -> dict[str, float]:
+def shedding(problem: Problem, plan: Plan) -> dict[str, float]:
     return {
         "expected_shed_mw": float(problem.distribution @ plan.shed_mw),
         "largest_shed_mw": float(plan.shed_mw.max()),
     }
 
 
-def _contingency_table(
+def contingency_table(
     problem: Problem, listed: pd.DataFrame, rows: Ints, plan: Plan, alpha: float
 ) -> pd.DataFrame:
     overload, moved = np.zeros((2, len(rows)))
@@ -97,7 +98,7 @@ def _contingency_table(
     return pd.DataFrame(columns | {name: listed[name] for name in ("members", "one_circuit")})
 
 
-def _recourse_table(problem: Problem, rows: Ints, plan: Plan) -> pd.DataFrame:
+def recourse_table(problem: Problem, rows: Ints, plan: Plan) -> pd.DataFrame:
     units, fixed = problem.grid.units, problem.grid.fixed
     real = np.append(units.et, fixed.et) != CORRECTION
     found = [(NO_INTS, NO_INTS, NO_FLOATS)]
@@ -125,11 +126,11 @@ def resource_signs(grid: Grid) -> Floats:
     return np.concatenate([grid.units.sign, np.where(grid.fixed.injection > 0, -1.0, 1.0) * grid.fixed.sign])
 
 
-def _binding_table(problem: Problem, rows: Ints, solution: Solution) -> pd.DataFrame:
+def binding_table(problem: Problem, rows: Ints, binding: Binding) -> pd.DataFrame:
     least = 1e-10 * problem.grid.price_scale
     pairs = sorted(
-        (key for key, price in solution.binding.items() if price > least),
-        key=lambda key: -solution.binding[key],
+        (key for key, price in binding.items() if price > least),
+        key=lambda key: -binding[key],
     )
     outage, branch, drastic = np.array(pairs, dtype=np.int64).reshape(-1, 3).T
     kinds = ["emergency", "post-outage" if problem.recourse == "none" else "drastic"]
@@ -139,7 +140,7 @@ def _binding_table(problem: Problem, rows: Ints, solution: Solution) -> pd.DataF
             "et": problem.grid.branches.et[branch],
             "element": problem.grid.branches.element[branch],
             "limit": np.array(kinds, dtype=object)[drastic],
-            "mu": np.array([solution.binding[key] for key in pairs], dtype=float),
+            "mu": np.array([binding[key] for key in pairs], dtype=float),
         }
     )
 
@@ -168,7 +169,7 @@ def frontier_table(problem: Problem, intervals: list[Interval]) -> pd.DataFrame:
             "nominal_cost": interval.plan.costs[0],
             "expected_cost": problem.distribution @ interval.plan.costs,
             "worst_cost": interval.plan.costs.max(),
-            **_shedding(problem, interval.plan),
+            **shedding(problem, interval.plan),
             "cvar_from": interval.evaluation.risk(interval.alpha_from),
             "cvar_to": interval.evaluation.risk(min(interval.alpha_to, 1 - 1e-15)),
         }

@@ -22,6 +22,10 @@ class Decisions:
     on: Bools
     charging: Bools | None = None
 
+    @property
+    def flat(self) -> Bools:
+        return self.on.ravel() if self.charging is None else np.append(self.on, self.charging)
+
 
 @dataclass(frozen=True)
 class StepPrices:
@@ -33,7 +37,7 @@ class StepPrices:
 
     @classmethod
     def unknown(cls, step: Step) -> StepPrices:
-        return cls(Prices.unknown(step.grid), {}, step.wind and Duals.unknown(step.wind))
+        return cls(Prices.unknown(step.grid), {}, Duals.unknown(step.wind) if step.wind else None)
 
 
 @dataclass(frozen=True)

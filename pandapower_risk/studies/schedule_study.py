@@ -130,7 +130,7 @@ class ScheduleStudy:
 
     @property
     def _tol(self) -> float:
-        return self._options.tol_for((self._fleet.committable & ~self._fleet.must_run).any())
+        return self._options.tol_for(bool((self._fleet.committable & ~self._fleet.must_run).any()))
 
     def solve(self) -> None:
         run, profiles, stores = self._run, self._profiles, self._tables.stores()

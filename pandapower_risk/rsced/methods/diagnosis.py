@@ -73,7 +73,7 @@ def least_violations(search: SecuritySearch) -> list[Violation] | None:
     with contextlib.suppress(NotConvergedError, NoSecureDispatch):
         search.minimise(0.0)
     return (
-        None if search.incumbent is None else largest_first(_violations(search.evaluator, search.incumbent))
+        None if search.incumbent is None else largest_first(violations_of(search.evaluator, search.incumbent))
     )
 
 
@@ -107,7 +107,7 @@ def outage_error(headline: str, found: list[Violation], more_remedies: Sequence[
     )
 
 
-def _violations(evaluator: Evaluator, evaluation: Evaluation) -> list[Violation]:
+def violations_of(evaluator: Evaluator, evaluation: Evaluation) -> list[Violation]:
     problem, grid, found = evaluator.problem, evaluator.problem.grid, []
     at_fault = [outage for outage, response in evaluation.responses.items() if response.cost > 0]
     for state in evaluator.states.in_turn(at_fault):

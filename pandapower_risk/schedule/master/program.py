@@ -40,7 +40,7 @@ class Program:
         return self.day.hours * self.lp.objective
 
     def _values(self, decisions: Decisions) -> Floats:
-        return self.lp.unit * np.append(decisions.on, decisions.charging)[self._exists]
+        return self.lp.unit * decisions.flat[self._exists]
 
     @contextmanager
     def fixing(
@@ -77,7 +77,7 @@ class Program:
                 self._columns[self._exists],
                 gap,
                 seconds,
-                start and self._values(start),
+                self._values(start) if start else None,
                 self._threads,
                 lambda bound, cost: watch(hours * bound, hours * cost),
             )

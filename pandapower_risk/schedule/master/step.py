@@ -79,7 +79,7 @@ class MasterStep:
         if not self._step.problem.outages:
             return 0, 0.0
         evaluator, security, output = self._follow(), self.security, self.dispatch.solution()
-        margins = self._after_outages and self._after_outages.at_solution()
+        margins = self._after_outages.at_solution() if self._after_outages else None
         trial, modelled = Trial.at(evaluator.problem, output, margins), self._modelled()
         if (
             self._last is not None

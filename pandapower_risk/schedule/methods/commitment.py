@@ -114,7 +114,7 @@ class CommitmentSearch(Search):
 
     def _dispatch(self, decisions: Decisions) -> tuple[float, np.ndarray]:
         """The least that a commitment can cost, and where that rests on the stores' directions."""
-        key = np.append(decisions.on, decisions.charging).tobytes()
+        key = decisions.flat.tobytes()
         if key in self._tried:
             return self._tried[key]
         windy = any(step.wind for step in self.day.steps)

@@ -22,7 +22,7 @@ from ...joint import solve as joint
 from ...labels import named
 from ...lp.model import TimeIsUp
 from ...rsced.methods import solve as rsced
-from ...rsced.methods.diagnosis import _violations, elastic_problem, outage_error
+from ...rsced.methods.diagnosis import elastic_problem, outage_error, violations_of
 from ..commitment import Commitment
 from ..master.dispatch import CommittedDispatch
 from ..master.program import Program
@@ -250,7 +250,7 @@ def _security_against_coupling(day: Day, engines: Engines) -> RiskError:
     found = [
         {"step": step.label, **item}
         for step, evaluator, evaluation in zip(plan.steps, plan.evaluators, plan.evaluations)
-        for item in _violations(evaluator, evaluation)
+        for item in violations_of(evaluator, evaluation)
     ]
     where = listing(dict.fromkeys(item["step"] for item in found))
     error = outage_error(
