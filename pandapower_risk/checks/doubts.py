@@ -58,6 +58,23 @@ def warn_of_set_points(net: Net) -> None:
         )
 
 
+def warn_of_unlimited_sgens(net: Net) -> None:
+    """Making an sgen controllable, so that it can be curtailed, also frees it from its `p_mw`."""
+    sgen = net.sgen
+    if not len(sgen):
+        return
+    for column, effect, remedy in (
+        ("max_p_mw", "produce without limit, whatever its p_mw", "the power that is available"),
+        ("min_p_mw", "consume without limit", "0 if it can only be curtailed"),
+    ):
+        _warn_of(
+            net,
+            "sgen",
+            dispatched("sgen", sgen) & np.isnan(numbers(sgen, column)),
+            f"a controllable sgen with no {column} may {effect}. Set {column} to {remedy}.",
+        )
+
+
 def warn_of_stored_energy(net: Net) -> None:
     """For the studies of one period, which limit a storage by its power alone."""
     storage = net.storage
@@ -70,10 +87,15 @@ def warn_of_stored_energy(net: Net) -> None:
     with np.errstate(invalid="ignore"):
         stored = np.where(level == 0, 0.0, level * capacity) - numbers(storage, "min_e_mwh", 0.0)
         room = np.where(level == 1, 0.0, (1 - level) * capacity)
-    _warn_of(
-        net,
-        "storage",
-        (-least * _PERIOD_HOURS > np.maximum(stored, 0)) | (most * _PERIOD_HOURS > np.maximum(room, 0)),
-        "a study of one period ignores stored energy, and at this soc_percent the storage could be empty or "
-        "full within the hour. Narrow min_p_mw and max_p_mw to what it can sustain.",
-    )
+    short = (-least * _PERIOD_HOURS > np.maximum(stored, 0)) | (most * _PERIOD_HOURS > np.maximum(room, 0))
+    for rows, remedy in (
+        (free, "Narrow min_p_mw and max_p_mw to what it can sustain."),
+        (~free, "It is not controllable, so its p_mw is applied as given. Check p_mw and soc_percent."),
+    ):
+        _warn_of(
+            net,
+            "storage",
+            short & rows,
+            "a study of one period ignores stored energy, and at this soc_percent the storage could be empty or "
+            f"full within the hour. {remedy}",
+        )

@@ -20,12 +20,16 @@ def active_power_pieces(net: Net) -> pd.DataFrame:
     return table if np.all(active) else table[active]
 
 
+def has_costs(net: Net) -> bool:
+    return bool(len(net.poly_cost) or len(active_power_pieces(net)))
+
+
 def read_costs(net: Net, units: Elements, sign: Floats, net_injection: Floats) -> Costs:
     """The tables give each cost on the element's own `p_mw`; the result is on `sign * p_mw`."""
     count = len(units)
     poly, pwl = net.poly_cost, active_power_pieces(net)
     constant, linear, quadratic = np.zeros((3, count))
-    if not len(poly) and not len(pwl):
+    if not has_costs(net):
         warn("The net has no costs, so total generation is minimised. Add poly_cost or pwl_cost rows.")
         return Costs(constant, net_injection, quadratic, *np.zeros((2, count, 0)))
     _warn_of_unused_costs(net, (poly, pwl))

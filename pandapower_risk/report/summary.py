@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import listing
+from ..grid.cost_tables import has_costs
 from ..grid.model import BRANCH_TABLES, GENERATING_TABLES
 from ..grid.ppc import Net
 from ..grid.tables import flags, set_point
@@ -38,10 +39,10 @@ def summary(net: Net, step: Any = None) -> Summary:
     if step is not None:
         net = step_net(net, step)
     if holds_schedule(net):
-        return laid_out(headline(net, net.res_risk.iloc[0]), schedule_sections(net))
+        return laid_out(headline(net, net.res_risk.iloc[0]), _caution(net) + schedule_sections(net))
     study, risk = solved_study(net), net.res_risk.iloc[0]
     outages, wind = study == "runrsced", "res_policy" in net
-    sections = [("Dispatch", _dispatch(net)), ("Cost", _cost(net, risk))]
+    sections = [*_caution(net), ("Dispatch", _dispatch(net)), ("Cost", _cost(net, risk))]
     sections += (_security(net, risk) if outages else []) + (_wind(net, risk) if wind else [])
     sections += physics_sections(net, risk)
     left_out = _outages_left_out(net) if outages else []
@@ -51,6 +52,12 @@ def summary(net: Net, step: Any = None) -> Summary:
         )
     sections.append(("Left out", left_out + _never_modelled(net)))
     return laid_out(headline(net, risk), [section for section in sections if section[1]])
+
+
+def _caution(net: Net) -> list[Section]:
+    """The study warned of this, but whoever is handed the summary or the report has not seen that."""
+    text = "The net has no costs, so generation was minimised: the costs and prices below are not money"
+    return [] if has_costs(net) else [("Caution", [text])]
 
 
 def _branches(net: Net, column: str) -> pd.Series:
@@ -69,8 +76,11 @@ def _dispatch(net: Net) -> list[str]:
         mu.loc[lambda mu: mu > 1e-7].sort_values(ascending=False),
         net.res_bus.lam_p,
     )
+    given, taken = output[output > 1e-7], -output[output < -1e-7].sort_values()
+    takers = listing((label(net, *key) for key in taken.index), MOST)
     return [
-        f"{amount(output.sum())} MW from {(output.abs() > 1e-7).sum():,} sources; the largest in MW: {largest}",
+        f"{amount(given.sum())} MW from {len(given):,} source{'s' * (len(given) != 1)}; the largest in MW: {largest}",
+        *[f"{amount(taken.sum())} MW exported or taken up by {takers}"] * bool(takers),
         f"Prices from {amount(price.min())} to {amount(price.max())} per MW"
         if price.notna().any()
         else "No prices, which only an optimum has",

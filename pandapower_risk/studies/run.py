@@ -18,7 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 from .. import registry
 from ..checks.costs import check_costs
-from ..checks.doubts import warn_of_set_points, warn_of_stored_energy
+from ..checks.doubts import warn_of_set_points, warn_of_stored_energy, warn_of_unlimited_sgens
 from ..checks.elements import check_elements
 from ..checks.faults import Faults, suggestion
 from ..dispatch.diagnosis import require_open_ranges
@@ -98,6 +98,7 @@ class Run:
             self.faults.add(str(error))
         self.faults.raise_any()
         warn_of_set_points(self.net)
+        warn_of_unlimited_sgens(self.net)
         if one_period:
             warn_of_stored_energy(self.net)
         conversion = convert(self.net)
