@@ -15,7 +15,7 @@ import pandapower_risk as ppr
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "cases" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
-    "errors arrays progress cvar probability",
+    "errors labels arrays progress cvar probability",
     "lp",
     "loop",
     "grid",
@@ -39,9 +39,9 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
-    assert [
-        link for link in re.findall(r"\]\((?!http)([^)]+)\)", text) if not (page.parent / link).exists()
-    ] == []
+    # The site's build checks the anchors.
+    links = re.findall(r"\]\((?!http)([^)#]+)[^)]*\)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.stem)

@@ -5,6 +5,7 @@ import copy
 import matplotlib.pyplot as plt
 import numpy as np
 import pandapower as pp
+import pandapower.toolbox
 import pandas as pd
 import pytest
 from days import most_day, random_day
@@ -49,7 +50,7 @@ def test_tools_for_one_period_ask_for_a_step(solved):
         ppr.step_net(solved, 9)
     pd.testing.assert_frame_equal(ppr.check_ac(solved, step=2), ppr.check_ac(ppr.step_net(solved, 2)))
     changed = copy.deepcopy(solved)
-    pp.reindex_elements(changed, "gen", [7, 8, 9])
+    pp.toolbox.reindex_elements(changed, "gen", [7, 8, 9])
     with pytest.raises(ppr.InputError, match="has changed"):
         ppr.step_net(changed, 0)
 

@@ -92,7 +92,8 @@ def require_nominal_dispatch(grid: Grid, solver: Solver) -> None:
             "No dispatch meets the normal limits, even with no outage and no forecast error. At best they are "
             f"exceeded by {sum(item['excess_mw'] for item in found):.6g} MW in total: "
             + f"{excesses(found)}. Raise these limits ({limit_columns(found)}), reduce the load behind them, "
-            "or add a unit there.",
+            "or add a unit there. Where feed-in is the cause, make those sgens controllable, with a min_p_mw and a "
+            "max_p_mw.",
             found,
         )
     _require_balance(grid, nominal)

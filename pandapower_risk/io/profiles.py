@@ -82,6 +82,11 @@ def check_profiles(
     labels = {profile.name: as_labels(profile.table.index, profile.name) for profile in given}
     steps = choose_steps(labels, time_steps)
     hours = step_length(steps, step_hours)
+    if profiles is None and not given and "profiles" in net:
+        warn(
+            "net.profiles is not read, so every step has the net's own values. For a SimBench grid, pass "
+            "profiles=simbench.get_absolute_values(net, True) and step_hours=0.25."
+        )
     width = sum(profile.table.shape[1] for profile in given)
     if len(steps) * width > MOST_VALUES:
         raise InputError(

@@ -38,9 +38,10 @@ def _dispatch(net: Net, risk: pd.Series) -> list[str]:
     )
     energy, on = units.p_mw.sum() * risk.step_hours, units.on.agg(["any", "all"])
     largest = ", ".join(f"{label(net, *key)} {amount(mwh)}" for key, mwh in energy.nlargest(3).items())
-    lines = [
-        f"{amount(energy.sum())} MWh from {(energy.abs() > _TRACE).sum():,} units; the largest: {largest}"
-    ]
+    count = (energy.abs() > _TRACE).sum()
+    lines = [f"{amount(energy.sum())} MWh from {count:,} unit{'s' * int(count != 1)}; the largest: {largest}"]
+    if (energy < -_TRACE).any():
+        lines.append(f"That is net of {amount(-energy.clip(upper=0).sum())} MWh exported or taken up")
     if not on["all"].all():
         counts = on["all"].sum(), (on["any"] & ~on["all"]).sum(), (~on["any"]).sum()
         lines.append("Units on throughout: {:,}; for part of the time: {:,}; never: {:,}".format(*counts))

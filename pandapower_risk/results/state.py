@@ -45,7 +45,7 @@ def clear_results(net: Net) -> None:
 
 def solved_study(net: Net, *wanted: str) -> str:
     """The study whose results the net holds, which must be one of `wanted` if any are named."""
-    advice = f"Run {' or '.join(wanted) or 'runrsced, runriskprocure or runrisklmp'} first."
+    advice = f"Run {' or '.join(wanted) or 'a study, such as runrsced,'} first."
     if not isinstance(net, pp.pandapowerNet):
         raise InputError(f"A solved pandapower net is needed, and this is a {type(net).__name__}.")
     if "res_risk" not in net or not len(net["res_risk"]):
