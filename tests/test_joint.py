@@ -10,6 +10,8 @@ from checks import assert_prices_are_sensitivities, assert_same_objective, objec
 from grids import add_random_wind, empty, line, pglib, random_grid, random_outages, unit
 from independent.joint import Wind
 from independent.security import rsced_objective
+from pandapower.control import ConstControl
+from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 import pandapower_risk as ppr
 from pandapower_risk.cli import main
@@ -224,6 +226,14 @@ def test_unseen_samples_after_outages_match_power_flows(seed):
     assert len(found) and found.index.tolist() == expected.max().index.tolist()
     np.testing.assert_allclose(found.worst_violation_mw, expected.max(), atol=1e-5)
     np.testing.assert_allclose(found.violation_probability, expected.size() / 2)
+
+
+def test_a_time_series_takes_errors():
+    net, options = corridor()
+    ConstControl(net, "load", "p_mw", [0], ["load"], DFData(pd.DataFrame({"load": [100.0, 95.0]})))
+    writer = OutputWriter(net, log_variables=[("res_risk", "cvar")])
+    run_timeseries(net, range(2), run=pp.runrsced, verbose=False, **options)
+    assert writer.output["res_risk.cvar"][0].tolist() == pytest.approx([600 + 20 * 50, 600 + 15 * 50])
 
 
 def test_the_frontier_batches_workers_and_the_command_take_samples(tmp_path):
