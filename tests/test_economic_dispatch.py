@@ -10,6 +10,7 @@ import pytest
 from grids import empty, every_element, line, pglib, random_grid, unit
 
 import pandapower_risk as ppr
+from pandapower_risk.lp.model import Lp
 
 
 def solve_both(net):
@@ -281,3 +282,16 @@ def test_a_net_in_kw_or_gw(case, scale):
     assert cost_of(net, **options) == pytest.approx(cost * scale, rel=1e-6)
     # One bus of the 118 lies between two equal limits, and has no unique price.
     assert (~np.isclose(net.res_bus.lam_p, prices, rtol=1e-5)).sum() <= (case == "118_ieee")
+
+
+@pytest.mark.parametrize("case", ["case30", "case39", "case118"])
+def test_quadratic_costs_take_few_solves(case, monkeypatch):
+    """Tangents alone take a dozen or more. Newton's guess puts them where the optimum is."""
+    net, solves, solve = getattr(networks, case)(), [], Lp.solve
+    monkeypatch.setattr(Lp, "solve", lambda lp: solves.append(lp) or solve(lp))
+    pp.runrsced(net, contingencies={})
+    cost, prices = net.res_cost, net.res_bus.lam_p.to_numpy()
+    pp.rundcopp(net)
+    assert len(solves) <= 4
+    assert cost == pytest.approx(net.res_cost, rel=1e-8)
+    assert prices == pytest.approx(net.res_bus.lam_p.to_numpy(), abs=1e-3)

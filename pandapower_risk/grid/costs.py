@@ -81,16 +81,3 @@ class Costs:
     def best_profit(self, price: Floats, lower: Floats, upper: Floats) -> Floats:
         output = clip(self.response(price), lower, upper)
         return price * output - self.each(output)
-
-    def pieces(self, unit: int, lower: float, upper: float, touch: Floats) -> tuple[Floats, Floats]:
-        """Edges and slopes of linear pieces for one unit on [lower, upper].
-
-        They are exact for a piecewise linear cost. For a quadratic they are its tangents at the
-        ascending points `touch`, and so lie below it.
-        """
-        if self.quadratic[unit] > 0:
-            edges = np.concatenate([[lower], (touch[1:] + touch[:-1]) / 2, [upper]])
-            return edges, self.linear[unit] + 2 * self.quadratic[unit] * touch
-        kinks = self.kinks[unit]
-        edges = np.concatenate([[lower], kinks[(kinks > lower) & (kinks < upper)], [upper]])
-        return edges, self.linear[unit] + (edges[:-1, None] >= kinks) @ self.jumps[unit]

@@ -49,7 +49,7 @@ class GlopBackend:
         self._objective = self._solver.Objective()
         self._columns: list[Any] = []
         self._rows: list[Any] = []
-        self._used = 0
+        self._used, self._has_basis, self._outgrown = 0, False, False
         # GLOP cannot delete a row, so a cleared one is reused. This maps each row to its place; -1 if cleared.
         self._slot: Ints = np.zeros(0, dtype=np.int64)
         self._cleared: list[int] = []
@@ -57,10 +57,10 @@ class GlopBackend:
     def add_columns(self, cost: Floats, lower: Floats, upper: Floats, entries: sp.csc_matrix | None) -> None:
         first, self._used = self._used, self._used + len(cost)
         if self._used > len(self._columns):
-            count = max(2 * self._used, _LEAST_SPARE_COLUMNS) - len(self._columns)
-            new_column = _method("Solver", "NumVar")
-            self._columns.extend(new_column(self._solver, 0.0, 0.0, "") for _ in range(count))
-        self.set_column_bounds(np.arange(first, self._used), lower, upper)
+            self._has_basis = False
+        stocked = min(len(cost), len(self._columns) - first)
+        self.set_column_bounds(first + np.arange(stocked), lower[:stocked], upper[:stocked])
+        self._new_columns(lower[stocked:].tolist(), upper[stocked:].tolist())
         priced = np.flatnonzero(cost)
         self.set_costs(first + priced, cost[priced])
         if entries is not None:
@@ -69,6 +69,15 @@ class GlopBackend:
                 first + np.repeat(np.arange(len(cost)), np.diff(entries.indptr)),
                 entries.data,
             )
+
+    def _new_columns(self, lower: list[float], upper: list[float]) -> None:
+        self._columns.extend(map(_method("Solver", "NumVar"), repeat(self._solver), lower, upper, repeat("")))
+
+    def _stock_up(self) -> None:
+        """Empty columns slow every solve, so an LP gets many only once it has outgrown its first few."""
+        spare = self._used if self._outgrown else self._used // 4
+        self._new_columns(*[[0.0] * max(spare, _LEAST_SPARE_COLUMNS)] * 2)
+        self._has_basis = self._outgrown = True
 
     def add_rows(self, entries: sp.csr_matrix, lower: Floats, upper: Floats) -> None:
         rows, reused = len(self._slot) + np.arange(len(lower)), min(len(lower), len(self._cleared))
@@ -122,6 +131,8 @@ class GlopBackend:
         )
 
     def solve(self, seconds: float, attempt: int) -> LpResult:
+        if not self._has_basis:
+            self._stock_up()
         # A cycling simplex must end, so that the next attempt gets its turn.
         limits = f" max_number_of_iterations:{(2000 + 2 * (len(self._rows) + self._used)) * (10 if attempt else 1)}"
         if np.isfinite(seconds):

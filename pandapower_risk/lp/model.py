@@ -15,6 +15,7 @@ from .interface import BackendFactory, LpBackend, LpResult, MipBackend, MipReque
 
 _ATTEMPTS = 4
 _NEGLIGIBLE = 1e-11
+_SOLVER_TOLERANCE = 1e-9
 _PRIMAL_RESIDUAL = 1e-7
 _DUAL_RESIDUAL = 1e-6
 
@@ -75,6 +76,11 @@ class Lp:
     def unit(self) -> float:
         """The value of a column that the back end sees as 1."""
         return self._unit
+
+    @property
+    def resolution(self) -> float:
+        """A row that is broken by less may not move the solution."""
+        return _SOLVER_TOLERANCE * self._unit
 
     @property
     def objective(self) -> float:
@@ -247,6 +253,16 @@ class Lp:
     def matrix(self) -> sp.csr_matrix:
         rows, columns, values = self._triplets()
         return sp.csr_matrix((values, (rows, columns)), shape=(len(self.row_lower), len(self.cost)))
+
+    def block(self, some_rows: Ints, some_columns: Ints) -> Floats:
+        """Part of the matrix, dense."""
+        rows, columns, values = self._triplets()
+        row_at, column_at = np.full(len(self.row_lower), -1), np.full(len(self.cost), -1)
+        row_at[some_rows], column_at[some_columns] = np.arange(len(some_rows)), np.arange(len(some_columns))
+        # All other entries land in a last row and column, which are cut off.
+        block = np.zeros((len(some_rows) + 1, len(some_columns) + 1))
+        block[row_at[rows], column_at[columns]] = values
+        return block[:-1, :-1]
 
     def _loaded(self) -> LpBackend:
         backend = self._solver.backend()

@@ -35,7 +35,9 @@ def plain_columns(
     if solution.stopped == "interrupt":
         return columns
     with contextlib.suppress(NotConvergedError):
-        output = economic_dispatch(grid, settings.solver).solution()
+        output = solution.first_output if own_rounds and not corrected else None
+        if output is None:
+            output = economic_dispatch(grid, settings.solver).solution()
         cost = columns["plain_cost"] = float(grid.units.costs.each(output)[~grid.units.auxiliary].sum())
         if corrected or solution.screen is None:
             return columns

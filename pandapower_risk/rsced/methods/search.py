@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...arrays import Floats
 from ...dispatch.nominal import Prices
 from ...loop.search import EXACT, Search, Settings, close_gap
 from ..evaluation import Evaluation, Evaluator
@@ -45,6 +46,8 @@ class SecuritySearch(Search):
         self.ends_exactly = not self.problem.grid.units.costs.curved
         """Whether the bounds can meet to within rounding. Only then is the cost affine within a region."""
         self.incumbent: Evaluation | None = None
+        self.first_output: Floats | None = None
+        """The master's dispatch before it knew of any outage."""
         self.region_lps, self._explore = 0, explore
         self._precision = Precision(self.problem, self.tol)
         self._last: tuple[Evaluation, float, bool] | None = None
@@ -59,9 +62,9 @@ class SecuritySearch(Search):
         self._damping = Damping()
         self._sharp = False
         self.security.minimise_cvar(alpha)
-        self._precision.set_tangents(
-            self.security.dispatch, known is None, grid.price_scale * grid.power_scale
-        )
+        # With no margins the first master is the plain dispatch, which the results show, so it is solved exactly.
+        coarse = known is None and self.security.margins is not None
+        self._precision.set_tangents(self.security.dispatch, coarse, grid.price_scale * grid.power_scale)
         close_gap(self)
         assert self.incumbent is not None
         prices = (Prices.unknown(grid), {}) if self.stopped else self.security.prices()
@@ -72,6 +75,8 @@ class SecuritySearch(Search):
             raise NoSecureDispatch
         self.security.model.prune(self.CUT_PATIENCE)
         self.lower = self.master_bound = self.security.lp.objective
+        if self.first_output is None:
+            self.first_output = self.security.dispatch.solution()
 
     def solve_for_dispatch(self) -> bool:
         return self.security.model.solve()
@@ -102,7 +107,10 @@ class SecuritySearch(Search):
             self._work = self.evaluator.workers.counts - before
             self._keep_if_best(self._tried)
             self._damping.observe(improved=self.incumbent is None or self.incumbent is self._tried)
-        return self.gap(self.upper, self.master_bound)
+        # Curved costs would go on giving cuts that are too shallow for the master to notice.
+        unseen = not self.ends_exactly and self.upper - self.master_bound <= self.security.lp.resolution
+        gap = self.gap(self.upper, self.master_bound)
+        return 0.0 if unseen and gap <= self.tol / 1000 else gap
 
     def evaluate(self, trial: Trial, gap: float, *, with_regions: bool = False) -> Evaluation:
         alpha = self.security.alpha

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ...arrays import Floats, Ints
 from ...dispatch.nominal import Prices, new_model, require_bounded
@@ -52,6 +52,8 @@ class Solution:
     stopped: str | None
     screen: Screen | None = None
     """The search's, which is quick to ask about another dispatch."""
+    first_output: Floats | None = None
+    """The first master's dispatch."""
 
 
 @contextmanager
@@ -86,7 +88,8 @@ def solve(problem: Problem, alpha: float, method: Method, settings: Settings) ->
 def solution_of(search: SecuritySearch, optimum: Optimum) -> tuple[Solution, Evaluation]:
     chosen = least_expected(search, optimum)
     counts = Counter(iterations=search.rounds, region_lps=search.region_lps)
-    return _solution(search.evaluator, optimum, chosen, search.security.alpha, counts, search.stopped), chosen
+    solution = _solution(search.evaluator, optimum, chosen, search.security.alpha, counts, search.stopped)
+    return replace(solution, first_output=search.first_output), chosen
 
 
 def _solution(
