@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numba import njit
 
-from .arrays import Floats, Ints, clip
+from .arrays import Floats, clip
 
 _ROUNDING = 1e-12
 MANY_SAMPLES, _PILOT = 8000, 2048
@@ -48,10 +48,6 @@ class SampleTail:
     def __init__(self, weights: Floats, level: float) -> None:
         self._weights = np.ascontiguousarray(weights)
         self._mass = 1 - level
-        self._uniform = bool(weights.min() == weights.max())
-        # Enough samples to fill the tail even if they are the lightest ones.
-        filled = np.searchsorted(np.cumsum(np.sort(weights)), self._mass - _ROUNDING)
-        self.count = min(int(filled) + 1, len(weights))
         self._pilot, self._lightest = None, float(weights.min())
         if len(weights) >= MANY_SAMPLES:
             self._pilot = np.sort(
@@ -62,14 +58,12 @@ class SampleTail:
         """The CVaR of each row."""
         if self._pilot is not None:
             return np.array([self.means_along(np.ones((1, 1)), row[None])[0, 0] for row in outcomes])
-        samples, weights = self._select(outcomes)
-        return np.einsum("ij,ij->i", np.take_along_axis(outcomes, samples, axis=1), weights)
+        return np.einsum("ij,ij->i", outcomes, self._weigh(np.array(outcomes, dtype=float, order="C")))
 
     def means_along(self, directions: Floats, points: Floats) -> Floats:
         """For each direction, the mean of the points that go furthest along it. Each sample is a column of points."""
         if self._pilot is None:
-            samples, weights = self._select(directions @ points)
-            return (weights[:, None, :] @ points.T[samples])[:, 0]
+            return self._weigh(directions @ points) @ points.T
         points, means = np.ascontiguousarray(points), np.empty(directions.shape)
         half_width = _STANDARD_ERRORS * np.sqrt(self._mass * (1 - self._mass) / _PILOT)
         equal = np.full(_PILOT, 1 / _PILOT)
@@ -83,18 +77,21 @@ class SampleTail:
                     break
         return means
 
-    def _select(self, outcomes: Floats) -> tuple[Ints, Floats]:
-        """For each row of outcomes: its tail's samples, and their weights, which sum to 1."""
-        losses = -outcomes
-        samples = np.argpartition(losses, self.count - 1, axis=1)[:, : self.count]
-        if self._uniform:
-            weights = self._weights[None, : self.count]
-        else:
-            order = np.argsort(np.take_along_axis(losses, samples, axis=1), axis=1)
-            samples = np.take_along_axis(samples, order, axis=1)
-            weights = self._weights[samples]
-        taken = clip(self._mass - (np.cumsum(weights, axis=1) - weights), 0.0, weights)
-        return samples, np.broadcast_to(taken / taken.sum(axis=1, keepdims=True), samples.shape)
+    def _weigh(self, outcomes: Floats) -> Floats:
+        """For each row of outcomes, which is overwritten, the weight of each sample in its tail."""
+        _to_tail_weights(outcomes, self._weights, self._lightest, min(self._mass, 1 - _ROUNDING))
+        return outcomes
+
+
+@_compiled
+def _to_tail_weights(outcomes: Floats, weights: Floats, lightest: float, mass: float) -> None:
+    for at in range(len(outcomes)):
+        row = outcomes[at]
+        low, high, over_low, over_high = _edge(row, weights, mass, 1.5 * lightest)
+        within, at_edge = 1 / mass, (mass - over_high) / (over_low - over_high) / mass
+        for sample in range(len(row)):
+            part = within if row[sample] > high else at_edge
+            row[sample] = weights[sample] * (part if row[sample] > low else 0.0)
 
 
 @_compiled

@@ -51,8 +51,9 @@ def test_both_factorisations_solve_newtons_equations(kind, count, responding, wi
 
 @pytest.mark.parametrize("level", [0, 0.5, 0.9, 0.9995])
 @pytest.mark.parametrize("kind", ["equal", "weighted", "tied"])
-def test_tails_of_many_samples_equal_a_full_sort(level, kind):
-    rng, count = np.random.default_rng(1), MANY_SAMPLES + 77
+@pytest.mark.parametrize("count", [1, 7, 1000, MANY_SAMPLES + 77])
+def test_tails_equal_a_full_sort(level, kind, count):
+    rng = np.random.default_rng(1)
     points, weights = (
         rng.standard_t(3, (3, count)),
         rng.pareto(1, count) if kind == "weighted" else np.ones(count),
@@ -182,4 +183,4 @@ def test_a_search_stopped_in_its_first_descent_keeps_a_feasible_policy(monkeypat
     with pytest.warns(ppr.RiskWarning):
         pp.runriskprocure(net, samples, on_limit="keep")
     assert net.res_risk.violation_mw[0] < 1e-5
-    assert net.res_risk.lower_bound[0] <= optimum <= net.res_cost < 1.02 * optimum
+    assert net.res_risk.lower_bound[0] <= optimum <= net.res_cost * (1 + 1e-14) < 1.02 * optimum

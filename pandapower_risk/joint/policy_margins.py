@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from ..rsced.recourse.states import ContingencyState
 from ..wind.problem import WindProblem
 from .handover import Handovers
@@ -21,7 +21,9 @@ class PolicyMargins:
         self.handovers, self.shares, self.count = handovers, shares, len(shares)
         self.narrows_units = narrows_units
         self.sensitivity = wind.sensitivity(shares)
-        self.on_flows = np.ascontiguousarray(self.sensitivity[self.count :].T)
+        self._by_branch = self.sensitivity[self.count :]
+        self.on_flows = np.ascontiguousarray(self._by_branch.T)
+        self._of_branches = np.full((2, len(self._by_branch)), np.nan)
         self.spread, self.reach = wind.spread(self.on_flows.T), wind.reach[self.count :]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -39,13 +41,27 @@ class PolicyMargins:
     def after(self, state: ContingencyState) -> MarginsAfter:
         return MarginsAfter(self, state)
 
-    def peak_flows(self, flows: Floats, branches: Ints, lost: Ints, factors: Floats, limit: Floats) -> Floats:
-        directions = (self.on_flows[:, branches] + factors * self.on_flows[:, lost]).T
-        peak = np.abs(flows) + self.wind.spread(directions) * self.reach[branches]
-        close = np.flatnonzero(peak > limit)
-        up, down = self.wind.margins_along(directions[close], self.count + branches[close])
-        peak[close] = np.maximum(flows[close] + up, down - flows[close])
-        return peak
+    def of_pairs(
+        self, flows: Floats, branches: Ints, lost: Ints, factors: Floats, limit: Floats
+    ) -> tuple[Floats, Bools]:
+        """A margin is sublinear, so it is at most the intact grid's plus that of what the lost branch adds."""
+        room = limit - np.array([flows, -flows])
+        margins = self._intact(branches) + np.abs(factors) * self.spread[lost] * self.reach[branches]
+        sides, pairs = np.nonzero(margins > room)
+        directions = self._by_branch[branches[pairs]] + factors[pairs, None] * self._by_branch[lost[pairs]]
+        directions[sides == 1] *= -1
+        found = self.wind.spread(directions) * self.reach[branches[pairs]]
+        close, exact = found > room[sides, pairs], np.zeros(margins.shape, dtype=bool)
+        means = self.wind.tail_means(directions[close], self.wind.levels[self.count + branches[pairs[close]]])
+        found[close] = (directions[close] * means).sum(axis=1)
+        margins[sides, pairs], exact[sides, pairs] = found, close
+        return margins, exact
+
+    def _intact(self, branches: Ints) -> Floats:
+        new = np.unique(branches[np.isnan(self._of_branches[0, branches])])
+        if len(new):
+            self._of_branches[:, new] = self.wind.margins(self.sensitivity, self.count + new)
+        return self._of_branches[:, branches]
 
 
 def _rebuilt(wind: WindProblem, shares: Floats) -> PolicyMargins:

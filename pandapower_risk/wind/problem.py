@@ -20,8 +20,8 @@ from .tails import TailMemory
 
 _BLOCK_ENTRIES = 500_000
 """Limits times samples at once: a few megabytes, which stay in the processor's cache."""
-_SCANS_AT_ONCE = 10
-"""Times as many entries for a scan: well under a second, even with 200 sources."""
+_SCANNED_ENTRIES, _RANKED_ENTRIES = 5_000_000, 64_000
+"""For tails. Many samples are scanned one direction at a time, so only the time limit bounds a block of those."""
 _WORTH_REMEMBERING = 2000
 """With fewer samples, a tail is found about as fast as it is looked up."""
 _LEAST_SPREAD = 1e-4
@@ -156,8 +156,7 @@ class WindProblem:
 
     @cached_property
     def _errors_by_source(self) -> Floats:
-        """Many samples are scanned source by source, and few are gathered sample by sample."""
-        return np.ascontiguousarray(self.errors.T) if len(self.errors) >= MANY_SAMPLES else self.errors.T
+        return np.ascontiguousarray(self.errors.T)
 
     def tail(self, level: float) -> SampleTail:
         if level not in self._tails:
@@ -222,8 +221,7 @@ class WindProblem:
 
     def _tail_means_at(self, level: float, directions: Floats) -> Floats:
         means = np.empty(directions.shape)
-        # A scan of many samples holds one direction at a time, so only the time limit bounds its blocks.
-        entries = _BLOCK_ENTRIES * (_SCANS_AT_ONCE if len(self.errors) >= MANY_SAMPLES else 1)
+        entries = _SCANNED_ENTRIES if len(self.errors) >= MANY_SAMPLES else _RANKED_ENTRIES
         for rows in self.blocks(np.arange(len(directions)), entries=entries):
             means[rows] = self.tail(level).means_along(directions[rows], self._errors_by_source)
         return means

@@ -72,7 +72,7 @@ class Recourse:
         return responses
 
     def _respond_to_simple(self, outages: list[int], request: Request) -> dict[int, Response]:
-        if self._regions is None or request.with_regions or request.trial.margins is not None:
+        if self._regions is None or request.with_regions:
             return {}
         simple = [
             outage for outage in outages if self._problem.simple[outage] and outage not in self._hardness

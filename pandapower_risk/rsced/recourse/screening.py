@@ -84,11 +84,10 @@ class Screen:
         columns, branches, factors = self._suspects(trial)
         lost, limit = self._lost[columns], self._limit[branches] + tolerance
         after = trial.flows[branches] + factors * trial.flows[lost]
-        peak = (
-            np.abs(after)
-            if trial.margins is None
-            else trial.margins.peak_flows(after, branches, lost, factors, limit)
-        )
+        peak = np.abs(after)
+        if trial.margins is not None:
+            (up, down), _ = trial.margins.of_pairs(after, branches, lost, factors, limit)
+            peak = np.maximum(after + up, down - after)
         insecure = np.zeros(len(problem.outages), dtype=bool)
         insecure[self._simple[columns[peak > limit]]] = True
         excess = peak - problem.drastic_limit[branches]

@@ -5,21 +5,24 @@ so the work before and after each walk is done for a whole block.
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from ...arrays import Floats, Ints
 from ...lp.model import Solver
+from .bands import Bands
 from .certificates import with_drastic_charge
 from .cuts import Cut, Multipliers, Response
-from .kernel.site import Site
-from .program import penalties, tangent
+from .kernel.site import Footing, Site
+from .program import penalties, range_prices, tangent
 from .states import ContingencyStates, Start, Trial
 from .stored import Arrival, StoredRegions
 
 
 class SimpleOutages:
-    """Some outages of `Problem.simple`, at a trial with no margins."""
+    """Some outages of `Problem.simple`."""
 
     def __init__(self, states: ContingencyStates, outages: list[int], trial: Trial) -> None:
         problem = self._problem = states.problem
@@ -32,19 +35,30 @@ class SimpleOutages:
         self._flows += trial.flows
         self._flows[own] = 0.0
         self._balanced = np.zeros(problem.grid.network.island_count)
+        self._bands, self._less_margins = None, None
+        if trial.margins is not None:
+            least = np.minimum(problem.drastic_limit, problem.emergency_limit)
+            self._bands = Bands(trial.margins, lost, self._flows, self._distribution, least)
+            self._flows = self._bands.centred
+            self._less_margins = problem.move_limits.less_margins(trial.margins.of_units)
+
+    def _reach(self, limit: Floats, at: int | slice = slice(None)) -> Floats:
+        return limit if self._bands is None else limit - self._bands.half_width[at]
 
     def responses(
         self, regions: StoredRegions, accuracy: float, solver: Solver, counts: Counter[str]
     ) -> dict[int, Response]:
-        """An outage is left out if its walk is lost, or if it cannot meet a hard limit."""
+        """An outage is left out if its walk is lost, if it cannot meet a hard limit, or if margins fill a limit."""
         problem, trial = self._problem, self._trial
         arrivals = self._arrivals(regions, accuracy, solver)
         if not arrivals:
             return {}
         parts, units, least_move = len(self._balanced), len(trial.output), 1e-3 * problem.grid.tolerance_mw
         prices = np.array([arrival.price[:units] for arrival in arrivals.values()])
-        slopes = tangent(problem.recourse_costs, regions.usual_offers(trial).slopes, prices)
-        over = np.abs(self._flows) > problem.drastic_limit + problem.tolerance_mw
+        slopes = tangent(
+            problem.recourse_costs, regions.usual_offers(trial, self._less_margins).slopes, prices
+        )
+        over = np.abs(self._flows) > self._reach(problem.drastic_limit + problem.tolerance_mw)
         any_over, offset, responses = over.any(axis=1), trial.fuel * (problem.recourse == "priced"), {}
         for (at, arrival), slope, unit_prices in zip(arrivals.items(), slopes, prices):
             state, weights, beyond = self._states[at], arrival.duals[parts:], arrival.beyond.tolist()
@@ -56,13 +70,18 @@ class SimpleOutages:
             multipliers = Multipliers(
                 state.position, arrival.duals[:parts].copy(), arrival.footing.branches[used], weights[used]
             )
-            cut = Cut(arrival.bound + offset, slope, multipliers, unit_prices=unit_prices)
+            if self._less_margins is None:
+                cut = Cut(arrival.bound + offset, slope, multipliers, unit_prices=unit_prices)
+            else:
+                ranges = range_prices(problem.recourse_costs.fuel, self._less_margins, unit_prices + slope)
+                cut = Cut(arrival.bound + offset, slope, replace(multipliers, ranges=ranges))
             cost = trial.fuel + arrival.cost + (problem.penalty or 0.0) * overload
             response = Response(cost, (cut,), moved, arrival.move[moved], overload)
             if any_over[at]:
                 flows, branches = self._flows[at], over[at].nonzero()[0]
                 start = Start(trial.output, flows, self._balanced, self._distribution[at : at + 1], None)
-                excess = flows[branches] - np.copysign(problem.drastic_limit[branches], flows[branches])
+                beyond_limit = np.abs(flows[branches]) - self._reach(problem.drastic_limit, at)[branches]
+                excess = np.copysign(beyond_limit, flows[branches])
                 response = with_drastic_charge(response, state, start, branches, excess)
             responses[state.position] = response
         return responses
@@ -74,14 +93,31 @@ class SimpleOutages:
             np.ascontiguousarray(problem.emergency_limit),
         )
         imbalance_penalty, overload_penalty = penalties(problem, regions.hard_penalty)
-        for at, state in enumerate(self._states):
+
+        def walk(at: int, footing: Footing) -> Arrival | None:
             solver.seconds_left()
-            lost, remaining = state.network.lost, state.network.remaining
+            lost, remaining = self._states[at].network.lost, self._states[at].network.remaining
             site = Site(
-                balance, self._balanced, self._flows[at], limit, self._distribution[at : at + 1],
+                balance, self._balanced, self._flows[at], self._reach(limit, at), self._distribution[at : at + 1],
                 lost, lost, remaining, imbalance_penalty, overload_penalty, float(accuracy),
             )  # fmt: skip
-            walk_from = partial(regions.walk, site, regions.usual_offers(trial))
-            if arrival := regions.arrive(state, trial, accuracy, walk_from):
+            return regions.walk(site, regions.usual_offers(trial, self._less_margins), footing)
+
+        for at, state in enumerate(self._states):
+            fits = self._bands is None or self._reach(limit, at).min() >= 0
+            if fits and (arrival := regions.arrive(state, trial, accuracy, partial(walk, at))):
                 arrivals[at] = arrival
+        while self._bands is not None and arrivals and len(rough := self._make_exact(self._bands, arrivals)):
+            for at in rough.tolist():
+                if arrival := walk(at, arrivals.pop(at).footing):
+                    arrivals[at] = arrival
         return arrivals
+
+    def _make_exact(self, bands: Bands, arrivals: dict[int, Arrival]) -> Ints:
+        branches = [arrival.footing.branches for arrival in arrivals.values()]
+        duals = [
+            arrival.duals[len(self._balanced) :][: len(own)]
+            for arrival, own in zip(arrivals.values(), branches)
+        ]
+        outages = np.repeat(list(arrivals), list(map(len, branches)))
+        return bands.make_exact(outages, np.concatenate(branches), np.concatenate(duals))

@@ -33,10 +33,19 @@ class TrialMargins(Protocol):
     def reach(self) -> Floats:
         """For each branch, the most that a margin can be in multiples of the standard deviation."""
 
+    @property
+    def of_units(self) -> Floats:
+        """Where there are two rows, the first is upward and the second downward."""
+
     def after(self, state: ContingencyState) -> StateMargins: ...
 
-    def peak_flows(self, flows: Floats, branches: Ints, lost: Ints, factors: Floats, limit: Floats) -> Floats:
-        """Flow plus margin of some branches, each after the loss of another. Exact wherever it passes `limit`."""
+    def of_pairs(
+        self, flows: Floats, branches: Ints, lost: Ints, factors: Floats, limit: Floats
+    ) -> tuple[Floats, Bools]:
+        """Bounds on some branches' margins, each after the loss of another, and which of them are exact.
+
+        All are that would take their flow past `limit`.
+        """
 
 
 @dataclass(frozen=True)
