@@ -1,4 +1,4 @@
-"""The margins after a block of simple outages. They are dear to find, so a bound stands in for any that has no price."""
+"""The margins after a block of simple outages. They are dear to find, so a bound stands in for those with no price."""
 
 from __future__ import annotations
 
