@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
+import scipy.sparse as sp
 
 from ..arrays import Floats, Ints, RowCache
 from .compiled import compiled
+from .flow_map import LANES
 from .model import Grid
 
 _ROUNDING = 1e-12
@@ -18,10 +22,22 @@ class Factors:
         self._grid, self._resources = grid, grid.resource_injection.shape[1]
         self._rows = RowCache(self._resources, len(grid.branches))
 
+    @cached_property
+    def _of_angles(self) -> sp.csr_matrix:
+        return self._grid.network.flow_map.weighing(self._grid.node_to_resource)
+
     def _compute(self, branches: Ints) -> Floats:
         grid, factors = self._grid, np.empty((len(branches), self._resources))
-        for row, branch in zip(factors, branches.tolist()):
-            row[:] = grid.node_to_resource @ grid.network.flow_map.shift_factors(branch)
+        network = grid.network
+        if len(branches) < LANES // 4:
+            for row, branch in zip(factors, branches.tolist()):
+                row[:] = grid.node_to_resource @ network.flow_map.shift_factors(branch)
+        else:
+            # By reciprocity, a branch's shift factors are the angles of a transfer across it.
+            ends = network.start[branches], network.end[branches]
+            for block, angles in network.flow_map.transfer_angles(*ends):
+                susceptance = network.susceptance[branches[block], None]
+                factors[block] = (self._of_angles @ angles).T[: len(susceptance)] * susceptance
         factors[np.abs(factors) < _ROUNDING] = 0.0
         return factors
 

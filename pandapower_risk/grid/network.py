@@ -133,15 +133,12 @@ class Network:
     def _compute_transfers(self, branches: Ints) -> Floats:
         if len(branches) < LANES // 4:
             return (self.angle_to_flow @ self.transfer_angles(branches)).T
-        rows = np.empty((len(branches), self.branch_count))
-        for block, flows in self.flow_map.transfers(self.start[branches], self.end[branches]):
-            rows[block] = flows[:, : block.stop - block.start].T
-        return rows
+        return self.flow_map.transfers(self.start[branches], self.end[branches])
 
     @cached_property
     def flow_map(self) -> FlowMap:
         """The same solves, compiled, for where there are thousands of them."""
-        return FlowMap(self.lu, self.angle_to_flow)
+        return FlowMap(self.lu, self.start, self.end, self.susceptance, self._free)
 
     @cached_property
     def bridges(self) -> Bools:

@@ -71,12 +71,7 @@ class StepResults:
         """A trafo3w has a row for each winding."""
         grid, flows = self._grid, self._trial.flows
         limits = (self._prices.of_wind or self._prices.nodal).branch_limits
-        moves = {
-            outage: action.dense_move(grid)
-            for outage, action in self._actions.actions.items()
-            if len(action.moved)
-        }
-        worst, cause = self._plan.evaluators[self._at].screen.worst_flows(self._trial, moves)
+        worst, cause = self._plan.evaluators[self._at].screen.worst_flows(self._trial, self._actions.actions)
         cause = np.append(self._rows, -1)[cause[1]]
         return {
             "et": grid.branches.et,

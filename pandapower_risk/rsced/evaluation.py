@@ -78,7 +78,13 @@ class Evaluator:
             may_stop &= (
                 problem.penalty is not None and trial.margins is None and np.isfinite(self._solver.deadline)
             )
-            unaided = self.screen.overloads_mw(trial) if may_stop else None
+            unaided = (
+                self.screen.overloads_mw(
+                    trial, *[problem.drastic_limit] + [problem.emergency_limit] * (problem.recourse != "none")
+                ).sum(axis=0)
+                if may_stop
+                else None
+            )
             if isinstance(self._solver, ReservingSolver):
                 self._solver.allow_for(self.screen.pass_seconds, len(outages) / max(len(insecure), 1))
             if unaided is None:

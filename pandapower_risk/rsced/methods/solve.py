@@ -103,8 +103,7 @@ def _solution(
     grid = evaluator.problem.grid
     require_bounded(grid, chosen.trial.output)
     plan = make_plan(evaluator.problem, chosen, alpha)
-    moves = {outage: action.dense_move(grid) for outage, action in plan.actions.items() if len(action.moved)}
-    worst = evaluator.screen.worst_flows(chosen.trial, moves)
+    worst = evaluator.screen.worst_flows(chosen.trial, plan.actions)
     counts += evaluator.workers.counts
     return Solution(
         plan, optimum.lower_bound, optimum.prices, optimum.binding, *worst, counts, stopped, evaluator.screen

@@ -1,35 +1,49 @@
-"""Compiled scans of a block of transfer flows: a row for each branch, and a column for each outage."""
+"""Compiled scans of the flows that a block of angles causes: a lane for each outage."""
 
 from __future__ import annotations
 
 from ...arrays import Floats, Ints
 from ...grid.compiled import compiled
+from ...grid.flow_map import Spans
 
 
 @compiled
-def find_far_reaching(transfers: Floats, size: Floats, least: Floats, found: Ints) -> int:
-    """List the flat positions where a transfer of its column's `size` moves a branch by more than its `least`."""
+def find_far_reaching(angles: Floats, spans: Spans, size: Floats, least: Floats, found: Ints) -> int:
+    """List branch and lane, as a flat position, where `size` times the flow is over the branch's `least`."""
     count, lanes = 0, len(size)
-    for branch in range(len(least)):
-        hits, bar = 0, least[branch]
+    for span in range(len(least)):
+        branch, start, end = spans.branch[span], spans.start[span], spans.end[span]
+        hits, bar, of_start, of_end = 0, least[branch], spans.of_start[span], spans.of_end[span]
         for lane in range(lanes):
-            hits += abs(transfers[branch, lane]) * size[lane] > bar
+            hits += abs(of_start * angles[start, lane] + of_end * angles[end, lane]) * size[lane] > bar
         for lane in range(lanes if hits else 0):
-            found[count] = branch * transfers.shape[1] + lane
-            count += abs(transfers[branch, lane]) * size[lane] > bar
+            found[count] = branch * angles.shape[1] + lane
+            count += abs(of_start * angles[start, lane] + of_end * angles[end, lane]) * size[lane] > bar
     return count
 
 
 @compiled
 def keep_worst(
-    transfers: Floats, size: Floats, flows: Floats, outages: Ints, lost: Ints, worst: Floats, cause: Ints
+    angles: Floats,
+    spans: Spans,
+    size: Floats,
+    flows: Floats,
+    outages: Ints,
+    lost: Ints,
+    worst: Floats,
+    cause: Ints,
 ) -> None:
-    """Raise each branch's `worst` to its flow plus a transfer of `size`, unless it is the one that is `lost`."""
-    for branch in range(len(flows)):
+    """Raise each branch's `worst` to its flow plus `size` times a lane's, unless it is the one that is `lost`."""
+    for span in range(len(flows)):
+        branch, start, end = spans.branch[span], spans.start[span], spans.end[span]
         hits, flow, bar = 0, flows[branch], worst[branch]
+        of_start, of_end = spans.of_start[span], spans.of_end[span]
         for lane in range(len(size)):
-            hits += abs(flow + transfers[branch, lane] * size[lane]) > bar
+            hits += (
+                abs(flow + (of_start * angles[start, lane] + of_end * angles[end, lane]) * size[lane]) > bar
+            )
         for lane in range(len(size) if hits or bar < 0 else 0):
-            after = abs(flow + transfers[branch, lane] * size[lane]) * (lost[lane] != branch)
+            change = (of_start * angles[start, lane] + of_end * angles[end, lane]) * size[lane]
+            after = abs(flow + change) * (lost[lane] != branch)
             if after > worst[branch]:
                 worst[branch], cause[branch] = after, outages[lane]

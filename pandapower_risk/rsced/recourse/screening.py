@@ -6,15 +6,21 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, RowCache, sum_by
 from ...grid.flow_map import LANES
+from ...grid.model import Grid
+from .cuts import Response
 from .scans import find_far_reaching, keep_worst
 from .states import ContingencyState, ContingencyStates, Start, Trial
 
+# Whole rows are tested this many entries at a time, which fit the cache.
 _BLOCK_ENTRIES = 150_000
 # A pair is stored only if the outage can move the branch by this share of its limit.
 _REACH = 0.05
+# A lost branch at its normal limit, give or take rounding, is still allowed for.
+_AT_THE_LIMIT = 1.001
 
 Pairs = tuple[Ints, Ints, Floats]
 """Outages, branches, and a number for each pair."""
@@ -42,30 +48,33 @@ class Screen:
         self._rows = RowCache(len(self._lost), network.branch_count)
 
     def _blocks(self, columns: Ints) -> Iterator[tuple[Ints, Floats]]:
-        """Transfer flows of some simple outages, a column each, with the lost branch's own set to zero."""
+        """The angles of a transfer across the lost branch of some simple outages, a lane each."""
         network, lost = self._network, self._lost[columns]
-        for some, transfers in network.flow_map.transfers(network.start[lost], network.end[lost]):
-            block, across = columns[some], np.arange(some.stop - some.start)
-            self._detour[block] = 1 - transfers[lost[some], across]
+        for some, angles in network.flow_map.transfer_angles(network.start[lost], network.end[lost]):
+            block = columns[some]
+            self._detour[block] = 1 - network.flow_map.flows_at(angles, lost[some], np.arange(len(block)))
             for at in block[np.abs(self._detour[block]) < 1e-13]:
                 self._states[int(self._simple[at])].network.distribution()  # raises, with the cause
-            transfers[lost[some], across] = 0.0
-            yield block, transfers
+            yield block, angles
 
     def _store(self, flows: Floats) -> Pairs:
         grid = self._problem.grid
-        self._allowed = np.minimum(grid.branches.limit * 1.001, 2 * np.abs(flows) + grid.power_scale / 4)[
-            self._lost
-        ]
+        self._allowed = np.minimum(
+            grid.branches.limit * _AT_THE_LIMIT, 2 * np.abs(flows) + grid.power_scale / 4
+        )[self._lost]
         found, least, ends = [(NO_INTS, NO_INTS, NO_FLOATS)], _REACH * self._limit, []
         positions = np.empty(LANES * len(least) + 1, dtype=np.int64)
-        for block, transfers in self._blocks(np.arange(len(self._lost))):
+        flow_map = self._network.flow_map
+        for block, angles in self._blocks(np.arange(len(self._lost))):
             self._check_time()
-            count = find_far_reaching(
-                transfers, self._allowed[block] / np.abs(self._detour[block]), least, positions
+            size = self._allowed[block] / np.abs(self._detour[block])
+            count = find_far_reaching(angles, flow_map.spans, size, least, positions)
+            branch, lane = np.divmod(positions[:count], LANES)
+            others = branch != self._lost[block[lane]]
+            branch, lane = branch[others], lane[others]
+            found.append(
+                (block[lane], branch, flow_map.flows_at(angles, branch, lane) / self._detour[block[lane]])
             )
-            branch, column = np.divmod(positions[:count], LANES)
-            found.append((block[column], branch, transfers[branch, column] / self._detour[block[column]]))
             ends.append(time.monotonic())
         # Timed from the end of the first block, which may have waited for the compiler.
         self.pass_seconds = ends[-1] - ends[0] if ends else 0.0
@@ -109,14 +118,12 @@ class Screen:
         outages, branches, excess = map(np.concatenate, zip(*found))
         return (outages, branches, excess), insecure
 
-    def overloads_mw(self, trial: Trial) -> Floats:
-        """For each outage that is not `compound`, the MW over its limits if nothing is done. Margins do not count."""
+    def overloads_mw(self, trial: Trial, *limits: Floats) -> Floats:
+        """For each limit and each simple outage, the MW over it if nothing is done. Margins do not count."""
         problem, (columns, branches, factors) = self._problem, self._suspects(trial)
-        once = np.unique(columns * self._network.branch_count + branches, return_index=True)[1]
-        after = np.abs(trial.flows[branches] + factors * trial.flows[self._lost[columns]])[once]
-        limits = [problem.drastic_limit] + [problem.emergency_limit] * (problem.recourse != "none")
-        excess = np.maximum(after - np.array(limits)[:, branches[once]], 0.0).sum(axis=0)
-        return sum_by(self._simple[columns[once]], excess, len(problem.outages))
+        after = np.abs(trial.flows[branches] + factors * trial.flows[self._lost[columns]])
+        excess = (np.maximum(after - limit[branches], 0.0) for limit in limits)
+        return np.array([sum_by(self._simple[columns], each, len(problem.outages)) for each in excess])
 
     def _must_act(self, state: ContingencyState, start: Start, trial: Trial) -> bool:
         """Whether an outage leaves a part out of balance, changes the cost, or pushes a unit out of its range."""
@@ -131,7 +138,7 @@ class Screen:
         )
 
     def _suspects(self, trial: Trial) -> Pairs:
-        """Simple outages and branches, with their distribution factor, among which is every pair that is over."""
+        """Simple outages and branches, with their distribution factor. Each pair that is over is there, once."""
         flows, margins = trial.flows, trial.margins
         if self._stored is None:
             self._stored = self._store(flows)
@@ -148,47 +155,67 @@ class Screen:
                 after += np.abs(factors) * lost_swing[columns]
             return np.nonzero(after > limit[branches])
 
+        whole_row, whole_column = peak > (1 - _REACH) * self._limit, lost_peak > self._allowed
         columns, branches, factors = self._stored
         (kept,) = over(branches, columns, factors)
-        found = [(columns[kept], branches[kept], factors[kept])]
-        near = np.flatnonzero(peak > (1 - _REACH) * self._limit)
+        kept = kept[~(whole_row[branches[kept]] | whole_column[columns[kept]])]
+        found, near = [(columns[kept], branches[kept], factors[kept])], np.flatnonzero(whole_row)
         for block in np.array_split(near, 1 + len(near) * len(lost_flow) // _BLOCK_ENTRIES):
             self._check_time()
             factors = self._rows.get(block, self._whole_rows)
             row, column = over(block[:, None], slice(None), factors)
+            row, column = row[~whole_column[column]], column[~whole_column[column]]
             found.append((column, block[row], factors[row, column]))
-        for block, factors in self._whole_columns(np.flatnonzero(lost_peak > self._allowed)):
+        for block, factors in self._whole_columns(np.flatnonzero(whole_column)):
             row, column = over(np.arange(len(flows))[:, None], block, factors)
             found.append((block[column], row, factors[row, column]))
         columns, branches, factors = map(np.concatenate, zip(*found))
         return columns, branches, factors
 
     def _whole_columns(self, columns: Ints) -> Iterator[tuple[Ints, Floats]]:
-        for block, transfers in self._blocks(columns):
+        network = self._network
+        for first in range(0, len(columns), LANES):
             self._check_time()
-            factors = transfers[:, : len(block)] / self._detour[block]
+            block = columns[first : first + LANES]
+            ends = network.start[self._lost[block]], network.end[self._lost[block]]
+            factors = network.flow_map.transfers(*ends).T / self._detour[block]
             factors[self._lost[block], np.arange(len(block))] = -1.0
             yield block, factors
 
-    def worst_flows(self, trial: Trial, moves: Mapping[int, Floats]) -> tuple[Floats, Ints]:
+    def worst_flows(self, trial: Trial, actions: Mapping[int, Response]) -> tuple[Floats, Ints]:
         """Each branch's largest flow over the outages, and its cause: one row before recourse, one after."""
-        count = self._network.branch_count
+        grid, flow_map, count = self._problem.grid, self._network.flow_map, self._network.branch_count
         worst, cause = np.full((2, count), -1.0), np.full((2, count), -1)
+        acts = np.isin(self._simple, [outage for outage, action in actions.items() if len(action.moved)])
 
-        def keep(stage: int, flows: Floats, outage: int) -> None:
-            worse = np.flatnonzero(flows > worst[stage])
-            worst[stage, worse], cause[stage, worse] = flows[worse], outage
+        def keep(stage: int, block: Ints, angles: Floats, size: Floats) -> None:
+            outages, lost = self._simple[block], self._lost[block]
+            keep_worst(angles, flow_map.spans, size, trial.flows, outages, lost, worst[stage], cause[stage])
 
-        for block, transfers in self._blocks(np.flatnonzero(~np.isin(self._simple, list(moves)))):
-            lost = self._lost[block]
-            sent = trial.flows[lost] / self._detour[block]
-            keep_worst(transfers, sent, trial.flows, self._simple[block], lost, worst[0], cause[0])
+        for block, angles in self._blocks(np.flatnonzero(~acts)):
+            keep(0, block, angles, trial.flows[self._lost[block]] / self._detour[block])
         worst[1], cause[1] = worst[0], cause[0]
-        for state in self._states.in_turn(sorted({*self.compound, *moves})):
-            outage = state.position
-            start = state.start(trial)
-            before = state.drastic_flows(start)
-            after = state.flows_after(start, moves[outage]) if outage in moves else before
-            for stage, flows in enumerate((before, after)):
-                keep(stage, state.network.per_circuit(np.abs(flows)), outage)
+        for block, angles in self._blocks(np.flatnonzero(acts)):
+            lost, lanes = self._lost[block], np.arange(len(block))
+            keep(0, block, angles, trial.flows[lost] / self._detour[block])
+            moves = _as_columns([actions[outage] for outage in self._simple[block].tolist()], grid)
+            moved, sent = flow_map.angles((grid.resource_injection @ moves).tocoo()), np.zeros(LANES)
+            sent[lanes] = (trial.flows[lost] + flow_map.flows_at(moved, lost, lanes)) / self._detour[block]
+            angles *= sent
+            angles += moved
+            keep(1, block, angles, np.ones(len(block)))
+        for state in self._states.in_turn(self.compound):
+            start, action = state.start(trial), actions.get(state.position)
+            after = before = state.drastic_flows(start)
+            if action and len(action.moved):
+                after = state.flows_after(start, action.dense_move(grid))
+            flows = np.abs([state.network.per_circuit(stage) for stage in (before, after)])
+            cause[flows > worst] = state.position
+            np.maximum(worst, flows, out=worst)
         return worst, cause
+
+
+def _as_columns(actions: list[Response], grid: Grid) -> sp.csc_matrix:
+    starts = np.cumsum([0, *(len(action.moved) for action in actions)])
+    move, moved = map(np.concatenate, zip(*((action.move, action.moved) for action in actions)))
+    return sp.csc_matrix((move, moved, starts), shape=(grid.resource_injection.shape[1], len(actions)))

@@ -29,6 +29,7 @@ class SimpleOutages:
         self._states, self._trial = [states[outage] for outage in outages], trial
         lost = np.array([problem.outages[outage].branches[0] for outage in outages], dtype=np.int64)
         own = np.arange(len(lost)), lost
+        problem.factors.holding(lost)  # far cheaper together than in each walk
         self._distribution = problem.grid.network.transfers(lost)
         self._distribution /= 1 - self._distribution[own][:, None]
         self._flows = self._distribution * trial.flows[lost, None]
