@@ -89,6 +89,8 @@ def nominal_row(name: str, net: Any) -> str:
     return (
         f"{net.res_risk.ac_rounds[0]} | {loading:.2f} | {missed:.0e} | {net.res_cost:.0f} "
         f"| {100 * (net.res_cost / optimum - 1):+.2f} | {seconds:.1f}"
+        + " (needs its own voltages as a start)"
+        * bool(net.res_risk.ac_needs_start[0])
     )
 
 

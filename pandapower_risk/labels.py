@@ -12,6 +12,8 @@ from typing import Any
 
 import pandas as pd
 
+from .errors import listing
+
 # Controls that a terminal would act on, and marks that reverse the direction of the text around them.
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]+")
 _MEMBER = re.compile(r"([a-z][a-z0-9_]*) (-?\d+)")
@@ -28,13 +30,26 @@ def short(name: object, longest: int = _LONGEST) -> str:
 
 def label(net: Any, et: str, index: Any, longest: int = _LONGEST) -> str:
     """Such as "line 3 (North-South)". A name that only repeats the index is left out."""
-    table, key = net.get(et), f"{et} {index}"
-    named = isinstance(table, pd.DataFrame) and "name" in table
-    name = short(table["name"].get(index), longest) if named else ""
-    if name in ("", key, str(index)):
-        return key
+    return f"{et} {row_label(net.get(et), index, et, longest)}"
+
+
+def row_label(table: Any, index: Any, et: str = "", longest: int = _LONGEST) -> str:
+    """Such as "3 (North-South)", where the table is clear from the text around it."""
+    name = name_of(table, index, et, longest)
     # A bare number would read as a second index, or as a value.
-    return f"{key} (named {name})" if name.isdigit() else f"{key} ({name})"
+    return f"{index} ({'named ' * name.isdigit()}{name})" if name else str(index)
+
+
+def name_of(table: Any, index: Any, et: str = "", longest: int = _LONGEST) -> str:
+    """Empty where the row has no name that says more than its index."""
+    has_names = isinstance(table, pd.DataFrame) and "name" in table.columns
+    name = short(table["name"].get(index), longest) if has_names else ""
+    return "" if name in (f"{et} {index}", str(index)) else name
+
+
+def labels_of(net: Any, et: str, indices: Iterable[Any], most: int = 5) -> str:
+    """Some rows of one table, such as "gen 0 (Coal), 3 and 2 more"."""
+    return f"{et} {listing((row_label(net.get(et), index, et) for index in indices), most)}"
 
 
 def outage_label(net: Any, name: str, members: object, longest: int = _LONGEST) -> str:

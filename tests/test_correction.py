@@ -119,6 +119,42 @@ def test_a_plan_with_no_power_flow_is_mended_by_an_estimate_of_its_losses():
     assert_holds_in_runpp(net)
 
 
+def test_a_plan_that_runpp_misses_from_its_own_start_gets_the_studys():
+    net = case("2868_rte")
+    with pytest.warns(ppr.RiskWarning, match="usual start"):
+        ppr.runrsced(net, contingencies={}, ac=True, tol=1e-4)
+    assert net.res_risk.ac_needs_start[0] and "init='results'" in ppr.summary(net)
+    assert set(ppr.check_ac(net).kind) <= {"voltage", "slack"}
+    assert assert_holds_in_runpp(net).user_pf_options == {"init": "results"} and not net.user_pf_options
+    assert net.res_cost == pytest.approx(2009600, rel=0.02)
+
+
+def test_a_solution_with_collapsed_voltages_is_not_taken_for_the_plans():
+    net = case("1951_rte")
+    with pytest.warns(ppr.RiskWarning, match="usual start"), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(loop, "MOST_ROUNDS", 2)
+        ppr.runrsced(net, contingencies={}, ac=True, on_limit="keep")
+    ppr.apply_dispatch(net)
+    planned = net.res_bus.vm_pu.copy()
+    pp.runpp(net, numba=False)
+    np.testing.assert_allclose(net.res_bus.vm_pu, planned, atol=1e-6)
+    net.user_pf_options.clear()
+    pp.runpp(net, numba=False)
+    assert net.res_bus.vm_pu.min() < 0.6 < 0.8 < planned.min()
+
+
+def test_the_outage_of_an_empty_spur_calls_for_no_redispatch():
+    net = case("5_pjm")
+    root, kv = net.bus.index[1], net.bus.vn_kv.iloc[1]
+    ends = [root, *pp.create_buses(net, 2, kv)]
+    spur = pp.create_lines_from_parameters(net, ends[:2], ends[1:], 30, 0.1, 0.3, 200, 1)
+    ppr.runrsced(net, islanding="balance", overload_penalty=1e4, ac=True)
+    assert net.res_line.pl_mw[spur].min() > 0.01
+    assert net.res_contingency.status[spur].tolist() == ["secure"] * 2
+    assert_holds_in_runpp(net)
+    assert_outages_hold(net)
+
+
 @pytest.mark.parametrize(("name", "buses"), [("5_pjm", [1, 2]), ("30_ieee", [4, 29]), ("118_ieee", [43])])
 def test_prices_are_the_slopes_of_the_corrected_cost(name, buses):
     net = case(name)

@@ -9,9 +9,15 @@ from ..arrays import Floats, sum_by
 from ..grid.ac_case import Complexes
 from ..grid.outages import Outage
 from .admittance import SERIES_COLUMNS, SHUNT_COLUMNS
+from .cold_start import damped_start
 from .network import AcNetwork, Configuration
 from .state import AcState, OperatingPoint
 from .warm_start import refine
+
+# The equations have further solutions, in each of which some voltage has collapsed to well below this.
+_SURELY_OPERABLE_PU = 0.9
+# Two solutions whose lowest voltages are this close are one.
+_SAME_PU = 1e-3
 
 
 def power_flow(
@@ -22,8 +28,38 @@ def power_flow(
     Each island has one slack: its first ext_grid, or else its largest slack gen, gen, or other unit. All other
     units keep their plan. It starts from the state `near`, and where that fails or is not given, as `runpp` does.
     """
-    state, options = network.configure(point, outage), network.case.options
-    start = None if near is None else _held(near, state)
+    state = network.configure(point, outage)
+    return _solve(network, state, point, outage, None if near is None else _held(near, state))
+
+
+def operable_power_flow(
+    network: AcNetwork, point: OperatingPoint, near: AcState | None = None
+) -> tuple[AcState | None, bool]:
+    """The nominal state at its highest voltages, and whether `runpp` misses that from its own start."""
+    state = network.configure(point, None)
+    cold = _solve(network, state, point, None, None)
+    if _lowest_pu(cold) >= _SURELY_OPERABLE_PU:
+        return cold, False
+    warm = None if near is None else _solve(network, state, point, None, _held(near, state))
+    if warm is None:
+        with np.errstate(all="ignore"):
+            start = damped_start(network, state, point)
+        warm = None if start is None else _solve(network, state, point, None, start)
+    return (warm, True) if _lowest_pu(warm) > _lowest_pu(cold) + _SAME_PU else (cold, False)
+
+
+def _lowest_pu(state: AcState | None) -> float:
+    return 0.0 if state is None else float(np.nanmin(state.vm_pu, initial=np.inf))
+
+
+def _solve(
+    network: AcNetwork,
+    state: Configuration,
+    point: OperatingPoint,
+    outage: Outage | None,
+    start: Complexes | None,
+) -> AcState | None:
+    options = network.case.options
     if start is not None and not options["distributed_slack"]:
         # Half the tolerance, so that rounding does not cost pandapower a step.
         with np.errstate(all="ignore"):

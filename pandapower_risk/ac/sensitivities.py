@@ -53,6 +53,17 @@ class Sensitivities:
 
     def of_loadings(self, end: Ints, branches: Ints) -> Factors:
         """The points by which the loading rises, at one end (0 or 1) of each of some branches."""
+        gradient, own = self._loading_gradient(end, branches)
+        adjoint = self._jacobian.solve(gradient, transposed=True)
+        return Factors(adjoint[0].T, (self._through_balances(adjoint) + own) * self._network.case.base_mva)
+
+    def reactive_prices(self, end: Ints, branches: Ints, prices: Floats) -> Floats:
+        """What one more Mvar of demand at each node costs, at these prices for a point of those loadings."""
+        gradient = self._loading_gradient(end, branches)[0] @ prices
+        return -self._jacobian.solve(gradient, transposed=True)[1]
+
+    def _loading_gradient(self, end: Ints, branches: Ints) -> tuple[Floats, Floats]:
+        """In the angles and magnitudes, and in a shifter's own degrees."""
         network, state, columns = self._network, self._state, np.arange(len(branches))
         ends = network.ends[:, branches]
         voltage, by_power = (self._voltage * state.live)[ends], network.rated_by_power[branches]
@@ -68,9 +79,8 @@ class Sensitivities:
             by_magnitude = shares[side].real + (by_power & (end == side))
             gradient[0, ends[side], columns] -= shares[side].imag
             gradient[1, ends[side], columns] += by_magnitude / magnitude[side]
-        adjoint = self._jacobian.solve(gradient * loading, transposed=True)
         own = (branches[:, None] == self._shifters) * np.radians(shares[0].imag * loading)[:, None]
-        return Factors(adjoint[0].T, (self._through_balances(adjoint) + own) * network.case.base_mva)
+        return gradient * loading, own
 
     def _through_balances(self, adjoint: Floats) -> Floats:
         """To its own branch, more shift is the same as less angle at its start."""

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..ac.network import AcNetwork
 from ..ac.sensitivities import Factors
 from ..ac.state import AcState, OperatingPoint
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..grid.auxiliary import padded
 from ..grid.model import Grid
 from ..grid.outages import Outage
 from ..grid.shifters import Shifters
+from .stranded import loss_nodes
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,10 @@ class AcModel:
     grid: Grid
     shifters: Shifters
     outages: tuple[Outage, ...]
+
+    @cached_property
+    def loss_nodes(self) -> Ints:
+        return loss_nodes(self.network.grid)
 
     def point(self, output: Floats, off: tuple[int, ...], dropped: Floats | None = None) -> OperatingPoint:
         """Whatever the correction has appended to the arrays is left out."""

@@ -7,7 +7,7 @@ from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
-from ..ac.power_flow import power_flow
+from ..ac.power_flow import operable_power_flow, power_flow
 from ..ac.sensitivities import Sensitivities
 from ..ac.state import AcState
 from ..arrays import Bools, Floats, sum_by
@@ -17,7 +17,7 @@ from ..wind.problem import Policy
 from .ac_model import AcModel
 from .losses import estimated_losses, measured_losses, turnover
 from .misfit import BACK_OFF, Deviation, Misfit
-from .nominal import Linearisation, Lineariser
+from .nominal import Linearisation, Lineariser, loading_curvature
 from .outages import OutageLimits
 from .period import Outcome, Period
 from .survey import Survey
@@ -105,9 +105,7 @@ class Corrector:
     def replay(self, outcome: Outcome) -> Replay:
         """The nominal state of a plan of the last model."""
         point, network = self.model.point(outcome.output, outcome.off), self.model.network
-        state = cold = power_flow(network, point)
-        if state is None and self._converged is not None:
-            state = power_flow(network, point, near=self._converged[1])
+        state, warm_only = operable_power_flow(network, point, self._converged and self._converged[1])
         island = network.grid.network.island
         if state is not None and (dead := np.isnan(state.vm_pu)).any():
             raise InputError(
@@ -120,7 +118,7 @@ class Corrector:
         if len(linear.loss_rows):
             self._most_missed_mw = np.fmax(self._most_missed_mw, mismatch)
         self.last = Replay(
-            self.name, outcome.committed or period, linear, outcome, state, mismatch, warm_only=cold is None
+            self.name, outcome.committed or period, linear, outcome, state, mismatch, warm_only=warm_only
         )
         return self.last
 
@@ -171,7 +169,9 @@ class Corrector:
         """Returns the flows of this point in the new model."""
         slopes = Sensitivities(self.model.network, state)
         losses = measured_losses(self.model, output, state, slopes)
-        lossy = self._lineariser.of_losses(losses, self.last.outcome.prices, self.last.linearisation, state)
+        prices, solved = self.last.outcome.prices, self.last.linearisation
+        bend = loading_curvature(self.model, solved, prices, state, slopes)
+        lossy = self._lineariser.of_losses(losses, prices, solved, bend)
         self._linear = self._lineariser.with_limits(lossy, losses, state, slopes, self._back_off)
         self._converged = output, state
         return losses.flows
@@ -180,7 +180,7 @@ class Corrector:
         last = self.last
         if self._converged is None:
             losses = estimated_losses(self.model, output, last.period.grid.flows(last.outcome.output))
-            self._linear = self._lineariser.of_losses(losses, last.outcome.prices, last.linearisation, None)
+            self._linear = self._lineariser.of_losses(losses, last.outcome.prices, last.linearisation)
             return
         self._lineariser.stiffness *= 4
         before, near = self._converged

@@ -37,19 +37,22 @@ def measured_losses(model: AcModel, output: Floats, state: AcState, sensitivitie
     grid, ends, count = model.grid, model.network.ends, len(state.vm_pu)
     passed_on = sum_by(ends.ravel(), (state.power_mva.real - state.losses_mw / 2).ravel(), count)
     planned = (grid.unit_injection @ output + grid.fixed_injection)[:count]
-    flows = grid.flows(output) + grid.network.flows(padded(passed_on - planned, grid.network.node_count))
+    demand = sum_by(model.loss_nodes, planned + state.surplus_mw - passed_on, count)
+    flows = grid.flows(output) + grid.network.flows(
+        padded(state.surplus_mw - demand, grid.network.node_count)
+    )
     factors, island = sensitivities.of_losses(), model.network.grid.network.island
     member = island == np.arange(grid.network.island_count)[:, None]
     by_island = Factors(
         factors.per_mw * member, factors.per_degree * member[:, ends[0, model.shifters.branch]]
     )
     slack_nodes = sensitivities.slack_nodes[np.argsort(island[sensitivities.slack_nodes])]
-    return Losses(output, flows, planned + state.surplus_mw - passed_on, slack_nodes, model.rows(by_island))
+    return Losses(output, flows, demand, slack_nodes, model.rows(by_island))
 
 
 def estimated_losses(model: AcModel, output: Floats, flows: Floats) -> Losses:
     """From DC flows, for a plan that is too far from covering its losses for an AC power flow to converge."""
-    network, resistance = model.grid.network, np.maximum(_impedance(model)[0], 0.0)
+    network, resistance = model.grid.network, np.maximum(impedance(model)[0], 0.0)
     halves = np.tile(resistance * flows**2 / 2, 2)
     demand = sum_by(np.append(network.start, network.end), halves, network.node_count)
     member = network.island[network.start] == np.arange(network.island_count)[:, None]
@@ -57,7 +60,7 @@ def estimated_losses(model: AcModel, output: Floats, flows: Floats) -> Losses:
     return Losses(output, flows, demand, network.reference, slopes)
 
 
-def _impedance(model: AcModel) -> Floats:
+def impedance(model: AcModel) -> Floats:
     """Resistance and reactance, in MW for each MW squared."""
     matrix = model.network.branch_matrix[:, [idx_brch.BR_R, idx_brch.BR_X]]
     return padded(matrix.T / model.network.case.base_mva, len(model.grid.branches))
@@ -87,7 +90,7 @@ def with_losses(grid: Grid, losses: Losses) -> Grid:
 
 def curvature_weights(model: AcModel, price: Floats) -> Floats:
     """What the square of a change in each flow costs, at these nodal prices."""
-    network, (resistance, reactance) = model.grid.network, _impedance(model)
+    network, (resistance, reactance) = model.grid.network, impedance(model)
     value = np.abs(price[network.start] + price[network.end]) / 2
     least = max(0.2 * float(np.abs(price).mean()), 1e-3 * model.grid.price_scale)
     return np.maximum(resistance, _LEAST_RESISTANCE * np.abs(reactance)) * np.maximum(value, least)

@@ -14,7 +14,7 @@ from ..grid.auxiliary import auxiliary_units, padded, with_side, with_units
 from ..grid.model import CORRECTION, Grid, SideConstraints
 from .ac_model import AcModel, Rows
 from .fees import only
-from .losses import Losses, curvature_weights, with_curvature, with_losses
+from .losses import Losses, curvature_weights, impedance, with_curvature, with_losses
 
 # From this share of its limit on, the more loaded end of a branch gets a row with the true slopes of its loading.
 _NEAR = 0.9
@@ -79,6 +79,22 @@ class Linearisation:
         return relief
 
 
+def loading_curvature(
+    model: AcModel, solved: Linearisation, prices: Prices, state: AcState, slopes: Sensitivities
+) -> Floats:
+    """What the square of a change in each flow costs, through the loadings that bind in the model `solved`."""
+    price, count = np.abs(prices.side[solved.loading_rows]), len(model.grid.branches)
+    # A loading is the hypotenuse of its active and its reactive part, and bends most where the first is small.
+    used = model.used(state)[solved.ends, solved.branches]
+    own = price * used.imag**2 / np.maximum(np.abs(used), model.grid.tolerance_mw) ** 3 / 2
+    # Every branch absorbs reactive power by the square of its flow, and some of that passes those that bind.
+    per_point = price * model.network.nameplate_mva[solved.branches] / 100
+    per_mvar = slopes.reactive_prices(solved.ends, solved.branches, per_point)[model.network.ends].mean(
+        axis=0
+    )
+    return sum_by(solved.branches, own, count) + np.abs(padded(per_mvar, count) * impedance(model)[1])
+
+
 class Lineariser:
     """It remembers which branches came near their limits, and which units have moved.
 
@@ -94,18 +110,11 @@ class Lineariser:
         self.stiffness = 1.0
 
     def of_losses(
-        self, losses: Losses, prices: Prices, solved: Linearisation, state: AcState | None
+        self, losses: Losses, prices: Prices, solved: Linearisation, bend: Floats | float = 0.0
     ) -> Linearisation:
-        """`prices` are those of the last model, `solved`."""
+        """`prices` are those of the last model, `solved`. `bend` is the curvature of its loadings."""
         base, price = self._model.grid, prices.nodal(solved.grid)
-        weights = curvature_weights(self._model, price)
-        if state is not None:
-            # A loading is the hypotenuse of its active and its reactive part, and bends most where the first is small.
-            used = self._model.used(state)[solved.ends, solved.branches]
-            bend = used.imag**2 / np.maximum(np.abs(used), base.tolerance_mw) ** 3
-            weights += sum_by(
-                solved.branches, np.abs(prices.side[solved.loading_rows]) * bend / 2, len(weights)
-            )
+        weights = curvature_weights(self._model, price) + bend
         self._learn(losses, base.node_to_unit @ price, weights)
         grid = with_losses(base, losses)
         grid = with_curvature(grid, losses, self.stiffness * weights, np.flatnonzero(self._moving))
@@ -141,7 +150,7 @@ class Lineariser:
         )
         rows = Rows(rows.on_units * scale, rows.on_flows * scale)
         most = rows.at(losses.output, losses.flows) + aims[branches] - used[ends, branches]
-        names = tuple("the AC loading of {} {}".format(*grid.branches.key(branch)) for branch in branches)
+        names = tuple(f"the AC loading of {grid.branches.label(branch)}" for branch in branches)
         first = len(grid.side.names)
         grid = with_side(
             grid, SideConstraints(names, rows.on_units, rows.on_flows, np.full(len(most), -np.inf), most)

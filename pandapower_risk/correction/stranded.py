@@ -6,10 +6,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Bools
+from ..arrays import Bools, Ints
 from ..grid.model import CORRECTION, Grid
 from ..grid.outages import Outage, parts_after
 from ..rsced.problem import Problem
+
+
+def loss_nodes(grid: Grid) -> Ints:
+    """For each node, the one that bears its losses: itself, or for a spur with nothing on it, the spur's root.
+
+    The outage of such a spur then leaves the balance as it is, and calls for no redispatch.
+    """
+    network, count = grid.network, grid.network.node_count
+    empty = (grid.unit_injection.getnnz(axis=1) == 0) & (grid.fixed_injection == 0)
+    pairs = np.unique(np.sort([network.start, network.end], axis=0), axis=1)
+    bearer = np.arange(count)
+    while (tips := (empty & (np.bincount(pairs.ravel(), minlength=count) == 1))[pairs]).any():
+        inward = np.arange(count)
+        inward[pairs[tips]] = pairs[::-1][tips]
+        bearer, pairs = inward[bearer], pairs[:, ~tips.any(axis=0)]
+    return bearer
 
 
 def stranded_nodes(problem: Problem, optional: Bools | None = None) -> dict[int, Bools]:
@@ -19,7 +35,12 @@ def stranded_nodes(problem: Problem, optional: Bools | None = None) -> dict[int,
     """
     firm = np.ones(len(problem.grid.units), dtype=bool) if optional is None else ~optional
     stranded = (_stranded(problem.grid, outage, firm) for outage in problem.outages)
-    return {at: nodes for at, nodes in enumerate(stranded) if nodes is not None}
+    on_spur = loss_nodes(problem.grid) != np.arange(problem.grid.network.node_count)
+    return {
+        at: nodes
+        for at, nodes in enumerate(stranded)
+        if nodes is not None and not (nodes.any() and on_spur[nodes].all())
+    }
 
 
 def without_stranded_losses(problem: Problem, stranded: dict[int, Bools]) -> Problem:

@@ -16,7 +16,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from ..ac.network import AcNetwork
-from ..ac.power_flow import power_flow
+from ..ac.power_flow import operable_power_flow, power_flow
 from ..ac.state import Readings
 from ..checks.elements import check_elements
 from ..checks.faults import Faults
@@ -24,6 +24,7 @@ from ..errors import InputError, NotConvergedError
 from ..grid.ac_case import unsupported_options
 from ..grid.extract import Conversion, convert_again
 from ..grid.ppc import Net
+from ..labels import naming
 from .findings import NOMINAL, Finding, Limits, findings_table
 from .pickups import with_pickups
 from .set_points import apply_dispatch, as_studied, require_unchanged
@@ -81,9 +82,9 @@ def check_ac(
     conversion = convert_again(net)
     net = with_pickups(net, conversion)
     outages = stored_outages(net, conversion, wanted_contingencies(net, contingencies))
-    replay = (WholeNetReplay if unsupported_options(net, options) else _MatrixReplay)(
-        net, conversion, options
-    )
+    kind = WholeNetReplay if unsupported_options(net, options) else _MatrixReplay
+    with naming(net):
+        replay = kind(net, conversion, options)
     check = _Check(replay, Limits(net, conversion), None if repeat_nominal else replay.nominal)
     found = check.limits.broken(NOMINAL, replay.nominal)
     found += check.run(outages) if min(n_jobs, len(outages)) <= 1 else _in_parallel(check, outages, n_jobs)
@@ -95,7 +96,11 @@ class _MatrixReplay:
 
     def __init__(self, net: Net, conversion: Conversion, options: Mapping[str, Any]) -> None:
         self._network, self._point = AcNetwork(net, conversion, options), nominal_point(net, conversion)
-        self.nominal = power_flow(self._network, self._point)
+        if "ac_rounds" in net.res_risk:
+            # The solution that the study settled on, which it has told how to reach.
+            self.nominal = operable_power_flow(self._network, self._point)[0]
+        else:
+            self.nominal = power_flow(self._network, self._point)
 
     def after(self, stored: StoredOutage) -> Readings | None:
         return power_flow(self._network, stored.after_recourse(self._point), stored.outage, self.nominal)

@@ -19,6 +19,7 @@ from ..grid.auxiliary import padded
 from ..grid.extract import convert_again
 from ..grid.model import Elements
 from ..grid.ppc import Net
+from ..labels import label
 from ..results.state import solved_study
 from ..rsced.recourse.cuts import Response
 from ..studies.options import WindOptions
@@ -91,7 +92,7 @@ def evaluate_policy(
     if odd := set(keys) ^ (set(given.keys) & modelled):
         raise InputError(
             "samples must have the columns that the policy was solved for. They differ in "
-            + listing(f"{et} {at}" for et, at in sorted(odd))
+            + listing(label(net, *key) for key in sorted(odd))
         )
     base, forecast = sources.set_point_mw.to_numpy(), sources.forecast_mw.to_numpy()
     # Errors are added to the set points that the study saw, which apply_dispatch may have changed since.

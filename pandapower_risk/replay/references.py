@@ -6,10 +6,11 @@ import numpy as np
 import pandapower as pp
 
 from ..arrays import Floats
-from ..errors import listing, warn
+from ..errors import warn
 from ..grid.network import components
 from ..grid.ppc import DCOPP_SWITCH_RX, POWER_FLOW_SWITCH_RX, Net, PowerFlowCase
 from ..grid.tables import flags, given, numbers, override, write
+from ..labels import label, labels_of
 
 ADDED_REFERENCE = "reference of apply_dispatch"
 _SAME_DEGREE = 1e-9
@@ -39,7 +40,7 @@ def set_references(net: Net, case: PowerFlowCase) -> None:
     if surplus.any():
         net.gen.loc[surplus, "slack"] = False
         warn(
-            f"gen {listing(net.gen.index[surplus])} now has slack=False: its island has another reference, "
+            f"{labels_of(net, 'gen', net.gen.index[surplus])} now has slack=False: its island has another reference, "
             "and a power flow would not keep a second slack at its dispatch."
         )
 
@@ -50,7 +51,8 @@ def set_references(net: Net, case: PowerFlowCase) -> None:
         if len(gens):
             largest = net.gen.index[gens[numbers(net.gen, "max_p_mw", 0.0)[gens].argmax()]]
             net.gen.loc[largest, "slack"] = True
-            warn(f"gen {largest} now has slack=True, since a power flow needs a reference in its island.")
+            name = label(net, "gen", largest)
+            warn(f"{name} now has slack=True, since a power flow needs a reference in its island.")
         else:
             _add_reference(net, buses[bus_island == part].tolist())
 
@@ -67,7 +69,8 @@ def _add_reference(net: Net, buses: list[int]) -> None:
     index = pp.create_ext_grid(
         net, bus, vm_pu, net.res_bus.va_degree[bus], name=ADDED_REFERENCE, min_p_mw=0.0, max_p_mw=0.0
     )
-    warn(f"ext_grid {index}, limited to 0 MW, was added at bus {bus}: a power flow needs a reference there.")
+    place = label(net, "bus", bus)
+    warn(f"ext_grid {index}, limited to 0 MW, was added at {place}: a power flow needs a reference there.")
 
 
 def match_switches(net: Net, case: PowerFlowCase) -> None:
@@ -90,6 +93,6 @@ def match_switches(net: Net, case: PowerFlowCase) -> None:
     if in_loop.any():
         override(net.switch, "z_ohm", in_loop, needed[in_loop])
         warn(
-            f"switch {listing(net.switch.index[in_loop])}: z_ohm is now scaled to give a power flow the "
+            f"{labels_of(net, 'switch', net.switch.index[in_loop])}: z_ohm is now scaled to give a power flow the "
             "reactance that the study and rundcopp see. given_z_ohm keeps your value, which studies go on using."
         )

@@ -25,6 +25,7 @@ from ..grid.tables import (
     write,
 )
 from ..grid.taps import ideal_taps
+from ..labels import labels_of
 from ..results.state import solved_study
 from .references import ADDED_REFERENCE, match_switches, set_references
 from .steps import adopt_step, step_net
@@ -50,11 +51,16 @@ def apply_dispatch(net: Net, step: Any = None) -> None:
         Of a schedule: the step to apply, as in `step_net`. The net also gets that step's profile values, and the
         units that are off go out of service, which a new study would see.
     """
-    if step is not None:
+    if step is None:
+        _apply(net)
+        _set_start(net)
+    else:
         one = step_net(net, step)
-        apply_dispatch(one)
+        _apply(one)
         adopt_step(net, one)
-        return
+
+
+def _apply(net: Net) -> None:
     require_unchanged(as_studied(net))
     for et in ("bus", *BUS_COLUMNS):
         make_plain(net[et])
@@ -68,6 +74,16 @@ def apply_dispatch(net: Net, step: Any = None) -> None:
     case = PowerFlowCase(net)
     set_references(net, case)
     match_switches(net, case)
+
+
+def _set_start(net: Net) -> None:
+    options = net.get("user_pf_options", {})
+    if net.res_risk.iloc[0].get("ac_needs_start") and "init" not in options:
+        # A new dict, since a net may share this one with its shallow copies.
+        net["user_pf_options"] = options | {"init": "results"}
+        warn(
+            "user_pf_options now has init='results': runpp reaches this plan's voltages only from the study's."
+        )
 
 
 def as_studied(net: Net) -> Net:
@@ -153,8 +169,8 @@ def _set_dclines(net: Net) -> None:
     if stranded.any():
         table.loc[stranded, "in_service"] = False
         warn(
-            f"dcline {listing(table.index[stranded])} ends at a bus out of service, and is now out of service "
-            "too, since a power flow would feed it all the same."
+            f"{labels_of(net, 'dcline', table.index[stranded])} ends at a bus out of service, and is now out of "
+            "service too, since a power flow would feed it all the same."
         )
     rows = live & ends[0] & ends[1]
     at_start, at_end = _solved(net, "dcline", "p_from_mw"), _solved(net, "dcline", "p_to_mw")
@@ -168,6 +184,6 @@ def _set_dclines(net: Net) -> None:
     if rows.any():
         override(table, "loss_mw", rows, loss[rows])
         warn(
-            f"dcline {listing(table.index[rows])}: a power flow has another loss formula than the study, so "
+            f"{labels_of(net, 'dcline', table.index[rows])}: a power flow has another loss formula than the study, so "
             "loss_mw now makes up the difference. given_loss_mw keeps your value, which studies go on using."
         )

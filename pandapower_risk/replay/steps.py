@@ -11,7 +11,7 @@ import pandapower as pp
 import pandas as pd
 
 from ..ac.network import AcNetwork
-from ..ac.power_flow import power_flow
+from ..ac.power_flow import operable_power_flow
 from ..ac.state import OperatingPoint
 from ..arrays import Floats
 from ..checks.faults import suggestion
@@ -252,7 +252,7 @@ def _power_flow_tables(net: Net, conversion: Conversion, output: Floats, rows: T
     )
     tables["res_trafo"] = tables["res_trafo"].join(angles)
     if "ac_mismatch_mw" in rows["res_schedule_risk"]:
-        state = power_flow(
+        state, _ = operable_power_flow(
             AcNetwork(net, conversion, {}), replace(OperatingPoint.of(grid, output), turns=turns)
         )
         if state is not None:

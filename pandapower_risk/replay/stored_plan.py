@@ -18,6 +18,7 @@ from ..grid.ppc import Net
 from ..grid.shifters import turns_to
 from ..grid.tables import numbers
 from ..hookspecs import Contingency
+from ..labels import label
 from ..results.security import resource_signs
 from ..results.unstamped import members_of
 from ..studies.outage_list import grid_outage
@@ -86,7 +87,7 @@ def stored_outages(net: Net, conversion: Conversion, contingencies: list[int]) -
             turns.setdefault(row.contingency, {})[branch] = row.delta_shift_degree
     recourse = recourse[recourse.et != "trafo"]
     keys = list(zip(recourse.et.tolist(), recourse.element.tolist()))
-    if gone := {f"{et} {index}" for et, index in set(keys) - position.keys()}:
+    if gone := sorted(label(net, *key) for key in set(keys) - position.keys()):
         raise InputError(
             f"The net has changed since the study, whose recourse moves {listing(gone)}. Run it again."
         )

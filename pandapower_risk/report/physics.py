@@ -26,6 +26,8 @@ def physics_sections(net: Net, risk: pd.Series) -> list[tuple[str, list[str]]]:
             f"the slack misses its plan by {risk.ac_mismatch_mw:.2g} MW",
             f"Losses of {losses}",
         ]
+        if risk.get("ac_needs_start"):
+            lines.append("runpp reaches this state only from the plan's own voltages, with init='results'")
         lines += [f"Buses out of their voltage band: {risk.voltage_violations:,.0f}"] * int(
             risk.voltage_violations > 0
         )

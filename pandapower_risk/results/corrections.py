@@ -12,6 +12,7 @@ from ..correction.loop import Corrected
 from ..errors import listing, warn
 from ..grid.ppc import Net
 from ..grid.tables import numbers
+from ..labels import label
 from .state import Tables
 
 _VOLTAGE_ROUNDING = 1e-6
@@ -41,7 +42,7 @@ class Corrections:
             self._mismatch_mw.append(np.abs(replay.mismatch_mw).sum())
             if replay.warm_only and replay.state is not None:
                 self._warm_only.append(
-                    f"{replay.name}The AC power flow of the plan converges only from a start near its solution."
+                    f"{replay.name}From its usual start, runpp does not reach the AC power flow of this plan."
                 )
             if survey is not None and problem is not None:
                 self._diverged_count += len(survey.diverged)
@@ -55,7 +56,7 @@ class Corrections:
                 self._unsettled,
                 "The plan has NOT settled: it may not hold in an AC power flow, and has no prices.",
             ),
-            (self._warm_only, "Give runpp the plan's voltages, with init='results'."),
+            (self._warm_only, "It needs the plan's voltages as its start, as with init='results'."),
             (
                 self._diverged,
                 "The plan is NOT shown to be secure there, and keeps the limits of the DC model alone.",
@@ -72,6 +73,7 @@ class Corrections:
             "ac_settled": not self._unsettled,
             "ac_rounds": self._rounds,
             "ac_mismatch_mw": np.max(self._mismatch_mw),
+            "ac_needs_start": bool(self._warm_only),
             "ac_diverged_outages": self._diverged_count,
             "voltage_violations": _warn_of_voltages(net, vm_pu),
         }
@@ -94,8 +96,14 @@ def _warn_of_voltages(net: Net, vm_pu: Floats) -> int:
     worst, period = beyond.max(axis=0), beyond.argmax(axis=0)
     outside = np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > _VOLTAGE_ROUNDING)]
     if len(outside):
-        named = listing((f"{net.bus.index[at]} ({vm_pu[period[at], at]:.4f} per unit)" for at in outside), 3)
+        named = listing(
+            (
+                f"{label(net, 'bus', net.bus.index[at])} ({vm_pu[period[at], at]:.4f} per unit)"
+                for at in outside
+            ),
+            3,
+        )
         warn(
-            f"The voltage is out of its band at bus {named}. ac=True decides no voltages; check_ac lists them all."
+            f"The voltage is out of its band at {named}. ac=True decides no voltages; check_ac lists them all."
         )
     return len(outside)
