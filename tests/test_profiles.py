@@ -77,9 +77,9 @@ def test_steps_without_profiles_and_their_length(net):
         (
             {LOAD: loads(HOURS).replace(5.25, np.nan)},
             {},
-            "load.p_mw, load 7, step 2024-02-01 23:00:00: must be a fin",
+            r"load.p_mw, load 7 \(Nord\), step 2024-02-01 23:00:00: must be a fin",
         ),
-        ({LOAD: loads().replace(2.0, "two")}, {}, "load 3, step 1: .* is two"),
+        ({LOAD: loads().replace(2.0, "two")}, {}, r"load 3 \(Süd\), step 1: .* is two"),
         ({LOAD: loads() > 2}, {}, "must be a finite number, and is False"),
         ({LOAD: loads().rename(columns={3: "Sud"})}, {}, "column 'Sud': no load .* 'Süd'"),
         ({LOAD: loads().rename(columns={3: "Nord"})}, {}, "more than one profile for load 7"),

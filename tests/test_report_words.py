@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandapower as pp
 import pandapower.networks
+import pandas as pd
 import pytest
 
 import pandapower_risk as ppr
@@ -64,6 +65,22 @@ def test_a_diagnosis_uses_names_and_its_violations_keep_their_keys():
     assert first["outage"] == "line 26" and first["et"] == "line"
     assert f"outage of line 26 (L26$): line {first['element']} (L{first['element']}$) is" in str(caught.value)
     assert named("line", 26) == "line 26"
+
+
+def test_faults_of_the_input_and_changes_to_the_net_use_names():
+    net = named_case39()
+    net.line.loc[[3, 4], ["length_km", "name"]] = [[0.0, "North"], [0.0, None]]
+    with pytest.raises(ppr.InputError, match=r"rows 3 \(0.0\), 4 \(0.0\), column .* See line 3 \(North\)\.$"):
+        pp.runrsced(net)
+
+    net = named_case39()
+    net.gen["name"], net.load["name"] = "Coal", "Town"
+    with pytest.raises(ppr.InputError, match=r"load 0 \(Town\), step 1: must be"):
+        pp.runriskschedule(net, {("load", "p_mw"): pd.DataFrame({0: [90.0, np.inf]})})
+    net.gen.loc[2, "slack"] = True
+    pp.runrsced(net, contingencies={})
+    with pytest.warns(ppr.RiskWarning, match=r"gen 2 \(Coal\) now has slack=False"):
+        ppr.apply_dispatch(net)
 
 
 def test_the_riskiest_outages_explain_the_cvar_and_the_dispatch(solved):

@@ -12,6 +12,10 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
+from ..labels import labels_of, name_of
+
+# A fault shows this many rows, and counts the rest.
+_MOST_ROWS = 10
 
 
 def suggestion(word: object, known: Iterable[str], likeness: float = 0.6) -> str:
@@ -33,11 +37,15 @@ class Faults:
             self.found.append(message)
 
     def rows(self, name: str, table: pd.DataFrame, bad: np.ndarray, column: str, problem: str) -> None:
-        """Report the rows of a table's column, with their values."""
+        """Report the rows of a table's column, with their values and any names."""
         if bad.any():
             values = table[column].to_numpy()[bad] if column in table.columns else ["missing"] * bad.sum()
-            rows = listing((f"{row} ({value})" for row, value in zip(table.index[bad], values)), 10)
-            self.add(f"net.{name}, row{'s' * int(bad.sum() > 1)} {rows}, column {column}: {problem}.")
+            rows = listing((f"{row} ({value})" for row, value in zip(table.index[bad], values)), _MOST_ROWS)
+            named = [row for row in table.index[bad][:_MOST_ROWS] if name_of(table, row, name)]
+            self.add(
+                f"net.{name}, row{'s' * int(bad.sum() > 1)} {rows}, column {column}: {problem}."
+                + f" See {labels_of({name: table}, name, named, _MOST_ROWS)}." * bool(named)
+            )
 
     def number(
         self, name: str, value: Any, lower: float = 0.0, upper: float = math.inf, ends: str = "[)"

@@ -16,6 +16,7 @@ from ..errors import InputError, listing, warn
 from ..grid.model import UNIT_TABLES
 from ..grid.ppc import Net
 from ..grid.tables import dispatched, flags, numbers
+from ..labels import label, labels_of
 from .controllers import GivenProfile, active_controllers, controller_profiles
 from .names import ElementNames
 from .profile_files import read_profiles
@@ -99,11 +100,11 @@ def check_profiles(
         try:
             rows = rows_of(labels[profile.name], steps, profile.name)
             elements = _elements(profile, names[profile.target[0]])
-            values = _values(profile, rows, elements, steps)
+            values = _values(net, profile, rows, elements, steps)
             parts.setdefault(profile.target, []).append(Profile(elements, values))
         except InputError as error:
             faults.add(str(error))
-    joined = {target: _joined(target, found, faults) for target, found in parts.items()}
+    joined = {target: _joined(net, target, found, faults) for target, found in parts.items()}
     faults.raise_any()
     result = Profiles(
         steps,
@@ -182,7 +183,7 @@ def _elements(profile: GivenProfile, names: ElementNames) -> Ints:
     return np.array([keys[0][1] for keys in found], dtype=np.int64)
 
 
-def _values(profile: GivenProfile, rows: Ints, elements: Ints, steps: pd.Index) -> Floats:
+def _values(net: Net, profile: GivenProfile, rows: Ints, elements: Ints, steps: pd.Index) -> Floats:
     quantity, table = VARYING[profile.target], profile.table.iloc[rows]
     allowed = "fiub" if quantity.flag else "fiu"
     if all(isinstance(dtype, np.dtype) and dtype.kind in allowed for dtype in table.dtypes):
@@ -198,18 +199,18 @@ def _values(profile: GivenProfile, rows: Ints, elements: Ints, steps: pd.Index) 
         row, at = divmod(int(bad.argmax()), bad.shape[1])
         more = f" So it is with {bad.sum() - 1} more values." * int(bad.sum() > 1)
         raise InputError(
-            f"{profile.name}, {profile.target[0]} {elements[at]}, step {steps[row]}: must be {quantity.demand}, "
-            f"and is {table.iloc[row, at]}.{more}"
+            f"{profile.name}, {label(net, profile.target[0], elements[at])}, step {steps[row]}: "
+            f"must be {quantity.demand}, and is {table.iloc[row, at]}.{more}"
         )
     return values
 
 
-def _joined(target: Target, parts: list[Profile], faults: Faults) -> Profile:
+def _joined(net: Net, target: Target, parts: list[Profile], faults: Faults) -> Profile:
     elements = np.concatenate([part.elements for part in parts])
     found, counts = np.unique(elements, return_counts=True)
     if (counts > 1).any():
         faults.add(
-            f"{'.'.join(target)} has more than one profile for {target[0]} {listing(found[counts > 1])}."
+            f"{'.'.join(target)} has more than one profile for {labels_of(net, target[0], found[counts > 1])}."
         )
     return parts[0] if len(parts) == 1 else Profile(elements, np.hstack([part.values for part in parts]))
 
@@ -228,8 +229,8 @@ def _check_ranges(net: Net, profiles: Profiles) -> None:
             for at in np.flatnonzero(crossed.any(axis=0))[:10]:
                 row = crossed[:, at].argmax()
                 faults.add(
-                    f"{et} {net[et].index[at]}, step {listing(profiles.steps[crossed[:, at]], 3)}: min_p_mw "
-                    f"({lower[row, at]:g}) is above max_p_mw ({upper[row, at]:g}). For a unit that is not "
+                    f"{label(net, et, net[et].index[at])}, step {listing(profiles.steps[crossed[:, at]], 3)}: "
+                    f"min_p_mw ({lower[row, at]:g}) is above max_p_mw ({upper[row, at]:g}). For a unit that is not "
                     "available, use a profile of in_service."
                 )
     faults.raise_any()
@@ -242,12 +243,12 @@ def _warn_of_idle_profiles(net: Net, profiles: Profiles) -> None:
         decided = _decided(net, et)[net[et].index.get_indexer(profile.elements)]
         if column in ("p_mw", "scaling") and decided.any():
             warn(
-                f"The profile of {et}.{column} does not bind {et} {listing(profile.elements[decided])}, which is "
-                "dispatched. Give it as max_p_mw, or set controllable=False."
+                f"The profile of {et}.{column} does not bind {labels_of(net, et, profile.elements[decided])}, "
+                "which is dispatched. Give it as max_p_mw, or set controllable=False."
             )
         # A fixed sgen is kept within its limits.
         elif column in ("min_p_mw", "max_p_mw") and et != "sgen" and not decided.all():
             warn(
-                f"The profile of {et}.{column} does not bind {et} {listing(profile.elements[~decided])}, which is "
-                "fixed. Give it as p_mw, or set controllable=True."
+                f"The profile of {et}.{column} does not bind {labels_of(net, et, profile.elements[~decided])}, "
+                "which is fixed. Give it as p_mw, or set controllable=True."
             )

@@ -11,6 +11,7 @@ from ..arrays import Floats, or_default
 from ..errors import InputError, listing, warn
 from ..grid.ppc import Net
 from ..grid.tables import numbers
+from ..labels import label
 from .blocks import Table, open_table
 from .columns import Numbers, read_numbers
 from .header import Content
@@ -105,9 +106,9 @@ def warn_of_odd_sizes(net: Net, keys: list[Key], values: Floats) -> None:
         )
         size = f"a rating of {rating:.6g} MW" if rating > 0 else f"a p_mw of {usual:.6g}"
         if peak > (2 * rating if rating > 0 else 100 * usual) > 0:
-            large.append(f"{et} {index} (up to {peak:.6g}, against {size})")
+            large.append(f"{label(net, et, index)} (up to {peak:.6g}, against {size})")
         elif least >= 0 and 0 < peak <= 1.05 and (rating if rating > 0 else usual) >= 5:
-            small.append(f"{et} {index} (up to {peak:.6g}, against {size})")
+            small.append(f"{label(net, et, index)} (up to {peak:.6g}, against {size})")
     for found, guess in ((large, "in kW"), (small, "per unit")):
         if found:
             warn(f"Samples must be in MW. Are those of {listing(found, 3)} {guess}?")
