@@ -24,7 +24,7 @@ PACKAGES = {
     "test": ["-e", ".[test,lint]", "-e", "plugins/highs", "-e", "plugins/flowgates"],
     "docs": ["-e", ".[docs]"],
 }
-DEMO = "--overload-penalty 1e4 --islanding balance --report demo.html"
+DEMO = "--alpha 0.99 --overload-penalty 1e4 --islanding balance --report demo.html"
 COMMANDS = {
     "demo": ["pandapower_risk", "rsced", "case3120sp", *DEMO.split()],
     "test": ["pytest", "-n", "auto", "--maxprocesses", "4"],

@@ -27,6 +27,9 @@ napoleon_use_ivar = True
 html_theme = "furo"
 html_title = project
 html_show_copyright = html_show_sourcelink = False
+# A browser would not fetch the excerpts for a site that is opened from its files.
+html_show_search_summary = False
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 
 
 def contents() -> str:

@@ -25,5 +25,5 @@ def draw(net: pp.pandapowerNet, path: Path) -> None:
 
 if __name__ == "__main__":
     poland = pandapower.networks.case3120sp()
-    pp.runrsced(poland, overload_penalty=1e4, islanding="balance")
+    pp.runrsced(poland, alpha=0.99, overload_penalty=1e4, islanding="balance")
     draw(poland, Path(__file__).with_suffix(".png"))
