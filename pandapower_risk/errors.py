@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from pandapower.auxiliary import OPFNotConverged
@@ -56,8 +56,8 @@ def warn(message: str) -> None:
     warnings.warn(message, RiskWarning, stacklevel=level)
 
 
-def listing(items: Iterable[object], most: int = 5) -> str:
-    """Join the first few items for a message, and count the rest."""
-    texts = [str(item) for item in items]
-    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + rest
+def listing(items: Iterable[object], most: int = 5, text: Callable[[Any], str] = str) -> str:
+    """Join the texts of the first few items for a message, and count the rest."""
+    found = list(items)
+    rest = f" and {len(found) - most} more" if len(found) > most else ""
+    return ", ".join(map(text, found[:most])) + rest

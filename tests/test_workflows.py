@@ -1,6 +1,7 @@
 """Time series, batches, replays, the summary, plots and the command."""
 
 import copy
+import dataclasses
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
@@ -19,6 +20,8 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 import pandapower_risk as ppr
 from pandapower_risk.cli import main
 from pandapower_risk.grid import network
+from pandapower_risk.grid.extract import convert
+from pandapower_risk.grid.reuse import reusing
 
 
 def study_options(study):
@@ -46,6 +49,91 @@ def test_time_series(study):
         study(single, **options)
         assert writer.output["res_risk.cvar"][0][step] == pytest.approx(single.res_risk.cvar[0])
         np.testing.assert_allclose(writer.output["res_bus.lam_p"].loc[step], single.res_bus.lam_p)
+
+
+def edits(net):
+    """Of every number and flag in the tables, one cell at a time."""
+    for et, table in net.items():
+        if isinstance(table, pd.DataFrame) and len(table) and not et.startswith(("res_", "_")):
+            for column in table.select_dtypes(["float", "bool"]):
+                row = table.index[-1]
+                old = table.at[row, column]
+                yield et, row, column, old, (not old) if table[column].dtype == bool else 1.05 * old + 0.01
+    yield "load", net.load.index[0], "bus", net.load.bus.iloc[0], net.load.bus.iloc[-1]
+    yield "line", net.line.index[0], "parallel", net.line.parallel.iloc[0], 3
+
+
+def converted(net):
+    try:
+        found = convert(net)
+    except ppr.InputError as error:
+        return str(error)
+    grid, case = found.grid, found.case
+    parts = grid.branches, grid.fixed, case.branches()
+    arrays = [getattr(part, field.name) for part in parts for field in dataclasses.fields(part)]
+    arrays += [grid.network.susceptance, grid.network.reference, grid.units.node, found.node_of, case.base_kv]
+    return [str(np.asarray(array).tolist()) for array in arrays]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_what_a_series_reuses_follows_every_edit():
+    net, store = every_element(), {}
+    for et, row, column, old, new in list(edits(net)):
+        with reusing(store):
+            before = dict(store)
+            convert(net)
+        net[et].at[row, column] = new
+        with reusing(dict(store)):
+            found = converted(net)
+        assert found == converted(net), (et, column)
+        net[et].at[row, column] = old
+    assert store["case"][1] is before["case"][1]
+
+
+def test_a_time_series_factorises_only_when_a_branch_changes(monkeypatch):
+    calls, factorise = [], network.splu
+    monkeypatch.setattr(
+        network, "splu", lambda *arguments, **options: calls.append(1) or factorise(*arguments, **options)
+    )
+    net, options = pglib("30_ieee"), {"voll": 1000, "overload_penalty": 1e4}
+    single = copy.deepcopy(net)
+    profile = pd.DataFrame({"scaling": [0.8, 0.9, 0.9, 1.0], "length_km": [1.0, 1.0, 1.5, 1.5]})
+    for et, column in (("load", "scaling"), ("line", "length_km")):
+        ConstControl(net, et, column, [0], [column], DFData(profile))
+    writer = OutputWriter(net, output_path=None, log_variables=[("res_line", "p_from_mw")])
+    run_timeseries(net, range(4), run=pp.runrsced, verbose=False, **options)
+    assert len(calls) == 2
+    for step, row in profile.iterrows():
+        single.load.loc[0, "scaling"], single.line.loc[0, "length_km"] = row
+        pp.runrsced(single, **options)
+        np.testing.assert_allclose(
+            writer.output["res_line.p_from_mw"].loc[step], single.res_line.p_from_mw, atol=1e-7
+        )
+    assert len(calls) == 6
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("one_circuit", [False, True])
+def test_the_default_outages_are_the_branches_in_service_named_one_by_one(one_circuit):
+    net = every_element()
+    net.line.loc[net.line.index[0], ["parallel", "outage_probability"]] = 2, 0.003
+    options = {"one_circuit": one_circuit, "overload_penalty": 1e3}
+    pp.runrsced(net, **options)
+    default = net.res_contingency
+    named = {
+        et: {"index": net[et].index[net[et].in_service]} for et in ("line", "trafo", "trafo3w", "impedance")
+    }
+    pp.runrsced(net, contingencies=named, **options)
+    pd.testing.assert_frame_equal(default, net.res_contingency)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_bridge_is_a_branch_whose_loss_makes_one_more_part(seed):
+    start, end = np.random.default_rng(seed).integers(14, size=(2, 16))
+    island = network.components(14, start, end)
+    found = network.Network(start, end, np.ones(16), island, np.unique(island, return_index=True)[1])
+    parts = [network.components(14, np.delete(start, at), np.delete(end, at)).max() for at in range(16)]
+    assert found.bridges.tolist() == (parts > island.max()).tolist()
 
 
 MEMBERS = [

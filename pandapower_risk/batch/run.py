@@ -17,8 +17,8 @@ from .. import registry
 from ..checks.elements import OPTIONAL_COLUMNS
 from ..checks.faults import Faults, suggestion
 from ..errors import InputError, listing
-from ..grid.network import reusing_factors
 from ..grid.ppc import Net
+from ..grid.reuse import reusing
 from ..studies.run import require_net
 from .plugins import PluginParcel
 
@@ -37,7 +37,7 @@ class _Task:
 
     def run(self, members: list[Member]) -> list[Row]:
         rows = []
-        with reusing_factors():
+        with reusing():
             for member in members:
                 try:
                     rows.append(self._solve(member))

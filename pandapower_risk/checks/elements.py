@@ -100,7 +100,9 @@ def check_elements(net: Net, faults: Faults) -> None:
         elif len(table):
             _check_index(et, table, faults)
             for column in BUS_COLUMNS.get(et, ()):
-                faults.rows(et, table, ~_among(table[column], net.bus.index), column, "there is no such bus")
+                faults.rows(
+                    et, table, ~_among(table[column], net["bus"].index), column, "there is no such bus"
+                )
             _check_values(et, table, faults)
     _check_switches(net, faults)
     check_shifters(net, faults)
@@ -109,8 +111,11 @@ def check_elements(net: Net, faults: Faults) -> None:
 def _among(column: pd.Series, index: pd.Index) -> Bools:
     values, known = column.to_numpy(), index.to_numpy()
     whole = values.dtype.kind in "iu" and known.dtype.kind in "iu"
-    # numpy is the quicker, and pandas copes with any type.
-    return np.isin(values, known) if whole else column.isin(index).to_numpy()
+    if whole and len(known) and index.is_monotonic_increasing:
+        found: Bools = known.take(known.searchsorted(values), mode="clip") == values
+        return found
+    # Slower, but it copes with any type and order.
+    return column.isin(index).to_numpy()
 
 
 def _check_index(et: str, table: pd.DataFrame, faults: Faults) -> None:
@@ -128,7 +133,8 @@ def _check_values(et: str, table: pd.DataFrame, faults: Faults) -> None:
     live = flags(table, "in_service", True)
 
     def require(column: str, good: Bools, problem: str, among: Bools = live) -> None:
-        faults.rows(et, table, among & ~good, column, problem)
+        if np.count_nonzero(good) < len(good):
+            faults.rows(et, table, among & ~good, column, problem)
 
     for column in ("in_service", "closed"):
         if column in table.columns and table[column].dtype != bool:
@@ -145,9 +151,10 @@ def _check_values(et: str, table: pd.DataFrame, faults: Faults) -> None:
         if column in table.columns:
             values = numbers(table, column)
             good = (values >= least) & (values <= most if closed else values < most)
-            span = f" in [{least:g}, {most:g}{']' if closed else ')'}" if least == 0 else ""
-            kind = "True or False" if column == "controllable" else f"a number{span}"
-            require(column, good | pd.isna(table[column].to_numpy()), f"must be {kind}, or NaN for not set")
+            if not good.all():
+                span = f" in [{least:g}, {most:g}{']' if closed else ')'}" if least == 0 else ""
+                kind = "True or False" if column == "controllable" else f"a number{span}"
+                require(column, good | pd.isna(table[column].values), f"must be {kind}, or NaN for not set")
     if et == "shunt":
         require(
             "vn_kv", ~(numbers(table, "vn_kv") <= 0), "must be a positive number, or NaN for that of its bus"

@@ -8,7 +8,7 @@ import numpy as np
 
 from .model import Grid
 from .ppc import Net
-from .tables import numbers
+from .tables import numbers, rows_of
 
 
 def with_angle_limits(net: Net, grid: Grid) -> Grid:
@@ -20,7 +20,7 @@ def with_angle_limits(net: Net, grid: Grid) -> Grid:
         for side, (column, unset) in enumerate((("min_angle_degree", -np.inf), ("max_angle_degree", np.inf))):
             if column in net[et].columns:
                 here = closed & (branches.et == et)
-                rows = net[et].index.get_indexer(branches.element[here])
+                rows = rows_of(net[et].index, branches.element[here])
                 degrees[side, here] = numbers(net[et], column, unset)[rows]
     if np.isinf(degrees).all():
         return grid

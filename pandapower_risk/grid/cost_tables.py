@@ -16,8 +16,9 @@ from .tables import dispatched, numbers
 
 def active_power_pieces(net: Net) -> pd.DataFrame:
     table = net.pwl_cost
-    active = (table.power_type != "q").to_numpy(dtype=bool, na_value=True) if len(table) else True
-    return table if np.all(active) else table[active]
+    kinds = table["power_type"].tolist() if len(table) else []
+    active = [not (isinstance(kind, str) and kind == "q") for kind in kinds]
+    return table if all(active) else table[active]
 
 
 def has_costs(net: Net) -> bool:
@@ -29,7 +30,7 @@ def read_costs(net: Net, units: Elements, sign: Floats, net_injection: Floats) -
     count = len(units)
     poly, pwl = net.poly_cost, active_power_pieces(net)
     constant, linear, quadratic = np.zeros((3, count))
-    if not has_costs(net):
+    if not len(poly) and not len(pwl):
         warn("The net has no costs, so total generation is minimised. Add poly_cost or pwl_cost rows.")
         return Costs(constant, net_injection, quadratic, *np.zeros((2, count, 0)))
     _warn_of_unused_costs(net, (poly, pwl))
@@ -42,25 +43,27 @@ def read_costs(net: Net, units: Elements, sign: Floats, net_injection: Floats) -
 
     position = _positions(pwl, units)
     rows = np.flatnonzero(position >= 0)
-    curves = [np.asarray(points, dtype=float) for points in pwl.points.to_numpy()[rows]]
-    width = max((len(curve) - 1 for curve in curves), default=0)
+    curves, offsets = pwl["points"].to_numpy()[rows], numbers(pwl, "cp0_eur", 0.0)[rows]
+    sizes = np.array([len(curve) for curve in curves], dtype=np.int64)
+    width = sizes.max(initial=1) - 1
     kinks, jumps = np.full((count, width), np.inf), np.zeros((count, width))
-    for unit, curve, offset in zip(position[rows], curves, numbers(pwl, "cp0_eur", 0.0)[rows]):
+    for size in set(sizes.tolist()):
+        alike = sizes == size
+        unit, pieces = position[rows[alike]], np.array(curves[alike].tolist(), dtype=float)
         # Validation lets rounding in the slopes pass, and this removes it.
-        edges, slopes = curve[1:, 0], np.maximum.accumulate(curve[:, 2])
-        steps = slopes[1:] - slopes[:-1]
-        if sign[unit] > 0:
-            constant[unit], linear[unit] = offset, slopes[0]
-        else:
-            constant[unit], linear[unit] = offset - steps @ edges, -slopes[-1]
-            edges, steps = -edges[::-1], steps[::-1]
-        kinks[unit, : len(edges)], jumps[unit, : len(edges)] = edges, steps
+        edges, slopes = pieces[:, 1:, 0], np.maximum.accumulate(pieces[:, :, 2], axis=1)
+        steps, mirrored = slopes[:, 1:] - slopes[:, :-1], sign[unit] < 0
+        constant[unit], linear[unit] = offsets[alike], np.where(mirrored, -slopes[:, -1], slopes[:, 0])
+        if mirrored.any():
+            constant[unit[mirrored]] -= (steps * edges).sum(axis=1)[mirrored]
+            edges[mirrored], steps[mirrored] = -edges[mirrored, ::-1], steps[mirrored, ::-1]
+        kinks[unit, : size - 1], jumps[unit, : size - 1] = edges, steps
     return Costs(constant, linear, quadratic, kinks, jumps)
 
 
 def _positions(table: pd.DataFrame, units: Elements) -> np.ndarray:
     keys = zip(table.et.tolist(), table.element.tolist())
-    return np.array([units.positions.get((et, int(index)), [-1])[0] for et, index in keys], dtype=np.int64)
+    return np.array([units.sole_positions.get((et, int(index)), -1) for et, index in keys], dtype=np.int64)
 
 
 def _warn_of_unused_costs(net: Net, tables: tuple[pd.DataFrame, ...]) -> None:

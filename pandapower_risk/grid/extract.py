@@ -10,14 +10,19 @@ import pandas as pd
 
 from ..arrays import Bools, Floats, Ints, sum_by
 from ..errors import InputError, RiskWarning, listing, warn
+from ..labels import named
 from . import injections
 from .angles import with_angle_limits
 from .injections import Columns, select
-from .model import BRANCH_TABLES, Branches, Grid, SideConstraints
-from .network import components, network_for
-from .ppc import BranchRows, Net, PowerFlowCase
+from .model import BRANCH_TABLES, Branches, Fixed, Grid, SideConstraints
+from .network import Network, components, network_for
+from .ppc import BranchRows, Net, PowerFlowCase, case_for
 from .ratings import current_ratios, nameplate_mva
+from .reuse import reused
 from .tables import flags, normal_percent, numbers
+
+# A rating of more than this many times the grid's turnover stands for no limit.
+_TOKEN_RATING = 1e3
 
 
 @dataclass(frozen=True)
@@ -36,10 +41,11 @@ class Conversion:
 
 
 def convert(net: Net) -> Conversion:
-    case = PowerFlowCase(net)
+    case = case_for(net)
     rows = case.branches()
     units, fixed = injections.unit_rows(net, case), injections.fixed_rows(net, case)
-    part = components(case.node_count, rows.start[rows.in_service], rows.end[rows.in_service])
+    ends = rows.start[rows.in_service], rows.end[rows.in_service]
+    part = reused("parts", lambda: case, lambda: components(case.node_count, *ends))
     live = _energised(case, part, units, fixed)
     _warn_of_dead_load(select(fixed, ~live[fixed["node"]]))
     units = select(units, live[units["node"]] & live[units["far_node"]])
@@ -51,23 +57,18 @@ def convert(net: Net) -> Conversion:
     node_of = np.where(live, np.cumsum(live) - 1, -1)
     island = np.unique(part[live], return_inverse=True)[1]
     kept = rows.in_service & live[rows.start]
-    branches = _branches(net, rows, kept)
+    branches = reused("branches", lambda: (case, kept.tobytes()), lambda: _branches(net, rows, kept))
     reference = _references(island, case.is_reference[live], node_of[units["node"]])
     network = network_for(
         node_of[rows.start[kept]], node_of[rows.end[kept]], rows.susceptance[kept], island, reference
     )
 
     fixed_elements = injections.build_fixed(select(fixed, live[fixed["node"]]), units, node_of)
-    finite = np.abs(np.nan_to_num([units["lower"], units["upper"]], posinf=0, neginf=0)).sum()
-    rated = np.where(np.isfinite(branches.limit), branches.limit, 0.0)
-    turnover = (np.abs(fixed_elements.injection).sum() + finite) or rated.max(initial=0.0) or 1.0
-    rated = np.minimum(rated, 1e3 * turnover)
-    attached = sum_by(network.start, rated, len(island)) + sum_by(network.end, rated, len(island))
-    reach = 10 * turnover + 2 * attached[node_of[units["node"]]]
+    reach = _reach(network, branches, units, fixed_elements, node_of)
 
     bus_nodes = node_of[case.nodes(net.bus.index)]
     node_bus = np.full(len(island), -1)
-    node_bus[bus_nodes[bus_nodes >= 0]] = net.bus.index[bus_nodes >= 0]
+    node_bus[bus_nodes[bus_nodes >= 0]] = net.bus.index.to_numpy()[bus_nodes >= 0]
     grid = Grid(
         network,
         branches,
@@ -79,10 +80,26 @@ def convert(net: Net) -> Conversion:
             (), np.zeros((0, len(reach))), np.zeros((0, len(branches))), np.zeros(0), np.zeros(0)
         ),
     )
-    sources = net.ext_grid[flags(net.ext_grid, "in_service", True)]
-    degrees = dict(zip(node_of[case.nodes(sources.bus)].tolist(), numbers(sources, "va_degree", 0.0)))
+    sources, on = net.ext_grid, flags(net.ext_grid, "in_service", True)
+    degrees = dict(zip(node_of[case.nodes(sources.bus)[on]].tolist(), numbers(sources, "va_degree", 0.0)[on]))
     reference_degree = np.array([degrees.get(node, 0.0) for node in reference.tolist()])
     return Conversion(with_angle_limits(net, grid), case, node_of, kept, reference_degree)
+
+
+def _reach(network: Network, branches: Branches, units: Columns, fixed: Fixed, node_of: Ints) -> Floats:
+    """For each unit, an output beyond any that a bounded study needs: far more than all demand and all finite
+    ranges, and than the branches at its bus can carry.
+    """
+    ranges = np.abs([units["lower"], units["upper"]])
+    rated = np.where(np.isfinite(branches.limit), branches.limit, 0.0)
+    turnover = (
+        (np.abs(fixed.injection).sum() + ranges[np.isfinite(ranges)].sum()) or rated.max(initial=0.0) or 1.0
+    )
+    rated = np.minimum(rated, _TOKEN_RATING * turnover)
+    attached = sum_by(network.start, rated, network.node_count) + sum_by(
+        network.end, rated, network.node_count
+    )
+    return 10 * turnover + 2 * attached[node_of[units["node"]]]
 
 
 def convert_again(net: Net) -> Conversion:
@@ -157,7 +174,7 @@ def _branches(net: Net, rows: BranchRows, kept: Bools) -> Branches:
     susceptance, shift = rows.susceptance[kept], rows.shift_radian[kept]
     broken = ~np.isfinite(susceptance * (1 + np.abs(shift))) | (susceptance == 0)
     if broken.any():
-        names = listing(dict.fromkeys(f"{a} {b}" for a, b in zip(et[broken], element[broken])))
+        names = listing(dict.fromkeys(map(named, et[broken], element[broken])))
         raise InputError(
             f"{names}: the reactance, ratio or phase shift comes out as zero or NaN. "
             "Check the impedance columns and the tap columns (tap_pos, tap_neutral, tap_step_percent)."

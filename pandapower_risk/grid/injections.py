@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ..arrays import Bools, Floats, Ints
 from ..errors import InputError, listing
 from ..labels import named
-from .cost_tables import read_costs
+from .cost_tables import has_costs, read_costs
 from .model import UNIT_TABLES, Elements, Fixed, Units
 from .ppc import Net, PowerFlowCase
 from .tables import UNLIMITED_MW, dispatched, flags, given, held_gens, numbers, set_point
@@ -100,9 +100,9 @@ def fixed_rows(net: Net, case: PowerFlowCase) -> Columns:
         et: numbers(net[et], "ps_mw") + numbers(net[et], "pz_mw") for et in ("ward", "xward") if len(net[et])
     }
     if len(net.motor):
-        drawn["motor"] = case.motor_mw()
+        drawn["motor"] = case.motor_mw
     if len(net.shunt):
-        drawn["shunt"] = case.shunt_mw()
+        drawn["shunt"] = case.shunt_mw
     parts = []
     for et, power in drawn.items():
         table = net[et]
@@ -148,7 +148,7 @@ def build_units(net: Net, rows: Columns, renumber: Ints, reach: Floats) -> Units
     costs = read_costs(
         net, Elements(rows["et"], rows["element"]), rows["sign"], rows["gain"] + rows["far_gain"]
     )
-    if not len(net.poly_cost) and not len(net.pwl_cost):
+    if not has_costs(net):
         costs = replace(costs, constant=-rows["loss"])
     # A quadratic cost limits its unit: it will not run where its marginal cost passes every other's.
     steepest = np.abs(costs.linear).max(initial=0.0) + costs.jumps.sum(axis=1).max(initial=0.0)

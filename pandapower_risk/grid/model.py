@@ -51,6 +51,15 @@ class Elements:
             found.setdefault(key, []).append(position)
         return found
 
+    @cached_property
+    def sole_positions(self) -> dict[tuple[str, int], int]:
+        """Of the elements that have just one. Far quicker to make than `positions`."""
+        keys = list(zip(self.et.tolist(), self.element.tolist()))
+        found = dict(zip(keys, range(len(keys))))
+        if len(found) < len(keys):
+            return {key: places[0] for key, places in self.positions.items() if len(places) == 1}
+        return found
+
 
 @dataclass(frozen=True)
 class Branches(Elements):
@@ -204,7 +213,7 @@ class Grid:
 
     @cached_property
     def power_scale(self) -> float:
-        """A typical power, to which tolerances and LP scaling refer."""
+        """A typical power, to which tolerances and LP scaling refer. With hardly any demand, capacity stands in."""
         units = self.units
         demand = np.abs(self.fixed.injection).sum()
         above, below = ~(units.open_above | units.auxiliary), ~(units.open_below | units.auxiliary)
@@ -213,7 +222,7 @@ class Grid:
 
     @cached_property
     def tolerance_mw(self) -> float:
-        """A limit counts as held up to this excess."""
+        """A limit counts as held up to this excess, which is twice the LP solver's own tolerance."""
         return 2e-9 * self.power_scale
 
     @cached_property

@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import splu
 
 from ..arrays import Bools, Floats, Ints, RowCache
 from ..errors import InputError
 from .flow_map import LANES, FlowMap
-
-_reusable: ContextVar[dict[bytes, Network] | None] = ContextVar("reusable_networks", default=None)
+from .reuse import reused
 
 
 def components(node_count: int, start: Ints, end: Ints) -> Ints:
@@ -27,25 +23,9 @@ def components(node_count: int, start: Ints, end: Ints) -> Ints:
     return labels
 
 
-@contextmanager
-def reusing_factors() -> Iterator[None]:
-    """Within this block, nets with the topology and reactances of the last one share its factors."""
-    token = _reusable.set({})
-    try:
-        yield
-    finally:
-        _reusable.reset(token)
-
-
 def network_for(start: Ints, end: Ints, susceptance: Floats, island: Ints, reference: Ints) -> Network:
-    reusable = _reusable.get()
-    if reusable is None:
-        return Network(start, end, susceptance, island, reference)
-    key = b"|".join(part.tobytes() for part in (start, end, susceptance, island, reference))
-    if key not in reusable:
-        reusable.clear()
-        reusable[key] = Network(start, end, susceptance, island, reference)
-    return reusable[key]
+    parts = start, end, susceptance, island, reference
+    return reused("network", lambda: [part.tobytes() for part in parts], lambda: Network(*parts))
 
 
 class Network:
@@ -147,27 +127,23 @@ class Network:
         Give every branch outside a spanning tree a random label, and every tree branch the XOR of
         the labels of the cycles through it. A bridge lies on no cycle, so its label stays zero.
         """
-        neighbours: list[list[tuple[int, int]]] = [[] for _ in range(self.node_count)]
-        for branch, (a, b) in enumerate(zip(self.start.tolist(), self.end.tolist())):
-            neighbours[a].append((b, branch))
-            neighbours[b].append((a, branch))
-        order = self.reference.tolist()
-        parent = dict.fromkeys(order, (-1, -1))
-        for node in order:
-            for other, branch in neighbours[node]:
-                if other not in parent:
-                    parent[other] = (node, branch)
-                    order.append(other)
-        tree = {branch for _, branch in parent.values()}
-        crossing = [0] * self.node_count
-        labels = np.random.default_rng(0).integers(1, 2**63, self.branch_count).tolist()
-        for branch, (a, b) in enumerate(zip(self.start.tolist(), self.end.tolist())):
-            if branch not in tree:
-                crossing[a] ^= labels[branch]
-                crossing[b] ^= labels[branch]
+        # One more node, joined to every reference, is the root of a tree for all islands.
+        root = self.node_count
+        ends = np.append(self.start, self.reference), np.append(self.end, np.full(self.island_count, root))
+        graph = sp.csr_matrix((np.ones(len(ends[0])), ends), shape=(root + 1, root + 1))
+        order, parent = breadth_first_order(graph, root, directed=False)
+        branch_up = np.full(root + 1, -1)
+        for child, other in ((self.start, self.end), (self.end, self.start)):
+            joins = np.flatnonzero(parent[child] == other)
+            branch_up[child[joins]] = joins
+        below = np.flatnonzero(branch_up >= 0)
+        labels = np.random.default_rng(0).integers(1, 2**63, self.branch_count)
+        labels[branch_up[below]] = 0
+        at_nodes = np.zeros(root + 1, dtype=np.int64)
+        np.bitwise_xor.at(at_nodes, np.append(self.start, self.end), np.tile(labels, 2))
+        crossing, above = at_nodes.tolist(), parent.tolist()
+        for node in order[:0:-1].tolist():
+            crossing[above[node]] ^= crossing[node]
         bridges = np.zeros(self.branch_count, dtype=bool)
-        for node in reversed(order[self.island_count :]):
-            above, branch = parent[node]
-            bridges[branch] = crossing[node] == 0
-            crossing[above] ^= crossing[node]
+        bridges[branch_up[below]] = np.array(crossing)[below] == 0
         return bridges

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import copy
+import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ from pandapower.pypower import idx_brch, idx_bus
 from ..arrays import Bools, Floats, Ints, or_default
 from ..errors import InputError
 from .private import call
-from .tables import BUS_COLUMNS, flags, given, numbers, with_plain_types
+from .reuse import reused
+from .tables import BUS_COLUMNS, bus_rows, flags, given, numbers, with_plain_types
 
 Net = Any
 """A pandapowerNet."""
@@ -28,6 +30,12 @@ _AT_ONE_BUS = ("load", "motor", "sgen", "gen", "ward", "xward", "shunt", "ext_gr
 _NOT_MODELLED = ("svc", "ssc", "vsc", "asymmetric_load", "asymmetric_sgen", "load_dc", "source_dc")
 _EDITED_IN_PLACE = ("trafo", "trafo3w", "shunt")
 _NEVER_IN_SERVICE = ("tcsc", "svc", "ssc", "vsc", "line_dc", "bus_dc")
+# All that a case reads, besides where the elements of _AT_ONE_BUS are connected.
+_READ_WHOLE = (
+    *("bus", "line", "trafo", "trafo3w", "impedance", "switch", "xward", "shunt", "motor"),
+    *("trafo_characteristic_table", "shunt_characteristic_table", "characteristic"),
+    *("sn_mva", "f_hz", "user_pf_options"),
+)
 
 
 @cache
@@ -50,10 +58,11 @@ def _shadow(net: Net) -> Net:
     return shadow
 
 
-def _connected(table: pd.DataFrame, live_buses: pd.Index) -> Bools:
+def _connected(net: Net, et: str, live: Bools) -> Bools:
+    table = net[et]
     if not len(table):
         return np.zeros(0, dtype=bool)
-    return flags(table, "in_service", True) & np.isin(table["bus"].to_numpy(), live_buses.to_numpy())
+    return flags(table, "in_service", True) & live[bus_rows(net, et)]
 
 
 def _faulty_transformer(net: Net, ppc: dict[str, Any]) -> str:
@@ -104,18 +113,18 @@ class PowerFlowCase:
         if len(net.switch):
             shadow["switch"] = shadow.switch.assign(z_ohm=given(net.switch, "z_ohm", 0.0))
         if len(net.shunt):
-            bus_kv = shadow.bus.vn_kv[shadow.shunt.bus].to_numpy()
+            bus_kv = numbers(net.bus, "vn_kv")[bus_rows(net, "shunt")]
             shadow.shunt["vn_kv"] = or_default(numbers(net.shunt, "vn_kv"), bus_kv)
         net = shadow
         for et in _NEVER_IN_SERVICE:
             if len(net[et]):
                 shadow[et] = net[et].iloc[:0]
         self._set_options(shadow)
-        live_buses = net.bus.index[flags(net.bus, "in_service", True)]
+        live = flags(net.bus, "in_service", True)
         shadow["_is_elements"] = {
-            **{et: _connected(net[et], live_buses) for et in _AT_ONE_BUS},
+            **{et: _connected(net, et, live) for et in _AT_ONE_BUS},
             **{et: np.zeros(0, dtype=bool) for et in _NOT_MODELLED},
-            "bus_is_idx": live_buses.values,
+            "bus_is_idx": net.bus.index.values[live],
             "line_is_idx": net.line.index[flags(net.line, "in_service", True)],
         }
         ppc = self._ppc = call("pd2ppc._init_ppc", shadow, mode="opf")
@@ -150,11 +159,21 @@ class PowerFlowCase:
         nodes: Ints = self._lookups["bus"][np.asarray(buses, dtype=np.int64)]
         return nodes
 
+    @cached_property
     def motor_mw(self) -> Floats:
         return np.asarray(call("build_bus._get_motor_pq", self._net)[0], dtype=float)
 
+    @cached_property
     def shunt_mw(self) -> Floats:
         """What each shunt draws at nominal voltage, with its steps and characteristic."""
+        table = self._net.shunt
+        factors = np.array([numbers(table, name) for name in ("p_mw", "step", "vn_kv")])
+        if (
+            not factors[0].any()
+            and np.isfinite(factors).all()
+            and not flags(table, "step_dependency_table", False).any()
+        ):
+            return np.zeros(len(table))
         shadow = copy.copy(self._net)
         call("results.init_element", shadow, "shunt")
         shadow["ward"], shadow["xward"] = shadow.ward.iloc[:0], shadow.xward.iloc[:0]
@@ -170,6 +189,10 @@ class PowerFlowCase:
         return np.asarray(shadow.res_shunt.p_mw, dtype=float)
 
     def branches(self) -> BranchRows:
+        return self._branches
+
+    @cached_property
+    def _branches(self) -> BranchRows:
         matrix = self._ppc["branch"].real
         et = np.empty(len(matrix), dtype=object)
         row, winding = np.zeros((2, len(matrix)), dtype=np.int64)
@@ -187,3 +210,22 @@ class PowerFlowCase:
         )
         shift = np.radians(matrix[:, idx_brch.SHIFT])
         return BranchRows(et, row, winding, start, end, in_service, susceptance, shift)
+
+
+def case_for(net: Net) -> PowerFlowCase:
+    return reused("case", lambda: _content(net), lambda: PowerFlowCase(net))
+
+
+def _content(net: Net) -> object:
+    """Equal for two nets only if their cases are."""
+    whole = [None if getattr(part, "empty", False) else part for part in map(net.get, _READ_WHOLE)]
+    places = [
+        (et, [numbers(net[et], column).tobytes() for column in ("bus", "in_service", "slack")])
+        for et in _AT_ONE_BUS
+        if len(net[et])
+    ]
+    try:
+        return pickle.dumps(whole), places
+    except Exception:
+        # A cell may hold any object of the user's. If it has no pickle, this net equals no other.
+        return object()

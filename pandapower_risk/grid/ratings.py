@@ -6,12 +6,12 @@ import numpy as np
 
 from ..arrays import Floats
 from .ppc import Net
-from .tables import BUS_COLUMNS, numbers
+from .tables import BUS_COLUMNS, bus_rows, numbers
 
 
 def _bus_kv(net: Net, et: str) -> Floats:
     """A row for each end."""
-    buses = [net.bus.index.get_indexer(net[et][column].to_numpy()) for column in BUS_COLUMNS[et]]
+    buses = [bus_rows(net, et, column) for column in BUS_COLUMNS[et]]
     return numbers(net.bus, "vn_kv")[np.array(buses)]
 
 

@@ -53,10 +53,10 @@ class Shifters:
 
 
 def read_shifters(net: Net, grid: Grid) -> Shifters:
-    branches, controllable = grid.branches, net.trafo.index[flags(net.trafo, "controllable", False)]
-    if not len(controllable):
+    branches, decided = grid.branches, flags(net.trafo, "controllable", False)
+    if not decided.any():
         return Shifters(NO_INTS, NO_INTS, *np.zeros((6, 0)))
-    branch = np.flatnonzero(np.isin(branches.element, controllable) & (branches.et == "trafo"))
+    branch = np.flatnonzero(np.isin(branches.element, net.trafo.index[decided]) & (branches.et == "trafo"))
     table, susceptance = net.trafo.loc[branches.element[branch]], grid.network.susceptance[branch]
     degree, taps = -np.degrees(branches.shift_flow[branch] / susceptance), tap_degrees(table)
     # apply_dispatch puts into shift_degree what lies between two taps, which does not move their range.

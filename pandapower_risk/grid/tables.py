@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats
+from ..arrays import Bools, Floats, Ints
 
 BUS_COLUMNS = {
     "line": ("from_bus", "to_bus"),
@@ -49,13 +51,32 @@ def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats
     if not (isinstance(stored, np.ndarray) and stored.dtype.kind in "fiub"):
         stored = pd.to_numeric(series, errors="coerce").astype(float).to_numpy()
     values: Floats = stored.astype(float)
-    values[np.isnan(values)] = default
+    if stored.dtype.kind == "f" and not math.isnan(default):
+        values[np.isnan(values)] = default
     return values
 
 
 def flags(table: pd.DataFrame, column: str, default: bool) -> Bools:
     result: Bools = numbers(table, column, float(default)) != 0
     return result
+
+
+def rows_of(index: pd.Index, labels: np.ndarray) -> Ints:
+    """The positions of labels that the index is known to hold. On short tables `get_indexer` is far slower."""
+    known = index.values
+    if (
+        isinstance(known, np.ndarray)
+        and known.dtype == labels.dtype == np.int64
+        and index.is_monotonic_increasing
+    ):
+        return known.searchsorted(labels)
+    rows: Ints = index.get_indexer(labels)
+    return rows
+
+
+def bus_rows(net: Any, et: str, column: str = "bus") -> Ints:
+    """For each row of a validated table, the position of its bus in `net.bus`."""
+    return rows_of(net["bus"].index, numbers(net[et], column).astype(np.int64))
 
 
 def _plain_columns(table: pd.DataFrame) -> dict[str, np.ndarray]:

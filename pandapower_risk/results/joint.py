@@ -6,6 +6,7 @@ from ..arrays import Floats
 from ..lp.model import Solver
 from ..wind.methods.search import WindSolution
 from ..wind.problem import WindProblem
+from .frames import one_row, only_row
 from .settlement import surplus_columns
 from .state import Tables
 from .wind import add_policy_tables, reserve_settlement
@@ -24,5 +25,5 @@ def joint_tables(
     payments = tables["res_settlement"] = reserve_settlement(
         problem, solution, settlement, solver, with_outages=True
     )
-    tables["res_risk"] = tables["res_risk"].assign(**measures, **surplus_columns(payments))
+    tables["res_risk"] = one_row(only_row(tables["res_risk"]) | measures | surplus_columns(payments))
     return tables

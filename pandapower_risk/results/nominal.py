@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -10,10 +12,16 @@ from ..dispatch.nominal import Prices
 from ..grid.extract import Conversion
 from ..grid.model import BRANCH_TABLES, GENERATING_TABLES, OUTAGE_TABLES, Branches, Elements, Grid
 from ..grid.ppc import Net, empty_results
+from ..grid.tables import bus_rows, rows_of
 from .branches import Columns, branch_columns
+from .frames import frame
 from .state import Tables
 
 _INJECTIONS = ("ext_grid", "gen", "sgen", "load", "storage", "motor", "ward", "xward", "shunt")
+
+Arrays = dict[str, np.ndarray]
+BranchValues = dict[str, tuple[np.ndarray, object]]
+"""Columns with a value for each branch of the grid, and a default for the rows that have none."""
 
 
 def by_row(index: pd.Index, et: str, elements: Elements, values: np.ndarray, default: object) -> np.ndarray:
@@ -21,21 +29,27 @@ def by_row(index: pd.Index, et: str, elements: Elements, values: np.ndarray, def
     here = elements.et == et
     column = np.full(len(index), default, dtype=values.dtype)
     if here.any():
-        column[index.get_indexer(elements.element[here])] = values[here]
+        column[rows_of(index, elements.element[here])] = values[here]
     return column
 
 
-def add_branch_columns(
-    tables: Tables, branches: Branches, rank: Floats, columns: dict[str, tuple[np.ndarray, object]]
-) -> None:
-    """Each column comes with its default. A trafo3w shows the winding that ranks highest."""
-    order = np.argsort(np.nan_to_num(rank, nan=-np.inf), kind="stable")
+def _by_table_row(index: pd.Index, et: str, branches: Branches, rank: Floats, values: BranchValues) -> Arrays:
+    """A trafo3w shows the winding that ranks highest."""
+    if not len(index):
+        return {name: of_branches[:0] for name, (of_branches, _) in values.items()}
+    own = np.flatnonzero(branches.et == et)
+    own = own[np.argsort(np.fmax(rank[own], -np.inf), kind="stable")]
+    rows, columns = rows_of(index, branches.element[own]), {}
+    for name, (of_branches, default) in values.items():
+        columns[name] = np.full(len(index), default, dtype=of_branches.dtype)
+        columns[name][rows] = of_branches[own]
+    return columns
+
+
+def add_branch_columns(tables: Tables, branches: Branches, rank: Floats, values: BranchValues) -> None:
     for et in BRANCH_TABLES:
-        table, own = tables[f"res_{et}"], order[branches.et[order] == et]
-        rows = table.index.get_indexer(branches.element[own]) if len(own) else own
-        for name, (values, default) in columns.items():
-            column = np.full(len(table), default, dtype=values.dtype)
-            column[rows] = values[own]
+        table = tables[f"res_{et}"]
+        for name, column in _by_table_row(table.index, et, branches, rank, values).items():
             table[name] = column
 
 
@@ -46,8 +60,15 @@ def loading_percent(grid: Grid, flows: Floats) -> Floats:
 
 
 def nominal_tables(
-    net: Net, conversion: Conversion, grid: Grid, output: Floats, prices: Prices, mu: Floats
+    net: Net,
+    conversion: Conversion,
+    grid: Grid,
+    output: Floats,
+    prices: Prices,
+    mu: Floats,
+    ranked: Sequence[tuple[Floats, BranchValues]] = (),
 ) -> Tables:
+    """`ranked` are further columns of the branch tables, in groups that each have a ranking of the branches."""
     network, nodes = grid.network, conversion.bus_nodes(net.bus.index)
     injection = grid.unit_injection @ output + grid.fixed_injection - grid.shift_injection
     degrees = np.degrees(network.angles(injection)) + conversion.reference_degree[network.island]
@@ -61,24 +82,25 @@ def nominal_tables(
     drawn = _add_injections(columns, net, grid, output, energised, bus_degrees)
     columns["bus"] = {"vm_pu": energised, "va_degree": bus_degrees, "p_mw": drawn * energised}
     energy, congestion, security = (or_nan(part, nodes) for part in prices.parts(grid))
-    bus_prices: Columns = {"lam_p": energy + congestion + security, "lam_q": 0.0 * energised}
+    bus_prices = {"lam_p": energy + congestion + security, "lam_q": 0.0 * energised}
     bus_prices |= {"lam_energy": energy, "lam_congestion": congestion, "lam_security": security}
     bus_prices["lam_loss"] = 0.0 * np.abs(energy)
 
+    added: dict[str, Arrays] = {"bus": bus_prices} | {et: {} for et in BRANCH_TABLES}
+    for et in BRANCH_TABLES:
+        for rank, values in ((mu, {"mu": (mu, 0.0)}), *ranked):
+            added[et] |= _by_table_row(net[et].index, et, grid.branches, rank, values)
     tables = {}
     for name, empty in empty_results().items():
         et = name.removeprefix("res_")
-        if len(net.get(et, ())):
-            tables[name] = _filled(
-                net[et].index, empty, columns.get(et, {}), bus_prices if et == "bus" else {}
-            )
+        if len(net.get(et, ())) or et in added:
+            tables[name] = _filled(net[et].index, empty, columns.get(et, {}), added.get(et, {}))
         elif et in OUTAGE_TABLES:
             # The studies add columns to these. Any other stays as empty as `clear_results` left it.
             tables[name] = empty.copy()
-    add_branch_columns(tables, grid.branches, mu, {"mu": (mu, 0.0)})
 
     side = grid.side
-    tables["res_constraint"] = pd.DataFrame(
+    tables["res_constraint"] = frame(
         {
             "name": np.array(side.names, dtype=object),
             "p_mw": side.values(output, flows),
@@ -94,13 +116,19 @@ def or_nan(values: Floats, positions: np.ndarray) -> Floats:
     return np.append(values, np.nan)[positions]
 
 
-def _filled(index: pd.Index, empty: pd.DataFrame, known: Columns, added: Columns) -> pd.DataFrame:
-    """pandapower's columns, then those added. One block is many times quicker to make than a column at a time."""
-    columns = {name: known.get(name, np.nan) for name in empty.columns.tolist()} | added
-    block = np.empty((len(columns), len(index)))
-    for row, values in zip(block, columns.values()):
-        row[:] = values
-    return pd.DataFrame(block.T, index.astype(np.int64), list(columns) if added else empty.columns.copy())
+def _filled(index: pd.Index, empty: pd.DataFrame, known: Columns, added: Arrays) -> pd.DataFrame:
+    """pandapower's columns, then those added."""
+    names = empty.columns.tolist()
+    block = np.full((len(names), len(index)), np.nan)
+    for row, name in zip(block, names):
+        if name in known:
+            row[:] = known[name]
+    index = index.view() if index.dtype == np.int64 else index.astype(np.int64)
+    return (
+        frame(dict(zip(names, block)) | added, index)
+        if added
+        else pd.DataFrame(block.T, index, empty.columns.copy())
+    )
 
 
 def _add_injections(
@@ -110,7 +138,7 @@ def _add_injections(
     units, fixed, drawn = grid.units, grid.fixed, np.zeros(len(net.bus))
 
     def connect(et: str, end: str, power: Floats) -> Columns:
-        buses = net.bus.index.get_indexer(net[et][f"{end}_bus".lstrip("_")].to_numpy())
+        buses = bus_rows(net, et, f"{end}_bus".lstrip("_"))
         drawn[:] += sum_by(buses, power, len(drawn))
         return {f"vm{end}_pu": vm_pu[buses], f"va{end}_degree": va_degree[buses]}
 

@@ -16,7 +16,8 @@ from ..rsced.plan import Plan, with_blackout
 from ..rsced.problem import Problem
 from ..rsced.security import Binding
 from .angles import priced_tables
-from .nominal import add_branch_columns, loading_percent
+from .frames import frame
+from .nominal import BranchValues, loading_percent
 from .settlement import risk_table, settlement_table
 from .state import Tables
 
@@ -42,11 +43,11 @@ def security_tables(
         plan.output,
         prices,
         prices.branch_limits if limit_prices is None else limit_prices,
+        _worst_loadings(grid, listed, rows, solution),
     )
     tables["res_contingency"] = contingency_table(problem, listed, rows, plan, alpha)
     tables["res_recourse"] = recourse_table(problem, rows, plan)
     tables["res_binding"] = binding_table(problem, rows, solution.binding)
-    _add_worst_loadings(tables, problem, listed, rows, solution)
 
     units, price = grid.units, prices.nodal(grid)
     earned = grid.node_to_unit @ price
@@ -80,7 +81,7 @@ def contingency_table(
     overload, moved = np.zeros((2, len(rows)))
     for outage, action in plan.actions.items():
         overload[outage], moved[outage] = action.overload_mw, len(action.moved)
-    small, status = problem.grid.tolerance_mw, listed.status.to_numpy().copy()
+    small, status = problem.grid.tolerance_mw, listed["status"].to_numpy().copy()
     status[rows] = np.select(
         [overload > small, plan.shed_mw[1:] > small, moved > 0], ["overload", "shed", "redispatch"], "secure"
     )
@@ -91,11 +92,13 @@ def contingency_table(
         "overload_mw": (overload, np.nan),
         "risk_weight": (tail_weights(plan.costs, problem.distribution, alpha)[1:], 0.0),
     }
-    columns = {name: listed[name] for name in ("name", "et", "element")} | {"status": status}
+    columns = {name: listed[name].to_numpy() for name in ("name", "et", "element")} | {"status": status}
     for name, (modelled, default) in values.items():
         columns[name] = np.full(len(listed), default)
         columns[name][rows] = modelled
-    return pd.DataFrame(columns | {name: listed[name] for name in ("members", "one_circuit")})
+    return frame(
+        columns | {name: listed[name].to_numpy() for name in ("members", "one_circuit")}, listed.index.view()
+    )
 
 
 def recourse_table(problem: Problem, rows: Ints, plan: Plan) -> pd.DataFrame:
@@ -107,7 +110,7 @@ def recourse_table(problem: Problem, rows: Ints, plan: Plan) -> pd.DataFrame:
         moved = np.flatnonzero(move * real)
         found.append((np.full(len(moved), rows[outage]), moved, move[moved]))
     contingency, resource, move = map(np.concatenate, zip(*found))
-    table = pd.DataFrame(
+    table = frame(
         {
             "contingency": contingency,
             "et": np.concatenate([units.et, fixed.et])[resource],
@@ -134,7 +137,7 @@ def binding_table(problem: Problem, rows: Ints, binding: Binding) -> pd.DataFram
     )
     outage, branch, drastic = np.array(pairs, dtype=np.int64).reshape(-1, 3).T
     kinds = ["emergency", "post-outage" if problem.recourse == "none" else "drastic"]
-    return pd.DataFrame(
+    return frame(
         {
             "contingency": rows[outage],
             "et": problem.grid.branches.et[branch],
@@ -145,20 +148,22 @@ def binding_table(problem: Problem, rows: Ints, binding: Binding) -> pd.DataFram
     )
 
 
-def _add_worst_loadings(
-    tables: Tables, problem: Problem, listed: pd.DataFrame, rows: Ints, solution: Solution
-) -> None:
-    grid, cause = problem.grid, np.append(rows, -1)[solution.worst_causes]
+def _worst_loadings(
+    grid: Grid, listed: pd.DataFrame, rows: Ints, solution: Solution
+) -> list[tuple[Floats, BranchValues]]:
+    cause = np.append(rows, -1)[solution.worst_causes]
     before, after = loading_percent(grid, np.where(cause >= 0, solution.worst_flows, np.nan))
-    columns: dict[str, tuple[np.ndarray, object]] = {
+    emergency: BranchValues = {
         "worst_loading_percent": (after, np.nan),
         "worst_contingency": (cause[1], -1),
-        "worst_et": (np.array([*listed.et, None], dtype=object)[cause[1]], None),
-        "worst_element": (np.append(listed.element.to_numpy(), -1)[cause[1]], -1),
+        "worst_et": (np.append(listed["et"].to_numpy(), [None])[cause[1]], None),
+        "worst_element": (np.append(listed["element"].to_numpy(), -1)[cause[1]], -1),
     }
-    add_branch_columns(tables, grid.branches, after, columns)
-    columns = {"worst_drastic_loading_percent": (before, np.nan), "worst_drastic_contingency": (cause[0], -1)}
-    add_branch_columns(tables, grid.branches, before, columns)
+    drastic: BranchValues = {
+        "worst_drastic_loading_percent": (before, np.nan),
+        "worst_drastic_contingency": (cause[0], -1),
+    }
+    return [(after, emergency), (before, drastic)]
 
 
 def frontier_table(problem: Problem, intervals: list[Interval]) -> pd.DataFrame:

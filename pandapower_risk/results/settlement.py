@@ -11,6 +11,7 @@ from ..arrays import Floats
 from ..cvar import cvar, value_at_risk
 from ..grid.model import Grid
 from ..loop.search import relative_gap
+from .frames import frame, one_row
 
 
 def settlement_table(
@@ -19,7 +20,7 @@ def settlement_table(
     """`price` is per node, `reserve` is paid to each unit and then to each fixed element."""
     units, fixed = grid.units, grid.fixed
     energy = np.concatenate([(grid.node_to_unit @ price) * output, price[fixed.node] * fixed.injection])
-    table = pd.DataFrame(
+    table = frame(
         {
             "et": np.concatenate([units.et, fixed.et]),
             "element": np.concatenate([units.element, fixed.element]),
@@ -32,7 +33,9 @@ def settlement_table(
     if (auxiliary := np.append(units.auxiliary, fixed.auxiliary)).any():
         table = table[~auxiliary].reset_index(drop=True)
     # A dcline with a constant loss, or a curtailable farm, is both a unit and a fixed element.
-    if units.positions.keys() & fixed.positions.keys():
+    if not set(zip(units.et.tolist(), units.element.tolist())).isdisjoint(
+        zip(fixed.et.tolist(), fixed.element.tolist())
+    ):
         table = table.groupby(["et", "element"], sort=False, as_index=False).sum(min_count=1)
     return table
 
@@ -63,9 +66,10 @@ def risk_table(
         "gap": np.nan if np.isnan(lower) else relative_gap(objective, lower, grid.least_cost),
         "merchandising_surplus": np.nan,
     }
-    return pd.DataFrame([row | ({} if payments is None else surplus_columns(payments)) | more])
+    return one_row(row | ({} if payments is None else surplus_columns(payments)) | more)
 
 
 def surplus_columns(payments: pd.DataFrame) -> dict[str, Any]:
-    surplus, turnover = 0.0 - payments.total_eur.sum(skipna=False), payments.total_eur.abs().sum()
+    paid = payments["total_eur"].to_numpy()
+    surplus, turnover = 0.0 - paid.sum(), np.abs(paid).sum()
     return {"merchandising_surplus": surplus, "revenue_adequate": bool(surplus >= -1e-7 * turnover)}

@@ -26,9 +26,8 @@ ADDED_TABLES = (
 
 def added_tables(net: Net) -> list[str]:
     """The tables that the last study and its plugins added."""
-    from_plugins = (
-        " ".join(net["res_risk"].get("plugin_tables", pd.Series()).dropna()) if "res_risk" in net else ""
-    )
+    cells = net["res_risk"].get("plugin_tables", ()) if "res_risk" in net else ()
+    from_plugins = " ".join(cell for cell in cells if isinstance(cell, str))
     return [name for name in (*ADDED_TABLES, *from_plugins.split()) if name in net]
 
 

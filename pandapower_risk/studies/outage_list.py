@@ -25,8 +25,11 @@ from ..grid.tables import BUS_COLUMNS, flags, numbers
 from ..hookspecs import Contingency
 from ..io.outages import read_outages
 from ..labels import keep_outage_names, named_outage
+from ..results.frames import frame
 
+# The chance of any outage at all, shared by those that have no probability of their own.
 _DEFAULT_TOTAL = 0.02
+_WITH_CIRCUITS = ("line", "trafo")
 
 
 @dataclass(frozen=True)
@@ -45,9 +48,6 @@ def _label(contingency: Contingency) -> str:
 
 
 def _gather(net: Net, contingencies: Any) -> list[Contingency]:
-    if contingencies is None:
-        live = {et: net[et].index[flags(net[et], "in_service", True)].tolist() for et in BRANCH_TABLES}
-        return [Contingency([(et, index)]) for et in BRANCH_TABLES for index in live[et]]
     if isinstance(contingencies, str | os.PathLike | pd.DataFrame):
         return read_outages(contingencies, net)
     if isinstance(contingencies, list | tuple) and all(
@@ -73,6 +73,32 @@ def _gather(net: Net, contingencies: Any) -> list[Contingency]:
 
 def check_contingencies(net: Net, contingencies: Any, one_circuit: bool, faults: Faults) -> list[Contingency]:
     """The requested outages, each with its own probability where it has one."""
+    if contingencies is None:
+        found, total = _every_branch(net, one_circuit)
+    else:
+        found = _check_named(net, contingencies, one_circuit, faults)
+        total = sum(
+            item.probability for item in found if item.probability is not None and is_number(item.probability)
+        )
+    if total > 1 + 1e-12:
+        faults.add(_too_likely(total))
+    return found
+
+
+def _every_branch(net: Net, one_circuit: bool) -> tuple[list[Contingency], float]:
+    """With the sum of the probabilities that are set. This list comes from the net, so it needs no checks."""
+    found, total = list[Contingency](), 0.0
+    for et in (et for et in BRANCH_TABLES if len(net[et])):
+        table = net[et]
+        live, chances = flags(table, "in_service", True), numbers(table, "outage_probability")
+        partly = (numbers(table, "parallel") > 1) & (one_circuit and et in _WITH_CIRCUITS)
+        rows = zip(*(values[live].tolist() for values in (table.index.to_numpy(), chances, partly)))
+        found += [Contingency(((et, index),), None, chance, part) for index, chance, part in rows]
+        total += np.nansum(chances[live])
+    return found, total
+
+
+def _check_named(net: Net, contingencies: Any, one_circuit: bool, faults: Faults) -> list[Contingency]:
     try:
         found = _gather(net, contingencies)
     except InputError as error:
@@ -81,9 +107,7 @@ def check_contingencies(net: Net, contingencies: Any, one_circuit: bool, faults:
     own = {
         et: dict(zip(net[et].index, numbers(net[et], "outage_probability").tolist())) for et in OUTAGE_TABLES
     }
-    circuits = {
-        et: dict(zip(net[et].index, numbers(net[et], "parallel").tolist())) for et in ("line", "trafo")
-    }
+    circuits = {et: dict(zip(net[et].index, numbers(net[et], "parallel").tolist())) for et in _WITH_CIRCUITS}
     checked, unknown = [], dict[str, list[Any]]()
     for item in found:
         missing = [
@@ -113,11 +137,6 @@ def check_contingencies(net: Net, contingencies: Any, one_circuit: bool, faults:
     repeated = [label for label, count in Counter(map(_label, checked)).items() if count > 1]
     if repeated:
         faults.add(f"contingencies lists {listing(repeated)} more than once.")
-    total = sum(
-        item.probability for item in checked if item.probability is not None and is_number(item.probability)
-    )
-    if total > 1 + 1e-12:
-        faults.add(_too_likely(total))
     return checked
 
 
@@ -133,43 +152,49 @@ def model_outages(
 ) -> OutageList:
     grid = conversion.grid
     keep_outage_names(item.name for item in requested if item.name)
-    outages = [grid_outage(net, conversion, item) for item in requested]
-    status = np.array(
-        [
-            "inactive"
-            if not (outage.branches or outage.units or outage.fixed)
-            else "skipped"
-            if islanding == "skip" and splits_grid(grid, outage)
-            else "secure"
-            for outage in outages
-        ],
-        dtype=object,
-    )
+    positions, bridges = grid.branches.sole_positions, grid.network.bridges.tolist()
+    outages, members, statuses = [], [], []
+    for item in requested:
+        branch = positions.get(item.elements[0]) if len(item.elements) == 1 else None
+        # Nearly every outage is of one whole branch, and a large grid has 100,000 of them.
+        if branch is not None and not item.one_circuit:
+            text = "{} {}".format(*item.elements[0])
+            outage, may_split = Outage(item.name or text, (branch,), (1,)), bridges[branch]
+        else:
+            text = ", ".join(f"{et} {at}" for et, at in item.elements)
+            outage, may_split = grid_outage(net, conversion, item), True
+        if not (outage.branches or outage.units or outage.fixed):
+            statuses.append("inactive")
+        else:
+            statuses.append(
+                "skipped" if islanding == "skip" and may_split and splits_grid(grid, outage) else "secure"
+            )
+        outages.append(outage)
+        members.append(text)
+    status = np.array(statuses, dtype=object)
     skipped, rows = np.flatnonzero(status == "skipped"), np.flatnonzero(status == "secure")
     if len(skipped):
         warn(
             f"{len(skipped)} of {len(outages)} outages split the grid and are skipped: "
-            f"{listing((named_outage(outages[at].label) for at in skipped), 3)}. islanding='balance' models them."
+            f"{listing(skipped, 3, lambda at: named_outage(outages[at].label))}. islanding='balance' models them."
         )
-    chances = np.array([requested[at].probability for at in rows], dtype=float)
+    chances = np.array([requested[at].probability for at in rows.tolist()], dtype=float)
     unset = np.isnan(chances)
     chances[unset] = _DEFAULT_TOTAL / max(unset.sum(), 1) if probability is None else probability
     if chances.sum() > 1 + 1e-12:
         raise InputError(_too_likely(chances.sum()))
     keys = [item.elements[0] if len(item.elements) == 1 else ("named", -1) for item in requested]
-    table = pd.DataFrame(
+    table = frame(
         {
             "name": np.array([outage.label for outage in outages], dtype=object),
             "et": np.array([et for et, _ in keys], dtype=object),
             "element": np.array([index for _, index in keys], dtype=np.int64),
             "status": status,
-            "members": np.array(
-                [", ".join(f"{et} {at}" for et, at in item.elements) for item in requested], dtype=object
-            ),
+            "members": np.array(members, dtype=object),
             "one_circuit": np.array([item.one_circuit for item in requested], dtype=bool),
         }
     )
-    return OutageList(table, rows, tuple(outages[at] for at in rows), chances)
+    return OutageList(table, rows, tuple(outages[at] for at in rows.tolist()), chances)
 
 
 def grid_outage(net: Net, conversion: Conversion, contingency: Contingency) -> Outage:

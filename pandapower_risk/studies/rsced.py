@@ -157,9 +157,8 @@ def runrsced(
             partial(_solve, alpha, study.method, run.settings), run.settings, ac, alpha
         )
         tables = _tables(run, study, solved, alpha, settlement)
-        recorded = outages.recorded | (wind.recorded if solved.wind else {})
-        recorded |= _plain(run, study, solved, alpha)
-        tables["res_risk"] = tables["res_risk"].assign(study=run.name, method=method, **recorded)
+        run.recorded |= {"method": method} | outages.recorded | (wind.recorded if solved.wind else {})
+        run.recorded |= _plain(run, study, solved, alpha)
         run.commit(tables, tables["res_risk"].cvar[0], solved.outcome.stopped)
 
 

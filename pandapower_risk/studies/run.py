@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
@@ -25,12 +25,14 @@ from ..dispatch.diagnosis import require_open_ranges
 from ..errors import InputError, warn
 from ..grid.extract import Conversion, convert
 from ..grid.ppc import Net
+from ..grid.reuse import reusing_in_series
 from ..grid.shifters import read_shifters, with_shifters
 from ..labels import naming
 from ..loop.search import Settings
 from ..lp.model import Solver
 from ..progress import Progress
 from ..results.fingerprint import fingerprint
+from ..results.frames import frame, one_row, only_row
 from ..results.state import Tables, clear_results
 from ..results.versions import versions
 from .constraints import side_constraints
@@ -70,9 +72,12 @@ class Run:
         self.net, self.name, self._started = net, study.__name__, time.monotonic()
         self._options, faults = options, Faults()
         self.faults = faults
-        known = [name for name in inspect.signature(study).parameters if name != "kwargs"]
-        for name in set(keywords) - _FROM_PANDAPOWER - set(known):
-            faults.add(f"{self.name} has no argument {name!r}.{suggestion(name, known)}")
+        self.recorded: dict[str, Any] = {"study": self.name}
+        """Columns that `commit` adds to `res_risk`."""
+        if unexpected := set(keywords) - _FROM_PANDAPOWER:
+            known = [name for name in inspect.signature(study).parameters if name != "kwargs"]
+            for name in sorted(unexpected - set(known)):
+                faults.add(f"{self.name} has no argument {name!r}.{suggestion(name, known)}")
         options.check(faults)
         check_elements(net, faults)
         check_costs(net, faults)
@@ -118,19 +123,18 @@ class Run:
         """`stopped` names the limit that ended the search, if its plan is kept. Such a plan may be `priced` even so."""
         history = np.array(self.progress.history).reshape(-1, 3)
         history[~np.isfinite(history)] = np.nan
-        tables["res_convergence"] = pd.DataFrame(history, columns=["lower_bound", "upper_bound", "seconds"])
-        risk = tables["res_risk"]
-        risk["optimal"], risk["stopped_by"] = not stopped and bool(risk.gap.notna().all()), stopped or ""
+        tables["res_convergence"] = frame(dict(zip(("lower_bound", "upper_bound", "seconds"), history.T)))
+        risk = only_row(tables["res_risk"]) | self.recorded
+        risk["optimal"], risk["stopped_by"] = not stopped and not np.isnan(risk["gap"]), stopped or ""
         risk["fingerprint"] = fingerprint(self.net)
         # A study that settles an option itself, as the schedule does tol, has recorded it already.
-        recorded = {name: value for name, value in self._options.recorded.items() if name not in risk}
-        risk = tables["res_risk"] = risk.assign(
-            **recorded, versions=versions(), seconds=time.monotonic() - self._started
-        )
+        risk |= {name: value for name, value in self._options.recorded.items() if name not in risk}
+        risk |= {"versions": versions(), "seconds": time.monotonic() - self._started, "plugin_tables": ""}
+        tables["res_risk"] = one_row(risk)
         # A plan that has not settled in AC is not even feasible, and has a warning of its own.
-        if stopped and risk.iloc[0].get("ac_settled", True):
+        if stopped and risk.get("ac_settled", True):
             warn(
-                f"The plan is NOT proved optimal: {self.name} was stopped by {stopped} at a gap of {risk.gap[0]:.3g}. "
+                f"The plan is NOT proved optimal: {self.name} was stopped by {stopped} at a gap of {risk['gap']:.3g}. "
                 + (
                     "It is feasible, and has the prices of its commitment."
                     if priced
@@ -147,7 +151,8 @@ class Run:
                 raise InputError(
                     f"A plugin's result {name!r} must be a DataFrame, with a new name that starts with res_."
                 )
-        tables["res_risk"]["plugin_tables"] = " ".join(extra)
+        if extra:
+            tables["res_risk"]["plugin_tables"] = " ".join(extra)
         self.net.update(results | extra)
 
 
@@ -156,7 +161,7 @@ def running(
     net: Net,
     study: Callable[..., Any],
     options: SolveOptions,
-    keywords: Iterable[str],
+    keywords: Collection[str],
     *,
     writes: bool = True,
 ) -> Iterator[Run]:
@@ -167,7 +172,7 @@ def running(
     run = Run(net, study, options, keywords)
     try:
         # The matrices are too small to gain from threads, which only get in each other's way.
-        with _thread_pools().limit(limits=1), naming(net):
+        with _thread_pools().limit(limits=1), naming(net), reusing_in_series("recycle" in keywords):
             yield run
     finally:
         run.progress.close()

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..grid.network import reusing_factors
 from ..grid.ppc import Net
+from ..grid.reuse import reusing
 from .options import OutageOptions, SolveOptions, WindOptions
 from .run import running
 from .schedule_study import ScheduleOptions, ScheduleStudy
@@ -139,5 +139,5 @@ def runriskschedule(
         overload_penalty, islanding, pickup, one_circuit, n_jobs,
     )  # fmt: skip
     wind = WindOptions(samples, errors, weights, beta, gamma, policy)
-    with running(net, runriskschedule, solving, kwargs) as run, reusing_factors():
+    with running(net, runriskschedule, solving, kwargs) as run, reusing():
         ScheduleStudy(run, schedule, outages, wind).solve()

@@ -20,6 +20,7 @@ from ..grid.ppc import Net
 from ..grid.tables import UNLIMITED_MW, dispatched, numbers
 from ..io.names import ElementNames, Key
 from ..io.samples import load_samples, warn_of_odd_sizes
+from ..labels import label as element_label
 from ..wind.problem import Policy, WindProblem
 from .options import WindOptions
 from .run import Run
@@ -115,18 +116,20 @@ def check_samples(net: Net, samples: Any, errors: bool, weights: Any, faults: Fa
     return Samples(keys, values[chances > 0], chances[chances > 0] / chances.sum())
 
 
-def _elements(net: Net, labels: list[Any], errors: bool, faults: Faults) -> list[Key]:
+def _elements(net: Net, columns: list[Any], errors: bool, faults: Faults) -> list[Key]:
     names, keys = ElementNames(net, ("sgen", "load")), []
-    for label in labels:
+    for label in columns:
         try:
             key = names.find(label)
         except InputError as error:
             faults.add(f"samples, column {label!r}: {error}")
             continue
         if curtailable(net, [key])[0] and (problem := _curtailment_problem(net, key, errors)):
-            faults.add(f"samples, column {label!r}: {key[0]} {key[1]} is controllable. {problem}")
+            faults.add(f"samples, column {label!r}: {element_label(net, *key)} is controllable. {problem}")
         if key in keys:
-            faults.add(f"samples, column {label!r}: an earlier column is also for {key[0]} {key[1]}.")
+            faults.add(
+                f"samples, column {label!r}: an earlier column is also for {element_label(net, *key)}."
+            )
         keys.append(key)
     return keys
 
@@ -238,7 +241,7 @@ def warn_of_doubts(net: Net, samples: Samples, problem: WindProblem) -> None:
     whole = ~curtailable(net, samples.keys)
     warn_of_odd_sizes(net, list(itertools.compress(samples.keys, whole)), samples.values[:, whole])
     idle = [
-        f"{et} {index}"
+        element_label(net, et, index)
         for (et, index), at in zip(samples.keys, source_positions(problem.grid, samples.keys))
         if at < 0
     ]

@@ -96,7 +96,7 @@ def runriskprocure(
         tables, objective = _tables(run, solved, wind, method, None)
         if method == "primal_dual":
             warn_of_violation(tables)
-            tables["res_risk"] = tables["res_risk"].assign(**stochastic.recorded)
+            run.recorded |= stochastic.recorded
         run.commit(tables, objective, solved.outcome.stopped)
 
 
@@ -175,9 +175,7 @@ def runrisklmp(
 
             resamples = [] if stopped else _bootstrap(run, table, resolve, bootstrap, seed)
             add_price_intervals(tables, net, conversion, problem, resamples, settlement, confidence)
-            tables["res_risk"] = tables["res_risk"].assign(
-                bootstrap=bootstrap, confidence=confidence, seed=seed
-            )
+            run.recorded |= {"bootstrap": bootstrap, "confidence": confidence, "seed": seed}
         run.commit(tables, objective, stopped)
 
 
@@ -254,7 +252,7 @@ def _tables(
     tables = wind_tables(
         run.net, solved.stage.conversion, problem, solution, base, settlement, run.settings.solver
     )
-    tables["res_risk"] = tables["res_risk"].assign(study=run.name, method=method, **wind.recorded)
+    run.recorded |= {"method": method} | wind.recorded
     solved.complete(tables)
     return tables, problem.objective(solution.policy)
 
