@@ -18,6 +18,8 @@ from pandapower.control import ConstControl
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 import pandapower_risk as ppr
+from pandapower_risk.checks.elements import check_elements
+from pandapower_risk.checks.faults import Faults
 from pandapower_risk.cli import main
 from pandapower_risk.grid import network
 from pandapower_risk.grid.extract import convert
@@ -64,7 +66,10 @@ def edits(net):
 
 
 def converted(net):
+    faults = Faults()
+    check_elements(net, faults)
     try:
+        faults.raise_any()
         found = convert(net)
     except ppr.InputError as error:
         return str(error)
@@ -88,6 +93,18 @@ def test_what_a_series_reuses_follows_every_edit():
         assert found == converted(net), (et, column)
         net[et].at[row, column] = old
     assert store["case"][1] is before["case"][1]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_shunt_has_a_step_table_only_if_it_says_so():
+    net = every_element()
+    pp.runrsced(net, contingencies={})
+    drawn, net.shunt["step_dependency_table"] = net.res_shunt.p_mw, np.nan
+    pp.runrsced(net, contingencies={})
+    assert drawn.any() and net.res_shunt.p_mw.equals(drawn)
+    net.shunt["step_dependency_table"] = True
+    with pytest.raises(ppr.InputError, match="column step_dependency_table: the net has no"):
+        pp.runrsced(net)
 
 
 def test_a_time_series_factorises_only_when_a_branch_changes(monkeypatch):

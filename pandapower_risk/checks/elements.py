@@ -104,6 +104,7 @@ def check_elements(net: Net, faults: Faults) -> None:
                     et, table, ~_among(table[column], net["bus"].index), column, "there is no such bus"
                 )
             _check_values(et, table, faults)
+    _check_step_tables(net, faults)
     _check_switches(net, faults)
     check_shifters(net, faults)
 
@@ -196,6 +197,18 @@ def _check_values(et: str, table: pd.DataFrame, faults: Faults) -> None:
 
 def _finite(values: Floats) -> Floats:
     return np.where(np.isfinite(values), values, 0.0)
+
+
+def _check_step_tables(net: Net, faults: Faults) -> None:
+    for et, column, needed in (
+        ("trafo", "tap_dependency_table", "trafo_characteristic_table"),
+        ("trafo3w", "tap_dependency_table", "trafo_characteristic_table"),
+        ("shunt", "step_dependency_table", "shunt_characteristic_table"),
+    ):
+        if len(table := net[et]) and needed not in net:
+            # pandapower looks a trafo up even when it is out of service.
+            read = flags(table, "in_service", True) if et == "shunt" else True
+            faults.rows(et, table, read & flags(table, column, False), column, f"the net has no {needed}")
 
 
 def _check_switches(net: Net, faults: Faults) -> None:

@@ -16,6 +16,7 @@ from pandapower.pypower import idx_brch, idx_bus
 
 from ..arrays import Bools, Floats, Ints, or_default
 from ..errors import InputError
+from ..labels import row_label
 from .private import call
 from .reuse import reused
 from .tables import BUS_COLUMNS, bus_rows, flags, given, numbers, with_plain_types
@@ -84,7 +85,7 @@ def _faulty_transformer(net: Net, ppc: dict[str, Any]) -> str:
         if len(rows) and fails(et, rows):
             while half := len(rows) // 2:
                 rows = rows.iloc[:half] if fails(et, rows.iloc[:half]) else rows.iloc[half:]
-            return f"net.{et}, row {rows.index[0]}"
+            return f"net.{et}, row {row_label(rows, rows.index[0])}"
     return "a branch"
 
 
@@ -166,15 +167,13 @@ class PowerFlowCase:
     @cached_property
     def shunt_mw(self) -> Floats:
         """What each shunt draws at nominal voltage, with its steps and characteristic."""
-        table = self._net.shunt
-        factors = np.array([numbers(table, name) for name in ("p_mw", "step", "vn_kv")])
-        if (
-            not factors[0].any()
-            and np.isfinite(factors).all()
-            and not flags(table, "step_dependency_table", False).any()
-        ):
+        table, shadow = self._net.shunt, copy.copy(self._net)
+        stepped = flags(table, "step_dependency_table", False) & flags(table, "in_service", True)
+        # Most shunts draw reactive power alone.
+        if not stepped.any() and not numbers(table, "p_mw").any():
             return np.zeros(len(table))
-        shadow = copy.copy(self._net)
+        # pandapower would read NaN as True.
+        shadow["shunt"] = table.assign(step_dependency_table=stepped)
         call("results.init_element", shadow, "shunt")
         shadow["ward"], shadow["xward"] = shadow.ward.iloc[:0], shadow.xward.iloc[:0]
         self._ppc["bus"][:, idx_bus.VM] = 1.0

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 
 from ..arrays import NO_INTS, Floats, Ints, clip, or_default
 from ..errors import InputError, listing, warn
+from ..labels import named, row_label
 from .auxiliary import appended, auxiliary_units, padded, with_units
 from .costs import Costs
 from .model import SHIFTER, Branches, Grid
@@ -64,8 +65,9 @@ def read_shifters(net: Net, grid: Grid) -> Shifters:
     least = or_default(numbers(table, "min_shift_degree"), neutral + taps[1])
     most = or_default(numbers(table, "max_shift_degree"), neutral + taps[2])
     if (crossed := ~(least <= most)).any():
+        rows = listing(row_label(table, at) for at in table.index[crossed])
         raise InputError(
-            f"net.trafo, row {listing(table.index[crossed])}: min_shift_degree is above max_shift_degree, "
+            f"net.trafo, row {rows}: min_shift_degree is above max_shift_degree, "
             "one of which comes from the range of the tap changer."
         )
     speed = numbers(table, "shift_degree_per_min", 0.0)
@@ -87,9 +89,12 @@ def turns_to(grid: Grid, angles: pd.Series) -> dict[int, float]:
 def warn_of_forced_turns(shifters: Shifters) -> None:
     outside = np.abs(clip(shifters.degree, shifters.least_degree, shifters.most_degree) - shifters.degree)
     if (forced := outside > _SAME_DEGREE).any():
-        named = (f"{at} ({now:.6g})" for at, now in zip(shifters.element[forced], shifters.degree[forced]))
+        turned = (
+            f"{named('trafo', at)} ({now:.6g})"
+            for at, now in zip(shifters.element[forced], shifters.degree[forced])
+        )
         warn(
-            f"The angle of trafo {listing(named)} is outside its range, and so must move. min_shift_degree and "
+            f"The angle of {listing(turned)} is outside its range, and so must move. min_shift_degree and "
             "max_shift_degree bound the whole angle: shift_degree and what the taps add."
         )
 
