@@ -46,7 +46,7 @@ class Fuel:
         if len(units):
             even, anchor = np.linspace(lower[units], upper[units], _FIRST_TANGENTS).T, self._anchor[units]
             anchor[(even == anchor[:, None]).any(axis=1)] = np.nan
-            self._add_tangents(np.column_stack([even, anchor]))
+            self._touch_at(np.column_stack([even, anchor]))
 
     def _add_exact_pieces(self, units: Ints) -> None:
         """For piecewise linear costs."""
@@ -61,7 +61,7 @@ class Fuel:
             real = edges[:, 1:] > edges[:, :-1]
             self._add_columns(units[real.nonzero()[0]], slopes[real], self._bounds(units, edges)[:, real])
 
-    def _add_tangents(self, points: Floats) -> None:
+    def _touch_at(self, points: Floats) -> None:
         """`points` has a row for each curved unit, with NaN for none. Two tangents meet halfway between theirs."""
         units, touch = self._curved, np.hstack([self._touch, points])
         order = (
@@ -128,7 +128,7 @@ class Fuel:
             if np.isnan(sure).all():
                 return False
             points = np.hstack([points, sure])
-        self._add_tangents(points)
+        self._touch_at(points)
         return True
 
     def _to_nearest(self, points: Floats) -> Floats:

@@ -87,8 +87,9 @@ def nominal_tables(
     bus_prices["lam_loss"] = 0.0 * np.abs(energy)
 
     added: dict[str, Arrays] = {"bus": bus_prices} | {et: {} for et in BRANCH_TABLES}
+    ranked = [(mu, {"mu": (mu, 0.0)}), *ranked]
     for et in BRANCH_TABLES:
-        for rank, values in ((mu, {"mu": (mu, 0.0)}), *ranked):
+        for rank, values in ranked:
             added[et] |= _by_table_row(net[et].index, et, grid.branches, rank, values)
     tables = {}
     for name, empty in empty_results().items():
