@@ -1,6 +1,6 @@
 """Runs `runrsced` on public cases, smallest first, and prints the tables of docs/performance.md.
 
-    python benchmarks/sweep.py [--results FILE] [--report] [stage or case ...]
+    python benchmarks/sweep.py [--results FILE] [--report] [--cpu-clock] [stage or case ...]
 
 The stages are:
 
@@ -9,6 +9,7 @@ The stages are:
     hard      PGLib's cases and pandapower's example nets up to 3000 buses, with hard limits and with the penalty
 
 Each result is appended to the file as it comes, and a case that is there already is not run again.
+With --cpu-clock the time limits count CPU time, so that other work on the machine does not shorten them.
 A study must be solved with a proved gap, or get a named diagnosis. With hard limits, a diagnosis of the
 outages is checked against the penalised study, which must then need an overload.
 """
@@ -118,11 +119,13 @@ def yardstick() -> float:
     return statistics.median(seconds)
 
 
-def study(case: Case, result: Result, time_limit: float) -> Result:
-    started, wall_started = time.process_time(), time.monotonic()
+def study(case: Case, result: Result, time_limit: float, cpu_clock: bool) -> Result:
+    if cpu_clock:
+        time.monotonic = time.process_time
+    started, wall_started = time.process_time(), time.perf_counter()
     try:
         net = case.build()
-        started, wall_started = time.process_time(), time.monotonic()
+        started, wall_started = time.process_time(), time.perf_counter()
         pp.runrsced(
             net, overload_penalty=None if result.hard else 1e4, time_limit=time_limit, on_limit="keep"
         )
@@ -141,18 +144,18 @@ def study(case: Case, result: Result, time_limit: float) -> Result:
         result.outcome, result.detail = "input refused", str(error)
     except Exception as error:
         result.detail = repr(error)
-    result.seconds, result.wall_seconds = time.process_time() - started, time.monotonic() - wall_started
+    result.seconds, result.wall_seconds = time.process_time() - started, time.perf_counter() - wall_started
     result.megabytes, result.detail = peak_megabytes(), " ".join(result.detail.split())[:110]
     return result
 
 
-def run(case: Case, hard: bool, yardsticks: float) -> Result:
+def run(case: Case, hard: bool, yardsticks: float, cpu_clock: bool) -> Result:
     """In a process of its own, so that the peak memory is this study's."""
     result = Result(case.group, case.name, case.buses, hard, yardstick())
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("fork" if sys.platform == "linux" else None)
     ) as pool:
-        return pool.submit(study, case, result, yardsticks * yardstick()).result()
+        return pool.submit(study, case, result, yardsticks * yardstick(), cpu_clock).result()
 
 
 def row(*cells: object) -> None:
@@ -194,6 +197,7 @@ def main() -> int:
     parser.add_argument("only", nargs="*", metavar="stage or case")
     parser.add_argument("--results", type=Path, default=Path("sweep.jsonl"))
     parser.add_argument("--report", action="store_true", help="print the results so far, and run nothing")
+    parser.add_argument("--cpu-clock", action="store_true", help="time limits count CPU time")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.disable(logging.ERROR)
@@ -207,7 +211,9 @@ def main() -> int:
         for case in cases_of(stage, with_examples=stage == "hard"):
             for hard in (False, True) if stage == "hard" else (False,):
                 if (case.name, hard) not in results and (not names or case.name in names):
-                    result = results[case.name, hard] = run(case, hard, TIME_LIMITS[stage])
+                    result = results[case.name, hard] = run(
+                        case, hard, TIME_LIMITS[stage], arguments.cpu_clock
+                    )
                     with arguments.results.open("a") as file:
                         print(json.dumps(asdict(result)), file=file)
                     timing_row(result)

@@ -1,5 +1,6 @@
 """The compiled recourse against the LP back end, bent cuts against true costs, and what a stopped search keeps."""
 
+import importlib
 import itertools
 from types import SimpleNamespace
 
@@ -11,11 +12,14 @@ from grids import pglib, random_grid, random_outages
 
 import pandapower_risk as ppr
 from pandapower_risk.dispatch.nominal import Dispatch, new_model
+from pandapower_risk.grid.compile_aside import await_compiled
 from pandapower_risk.lp.glop import GlopBackend
-from pandapower_risk.lp.model import Solver
+from pandapower_risk.lp.model import Solver, TimeIsUp
 from pandapower_risk.rsced.evaluation import Evaluator
 from pandapower_risk.rsced.methods import ties
+from pandapower_risk.rsced.provisional import with_least_action
 from pandapower_risk.rsced.recourse import Recourse
+from pandapower_risk.rsced.recourse.engine import Request
 from pandapower_risk.rsced.recourse.states import Trial
 from pandapower_risk.rsced.windows import Windows
 
@@ -123,3 +127,109 @@ def test_a_limit_in_the_tie_break_says_that_the_cvar_is_proved(monkeypatch):
         pp.runrsced(net, 0.995, on_limit="keep", **options)
     assert net.res_risk.optimal[0]
     assert net.res_cost == pytest.approx(23.75)
+
+
+def spare_from_the_first_outage(monkeypatch):
+    monkeypatch.setattr("pandapower_risk.rsced.evaluation._MANY_OUTAGES", 1)
+
+
+@pytest.mark.parametrize("penalty", [1e4, None])
+def test_spared_outages_change_neither_the_optimum_nor_their_own_recourse(penalty, monkeypatch):
+    options, net = {"voll": 1000, "overload_penalty": penalty}, pglib("118_ieee")
+    pp.runrsced(net, **options)
+    costs, spared, completed = net.res_contingency.cost, [], Evaluator.completed
+
+    def counting(self, evaluation, accuracy):
+        spared.extend(evaluation.provisional)
+        return completed(self, evaluation, accuracy)
+
+    spare_from_the_first_outage(monkeypatch)
+    monkeypatch.setattr(Evaluator, "completed", counting)
+    pp.runrsced(net, **options)
+    assert spared
+    assert net.res_cost == pytest.approx({1e4: 95934.919441, None: 95935.352598}[penalty], rel=1e-6)
+    np.testing.assert_allclose(net.res_contingency.cost, costs, rtol=1e-6)
+
+
+def test_a_limit_before_the_spared_outages_are_solved_leaves_a_proved_plan_that_holds(monkeypatch):
+    spare_from_the_first_outage(monkeypatch)
+    monkeypatch.setattr(Evaluator, "completed", lambda _, evaluation, __: evaluation)
+    net = pglib("118_ieee")
+    with pytest.raises(ppr.NotConvergedError, match="But time_limit ended the search for the cheapest"):
+        pp.runrsced(net, **PGLIB)
+    with pytest.warns(ppr.RiskWarning, match="cheapest recourse"):
+        pp.runrsced(net, on_limit="keep", **PGLIB)
+    assert net.res_risk.optimal[0]
+    assert net.res_cost == pytest.approx(95934.919441, rel=1e-6)
+    assert_replay_holds(net, outages=net.res_recourse.contingency.unique())
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_provisional_responses_never_understate_the_cost(seed, monkeypatch):
+    spare_from_the_first_outage(monkeypatch)
+    problem = problem_of(
+        monkeypatch, random_grid(seed, quadratic=seed % 2 == 1), islanding="balance", **PGLIB
+    )
+    evaluator, outages = Evaluator(problem, SOLVER, use_regions=True), list(range(len(problem.outages)))
+    for trial in balanced_trials(problem, seed, 3):
+        true = Evaluator(problem, SOLVER, use_regions=False).evaluate(trial, 0.0, 1e-6)
+        least = with_least_action(problem, SOLVER, outages, Request(trial, 1e-6))
+        sparing = evaluator.evaluate(trial, 0.95, 1e-6, spare=True)
+        for costs in (sparing.costs[1:], [least[outage].cost for outage in outages]):
+            assert (costs >= true.costs[1:] - 1e-7 * np.abs(trial.fuel) - 1e-3).all()
+        assert sparing.risk(0.95) == pytest.approx(true.risk(0.95), rel=1e-7)
+
+
+@pytest.mark.parametrize("penalty", [1e4, None])
+def test_a_first_round_that_is_too_slow_gives_a_plan_of_least_action(penalty, monkeypatch):
+    net, respond, clock = pglib("57_ieee"), Recourse.respond_to, SimpleNamespace(monotonic=lambda: np.inf)
+
+    def only_the_least_action(self, outages, request):
+        done = respond(self, outages, request)
+        if not self._problem.reluctance:
+            return [] if all(np.isfinite(response.cost) for response in done) else done
+        monkeypatch.setattr("pandapower_risk.lp.model.time", clock)
+        return done
+
+    monkeypatch.setattr(Recourse, "respond_to", only_the_least_action)
+    with pytest.warns(ppr.RiskWarning, match="NOT proved optimal"):
+        pp.runrsced(net, voll=1000, overload_penalty=penalty, time_limit=1000, on_limit="keep")
+    assert net.res_risk.lower_bound[0] < 36672.529133 < net.res_cost
+    assert len(net.res_recourse)
+    assert_replay_holds(net, outages=net.res_recourse.contingency.unique())
+
+
+def test_ctrl_c_in_the_first_round_keeps_a_plan_with_no_recourse(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Recourse, "respond_to", interrupt)
+    net = pglib("30_ieee")
+    with pytest.warns(ppr.RiskWarning, match="stopped by interrupt"):
+        pp.runrsced(net, on_limit="keep", **PGLIB)
+    assert net.res_recourse.empty
+    assert_replay_holds(net, outages=net.res_contingency.query("status == 'overload'").index)
+
+
+def test_blocks_of_a_large_grid_equal_single_solves(monkeypatch):
+    monkeypatch.setattr("pandapower_risk.grid.flow_map._NODES_IN_CACHE", 0)
+    problem = problem_of(monkeypatch, pglib("300_ieee"), **PGLIB)
+    network, branches = problem.grid.network, np.arange(0, len(problem.grid.branches), 5)
+    single = network.angle_to_flow @ network.transfer_angles(branches)
+    np.testing.assert_allclose(network.transfers(branches), single.T, atol=1e-10)
+    rows, slot = problem.factors.holding(branches)
+    np.testing.assert_allclose(rows[slot[branches]], problem.grid.factors(branches), atol=1e-10)
+
+
+def test_a_time_limit_leaves_compilation_to_another_process(tmp_path, monkeypatch):
+    (tmp_path / "doubling.py").write_text(
+        "import numba\n@numba.njit(cache=True)\ndef double(x):\n    return 2 * x\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    double = importlib.import_module("doubling").double
+    with pytest.raises(TimeIsUp):
+        await_compiled(double, (1.0,), Solver(GlopBackend, 0.0).seconds_left)
+    assert not double.signatures
+    await_compiled(double, (1.0,), SOLVER.seconds_left)
+    assert double(1.0) == 2.0
+    assert sum(double.stats.cache_hits.values()) == 1

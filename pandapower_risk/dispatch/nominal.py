@@ -13,7 +13,7 @@ from ..loop.model import Model, Part
 from ..lp.model import Lp, Solver
 from .fuel import Fuel
 
-# Few limits bind, and the worst ones mend many others.
+# Few limits bind, and the worst ones mend many others. Where hundreds do, half as many again join each time.
 _ROWS_AT_ONCE = 40
 
 
@@ -146,7 +146,7 @@ class Dispatch(Part):
         excess = np.maximum(flows - self._most_flow, self._least_flow - flows) - grid.tolerance_mw
         excess = np.maximum(excess, 0.0) / grid.branches.size
         excess[self.watched] = 0.0
-        broken = largest(excess, _ROWS_AT_ONCE)
+        broken = largest(excess, max(_ROWS_AT_ONCE, len(self.watched) // 2))
         if len(broken):
             self.watch(broken)
             return True

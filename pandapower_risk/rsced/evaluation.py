@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..cvar import cvar
-from ..lp.model import Solver
+from ..lp.model import Solver, TimeIsUp
 from .deadline import ReservingSolver
 from .problem import Problem
+from .provisional import with_least_action, with_one_action
 from .recourse.certificates import drastic_cut
 from .recourse.cuts import Cut, Response
 from .recourse.engine import Request
@@ -18,7 +22,13 @@ from .recourse.screening import Screen
 from .recourse.states import ContingencyStates, Trial
 from .workers import Workers
 
+# Few limits bind, and the worst ones mend many others.
 _DRASTIC_ROWS_AT_ONCE = 60
+# Fewer outages are solved in less time than it takes to find which of them can be spared.
+_MANY_OUTAGES = 200
+# A first round that takes more than this share of the time that is left turns to quicker responses for a while.
+_FIRST_SHARE = 0.5
+_COMPLETED_AT_ONCE = 1024
 
 
 @dataclass(frozen=True)
@@ -34,6 +44,10 @@ class Evaluation:
     @property
     def feasible(self) -> bool:
         return bool(np.isfinite(self.costs).all())
+
+    @property
+    def provisional(self) -> list[int]:
+        return [outage for outage, response in self.responses.items() if response.provisional]
 
     def risk(self, alpha: float) -> float:
         return cvar(self.costs, self.distribution, alpha) if self.feasible else np.inf
@@ -66,47 +80,77 @@ class Evaluator:
         accuracy: float,
         *,
         with_regions: bool = False,
-        may_stop: bool = False,
+        spare: bool = False,
+        keep: Callable[[Evaluation], None] | None = None,
     ) -> Evaluation:
-        """With `may_stop`, outages that the time limit leaves unsolved take no recourse, where a penalty allows it."""
-        problem = self.problem
-        pairs, insecure = self.screen.overloads(trial)
-        responses = self._drastic_limits(trial, *pairs) if problem.penalty is None else {}
-        if not responses:
-            outages = np.flatnonzero(insecure | problem.savings_count(alpha))
-            request = Request(trial, accuracy, with_regions)
-            may_stop &= (
-                problem.penalty is not None and trial.margins is None and np.isfinite(self._solver.deadline)
-            )
-            unaided = (
-                self.screen.overloads_mw(
-                    trial, *[problem.drastic_limit] + [problem.emergency_limit] * (problem.recourse != "none")
-                ).sum(axis=0)
-                if may_stop
-                else None
-            )
-            if isinstance(self._solver, ReservingSolver):
-                self._solver.allow_for(self.screen.pass_seconds, len(outages) / max(len(insecure), 1))
-            if unaided is None:
-                responses = self.workers.respond_to(outages.tolist(), request)
-            else:
-                responses = self._worst_first(outages, replace(request, may_stop=True), unaided)
-        costs = np.full(len(problem.distribution), trial.fuel)
-        costs[1 + np.array(list(responses), dtype=np.int64)] = [
-            response.cost for response in responses.values()
-        ]
-        return Evaluation(trial, costs, insecure, responses, problem.distribution)
+        """With `spare`, an outage that is seen to cost no more than F may get a provisional response.
 
-    def _worst_first(self, outages: Ints, request: Request, unaided_mw: Floats) -> dict[int, Response]:
-        assert self.problem.penalty is not None
-        unaided_mw[self.screen.compound] = np.inf
-        order = outages[np.argsort(-unaided_mw[outages], kind="stable")]
-        responses = self.workers.respond_to(order.tolist(), request)
-        costs = request.trial.fuel + self.problem.penalty * unaided_mw
-        return {
-            outage: responses.get(outage) or Response(costs[outage], overload_mw=unaided_mw[outage])
-            for outage in outages.tolist()
-        }
+        If the time limit or Ctrl-C cuts this short, `keep` is given the best that is known of each outage.
+        """
+        problem = self.problem
+        drastic, insecure = self.screen.overloads(trial)
+        if problem.penalty is None and (barriers := self._drastic_limits(trial, *drastic)):
+            return self._evaluation(trial, insecure, barriers)
+        outages = np.flatnonzero(insecure | problem.savings_count(alpha))
+        if isinstance(self._solver, ReservingSolver):
+            self._solver.allow_for(self.screen.pass_seconds, len(outages) / max(len(insecure), 1))
+        request, keep = Request(trial, accuracy, with_regions), keep if trial.margins is None else None
+        all_take = partial(with_one_action, problem, self.screen, trial, drastic, outages=outages)
+        responses = all_take(Response(trial.fuel)) if keep else {}
+        try:
+            spare &= not with_regions and self._can_spare(trial, alpha, outages)
+            if spare and (saving := self.workers.own.respond_to_nothing(request)):
+                spared = {at: found for at, found in all_take(saving).items() if found.cost <= trial.fuel}
+                responses, outages = responses | spared, np.setdiff1d(outages, list(spared))
+            if keep:
+                self._dearest_first(outages.tolist(), request, responses)
+            else:
+                responses |= self.workers.respond_to(outages.tolist(), request)
+        except (TimeIsUp, KeyboardInterrupt):
+            if keep:
+                keep(self._evaluation(trial, insecure, responses))
+            raise
+        return self._evaluation(trial, insecure, responses)
+
+    def _can_spare(self, trial: Trial, alpha: float, outages: Ints) -> bool:
+        priced, many = self.problem.recourse == "priced", len(outages) >= _MANY_OUTAGES
+        return priced and many and trial.margins is None and not self.problem.savings_count(alpha)
+
+    def _evaluation(self, trial: Trial, insecure: Bools, responses: dict[int, Response]) -> Evaluation:
+        costs = np.full(len(self.problem.distribution), trial.fuel)
+        costs[1 + np.array(list(responses), dtype=np.int64)] = [found.cost for found in responses.values()]
+        return Evaluation(trial, costs, insecure, responses, self.problem.distribution)
+
+    def _dearest_first(self, outages: list[int], request: Request, responses: dict[int, Response]) -> None:
+        """Replace provisional responses, so that the plan is as good as it can be whenever time runs out."""
+
+        def waiting() -> list[int]:
+            return sorted(
+                (at for at in outages if responses[at].provisional), key=lambda at: -responses[at].cost
+            )
+
+        pause = time.monotonic() + _FIRST_SHARE * self._solver.seconds_left()
+        responses |= self.workers.respond_to(waiting(), replace(request, until=pause))
+        to_the_end = replace(request, until=np.inf)
+        if waiting() and self.problem.recourse == "priced" and self._solver.seconds_left():
+            for outage, found in with_least_action(self.problem, self._solver, waiting(), to_the_end).items():
+                responses[outage] = min(responses[outage], found, key=lambda response: response.cost)
+        responses |= self.workers.respond_to(waiting(), to_the_end)
+        if waiting():
+            self._solver.seconds_left()
+
+    def completed(self, evaluation: Evaluation, accuracy: float) -> Evaluation:
+        """With the cheapest recourse in place of each provisional one, for as long as time lasts."""
+        responses, request = dict(evaluation.responses), Request(evaluation.trial, accuracy, until=np.inf)
+        waiting = evaluation.provisional
+        # In portions, since the cuts that come with them would take much memory, and are not needed.
+        for first in range(0, len(waiting), _COMPLETED_AT_ONCE):
+            for outage, found in self.workers.respond_to(
+                waiting[first : first + _COMPLETED_AT_ONCE], request
+            ).items():
+                best = min(found, responses[outage], key=lambda response: response.cost)
+                responses[outage] = replace(best, cuts=(), provisional=False)
+        return self._evaluation(evaluation.trial, evaluation.insecure, responses)
 
     def _drastic_limits(
         self, trial: Trial, outages: Ints, branches: Ints, excess: Floats

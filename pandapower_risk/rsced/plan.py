@@ -35,12 +35,14 @@ def make_plan(problem: Problem, evaluation: Evaluation, alpha: float) -> Plan:
     """An outage that breaks no limit takes no action, unless its fuel saving counts in the objective."""
     fuel, costs, units = evaluation.trial.fuel, evaluation.costs.copy(), len(problem.grid.units)
     savings_count = problem.savings_count(alpha) and value_at_risk(costs, problem.distribution, alpha) < fuel
-    actions, shed = {}, np.zeros(len(costs))
+    actions, shed, is_shed = {}, np.zeros(len(costs)), np.append(np.zeros(units), problem.is_demand)
     for outage, response in evaluation.responses.items():
         saves = savings_count and problem.probability[outage] > 0 and response.cost < fuel - 1e-12 * abs(fuel)
         if evaluation.insecure[outage] or saves:
             actions[outage] = response
-            shed[1 + outage] = with_blackout(problem, outage, response)[units:] @ problem.is_demand
+            shed[1 + outage] = response.move @ is_shed[response.moved]
+            if lost := list(problem.outages[outage].blacked_out):
+                shed[1 + outage] -= problem.grid.fixed.injection[lost] @ problem.is_demand[lost]
         else:
             costs[1 + outage] = fuel
     return Plan(evaluation.trial.output, costs, shed, actions)

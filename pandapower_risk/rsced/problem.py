@@ -20,6 +20,11 @@ from ..grid.factors import Factors
 from ..grid.model import Grid
 from ..grid.outages import Outage, parts_after
 
+# A hard limit needs room for the tolerance of the master LP, whose rows enforce it.
+_ROOM_OF_HARD_LIMITS = 20
+# A move of less than this share of the tolerance is rounding.
+_LEAST_MOVE = 1e-3
+
 
 @dataclass(frozen=True)
 class RecourseCosts:
@@ -84,6 +89,8 @@ class Problem:
     imbalance_penalty: float | None = None
     own_limits: Mapping[int, tuple[Ints, Floats]] = field(default_factory=dict)
     """For some outages: branches, and the MW that replace their limits, a row for drastic and one for emergency."""
+    reluctance: float = 0.0
+    """A further premium on each MW that a unit moves in priced recourse."""
 
     @cached_property
     def distribution(self) -> Floats:
@@ -96,13 +103,20 @@ class Problem:
 
     @cached_property
     def tolerance_mw(self) -> float:
-        # A hard limit needs room for the tolerance of the master LP, whose rows enforce it.
-        return self.grid.tolerance_mw * (20 if self.penalty is None else 1)
+        return self.hard_tolerance_mw if self.penalty is None else self.grid.tolerance_mw
+
+    @cached_property
+    def hard_tolerance_mw(self) -> float:
+        return _ROOM_OF_HARD_LIMITS * self.grid.tolerance_mw
 
     @cached_property
     def margin_tolerance(self) -> float:
         """For a unit's output plus its margin, which is always a hard limit."""
-        return 20 * self.grid.tolerance_mw
+        return self.hard_tolerance_mw
+
+    @cached_property
+    def least_move_mw(self) -> float:
+        return _LEAST_MOVE * self.grid.tolerance_mw
 
     @cached_property
     def move_limits(self) -> MoveLimits:
@@ -119,7 +133,8 @@ class Problem:
         units = self.grid.units
         if self.recourse != "priced":
             return self.no_costs
-        return RecourseCosts(units.costs, units.up_premium, units.down_premium, self.voll * self.is_demand)
+        up, down = units.up_premium + self.reluctance, units.down_premium + self.reluctance
+        return RecourseCosts(units.costs, up, down, self.voll * self.is_demand)
 
     @cached_property
     def is_demand(self) -> Bools:

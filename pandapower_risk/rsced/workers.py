@@ -43,7 +43,7 @@ class Workers:
 
     def __init__(self, states: ContingencyStates, solver: Solver, use_regions: bool, n_jobs: int) -> None:
         self._arguments = states.problem, solver, use_regions
-        self._own, self._jobs = Recourse(states, solver, use_regions), n_jobs
+        self.own, self._jobs = Recourse(states, solver, use_regions), n_jobs
         self._owner: dict[int, int] = {}
         self._pipes: list[Any] = []
         self._processes: list[Any] = []
@@ -51,7 +51,7 @@ class Workers:
 
     @property
     def counts(self) -> Counter[str]:
-        return sum(self._counts.values(), self._own.counts.copy())
+        return sum(self._counts.values(), self.own.counts.copy())
 
     def _start(self) -> None:
         # A fork shares the factorisation, and needs no `if __name__ == "__main__"` in the user's script.
@@ -70,6 +70,14 @@ class Workers:
             theirs.close()
 
     def respond_to(self, outages: list[int], request: Request) -> dict[int, Response]:
+        try:
+            return self._share_out(outages, request)
+        except BaseException:
+            # Answers may still be on their way, and would be taken for those to the next request.
+            self.close()
+            raise
+
+    def _share_out(self, outages: list[int], request: Request) -> dict[int, Response]:
         shares: list[list[int]] = [[] for _ in range(self._jobs)]
         for outage in outages:
             shares[self._owner.setdefault(outage, len(self._owner) % self._jobs)].append(outage)
@@ -79,7 +87,7 @@ class Workers:
         try:
             for job, pipe in busy:
                 pipe.send((shares[job], request))
-            responses = dict(zip(shares[0], self._own.respond_to(shares[0], request)))
+            responses = dict(zip(shares[0], self.own.respond_to(shares[0], request)))
             answers = [(job, pipe.recv()) for job, pipe in busy]
         except (EOFError, ConnectionError) as error:
             raise NotConvergedError(

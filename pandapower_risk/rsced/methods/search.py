@@ -10,6 +10,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...dispatch.nominal import Prices
+from ...errors import NotConvergedError, warn
 from ...loop.search import EXACT, Search, Settings, close_gap
 from ..evaluation import Evaluation, Evaluator
 from ..recourse.states import Trial
@@ -48,6 +49,8 @@ class SecuritySearch(Search):
         self.incumbent: Evaluation | None = None
         self.first_output: Floats | None = None
         """The master's dispatch before it knew of any outage."""
+        self.spares = False
+        """Whether evaluations may hold provisional responses, which the caller must then complete."""
         self.region_lps, self._explore = 0, explore
         self._precision = Precision(self.problem, self.tol)
         self._last: tuple[Evaluation, float, bool] | None = None
@@ -105,6 +108,7 @@ class SecuritySearch(Search):
                 trial, 0.0 if self._sharp else gap, with_regions=self._exploration.due
             )
             self._work = self.evaluator.workers.counts - before
+            self._work["spared"] = len(self._tried.provisional)
             self._keep_if_best(self._tried)
             self._damping.observe(improved=self.incumbent is None or self.incumbent is self._tried)
         # Curved costs would go on giving cuts that are too shallow for the master to notice.
@@ -124,19 +128,43 @@ class SecuritySearch(Search):
                 and self.same(last.trial, trial)
             ):
                 return last
-        first = self.settings.keep and self.incumbent is None
+        keep = self._keep_if_best if self.settings.keep and self.incumbent is None else None
         evaluation = self.evaluator.evaluate(
-            trial, alpha, accuracy, with_regions=with_regions, may_stop=first
+            trial, alpha, accuracy, with_regions=with_regions, spare=self.spares, keep=keep
         )
-        if first:
-            # If time ran out, this is a plan to keep, but not one to learn from.
-            self._keep_if_best(evaluation)
-            self.settings.solver.seconds_left()
         self._last = evaluation, accuracy, everything
         return evaluation
 
+    def completed(self, evaluation: Evaluation) -> Evaluation:
+        """An outage that was spared adds nothing to the CVaR, but the plan should still name its cheapest recourse."""
+        if self.stopped or not evaluation.provisional:
+            return evaluation
+        stop = "time_limit"
+        try:
+            accuracy = self._precision.of_recourse(self.security.alpha, 0.0, self.upper)
+            evaluation = self.evaluator.completed(evaluation, accuracy)
+        except KeyboardInterrupt:
+            stop = "interrupt"
+        if count := len(evaluation.provisional):
+            unfinished = (
+                f"the search for the cheapest recourse to {count} outages. The one that they have holds, and costs "
+                "no more than the nominal state."
+            )
+            self.report_late_stop(stop, unfinished)
+        return evaluation
+
+    def report_late_stop(self, stop: str, unfinished: str) -> None:
+        """The CVaR and its prices are proved whatever happens after, so the plan is not marked as stopped."""
+        message = f"The least CVaR, {self.upper:.10g}, is proved. But {stop} ended {unfinished}"
+        if self.settings.keep:
+            warn(message)
+        elif stop == "interrupt":
+            raise KeyboardInterrupt
+        else:
+            raise NotConvergedError(f"{message} Raise {stop}. on_limit='keep' writes the best plan so far.")
+
     def same(self, first: Trial, second: Trial) -> bool:
-        return bool(np.abs(first.output - second.output).max() <= 1e-3 * self.problem.grid.tolerance_mw)
+        return bool(np.abs(first.output - second.output).max() <= self.problem.least_move_mw)
 
     def _keep_if_best(self, evaluation: Evaluation) -> None:
         risk = evaluation.risk(self.security.alpha)

@@ -77,6 +77,7 @@ def solve(problem: Problem, alpha: float, method: Method, settings: Settings) ->
     settings = with_reserve(settings)
     if method.name != "cre_classic":
         with searching(problem, alpha, method, settings) as search:
+            search.spares = True
             return solution_of(search, search.minimise(alpha))[0]
     with _evaluating(problem, method, settings) as evaluator:
         classic = Classic(evaluator, settings)
@@ -86,7 +87,7 @@ def solve(problem: Problem, alpha: float, method: Method, settings: Settings) ->
 
 
 def solution_of(search: SecuritySearch, optimum: Optimum) -> tuple[Solution, Evaluation]:
-    chosen = least_expected(search, optimum)
+    chosen = search.completed(least_expected(search, optimum))
     counts = Counter(iterations=search.rounds, region_lps=search.region_lps)
     solution = _solution(search.evaluator, optimum, chosen, search.security.alpha, counts, search.stopped)
     return replace(solution, first_output=search.first_output), chosen

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ...errors import NotConvergedError, warn
 from ...loop.search import Search, close_gap
 from ...progress import Progress
 from ..evaluation import Evaluation
 from .search import Optimum, SecuritySearch
 
 # The share of what is left of tol that the choice may spend. Where the bounds meet exactly, it is only rounding.
-_SPARE_SHARE = {True: 1e-3, False: 0.9}
+_SPARE_SHARE, _SPARE_SHARE_IF_EXACT = 0.9, 1e-3
 # The master aims well within that, since its cuts understate the risk.
-_AIMED_SHARE = {True: 1e-3, False: 0.1}
+_AIMED_SHARE, _AIMED_SHARE_IF_EXACT = 0.1, 1e-3
 
 
 def least_expected(search: SecuritySearch, optimum: Optimum) -> Evaluation:
@@ -21,35 +20,20 @@ def least_expected(search: SecuritySearch, optimum: Optimum) -> Evaluation:
     if search.stopped or 1 - alpha > problem.probability.sum() + 1e-12 or problem.savings_count(alpha):
         return best
     risk = best.risk(alpha)
-    spare = (
-        max(search.tol - search.gap(risk, optimum.lower_bound), 0.0)
-        * abs(risk)
-        * _SPARE_SHARE[search.ends_exactly]
-    )
-    search.security.minimise_expected_cost(risk + spare * _AIMED_SHARE[search.ends_exactly])
+    spare = max(search.tol - search.gap(risk, optimum.lower_bound), 0.0) * abs(risk)
+    spare *= _SPARE_SHARE_IF_EXACT if search.ends_exactly else _SPARE_SHARE
+    aimed = spare * (_AIMED_SHARE_IF_EXACT if search.ends_exactly else _AIMED_SHARE)
+    search.security.minimise_expected_cost(risk + aimed)
     choice = _Choice(search, best, risk + spare)
     with search.choosing_dispatch_alone(best.trial):
         close_gap(choice)
     search.rounds += choice.rounds
     if choice.stopped:
-        _report_stop(choice, risk, search.settings.keep)
-    return choice.best
-
-
-def _report_stop(choice: _Choice, risk: float, keep: bool) -> None:
-    """The CVaR and its prices are proved whatever happens here, so the plan is not marked as stopped."""
-    message = (
-        f"The least CVaR, {risk:.10g}, is proved. But {choice.stopped} ended the choice among the plans that reach it, "
-        "so another of them may have a lower expected cost."
-    )
-    if keep:
-        warn(message)
-    elif choice.stopped == "interrupt":
-        raise KeyboardInterrupt
-    else:
-        raise NotConvergedError(
-            f"{message} Raise {choice.stopped}. on_limit='keep' writes the best plan so far."
+        search.report_late_stop(
+            choice.stopped,
+            "the choice among the plans that reach it, so another of them may have a lower expected cost.",
         )
+    return choice.best
 
 
 class _Choice(Search):

@@ -61,6 +61,8 @@ class Response:
     move: Floats = field(default_factory=lambda: NO_FLOATS)
     overload_mw: float = 0.0
     region: Region | None = None
+    provisional: bool = False
+    """The action holds, at this cost, but a cheaper one was not looked for."""
 
     def dense_move(self, grid: Grid) -> Floats:
         move = np.zeros(grid.resource_injection.shape[1])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,7 +23,12 @@ from .simple import SimpleOutages
 from .states import ContingencyState, ContingencyStates, Start, Trial
 from .stored import StoredRegions
 
+# A hard limit starts at this many times the highest price, and each escalation multiplies its penalty by as much.
+_STEEPER = 100
+# Any more, and the penalty would drown the costs in rounding.
 _ESCALATIONS = 4
+# How a recourse was found, from the least effort to the most. These are columns of `res_risk`.
+_EFFORTS = _HIT, _WALK, _LP = "region_hits", "region_steps", "recourse_lps"
 
 
 @dataclass(frozen=True)
@@ -32,8 +38,8 @@ class Request:
     trial: Trial
     accuracy: float
     with_regions: bool = False
-    may_stop: bool = False
-    """At the time limit, answer for the first outages alone."""
+    until: float | None = None
+    """At this time, or at the time limit, answer for the first outages alone."""
 
 
 class Recourse:
@@ -44,30 +50,51 @@ class Recourse:
         self._states, self._solver = states, solver
         self._lps: dict[int, RecourseLp] = {}
         self._hardness: dict[int, float] = {}
-        self._effort = 0
+        self._effort, self._until = _HIT, np.inf
         self.counts: Counter[str] = Counter()
         prices = [
             problem.grid.price_scale,
             problem.penalty or 0.0,
             problem.recourse_costs.drop.max(initial=0.0),
         ]
-        self._hard_penalty = 100 * (max(prices) if problem.recourse == "priced" else problem.penalty or 1.0)
+        self._hard_penalty = _STEEPER * (
+            max(prices) if problem.recourse == "priced" else problem.penalty or 1.0
+        )
         walks = use_regions and problem.recourse != "none"
-        self._regions = StoredRegions(problem, self._hard_penalty) if walks else None
+        self._regions = (
+            StoredRegions(problem, self._hard_penalty, self._check_time, solver.deadline < np.inf)
+            if walks
+            else None
+        )
+
+    def _check_time(self) -> None:
+        self._solver.seconds_left()
+        if time.monotonic() > self._until:
+            raise TimeIsUp
+
+    def respond_to_nothing(self, request: Request) -> Response | None:
+        """What the intact grid would save within its emergency limits. None where no walk finds it."""
+        problem, trial, self._until = self._problem, request.trial, np.inf
+        arrival = self._regions and self._regions.intact(trial, request.accuracy)
+        if not arrival or arrival.beyond[: problem.grid.network.island_count].any():
+            return None
+        moved = np.flatnonzero(np.abs(arrival.move) > problem.least_move_mw)
+        return Response(trial.fuel + arrival.cost, (), moved, arrival.move[moved])
 
     def respond_to(self, outages: list[int], request: Request) -> list[Response]:
-        responses = []
+        responses, self._until = [], np.inf if request.until is None else request.until
         try:
             for first in range(0, len(outages), LANES):
+                self._check_time()
                 block = outages[first : first + LANES]
                 quick = self._respond_to_simple(block, request)
                 others = self._states.in_turn([outage for outage in block if outage not in quick])
                 for outage in block:
                     if outage not in quick:
-                        self._solver.seconds_left()
+                        self._check_time()
                     responses.append(quick.get(outage) or self._respond(next(others), request))
         except TimeIsUp:
-            if not request.may_stop:
+            if request.until is None:
                 raise
         return responses
 
@@ -78,7 +105,7 @@ class Recourse:
             outage for outage in outages if self._problem.simple[outage] and outage not in self._hardness
         ]
         block = SimpleOutages(self._states, simple, request.trial)
-        return block.responses(self._regions, request.accuracy, self._solver, self.counts)
+        return block.responses(self._regions, request.accuracy, self.counts)
 
     def _respond(self, state: ContingencyState, request: Request) -> Response:
         problem, trial = self._problem, request.trial
@@ -116,7 +143,7 @@ class Recourse:
         penalty = self._hardness.get(state.position, self._hard_penalty)
         task = Task(state, start, move_limits, state.emergency_limits(start), request.accuracy, penalty)
         solved = self._solve_or_refute(task, trial)
-        self.counts[("region_hits", "region_steps", "recourse_lps")[self._effort]] += 1
+        self.counts[self._effort] += 1
         if isinstance(solved, Cut):
             return Response(np.inf, (solved,))
         cut = optimality_cut(task, solved, forced, fuel)
@@ -124,7 +151,7 @@ class Recourse:
             prices = np.where(state.alive, solved.price[: len(state.alive)], np.nan)
             cut = Cut(cut.value, cut.slope, cut.multipliers, unit_prices=prices)
         move = solved.move if forced is None else solved.move + forced
-        moved = np.flatnonzero(np.abs(move) > 1e-3 * problem.grid.tolerance_mw)
+        moved = np.flatnonzero(np.abs(move) > problem.least_move_mw)
         region = None
         if request.with_regions:
             region = basis_region(task, trial.output, solved, drastic)
@@ -138,7 +165,7 @@ class Recourse:
     def _solve_or_refute(self, task: Task, trial: Trial) -> Solved | Cut:
         """Hard limits are penalised too, ever more steeply, until they hold or a feasibility cut is found."""
         problem, state = self._problem, task.state
-        self._effort = 0
+        self._effort = _HIT
         hard = [problem.imbalance_penalty is None, problem.penalty is None]
         for _ in range(_ESCALATIONS):
             solved = self._solve(task, trial)
@@ -147,11 +174,11 @@ class Recourse:
             if problem.penalty is None and solved.rows.squeeze.max(initial=0.0) > problem.tolerance_mw:
                 return squeeze_cut(state, solved.rows)
             is_hard = np.repeat(hard, [state.part_count, len(solved.rows.branches)])
-            if solved.excess[is_hard].max(initial=0.0) <= 20 * problem.grid.tolerance_mw:
+            if solved.excess[is_hard].max(initial=0.0) <= problem.hard_tolerance_mw:
                 return solved
             if proof := feasibility_cut(task, solved, is_hard):
                 return proof
-            task = replace(task, hard_penalty=100 * task.hard_penalty)
+            task = replace(task, hard_penalty=_STEEPER * task.hard_penalty)
             self._hardness[state.position] = task.hard_penalty
         raise NotConvergedError(
             f"After the outage of {state.network.label}, the hard limits can be neither met nor proved "
@@ -165,9 +192,9 @@ class Recourse:
     def _solve(self, task: Task, trial: Trial) -> Solved:
         if self._regions is not None and (found := self._regions.solve(task, trial)):
             solved, steps = found
-            self._effort = max(self._effort, min(steps, 1))
+            self._effort = max(self._effort, _WALK if steps else _HIT, key=_EFFORTS.index)
             return solved
-        outage, self._effort = task.state.position, 2
+        outage, self._effort = task.state.position, _LP
         lp = self._lps.get(outage) or RecourseLp(self._moves, self._solver, self._problem.grid.power_scale)
         if self._regions is None:
             self._lps[outage] = lp

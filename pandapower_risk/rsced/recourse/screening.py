@@ -118,12 +118,13 @@ class Screen:
         outages, branches, excess = map(np.concatenate, zip(*found))
         return (outages, branches, excess), insecure
 
-    def overloads_mw(self, trial: Trial, *limits: Floats) -> Floats:
-        """For each limit and each simple outage, the MW over it if nothing is done. Margins do not count."""
-        problem, (columns, branches, factors) = self._problem, self._suspects(trial)
+    def overloads_mw(self, trial: Trial, limit: Floats) -> Floats:
+        """For each simple outage, the MW over a post-outage limit if nothing is done. Margins do not count."""
+        columns, branches, factors = self._suspects(trial)
         after = np.abs(trial.flows[branches] + factors * trial.flows[self._lost[columns]])
-        excess = (np.maximum(after - limit[branches], 0.0) for limit in limits)
-        return np.array([sum_by(self._simple[columns], each, len(problem.outages)) for each in excess])
+        return sum_by(
+            self._simple[columns], np.maximum(after - limit[branches], 0.0), len(self._problem.outages)
+        )
 
     def _must_act(self, state: ContingencyState, start: Start, trial: Trial) -> bool:
         """Whether an outage leaves a part out of balance, changes the cost, or pushes a unit out of its range."""

@@ -11,7 +11,6 @@ from functools import partial
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ...lp.model import Solver
 from .bands import Bands
 from .certificates import with_drastic_charge
 from .cuts import Cut, Multipliers, Response
@@ -46,15 +45,13 @@ class SimpleOutages:
     def _reach(self, limit: Floats, at: int | slice = slice(None)) -> Floats:
         return limit if self._bands is None else limit - self._bands.half_width[at]
 
-    def responses(
-        self, regions: StoredRegions, accuracy: float, solver: Solver, counts: Counter[str]
-    ) -> dict[int, Response]:
+    def responses(self, regions: StoredRegions, accuracy: float, counts: Counter[str]) -> dict[int, Response]:
         """An outage is left out if its walk is lost, if it cannot meet a hard limit, or if margins fill a limit."""
         problem, trial = self._problem, self._trial
-        arrivals = self._arrivals(regions, accuracy, solver)
+        arrivals = self._arrivals(regions, accuracy)
         if not arrivals:
             return {}
-        parts, units, least_move = len(self._balanced), len(trial.output), 1e-3 * problem.grid.tolerance_mw
+        parts, units, least_move = len(self._balanced), len(trial.output), problem.least_move_mw
         prices = np.array([arrival.price[:units] for arrival in arrivals.values()])
         slopes = tangent(
             problem.recourse_costs, regions.usual_offers(trial, self._less_margins).slopes, prices
@@ -87,7 +84,7 @@ class SimpleOutages:
             responses[state.position] = response
         return responses
 
-    def _arrivals(self, regions: StoredRegions, accuracy: float, solver: Solver) -> dict[int, Arrival]:
+    def _arrivals(self, regions: StoredRegions, accuracy: float) -> dict[int, Arrival]:
         problem, trial, arrivals = self._problem, self._trial, {}
         balance, limit = (
             np.ascontiguousarray(problem.grid.island_balance[0]),
@@ -96,7 +93,7 @@ class SimpleOutages:
         imbalance_penalty, overload_penalty = penalties(problem, regions.hard_penalty)
 
         def walk(at: int, footing: Footing) -> Arrival | None:
-            solver.seconds_left()
+            regions.check_time()
             lost, remaining = self._states[at].network.lost, self._states[at].network.remaining
             site = Site(
                 balance, self._balanced, self._flows[at], self._reach(limit, at), self._distribution[at : at + 1],

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import NO_INTS, Floats
+from ...grid.compile_aside import await_compiled
+from ...lp.model import TimeIsUp
 from ..problem import MoveLimits, Problem
 from .kernel.basis import LOST
 from .kernel.site import NO_FOOTING, NO_INVERSE, Footing, Site, Wiring
@@ -52,11 +54,15 @@ class StoredRegions:
     FADING = 0.5
     """Trials come ever closer together, so a long walk from an outage's own basis is soon forgotten."""
 
-    def __init__(self, problem: Problem, hard_penalty: float) -> None:
-        self.problem, self.hard_penalty = problem, hard_penalty
+    def __init__(
+        self, problem: Problem, hard_penalty: float, check_time: Callable[[], None], timed: bool
+    ) -> None:
+        self._must_not_compile = timed
+        self.problem, self.hard_penalty, self.check_time = problem, hard_penalty, check_time
         self._memory: dict[int, _Memory] = {}
         self._usual: dict[bool, tuple[Trial, Offers]] = {}
-        self._common: tuple[Trial | None, Footing] = None, NO_FOOTING
+        self._intact: tuple[Trial | None, Arrival | None] = None, None
+        self._intact_footing = NO_FOOTING
 
     @cached_property
     def _pieces(self) -> Pieces:
@@ -113,7 +119,8 @@ class StoredRegions:
         if memory and memory.from_own <= memory.from_intact and (arrival := walk_from(memory.footing)):
             memory.footing, memory.from_own = arrival.footing, arrival.steps
             return arrival
-        common, islands = self._intact_footing(trial, accuracy), self.problem.grid.network.island_count
+        self.intact(trial, accuracy)
+        common, islands = self._intact_footing, self.problem.grid.network.island_count
         if state.part_count > islands:
             # The new parts' balance rows come before those of the branches.
             members = common.members - (state.part_count - islands) * (common.members < -islands)
@@ -127,8 +134,11 @@ class StoredRegions:
         factors, resumed = self.problem.factors, False
         while True:
             stored, slot = factors.holding(np.concatenate((footing.branches, site.cancelled)))
+            arguments = self._wiring, stored, slot, offers.supply, site, footing
+            if self._must_not_compile:
+                self._await_compiled(arguments)
             steps, branches, drops, members, prices, inverse, of_rows, of_resources, flows, cost, bound = (
-                walk(self._wiring, stored, slot, offers.supply, site, footing)
+                walk(*arguments)
             )
             footing, rows = Footing(branches, drops, members, prices, NO_INVERSE), len(members)
             if steps == LOST:
@@ -137,6 +147,17 @@ class StoredRegions:
                 solution = of_rows[0, :rows], of_rows[1, :rows], of_resources[0], of_resources[1], flows
                 return Arrival(steps + resumed, footing, inverse[:rows, :rows], *solution, cost, bound)
             resumed = True
+            self.check_time()
+
+    def _await_compiled(self, arguments: tuple[object, ...]) -> None:
+        try:
+            await_compiled(walk, arguments, self.check_time)
+        except TimeIsUp:
+            raise TimeIsUp(
+                "time_limit was reached while the inner loops were being compiled. That happens once after an "
+                "installation, and goes on in the background: call again in half a minute."
+            ) from None
+        self._must_not_compile = False
 
     def _walk_task(self, task: Task, offers: Offers, footing: Footing) -> Arrival | None:
         """Margins are dear to find, so a branch has no limit until it is watched or broken."""
@@ -155,9 +176,9 @@ class StoredRegions:
             if not len(new):
                 return arrival._replace(steps=steps)
 
-    def _intact_footing(self, trial: Trial, accuracy: float) -> Footing:
-        last, footing = self._common
-        if last is not trial:
+    def intact(self, trial: Trial, accuracy: float) -> Arrival | None:
+        """The recourse with no outage, and no margins."""
+        if self._intact[0] is not trial:
             state = ContingencyState(self.problem, INTACT)
             start = state.start(replace(trial, margins=None))
             task = Task(
@@ -168,10 +189,10 @@ class StoredRegions:
                 accuracy,
                 self.hard_penalty,
             )
-            if arrival := self._walk_task(task, self.usual_offers(trial), footing):
-                footing = arrival.footing._replace(inverse=arrival.inverse.copy())
-            self._common = trial, footing
-        return footing
+            if arrival := self._walk_task(task, self.usual_offers(trial), self._intact_footing):
+                self._intact_footing = arrival.footing._replace(inverse=arrival.inverse.copy())
+            self._intact = trial, arrival
+        return self._intact[1]
 
 
 def _site(task: Task, flows: Floats, reach: Floats) -> Site:
