@@ -15,7 +15,7 @@ import pandapower_risk as ppr
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "cases" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
-    "errors labels arrays progress cvar probability",
+    "errors labels arrays progress processes cvar probability",
     "lp",
     "loop",
     "grid",

@@ -55,7 +55,7 @@ class Sources(Elements):
 def _columns(net: Net, et: str, element: Ints, end: str = "") -> Columns:
     table = net[et].iloc[net[et].index.get_indexer(element)]
     holds, limited = et not in ("sgen", "storage"), et in ("gen", "dcline")
-    kind = _KINDS.get(et, _NEVER) + ((et == "gen") & flags(table, "slack", False))
+    kind = np.where((et == "gen") & flags(table, "slack", False), _SLACK_GEN, _KINDS.get(et, _NEVER))
     return {
         "et": np.full(len(table), et, dtype=object),
         "element": element,

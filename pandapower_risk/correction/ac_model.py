@@ -17,6 +17,9 @@ from ..grid.outages import Outage
 from ..grid.shifters import Shifters
 from .stranded import loss_nodes
 
+# The solvers' own errors stay below this many times the grid's tolerance.
+_NOISE = 100.0
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -37,6 +40,10 @@ class AcModel:
     grid: Grid
     shifters: Shifters
     outages: tuple[Outage, ...]
+
+    @property
+    def noise_mw(self) -> float:
+        return _NOISE * self.grid.tolerance_mw
 
     @cached_property
     def loss_nodes(self) -> Ints:

@@ -28,6 +28,12 @@ _ROUGH_BALANCE = 2e-3
 _RETREATS = (0.5, 0.25, 0.1)
 # Where limits are relaxed, passing them costs this many times the largest marginal cost.
 _RELAXED_PRICE = 100.0
+# After an outage it costs this many times the dearest shedding more, so that any recourse comes first.
+_RELAXED_OVER_VOLL = 10.0
+# A plan with no power flow has leapt too far, so the curvature grows by this factor.
+_STIFFENING = 4.0
+# A limit whose price is below this share of the price scale does not bind.
+_LEAST_PRICE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -92,7 +98,8 @@ class Corrector:
         if self._outages is not None and period.security is not None:
             security = self._outages.corrected(period.security) if len(linear.loss_rows) else period.security
             if self.relaxed and security.penalty is None:
-                security = replace(security, penalty=price + 10 * security.voll.max(initial=0.0))
+                penalty = price + _RELAXED_OVER_VOLL * security.voll.max(initial=0.0)
+                security = replace(security, penalty=penalty)
             period = replace(period, security=security)
         return period, linear
 
@@ -182,7 +189,7 @@ class Corrector:
             losses = estimated_losses(self.model, output, last.period.grid.flows(last.outcome.output))
             self._linear = self._lineariser.of_losses(losses, last.outcome.prices, last.linearisation)
             return
-        self._lineariser.stiffness *= 4
+        self._lineariser.stiffness *= _STIFFENING
         before, near = self._converged
         for share in _RETREATS:
             between = before + share * (output - before)
@@ -212,7 +219,7 @@ class Corrector:
         """By how much a limit is passed, or a binding one is not reached."""
         last, old, grid = self.last, self.last.linearisation, self.last.period.grid
         used, outcome = np.abs(self.model.used(state)), last.outcome
-        count, least_price = used.shape[1], 1e-9 * grid.price_scale
+        count, least_price = used.shape[1], _LEAST_PRICE * grid.price_scale
         limit, worse_end = grid.branches.limit[:count], used.argmax(axis=0)
         used[old.ends, old.branches] -= old.relief(outcome.output)[old.loading_rows]
         error = np.maximum(used[worse_end, np.arange(count)] - limit * (1 - self._back_off), 0.0)

@@ -27,7 +27,7 @@ def require_nominal_limits(corrector: Corrector) -> None:
     last, grid = corrector.last, corrector.model.grid
     assert last.state is not None
     relief, linear = last.linearisation.relief(last.outcome.output), last.linearisation
-    short = np.flatnonzero(relief[linear.loss_rows[: grid.network.island_count]] > 100 * grid.tolerance_mw)
+    short = np.flatnonzero(relief[linear.loss_rows[: grid.network.island_count]] > corrector.model.noise_mw)
     used = corrector.model.used(last.state)
     limit, apparent = grid.branches.limit[: used.shape[1]], np.abs(used).max(axis=0)
     reactive, passed = np.abs(used.imag).max(axis=0), linear.branches[relief[linear.loading_rows] > 0]

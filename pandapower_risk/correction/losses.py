@@ -19,6 +19,15 @@ from .ac_model import AcModel, Rows
 _LEAST_RESISTANCE = 0.02
 # Moves that change the flows this much less than others do need no curvature.
 _FLAT = 1e-3
+# Losses are worth at least these shares of the mean price and of the price scale, or a price of zero would leave
+# no curvature.
+_LEAST_OF_MEAN_PRICE, _LEAST_OF_PRICE_SCALE = 0.2, 1e-3
+# The linear cost that scales each direction of the curvature, as a share of the price scale.
+_SCALING_COST = 0.1
+# Tolerances refer to the demand, so a grid with none counts this share of its power scale.
+_LEAST_DEMAND = 1e-3
+# A node's losses below this share of the grid's tolerance are rounding.
+_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -69,7 +78,7 @@ def impedance(model: AcModel) -> Floats:
 def turnover(grid: Grid, output: Floats) -> float:
     """The demand that a plan serves."""
     served = np.minimum(np.append(grid.fixed.injection, output[~grid.units.auxiliary]), 0.0)
-    return max(-float(served.sum()), 1e-3 * grid.power_scale)
+    return max(-float(served.sum()), _LEAST_DEMAND * grid.power_scale)
 
 
 def with_losses(grid: Grid, losses: Losses) -> Grid:
@@ -82,7 +91,7 @@ def with_losses(grid: Grid, losses: Losses) -> Grid:
     draws = sp.csr_matrix(
         (-np.ones(len(islands)), (losses.slack_nodes, islands)), shape=(grid.network.node_count, len(islands))
     )
-    lossy = np.flatnonzero(np.abs(losses.demand) > 1e-3 * grid.tolerance_mw)
+    lossy = np.flatnonzero(np.abs(losses.demand) > _ROUNDING * grid.tolerance_mw)
     grid = with_demand(grid, CORRECTION, lossy, losses.demand[lossy])
     grid = with_units(grid, auxiliary_units(CORRECTION, islands, losses.slack_nodes, *bounds), draws)
     return _tied(grid, "losses", losses.slopes, losses)
@@ -92,7 +101,9 @@ def curvature_weights(model: AcModel, price: Floats) -> Floats:
     """What the square of a change in each flow costs, at these nodal prices."""
     network, (resistance, reactance) = model.grid.network, impedance(model)
     value = np.abs(price[network.start] + price[network.end]) / 2
-    least = max(0.2 * float(np.abs(price).mean()), 1e-3 * model.grid.price_scale)
+    least = max(
+        _LEAST_OF_MEAN_PRICE * float(np.abs(price).mean()), _LEAST_OF_PRICE_SCALE * model.grid.price_scale
+    )
     return np.maximum(resistance, _LEAST_RESISTANCE * np.abs(reactance)) * np.maximum(value, least)
 
 
@@ -117,7 +128,7 @@ def with_curvature(grid: Grid, losses: Losses, weights: Floats, moving: Ints) ->
     )
     nodes = np.full(count + 1, grid.network.reference[0])
     units = auxiliary_units(CORRECTION, np.arange(count + 1), nodes, -reaches, reaches)
-    linear = np.append(np.ones(count), -1.0) * 0.1 * grid.price_scale
+    linear = np.append(np.ones(count), -1.0) * _SCALING_COST * grid.price_scale
     grid = with_units(
         grid, replace(units, costs=replace(units.costs, linear=linear, quadratic=np.append(squares, 0.0)))
     )

@@ -24,8 +24,12 @@ _LOOSE = 1.25
 _NEAR_MARGINAL = 0.1
 # A step that takes back this share of the last one shows too little curvature; one that repeats it, too much.
 _SWING = 0.35
+# One step changes the curvature by a factor between these, since a single step tells little.
+_ADJUSTMENT = (0.5, 3.0)
 # More curvature than this many times that of the losses only costs the LP its precision.
 _STIFFEST = 1e3
+# The LP needs a bound on each relief. This many times the power scale at every node is never reached.
+_MOST_RELIEF = 10.0
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,10 @@ class Linearisation:
         """The loadings may be passed, and losses be left uncovered, at a price for each MW."""
         grid = self.grid
         rows = np.append(self.loss_rows[: grid.network.island_count], self.loading_rows)
-        count, reach = len(rows), np.full(len(rows), 10 * grid.power_scale * grid.network.node_count)
+        count, reach = (
+            len(rows),
+            np.full(len(rows), _MOST_RELIEF * grid.power_scale * grid.network.node_count),
+        )
         units = auxiliary_units(CORRECTION, rows, np.full(count, grid.network.reference[0]), 0 * reach, reach)
         grid = with_units(grid, replace(units, costs=replace(units.costs, linear=np.full(count, price))))
         grid.side.on_units[rows, len(self.grid.units) + np.arange(count)] = -1.0
@@ -121,7 +128,7 @@ class Lineariser:
         return Linearisation(grid, np.arange(len(base.side.names), len(grid.side.names)))
 
     def _learn(self, losses: Losses, earned: Floats, weights: Floats) -> None:
-        units, output, noise = self._model.grid.units, losses.output, 100 * self._model.grid.tolerance_mw
+        units, output, noise = self._model.grid.units, losses.output, self._model.noise_mw
         self._moving |= (units.upper > units.lower) & (
             ((output > units.lower + noise) & (output < units.upper - noise))
             | (np.abs(units.costs.slope(output) - earned) <= _NEAR_MARGINAL * np.abs(earned))
@@ -132,7 +139,7 @@ class Lineariser:
             if before is not None and np.abs(before).max(initial=0.0) > noise:
                 again = float(weights * before @ step / (weights * before @ before + np.finfo(float).tiny))
                 if abs(again) > _SWING:
-                    self.stiffness = max(self.stiffness * float(np.clip(1 - again, 0.5, 3.0)), 1.0)
+                    self.stiffness = max(self.stiffness * float(np.clip(1 - again, *_ADJUSTMENT)), 1.0)
             self._last_step = step
         self._last, self.stiffness = losses, min(self.stiffness, _STIFFEST)
 

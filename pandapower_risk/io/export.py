@@ -16,6 +16,8 @@ from .text import Source
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _SHEET_ROWS = 2**20
+# The most letters that Excel allows in the name of a sheet.
+_SHEET_NAME = 31
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
@@ -88,8 +90,8 @@ def _write_workbook(tables: dict[str, pd.DataFrame], path: Path) -> None:
         raise InputError(f"{listing(long)} has more rows than a sheet holds. Write to a folder of CSV files.")
     with pd.ExcelWriter(path, engine="openpyxl") as writer:
         for name, table in tables.items():
-            table.map(_as_cell).to_excel(writer, sheet_name=name[:31])
-            for row in writer.sheets[name[:31]].iter_rows():
+            table.map(_as_cell).to_excel(writer, sheet_name=name[:_SHEET_NAME])
+            for row in writer.sheets[name[:_SHEET_NAME]].iter_rows():
                 for cell in row:
                     if cell.data_type in ("f", "e"):
                         cell.data_type = "s"

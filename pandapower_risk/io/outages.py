@@ -28,6 +28,10 @@ _COLUMNS = {
     **{name: name for name in ("index", "rate_per_year", "repair_hours", "one_circuit")},
 }
 _NUMBERS = ("probability", "rate_per_year", "repair_hours")
+# Titles may stand above the header, which is sought in this many rows.
+_HEADER_ROWS = 50
+# A column whose name is this much like a known one is taken for a slip, and not for notes.
+_SLIP_LIKENESS = 0.75
 _TABLES = {"transformer": "trafo", "generator": "gen", "busbar": "bus", **{et: et for et in OUTAGE_TABLES}}
 _TRUTH = {
     **dict.fromkeys(("true", "yes", "y", "x", "1", "1.0", "wahr", "ja"), True),
@@ -100,7 +104,7 @@ def read_outages(
 
 
 def _header(cells: Cells) -> tuple[int, dict[str, int]]:
-    for header, row in enumerate(cells.rows[:50]):
+    for header, row in enumerate(cells.rows[:_HEADER_ROWS]):
         meant = [_COLUMNS.get(_word(cell)) for cell in row]
         columns = {name: at for at, name in enumerate(meant) if name}
         if "et" not in columns or not columns.keys() & {"element", "index", "name"}:
@@ -109,7 +113,7 @@ def _header(cells: Cells) -> tuple[int, dict[str, int]]:
             if name and columns[name] != at:
                 raise cells.error(header, cell, f"more than one column gives the {name}.")
             # Other columns are the user's notes, unless one is a slip that would silently lose its values.
-            hint = "" if name else suggestion(_word(cell), (*_NUMBERS, "one_circuit"), 0.75)
+            hint = "" if name else suggestion(_word(cell), (*_NUMBERS, "one_circuit"), _SLIP_LIKENESS)
             if hint:
                 raise cells.error(header, cell, f"this column is not known.{hint}")
         if "element" not in columns:

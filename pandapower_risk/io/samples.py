@@ -22,6 +22,10 @@ from .text import Source
 from .times import Calendar
 
 _UNCERTAIN_TABLES = ("sgen", "load")
+# Values look like kW beyond these multiples of an element's rating, or where it has none, of its p_mw.
+_KW_OVER_RATING, _KW_OVER_SET_POINT = 2, 100
+# They look like per unit if none passes this, on an element of so many MW that it would hardly stay there.
+_MOST_PER_UNIT, _LEAST_TELLING_MW = 1.05, 5
 
 
 def read_samples(
@@ -105,9 +109,13 @@ def warn_of_odd_sizes(net: Net, keys: list[Key], values: Floats) -> None:
             abs(numbers(row, "p_mw")[0]),
         )
         size = f"a rating of {rating:.6g} MW" if rating > 0 else f"a p_mw of {usual:.6g}"
-        if peak > (2 * rating if rating > 0 else 100 * usual) > 0:
+        if peak > (_KW_OVER_RATING * rating if rating > 0 else _KW_OVER_SET_POINT * usual) > 0:
             large.append(f"{label(net, et, index)} (up to {peak:.6g}, against {size})")
-        elif least >= 0 and 0 < peak <= 1.05 and (rating if rating > 0 else usual) >= 5:
+        elif (
+            least >= 0
+            and 0 < peak <= _MOST_PER_UNIT
+            and (rating if rating > 0 else usual) >= _LEAST_TELLING_MW
+        ):
             small.append(f"{label(net, et, index)} (up to {peak:.6g}, against {size})")
     for found, guess in ((large, "in kW"), (small, "per unit")):
         if found:

@@ -21,6 +21,8 @@ MOST_STEPS = 366 * 24 * 12
 _HOUR = pd.Timedelta(hours=1)
 # Spreadsheets keep times as fractions of a day, which can be off by a rounding.
 _RESOLUTION = "s"
+# Fractions of an hour are often written with two digits, so a gap may be this many times the least.
+_WIDEST_GAP = 1.25
 _SUMMER_TIME = (
     " If summer time starts or ends here, give the labels a zone: read_profiles(..., timezone='Europe/Berlin'), "
     "or tz_localize."
@@ -140,8 +142,7 @@ def _may_be_summer_time(label: Any) -> bool:
 
 def _check_numbered(steps: pd.Index, name: str) -> None:
     gaps = np.diff(steps.to_numpy())
-    # Fractions of an hour are often written with two digits.
-    wide = np.flatnonzero(gaps > 1.25 * gaps.min(initial=np.iinfo(np.int64).max))
+    wide = np.flatnonzero(gaps > _WIDEST_GAP * gaps.min(initial=np.iinfo(np.int64).max))
     if len(wide):
         raise InputError(
             f"{name} has a gap between steps {steps[wide[0]]} and {steps[wide[0] + 1]}. Add the rows, or list "

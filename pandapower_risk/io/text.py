@@ -20,6 +20,8 @@ _MARKS = (
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
 # Enough bytes to tell UTF-16 and UTF-32 by the zeros in their digits and separators.
 _GLANCE = 200
+# Half of such bytes are zero in UTF-16, and three quarters in UTF-32. From these shares on, each is taken.
+_ZEROS_OF_UTF16, _ZEROS_OF_UTF32 = 0.125, 0.6
 # A letter or sign of several bytes in UTF-8. Those that start with DF are left out: in Windows-1252 that
 # is a German sharp s before a quotation mark.
 _UTF8_LETTER = re.compile(rb"[\xc2-\xde][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}")
@@ -83,9 +85,9 @@ def _marked_encoding(data: bytes) -> str | None:
             return encoding
     start = data[:_GLANCE].rstrip(b"\0")
     zeros = start.count(0)
-    if zeros < max(2, len(start) / 8):
+    if zeros < max(2, _ZEROS_OF_UTF16 * len(start)):
         return None
-    bits = 32 if zeros > 0.6 * len(start) else 16
+    bits = 32 if zeros > _ZEROS_OF_UTF32 * len(start) else 16
     leading, trailing = start[:: bits // 8], start[bits // 8 - 1 :: bits // 8]
     big_endian = leading.count(0) > trailing.count(0)
     return f"utf-{bits}-{'be' if big_endian else 'le'}"

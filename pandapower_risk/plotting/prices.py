@@ -13,6 +13,7 @@ from ..grid.places import bus_places, links
 from ..grid.ppc import Net
 from ..io.cells import require_package
 from ..replay.steps import holds_schedule
+from ..report.wording import TRACE
 from ..results.state import solved_study
 from .axes import given_or_new, labels, plain_numbers
 
@@ -49,7 +50,7 @@ def price_map(net: Net, ax: Axes | None = None, column: str = "lam_p") -> Axes:
     ends = np.stack([places.loc[between.start], places.loc[between.end]], axis=1)
     mu = {et: net[f"res_{et}"].get("mu", {}) for et in between.et.unique()}
     congested = np.array(
-        [mu[et].get(at, 0.0) > 1e-7 for et, at in zip(between.et, between.element)], dtype=bool
+        [mu[et].get(at, 0.0) > TRACE for et, at in zip(between.et, between.element)], dtype=bool
     )
     ax.add_collection(segments(ends, colors="0.7", linewidths=0.6, zorder=1))
     ax.add_collection(segments(ends[congested], colors="C3", linewidths=2.5, zorder=3, label="congested"))

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-import multiprocessing
 import os
-import sys
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -20,11 +18,12 @@ from ..ac.power_flow import operable_power_flow, power_flow
 from ..ac.state import Readings
 from ..checks.elements import check_elements
 from ..checks.faults import Faults
-from ..errors import InputError, NotConvergedError
+from ..errors import NotConvergedError
 from ..grid.ac_case import unsupported_options
 from ..grid.extract import Conversion, convert_again
 from ..grid.ppc import Net
 from ..labels import naming
+from ..processes import worker_context
 from .findings import NOMINAL, Finding, Limits, findings_table
 from .pickups import with_pickups
 from .set_points import apply_dispatch, as_studied, require_unchanged
@@ -134,12 +133,9 @@ def _run_on_worker(outages: list[StoredOutage]) -> list[Finding]:
 
 
 def _in_parallel(check: _Check, outages: list[StoredOutage], n_jobs: int) -> list[Finding]:
-    if multiprocessing.current_process().daemon:
-        raise InputError("n_jobs above 1 cannot be used inside a worker process. Leave it at 1 there.")
+    context = worker_context()
     size = math.ceil(len(outages) / n_jobs / _TASKS_PER_JOB)
     tasks = [outages[first : first + size] for first in range(0, len(outages), size)]
-    # A fork needs no `if __name__ == "__main__"` in the user's script.
-    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     try:
         with ProcessPoolExecutor(min(n_jobs, len(tasks)), context, _start_worker, (check,)) as pool:
             return [finding for found in pool.map(_run_on_worker, tasks) for finding in found]

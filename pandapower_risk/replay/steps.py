@@ -27,7 +27,7 @@ from ..io.varying import VARYING
 from ..results.ac import set_power_flow
 from ..results.fingerprint import fingerprint
 from ..results.nominal import nominal_tables
-from ..results.state import Tables, clear_results
+from ..results.state import Tables, clear_results, require_net
 from ..studies.schedule_steps import SWITCHED_OFF, back_in_service
 
 STUDY = "runriskschedule"
@@ -47,8 +47,7 @@ def holds_schedule(net: Net) -> bool:
 
 
 def require_schedule(net: Net) -> None:
-    if not isinstance(net, pp.pandapowerNet):
-        raise InputError(f"A solved pandapower net is needed, and this is a {type(net).__name__}.")
+    require_net(net)
     if not holds_schedule(net):
         raise InputError(f"The net holds no schedule. Run {STUDY} first.")
 

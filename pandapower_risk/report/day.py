@@ -8,13 +8,14 @@ import pandas as pd
 from ..grid.ppc import Net
 from ..grid.tables import flags
 from ..replay.steps import schedule_table
+from .wording import TRACE
 
 
 def injections(net: Net) -> pd.DataFrame:
     """MW into the grid, of the units that ever supply or draw any."""
     power = schedule_table(net).drop(columns="dcline", level=0, errors="ignore")
     power = power * np.where(power.columns.get_level_values(0).isin(["load", "storage"]), -1, 1)
-    return power.loc[:, power.abs().sum() > 1e-7]
+    return power.loc[:, power.abs().sum() > TRACE]
 
 
 def committed_output(net: Net) -> pd.DataFrame:

@@ -10,9 +10,7 @@ from ..grid.ppc import Net
 from ..labels import label, outage_label
 from .drivers import ranked_outages
 from .physics import left_out_of_ac, physics_sections
-from .wording import MOST, Section, amount, skipped_outages
-
-_TRACE = 1e-7
+from .wording import MOST, TRACE, Section, amount, skipped_outages
 
 
 def schedule_sections(net: Net) -> list[Section]:
@@ -38,9 +36,9 @@ def _dispatch(net: Net, risk: pd.Series) -> list[str]:
     )
     energy, on = units.p_mw.sum() * risk.step_hours, units.on.agg(["any", "all"])
     largest = ", ".join(f"{label(net, *key)} {amount(mwh)}" for key, mwh in energy.nlargest(3).items())
-    count = (energy.abs() > _TRACE).sum()
+    count = (energy.abs() > TRACE).sum()
     lines = [f"{amount(energy.sum())} MWh from {count:,} unit{'s' * int(count != 1)}; the largest: {largest}"]
-    if (energy < -_TRACE).any():
+    if (energy < -TRACE).any():
         lines.append(f"That is net of {amount(-energy.clip(upper=0).sum())} MWh exported or taken up")
     if not on["all"].all():
         counts = on["all"].sum(), (on["any"] & ~on["all"]).sum(), (~on["any"]).sum()
@@ -75,7 +73,7 @@ def _prices(net: Net, risk: pd.Series) -> list[str]:
     lines = [f"From {amount(buses.lam_p.min())} to {amount(peak.lam_p)} per MWh, at {where}"]
     if steps.reserve_mw.any():
         lines.append(f"Spinning reserve up to {amount(steps.lam_spinning.max())} per MW and hour")
-    if len(binding := branches[branches.mu > _TRACE]):
+    if len(binding := branches[branches.mu > TRACE]):
         often = binding.groupby(["et", "element"]).step.nunique().sort_values(ascending=False)
         counts = (f"{label(net, *key)} in {count} of the steps" for key, count in often.items())
         lines.append(f"Congested: {listing(counts, 3)}")
@@ -101,7 +99,7 @@ def _outages(net: Net, risk: pd.Series) -> list[str]:
             f"{outage_label(net, row.name, row.members)} adds {amount(row.added)} to the objective"
             for row in drivers.itertuples()
         ]
-    if risk.largest_shed_mw > _TRACE:
+    if risk.largest_shed_mw > TRACE:
         lines.append(
             f"Expected shedding of {amount(risk.expected_shed_mwh)} MWh; at most {amount(risk.largest_shed_mw)} MW"
         )

@@ -18,7 +18,21 @@ from ..results.state import solved_study
 from .drivers import ranked_outages
 from .physics import left_out_of_ac, physics_sections
 from .schedule import schedule_sections
-from .wording import MOST, Section, Summary, amount, headline, laid_out, security_premium, skipped_outages
+from .wording import (
+    MOST,
+    SAME_COST,
+    TRACE,
+    Section,
+    Summary,
+    amount,
+    headline,
+    laid_out,
+    security_premium,
+    skipped_outages,
+)
+
+# A mean share below this is a trace that the solver left, and is not listed.
+_LEAST_SHARE = 1e-4
 
 
 def summary(net: Net, step: Any = None) -> Summary:
@@ -73,10 +87,10 @@ def _dispatch(net: Net) -> list[str]:
         _branches(net, "mu_angle") if "mu_angle" in net.res_line else 0.0
     )
     binding, price = (
-        mu.loc[lambda mu: mu > 1e-7].sort_values(ascending=False),
+        mu.loc[lambda mu: mu > TRACE].sort_values(ascending=False),
         net.res_bus.lam_p,
     )
-    given, taken = output[output > 1e-7], -output[output < -1e-7].sort_values()
+    given, taken = output[output > TRACE], -output[output < -TRACE].sort_values()
     takers = listing((label(net, *key) for key in taken.index), MOST)
     return [
         f"{amount(given.sum())} MW from {len(given):,} source{'s' * (len(given) != 1)}; the largest in MW: {largest}",
@@ -123,8 +137,8 @@ def _security(net: Net, risk: pd.Series) -> list[Section]:
     drivers = ranked_outages(net).query("added > 0").nlargest(MOST, "added")
     lines = [
         f"{outage_label(net, row.name, row.members)} adds {amount(row.added)} to the CVaR"
-        + f", sheds {amount(row.shed_mw)} MW" * (row.shed_mw > 1e-7)
-        + f", overloads by {amount(row.overload_mw)} MW" * (row.overload_mw > 1e-7)
+        + f", sheds {amount(row.shed_mw)} MW" * (row.shed_mw > TRACE)
+        + f", overloads by {amount(row.overload_mw)} MW" * (row.overload_mw > TRACE)
         for row in drivers.itertuples()
     ] or ["No outage adds to the CVaR"]
     for row in net.res_binding.head(2).itertuples():
@@ -157,7 +171,7 @@ def _beside_plain(risk: pd.Series) -> list[str]:
             if risk.plain_drastic_outages:
                 line += f", and {risk.plain_drastic_outages:,.0f} would break a drastic limit before any could help"
         lines.append(line)
-    if (avoided := risk.plain_cvar - risk.cvar) > 1e-9 * abs(risk.cvar):
+    if (avoided := risk.plain_cvar - risk.cvar) > SAME_COST * abs(risk.cvar):
         lines.append(
             f"Its CVaR would be {amount(risk.plain_cvar)}; this plan's is {amount(avoided)} lower, its cost included"
         )
@@ -175,7 +189,9 @@ def _outages_left_out(net: Net) -> list[str]:
 def _wind(net: Net, risk: pd.Series) -> list[Section]:
     sources = net.res_uncertainty
     shares = net.res_policy.groupby(["et", "element"]).share.sum() / len(sources)
-    leading = shares[shares.abs().sort_values(ascending=False).index].loc[lambda share: share.abs() > 1e-4]
+    leading = shares[shares.abs().sort_values(ascending=False).index].loc[
+        lambda share: share.abs() > _LEAST_SHARE
+    ]
     policy = [
         f"{risk.policy.capitalize()}, on {risk.samples:,} samples, beta = {risk.beta:g}, gamma = {risk.gamma:g}",
         "Mean shares: "

@@ -13,6 +13,10 @@ from ..labels import outage_label, short
 
 MOST = 4
 """The most items that a line lists."""
+TRACE = 1e-7
+"""Power, cost or a price below this is the solver's rounding, and is shown as none."""
+SAME_COST = 1e-8
+"""Two costs that differ by less than this share are told as one."""
 Section = tuple[str, list[str]]
 
 
@@ -35,7 +39,7 @@ class Summary(str):
 
 
 def amount(value: float) -> str:
-    if abs(value) < 1e-7:
+    if abs(value) < TRACE:
         return "0.00"
     return f"{value:,.2f}" if abs(value) >= 1 else f"{value:.3g}"
 
@@ -43,7 +47,7 @@ def amount(value: float) -> str:
 def security_premium(risk: pd.Series) -> tuple[float, str]:
     """The nominal cost above that of the plain economic dispatch, and its share of that where it has one."""
     premium, plain = risk.nominal_cost - risk.plain_cost, risk.plain_cost
-    if abs(premium) <= 1e-8 * abs(plain):
+    if abs(premium) <= SAME_COST * abs(plain):
         return 0.0, ""
     return premium, f"{100 * premium / plain:.3g} %" if plain > 0 else ""
 

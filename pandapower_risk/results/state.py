@@ -42,11 +42,15 @@ def clear_results(net: Net) -> None:
             net[name] = empty.copy()
 
 
+def require_net(net: Net) -> None:
+    if not isinstance(net, pp.pandapowerNet):
+        raise InputError(f"A solved pandapower net is needed, and this is a {type(net).__name__}.")
+
+
 def solved_study(net: Net, *wanted: str) -> str:
     """The study whose results the net holds, which must be one of `wanted` if any are named."""
     advice = f"Run {' or '.join(wanted) or 'a study, such as runrsced,'} first."
-    if not isinstance(net, pp.pandapowerNet):
-        raise InputError(f"A solved pandapower net is needed, and this is a {type(net).__name__}.")
+    require_net(net)
     if "res_risk" not in net or not len(net["res_risk"]):
         raise InputError(f"The net holds no results of a risk study. {advice}")
     risk, bus = net.res_risk.iloc[0], net.res_bus

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import contextlib
-import multiprocessing
 import signal
-import sys
 from collections import Counter
 from multiprocessing.connection import Connection
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from ..errors import InputError, NotConvergedError
+from ..errors import NotConvergedError
 from ..lp.model import Solver
+from ..processes import worker_context
 from .problem import Problem
 from .recourse.cuts import Response
 from .recourse.engine import Recourse, Request
@@ -54,11 +53,8 @@ class Workers:
         return sum(self._counts.values(), self.own.counts.copy())
 
     def _start(self) -> None:
-        # A fork shares the factorisation, and needs no `if __name__ == "__main__"` in the user's script.
-        forks = sys.platform == "linux"
-        context: Any = multiprocessing.get_context("fork" if forks else "spawn")
-        if multiprocessing.current_process().daemon:
-            raise InputError("n_jobs above 1 cannot be used inside a worker process. Leave it at 1 there.")
+        context = worker_context()
+        forks = context.get_start_method() == "fork"
         for _ in range(self._jobs - 1):
             ours, theirs = context.Pipe()
             self._pipes.append(ours)

@@ -34,7 +34,7 @@ _ROUGH_GAP = 0.03
 _TIME_TO_SETTLE = 0.4
 # A held commitment is given up where energy costs this many times any unit's marginal cost, and the curvature this
 # share of the fuel. The next search then allows for twice the unforeseen losses, up to this multiple.
-_STRAINED_PRICE, _STRAINED_FEE, _MOST_CAUTION = 2.0, 1e-4, 8.0
+_SCARCITY_PRICE, _SCARCITY_FEE, _MOST_CAUTION = 2.0, 1e-4, 8.0
 
 Search = Callable[[Day, Engines], DaySolution]
 """It raises with the cause where there is no schedule."""
@@ -90,7 +90,7 @@ class _Rounds:
         if not self._due:
             with contextlib.suppress(NoSchedule):
                 solution = self._dispatch(day)
-                if self._caution >= _MOST_CAUTION or not _is_strained(solution.plan):
+                if self._caution >= _MOST_CAUTION or not _lacks_capacity(solution.plan):
                     return solution
                 self._caution *= 2
         may_stay, self._due = self._due and self._held is not None and self._engines.settings.keep, True
@@ -136,12 +136,12 @@ class _Rounds:
         return replace(solution, lower_bound=min(solution.lower_bound, solution.plan.cost - self._unproved))
 
 
-def _is_strained(plan: DayPlan) -> bool:
+def _lacks_capacity(plan: DayPlan) -> bool:
     """Whether the units that are on cover the losses only by moves that the curvature holds to be futile."""
     for step, evaluation, prices in zip(plan.steps, plan.evaluations, plan.prices.steps):
         grid = step.grid
-        dear = np.abs(prices.nodal.island).max() > _STRAINED_PRICE * grid.price_scale
-        if dear and fees(grid).total(evaluation.trial.output) > _STRAINED_FEE * abs(evaluation.trial.fuel):
+        dear = np.abs(prices.nodal.island).max() > _SCARCITY_PRICE * grid.price_scale
+        if dear and fees(grid).total(evaluation.trial.output) > _SCARCITY_FEE * abs(evaluation.trial.fuel):
             return True
     return False
 

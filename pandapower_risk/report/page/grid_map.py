@@ -13,6 +13,7 @@ from ...grid.model import UNIT_TABLES
 from ...grid.places import bus_places, links
 from ...grid.ppc import Net
 from ...labels import label
+from ..wording import TRACE
 from .charts import literal
 from .tables import LONGEST_NAME, branch_results
 
@@ -80,7 +81,7 @@ def grid_map(net: Net) -> GridMap:
             "start": places.index.get_indexer(between.start).tolist(),
             "end": places.index.get_indexer(between.end).tolist(),
             "layers": _layers(on_links, _BRANCH_LAYERS, 1),
-            "congested": [np.flatnonzero(mu > 1e-7).tolist() for mu in on_links["mu"]],
+            "congested": [np.flatnonzero(mu > TRACE).tolist() for mu in on_links["mu"]],
         },
         "units": _unit_buses(net, places.index),
     }

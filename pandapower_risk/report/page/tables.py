@@ -14,7 +14,7 @@ from ...grid.model import BRANCH_TABLES, UNIT_TABLES
 from ...grid.ppc import Net
 from ...grid.tables import BUS_COLUMNS, flags
 from ...labels import label, outage_label
-from ..wording import amount
+from ..wording import TRACE, amount
 
 LONGEST_NAME = 120
 MOST_ROWS = 500
@@ -155,7 +155,7 @@ def branch_table(net: Net) -> Table:
     highest = (
         results.reindex(columns=["mu", *loadings]).astype(float).groupby([results.et, results.element]).max()
     )
-    highest = highest.assign(peak=highest[loadings].max(axis=1), mu=highest.mu.where(highest.mu > 1e-7))
+    highest = highest.assign(peak=highest[loadings].max(axis=1), mu=highest.mu.where(highest.mu > TRACE))
     rows = highest.sort_values(["mu", "peak"], ascending=False).head(MOST_ROWS).reset_index()
     columns = [
         _elements(net, "Branch", rows),
