@@ -275,7 +275,7 @@ def test_the_region_lp_runs_and_benders_uses_no_region():
     ("method", "platform"), [("cre", sys.platform), ("benders", sys.platform), ("cre", "win32")]
 )
 def test_workers_give_the_same_result(method, platform, monkeypatch):
-    monkeypatch.setattr("pandapower_risk.rsced.workers.sys", SimpleNamespace(platform=platform))
+    monkeypatch.setattr("pandapower_risk.processes.sys", SimpleNamespace(platform=platform))
     net = pglib("118_ieee")
     pp.runrsced(net, 0, n_jobs=3, method=method, **PGLIB)
     assert net.res_cost == pytest.approx(93696.513370, rel=1e-6)

@@ -65,7 +65,7 @@ class FlowMap:
         self._backward = _ordered(place, backward, place[backward[0]])
         ends = (self._exit[nodes].astype(np.uint32) for nodes in (start, end))
         weights = susceptance * self._scale[start], -susceptance * self._scale[end]
-        spans = self._by_branch = Spans(np.arange(self.branches), *ends, *weights)
+        spans = self._by_branch = Spans._make([np.arange(self.branches), *ends, *weights])
         order = np.maximum(spans.start, spans.end).argsort(kind="stable")
         self.spans = Spans(*(part[order] for part in spans))
         """In the order of the angles, so that a scan finds them in the cache."""
