@@ -79,6 +79,17 @@ def test_every_method_equals_an_independent_lp(seed, monkeypatch):
             assert net.res_risk.violation_mw[0] < 1e-5
 
 
+@pytest.mark.parametrize("seed", [3, 22, 33])
+def test_the_estimate_bounds_a_study_whose_outages_hand_shares_over(seed, monkeypatch):
+    """Tangents of summed margins can undo one another here, and in 33 a descent runs out of precision."""
+    monkeypatch.setattr(Centring, "FEW_SHARES", 0)
+    study = net, *_, wind = random_study(seed)
+    wind["policy"] = "nodal"
+    expected = independent(*study)
+    assert_same_objective(solve(*study), expected)
+    assert net.res_risk.lower_bound[0] <= expected + 1e-8 * abs(expected)
+
+
 @pytest.mark.parametrize(
     ("case", "alpha", "level", "penalty", "expected"),
     [
@@ -117,10 +128,14 @@ def test_each_parent_is_a_special_case(seed):
 
 
 @pytest.mark.parametrize(
-    ("seed", "method"), [(0, "cre"), (2, "cre"), (3, "extensive"), (6, "cre"), (9, "cre")]
+    ("seed", "method"),
+    [(0, "cre"), (2, "cre"), (3, "extensive"), (6, "cre"), (9, "cre"), (9, "centred"), (12, "centred")],
 )
-def test_energy_and_reserve_prices_are_sensitivities(seed, method):
+def test_energy_and_reserve_prices_are_sensitivities(seed, method, monkeypatch):
     net, samples, outages, options, wind = random_study(seed)
+    if method == "centred":
+        monkeypatch.setattr(Centring, "FEW_SHARES", 0)
+        method, wind["policy"] = "cre", "nodal"
     options |= {"settlement": "locational", "method": method, "islanding": "skip"}
     outages = [elements for elements in outages if elements[0][0] != "bus"]
     assert_prices_are_sensitivities(

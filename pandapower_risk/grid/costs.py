@@ -33,6 +33,10 @@ class Costs:
             *(part[units] for part in (self.constant, self.linear, self.quadratic, self.kinks, self.jumps))
         )
 
+    def times(self, weight: float) -> Costs:
+        constant, linear, quadratic = (weight * part for part in (self.constant, self.linear, self.quadratic))
+        return Costs(constant, linear, quadratic, self.kinks, weight * self.jumps)
+
     def rescaled(self, origin: Floats, power: Floats | float, price: float) -> Costs:
         """The cost of `origin + power * x`, up to a constant, in multiples of `power * price`."""
         linear = (self.linear + 2 * self.quadratic * origin) / price

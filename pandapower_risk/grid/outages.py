@@ -151,8 +151,8 @@ class OutageFlows:
     def intact_weights(
         self, branches: Ints, weights: Floats, distribution: Floats | None = None
     ) -> tuple[Ints, Floats]:
-        """Rewrite a weighted sum of flows after the outage as one of flows in the intact grid."""
+        """Rewrite a weighted sum of flows after the outage as one of flows in the intact grid, or each column's."""
         if self.touches(branches):
-            weights = weights * self.left_of(branches)
+            weights = (weights.T * self.left_of(branches)).T
         through_lost = (self.distribution() if distribution is None else distribution)[:, branches] @ weights
         return np.concatenate([branches, self.cancelled]), np.concatenate([weights, through_lost])

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import NO_INTS, Floats, Ints
+from ..arrays import Floats, Ints
 from ..dispatch.diagnosis import economic_dispatch
 from ..loop.search import Settings
 from ..rsced.methods.search import NoSecureDispatch
@@ -48,30 +48,24 @@ class JointMaster:
         self.after_outages, self.margins, self.wind = after_outages, after_outages.margins, after_outages.wind
         self.model, self.lp, grid = after_outages.model, after_outages.lp, self.wind.grid
         forecast = economic_dispatch(grid, settings.solver)
-        self._working_set, self._repair = (
+        self.working_set, self._repair = (
             WorkingSet(self.wind, forecast),
             Repair(self.wind, self.margins.dispatch),
         )
         size = max(abs(forecast.lp.objective), grid.price_scale * grid.power_scale)
         self.bias = Bias.within(settings.tol, self.wind, size)
         self.margins.price_size(self.bias.on_size)
-        self._working_set.open(self.margins)
+        self.working_set.open(self.margins)
 
     def solve_freely(self) -> Relaxed:
         while not self.model.solve():
-            if not self._working_set.widen(self.margins):
+            if not self.working_set.widen(self.margins):
                 raise NoSecureDispatch
         return self._relaxed()
 
-    def solve_roughly(self, near: PolicyMargins, but: Ints = NO_INTS) -> Relaxed:
-        """With the margins after outages as they are under another policy, if they fit. That gives no bound."""
-        with self.after_outages.holding(near, but):
-            relaxed = self._relaxed() if self.model.solve() else None
-        return relaxed or self.solve_freely()
-
     def _relaxed(self) -> Relaxed:
         duals, noise = self.after_outages.duals(), self.bias.noise(self.wind)
-        entering = self._working_set.promising(self.margins, duals, self._unit_prices(), noise)
+        entering = self.working_set.promising(self.margins, duals, self.unit_prices(), noise)
         return Relaxed(self.margins.policy(), self.lp.objective - self.margins.size_cost, entering)
 
     def tighten_nominal(self, policy: Policy, entering: Ints, steadier: Policy | None = None) -> bool:
@@ -91,11 +85,13 @@ class JointMaster:
         bounds = lp.row_lower[rows], lp.row_upper[rows]
         lp.set_row_bounds(rows, -np.inf, np.inf)
         self.margins.price_size(0.0)
-        with self.after_outages.holding(held):
-            yield
-        lp.set_row_bounds(rows, *bounds)
-        self.margins.price_size(self.bias.on_size)
-        self.margins.dispatch.restrict(self.wind.lower, self.wind.upper)
+        try:
+            with self.after_outages.holding(held):
+                yield
+        finally:
+            lp.set_row_bounds(rows, *bounds)
+            self.margins.price_size(self.bias.on_size)
+            self.margins.dispatch.restrict(self.wind.lower, self.wind.upper)
 
     def solve_while_held(self, held: PolicyMargins) -> Held | None:
         policy = self._repair.policy_near(Policy(np.zeros(len(held.shares)), held.shares), 0.0)
@@ -106,21 +102,21 @@ class JointMaster:
         with self.holding(held):
             return self.solve_while_held(held)
 
-    def proved_bound(self) -> tuple[float, Duals, bool]:
-        """The master without bias, less what the outsiders could gain; its duals; and whether any were admitted."""
+    def proved_bound(self) -> tuple[float, Duals, Ints]:
+        """The master without bias, less what the outsiders could gain; its duals; and those to admit."""
         self.margins.price_size(0.0)
         if not self.model.solve():
             self.solve_freely()
         objective, duals = self.lp.objective, self.after_outages.duals()
-        gain, admitted = self._working_set.prove(self.margins, duals, self._unit_prices())
+        gain, wanted = self.working_set.gain(self.margins, duals, self.unit_prices())
         self.margins.price_size(self.bias.on_size)
-        return objective - gain, duals, admitted
+        return objective - gain, duals, wanted
 
     def weaken_bias(self) -> None:
         self.bias = self.bias.weaker()
         self.margins.price_size(self.bias.on_size)
 
-    def _unit_prices(self) -> Floats:
+    def unit_prices(self) -> Floats:
         dispatch = self.margins.dispatch
         return dispatch.fuel.offered_prices(dispatch.solution())
 
@@ -133,3 +129,5 @@ class Shares:
     bound: float
     exact: bool = False
     """Whether nothing could be added that the master's solution breaks."""
+    provable: bool = True
+    """Whether it is fine enough to end the search with."""

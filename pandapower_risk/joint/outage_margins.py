@@ -6,7 +6,7 @@ A margin is at least its limit's deviation at the mean error of any tail, which 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -15,15 +15,19 @@ import numpy as np
 from ..arrays import NO_FLOATS, NO_INTS, Floats, Ints, sum_by
 from ..loop.model import Part
 from ..rsced.recourse.cuts import Multipliers
-from ..rsced.recourse.states import ContingencyStates, Trial
+from ..rsced.recourse.states import INTACT, ContingencyStates, Trial
 from ..wind.duals import Duals
 from ..wind.margins import Margins
 from .handover import Handovers
-from .margin_sums import INTACT, Deviation, Margin, deviation, measure
+from .margin_sums import Deviation, Margin, deviation, measure
 from .policy_margins import PolicyMargins
 
 # A smaller price on a unit's range is rounding.
 _LEAST_PRICE = 1e-9
+_SIGNS, _SUMMED = np.array([[1.0], [-1.0]]), -1
+
+Key = tuple[int, int, int]
+"""A margin's outage, limit and side. One that is summed over units has a serial number for its side."""
 
 
 class OutageMargins(Part):
@@ -36,11 +40,13 @@ class OutageMargins(Part):
         self.margin_of: dict[int, Margin] = {}
         self.steepest: dict[int, float] = defaultdict(float)
         """For each margin, its largest slope in any cut, times the probability of the outage."""
-        self._single: dict[tuple[int, int, int], int] = {}
+        self._single: dict[Key, int] = {}
         self._deviations: dict[int, Deviation] = {}
-        self._resting: dict[int, tuple[Ints, Floats]] = {}
+        self.resting: dict[int, tuple[Ints, Floats]] = {}
+        """For each row that rests on margins, their columns and its slopes in them."""
         self._held: PolicyMargins | None = None
         self._held_count = 0
+        self._last: tuple[PolicyMargins | None, dict[int, tuple[float, Floats, Floats]]] = None, {}
         margins.on_admission = self._extend_rows
 
     def of_policy(self, shares: Floats) -> PolicyMargins:
@@ -50,81 +56,93 @@ class OutageMargins(Part):
         return self._held or self.of_policy(self.margins.policy().shares)
 
     def column(self, outage: int, limit: int, side: int) -> int:
-        key = INTACT if limit < self._count and self._states[outage].plain else outage, limit, side
-        if key not in self._single:
-            self._single[key] = self._add(Margin(key[0], np.array([limit]), np.array([1.0 - 2 * side])))
-        return self._single[key]
+        return int(
+            self.columns(
+                [(INTACT if limit < self._count and self._states[outage].plain else outage, limit, side)]
+            )[0]
+        )
 
-    def of_unit(self, unit: int, side: int) -> int:
-        """The column of a unit's nominal margin, or -1 if it has none."""
-        return self._single.get((INTACT, unit, side), -1)
+    def columns(self, keys: list[Key]) -> Ints:
+        new = [key for key in dict.fromkeys(keys) if key not in self._single]
+        margins = [Margin(outage, np.array([limit]), _SIGNS[side]) for outage, limit, side in new]
+        self._single.update(zip(new, self._add(margins).tolist()))
+        return np.array([self._single[key] for key in keys], dtype=np.int64)
 
-    def _add(self, margin: Margin) -> int:
-        column = int(self.lp.add_columns(1)[0])
-        self.margin_of[column] = margin
-        return column
+    def _add(self, margins: list[Margin]) -> Ints:
+        columns = self.lp.add_columns(len(margins)) if margins else NO_INTS
+        self.margin_of.update(zip(columns.tolist(), margins))
+        return columns
 
     def of_cuts(
         self, groups: list[list[tuple[float, Multipliers]]], trial: Trial
     ) -> tuple[Ints, Floats, Floats]:
         assert isinstance(trial.margins, PolicyMargins)
-        rows, probability = [defaultdict[int, float](float) for _ in groups], self._states.problem.probability
-        for row, group in zip(rows, groups):
-            for weight, source in group:
-                for column, slope in self._slopes(source):
-                    row[column] += weight * slope
-                    self.steepest[column] = max(self.steepest[column], probability[source.outage] * slope)
-        columns = np.array(sorted({column for row in rows for column in row}), dtype=np.int64)
-        slopes = np.zeros((len(rows), len(columns)))
-        for at, row in enumerate(rows):
-            slopes[at, np.searchsorted(columns, list(row))] = list(row.values())
-        return columns, slopes, self._values(columns, trial.margins)
+        members = [(row, *member) for row, group in enumerate(groups) for member in group]
+        rows, weights, sources = zip(*members)
+        keys, slopes = zip(*map(self._slopes, sources))
+        owner, on = np.repeat(np.arange(len(keys)), list(map(len, keys))), np.concatenate(slopes)
+        each = self.columns([key for own in keys for key in own])
+        probability = self._states.problem.probability[[source.outage for source in sources]]
+        for column, slope in zip(each.tolist(), (probability[owner] * on).tolist()):
+            self.steepest[column] = max(self.steepest[column], slope)
+        columns, at = np.unique(each, return_inverse=True)
+        summed = np.zeros((len(groups), len(columns)))
+        np.add.at(summed, (np.array(rows)[owner], at), np.array(weights)[owner] * on)
+        return columns, summed, self.measure(columns, trial.margins)[0]
 
-    def _slopes(self, source: Multipliers) -> list[tuple[int, float]]:
+    def _slopes(self, source: Multipliers) -> tuple[list[Key], Floats]:
         """A cut's slope in each margin. Those of outsiders are zero at the trial, so leaving them out is safe."""
         outage, levels = source.outage, self.wind.levels
-        found = [
-            (self.column(outage, limit, int(weight > 0)), abs(weight))
-            for limit, weight in zip((self._count + source.branches).tolist(), source.weights.tolist())
-            if levels[limit] > 0
-        ]
+        risky = levels[self._count + source.branches] > 0
+        limits, weights = self._count + source.branches[risky], source.weights[risky]
+        keys = [(outage, limit, int(weight > 0)) for limit, weight in zip(limits.tolist(), weights.tolist())]
         if source.ranges is None:
-            return found
+            return keys, np.abs(weights)
         plain = self._states[outage].plain
         counts = self.margins.response[: self._count, 0] >= 0 if plain else self.wind.responsive
         sides, units = np.nonzero(source.ranges * (counts & (levels[: self._count] > 0)) > _LEAST_PRICE)
         prices = source.ranges[sides, units]
         if plain:
-            columns = [self.column(outage, unit, side) for unit, side in zip(units.tolist(), sides.tolist())]
-            found += zip(columns, prices)
+            keys += [(INTACT, unit, side) for unit, side in zip(units.tolist(), sides.tolist())]
         elif len(units):
             # Every unit may be handed a share, which is too many for a column each.
+            keys.append((outage, _SUMMED, len(self.margin_of)))
             summed = Margin(outage, units, (1 - 2 * sides) * prices / prices.sum())
-            found.append((self._add(summed), prices.sum()))
-        return found
+            self._single[keys[-1]], prices = int(self._add([summed])[0]), prices.sum()
+        return keys, np.append(np.abs(weights), prices)
 
     def measure(self, columns: Ints, policy: PolicyMargins) -> tuple[Floats, list[Floats]]:
-        return measure([self.margin_of[column] for column in columns.tolist()], policy, self._states)
+        """The margins' values, and for each the mean errors of its limits' tails."""
+        found = self._measured(columns, policy)
+        return np.array([value for value, _, _ in found]), [tails for _, tails, _ in found]
 
-    def _values(self, columns: Ints, policy: PolicyMargins) -> Floats:
-        """As the recourse has seen them."""
-        seen = [
-            policy.narrows_units or self.margin_of[column].outage != INTACT for column in columns.tolist()
-        ]
-        return self.measure(columns, policy)[0] * seen
+    def directions(self, columns: Ints, policy: PolicyMargins) -> list[Floats]:
+        """For each margin, how its limits move with each error."""
+        return [directions for _, _, directions in self._measured(columns, policy)]
+
+    def _measured(self, columns: Ints, policy: PolicyMargins) -> list[tuple[float, Floats, Floats]]:
+        """One policy is asked about several times in a row."""
+        if self._last[0] is not policy:
+            self._last = policy, {}
+        known = self._last[1]
+        new = [column for column in columns.tolist() if column not in known]
+        known.update(
+            zip(new, zip(*measure([self.margin_of[column] for column in new], policy, self._states)))
+        )
+        return [known[column] for column in columns.tolist()]
 
     def watch(self, rows: Ints, columns: Ints, slopes: Floats) -> None:
-        self._resting.update((row, (columns[on > 0], on[on > 0])) for row, on in zip(rows.tolist(), slopes))
+        self.resting.update((row, (columns[on > 0], on[on > 0])) for row, on in zip(rows.tolist(), slopes))
 
     def forget(self, rows: Ints) -> None:
         for row in rows.tolist():
-            self._resting.pop(row, None)
+            self.resting.pop(row, None)
             self._deviations.pop(row, None)
 
     def _uses(self) -> tuple[Ints, Ints, Floats]:
         """The entries of margins in the rows of the last solve: row, column and slope."""
         solved = len(self.lp.duals)
-        uses = [(np.full(len(part[0]), row), *part) for row, part in self._resting.items() if row < solved]
+        uses = [(np.full(len(part[0]), row), *part) for row, part in self.resting.items() if row < solved]
         rows, columns, slopes = map(np.concatenate, zip((NO_INTS, NO_INTS, NO_FLOATS), *uses))
         return rows, columns, slopes
 
@@ -135,21 +153,22 @@ class OutageMargins(Part):
         return columns, sum_by(at, slopes * self.lp.duals[rows], len(columns))
 
     @contextmanager
-    def holding(self, policy: PolicyMargins, but: Ints = NO_INTS) -> Iterator[None]:
+    def holding(self, policy: PolicyMargins) -> Iterator[None]:
         """Within this block, each margin is at least what it is under this policy."""
         self._held, self._held_count = policy, 0
-        self.tighten()
-        self.lp.set_bounds(but, 0.0, np.inf)
-        yield
-        self._held = None
-        self.lp.set_bounds(np.array(list(self.margin_of), dtype=np.int64), 0.0, np.inf)
+        try:
+            self.tighten()
+            yield
+        finally:
+            self._held = None
+            self.lp.set_bounds(np.array(list(self.margin_of), dtype=np.int64), 0.0, np.inf)
 
     def tighten(self) -> bool:
         """While a policy is held, hold the margins that are new."""
         if self._held is None or self._held_count == len(self.margin_of):
             return False
         columns, self._held_count = np.array(list(self.margin_of)[self._held_count :]), len(self.margin_of)
-        self.lp.set_bounds(columns, self._values(columns, self._held), np.inf)
+        self.lp.set_bounds(columns, self.measure(columns, self._held)[0], np.inf)
         return True
 
     def separate(self, policy: PolicyMargins) -> int:
@@ -166,16 +185,16 @@ class OutageMargins(Part):
     def add_cuts(self, columns: Ints, means: list[Floats]) -> None:
         self.bound_by(columns, self.deviations(columns, means), exactly=False)
 
-    def drop_cuts(self) -> None:
-        rows = self.share_rows
-        self.lp.drop_rows(rows)
-        self.forget(rows)
-
     def deviations(self, columns: Ints, means: list[Floats]) -> list[Deviation]:
         return [self.deviation(self.margin_of[column], mean) for column, mean in zip(columns.tolist(), means)]
 
     def deviation(self, margin: Margin, means: Floats) -> Deviation:
-        return deviation(margin, means, self._handovers, self._states)
+        return deviation([(1.0, margin, means)], self._handovers, self._states)
+
+    def summed(self, terms: Iterable[tuple[float, int, Floats]]) -> Deviation:
+        """Each term is a weight, a margin's column, and its tails."""
+        margins = ((weight, self.margin_of[column], means) for weight, column, means in terms)
+        return deviation(margins, self._handovers, self._states)
 
     def bound_by(self, columns: Ints, deviations: list[Deviation], *, exactly: bool) -> None:
         if len(columns):
@@ -200,14 +219,18 @@ class OutageMargins(Part):
         return self.share_rows, -self.response_slopes(list(self._deviations.values()), units).T
 
     def duals(self) -> Duals:
-        """Those of the nominal margins, with what the outages add to the worth of each share."""
         duals, nominal = self.lp.duals, self.margins.duals()
-        direct, slopes, own = np.zeros(len(self.wind.sources)), *np.zeros((2, *nominal.exposure.shape))
-        for row, part in self._deviations.items():
-            if row < len(duals) and duals[row]:
-                direct += duals[row] * part.direct
-                slopes += duals[row] * part.slopes
-                own += duals[row] * part.own
+        priced = [
+            (duals[row], part) for row, part in self._deviations.items() if row < len(duals) and duals[row]
+        ]
+        return self.with_outages(nominal, Deviation.total(priced, nominal.exposure.shape))
+
+    @staticmethod
+    def with_outages(nominal: Duals, priced: Deviation) -> Duals:
+        """Add what the outages add to the worth of each share. `priced` sums their margins at their prices."""
         return replace(
-            nominal, exposure=nominal.exposure + own, through_outages=own - slopes, direct_outages=direct
+            nominal,
+            exposure=nominal.exposure + priced.own,
+            through_outages=priced.own - priced.slopes,
+            direct_outages=priced.direct,
         )

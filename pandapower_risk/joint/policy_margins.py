@@ -16,10 +16,9 @@ from .handover import Handovers
 class PolicyMargins:
     """See `TrialMargins`."""
 
-    def __init__(self, handovers: Handovers, shares: Floats, narrows_units: bool = True) -> None:
+    def __init__(self, handovers: Handovers, shares: Floats) -> None:
         wind = self.wind = handovers.wind
         self.handovers, self.shares, self.count = handovers, shares, len(shares)
-        self.narrows_units = narrows_units
         self.sensitivity = wind.sensitivity(shares)
         self._by_branch = self.sensitivity[self.count :]
         self.on_flows = np.ascontiguousarray(self._by_branch.T)
@@ -28,15 +27,11 @@ class PolicyMargins:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker makes its own handovers.
-        return _rebuilt, (self.wind, self.shares), {"narrows_units": self.narrows_units}
+        return _rebuilt, (self.wind, self.shares)
 
     @cached_property
     def of_units(self) -> Floats:
         return self.wind.margins(self.sensitivity, np.arange(self.count))
-
-    def on_branches_alone(self) -> PolicyMargins:
-        """With no nominal margins on the units, so that any output fits. That makes no plan, but its cuts hold."""
-        return PolicyMargins(self.handovers, self.shares, narrows_units=False)
 
     def after(self, state: ContingencyState) -> MarginsAfter:
         return MarginsAfter(self, state)
@@ -101,8 +96,6 @@ class MarginsAfter:
 
     @cached_property
     def of_units(self) -> Floats:
-        if self._state.plain and not self._intact.narrows_units:
-            return np.zeros((2, self._intact.count))
         if self._shares is self._intact.shares:
             return self._intact.of_units
         return self._wind.margins_along(-self._shares, np.arange(len(self._shares)))

@@ -11,12 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..arrays import Ints
 from ..loop.search import EXACT, Settings
 from ..rsced.evaluation import Evaluation, Evaluator
 from ..rsced.methods.search import Optimum, SecuritySearch
 from ..rsced.recourse.states import Trial
 from ..rsced.security import Security
-from ..wind.methods.shares import shares_by_range
 from ..wind.problem import Policy
 from .centre.centring import Centring
 from .master import Held, JointMaster, Shares
@@ -28,24 +28,24 @@ from .tails import shares_by_tails
 class JointSearch(SecuritySearch):
     WIDEST_GAP = 1e-3
     """The gap is taken to be at most this, so that the first recourse is spent on a fair policy."""
-    TAILS_SHARE, ESTIMATE_SHARE = 0.2, 0.03
-    """The share of the gap that tail cuts, and that an estimate, may leave when recourse is next solved."""
-    HELD_SHARE = 0.1
-    """An estimate is dear, so its shares stay held while recourse cuts could close more than this of the gap."""
-    SCOUTING_ROUNDS = 10
-    """Before the first estimate, rough policies find most of the units, branches and recourse cuts that it needs."""
+    TAILS_SHARE = 0.2
+    """The share of the gap that tail cuts may leave when recourse is next solved."""
 
     def __init__(
         self, security: Security, after_outages: OutageMargins, evaluator: Evaluator, settings: Settings
     ):
         super().__init__(security, evaluator, settings)
-        self.ends_exactly = self._exact = False
+        self.ends_exactly, self.polishing_rounds = False, 0
         self._master, self._of_policy = JointMaster(after_outages, settings), after_outages.of_policy
-        self._centring = Centring(self._master, settings.solver)
-        self._near: PolicyMargins | None = None
+        self._centring = Centring(self._master, settings)
+        self._shares: Shares | None = None
+        """The last that were found."""
+        self._held: Held
+        """The proposal: the best outputs for those shares, or for the shares of the plan being finished."""
 
     def minimise(self, alpha: float, known: Evaluation | None = None) -> Optimum:
-        self.master_bound = -np.inf
+        self.master_bound, self._tried = -np.inf, None
+        self._centring.begin(alpha)
         optimum = super().minimise(alpha, known)
         # Shares move with alpha almost continuously, and a frontier would chase every gain below tol.
         if known is not None and self.gap(known.risk(alpha), optimum.lower_bound) <= self.tol:
@@ -53,53 +53,17 @@ class JointSearch(SecuritySearch):
         return optimum
 
     def solve_master(self) -> None:
-        shares = self._by_estimate() if self._centring.in_use else None
+        shares = self._centring.shares(self.gap(self.upper, self.master_bound), self._tried)
         if shares is None:
-            shares, rounds = shares_by_tails(self._master, self._near, self._tails_suffice)
+            near = self._held.margins if self._shares else None
+            shares, rounds = shares_by_tails(self._master, near, self._tails_suffice)
             self._centring.observe_tails(rounds)
-        self._held, self._near, self.master_bound, self._exact = (
-            shares.held,
-            shares.held.margins,
-            shares.bound,
-            shares.exact,
-        )
-
-    def _working_gap(self, bound: float) -> float:
-        return min(self.gap(self.upper, bound), self.WIDEST_GAP)
+        self.polishing_rounds = SecuritySearch.polishing_rounds * (not self._centring.in_use)
+        self._shares, self._held, self.master_bound = shares, shares.held, shares.bound
 
     def _tails_suffice(self, held: float, bound: float) -> bool:
-        return self.gap(held, bound) <= max(self.TAILS_SHARE * self._working_gap(bound), EXACT)
-
-    def _by_estimate(self) -> Shares | None:
-        gap, self.polishing_rounds = self._working_gap(self.master_bound), 0
-        held = None if self._near is None or self._sharp else self._master.solve_held(self._near)
-        if held and self.gap(self.upper, held.objective) > max(self.HELD_SHARE * gap, self.tol / 2):
-            return Shares(held, self.master_bound)
-        if self._centring.has_stalled(self.gap(self.upper, self.master_bound)):
-            return None
-        self._near = self._near or self._scout()
-        accuracy = (
-            self.ESTIMATE_SHARE * max(gap, self.tol) * max(abs(self.security.lp.objective), self.least_size)
-        )
-        return self._centring.shares(self._near, self.security.alpha, accuracy)
-
-    def _scout(self) -> PolicyMargins:
-        """The master's own early shares are wild, so the recourse is solved with those in proportion to range."""
-        master, before = self._master, -np.inf
-        even = self._of_policy(shares_by_range(master.wind))
-        margins, relaxed = even.on_branches_alone(), master.solve_freely()
-        for _ in range(self.SCOUTING_ROUNDS):
-            master.tighten_nominal(relaxed.policy, relaxed.entering)
-            relaxed = master.solve_freely()
-            if not len(relaxed.entering):
-                break
-        for _ in range(self.SCOUTING_ROUNDS):
-            self.security.learn(self.evaluate(Trial.at(self.problem, relaxed.policy.output, margins), 1.0))
-            master.tighten_nominal(relaxed.policy, relaxed.entering)
-            if not len(relaxed.entering) and self.gap(relaxed.objective, before) < self.WIDEST_GAP:
-                break
-            before, relaxed = relaxed.objective, master.solve_roughly(margins)
-        return even
+        gap = min(self.gap(self.upper, bound), self.WIDEST_GAP)
+        return self.gap(held, bound) <= max(self.TAILS_SHARE * gap, EXACT)
 
     def proposal(self) -> Trial:
         return Trial.at(self.problem, self._held.output, self._held.margins)
@@ -119,35 +83,35 @@ class JointSearch(SecuritySearch):
         return first.margins is second.margins and super().same(first, second)
 
     def try_plan(self) -> float:
+        assert self._shares is not None
         gap = super().try_plan()
         # A plan that may be kept at any moment needs its bound at hand.
-        if (
-            self.settings.keep
-            and self.tol < gap
-            and (self.lower == -np.inf or self.gap(self.master_bound, self.lower) > gap)
-        ):
+        if self.settings.keep and (self.lower == -np.inf or self.gap(self.master_bound, self.lower) > gap):
             self._raise_bound()
-        return gap
+        return gap if self._shares.provable else max(gap, 2 * self.tol)
 
     def prove(self) -> bool:
-        admitted = self._raise_bound()
-        proved = not admitted and super().prove()
-        if not (admitted or proved):
+        wanted = self._raise_bound()
+        if len(wanted):
+            self._master.margins.admit(wanted)
+        elif self.gap(self.upper, self.lower) <= self.tol and (self._centring.in_charge or super().prove()):
+            return True
+        else:
             self._master.weaken_bias()
-            self.master_bound = min(self.master_bound, self.lower)
-        return proved
+            self._centring.sharpen()
+        self.master_bound = -np.inf if len(wanted) else min(self.master_bound, self.lower)
+        self._shares = self._shares and replace(self._shares, exact=self._shares.exact and not len(wanted))
+        return False
 
-    def _raise_bound(self) -> bool:
-        """True if units had to be admitted."""
-        self._centring.complete_cuts()
-        bound, self.duals, admitted = self._master.proved_bound()
+    def _raise_bound(self) -> Ints:
+        """Returns the outsiders that stand in the way of a better one."""
+        source = self._centring if self._centring.in_charge else self._master
+        bound, self.duals, wanted = source.proved_bound()
         self.lower = max(self.lower, bound)
-        if admitted:
-            self.master_bound, self._exact = -np.inf, False
-        return admitted
+        return wanted
 
     def cut(self) -> bool:
-        return super().cut() or not self._exact
+        return super().cut() or not (self._shares and self._shares.exact)
 
     def sharpen(self) -> bool:
         return super().sharpen() or not self._master.bias.spent(self._master.wind)

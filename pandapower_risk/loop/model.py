@@ -35,7 +35,13 @@ class Model:
 
     def prune(self, patience: int) -> None:
         """Drop the cuts that were slack at the last `patience` calls. Call it after a solve."""
-        dropped = self.lp.drop_idle_rows(patience)
+        self._forget(self.lp.drop_idle_rows(patience))
+
+    def drop(self, rows: Ints) -> None:
+        self.lp.drop_rows(rows)
+        self._forget(rows)
+
+    def _forget(self, dropped: Ints) -> None:
         if len(dropped):
             for part in self.parts:
                 part.forget(dropped)

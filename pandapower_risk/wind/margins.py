@@ -70,10 +70,10 @@ class Margins(Part):
         )
 
     @property
-    def share_rows(self) -> Ints:
-        """The rows that rest on the responses, but for their balance."""
+    def limit_rows(self) -> Ints:
+        """All of its rows but the responses' balance."""
         functionals = self._functional_rows[len(self.problem.supply) :].ravel()
-        return np.concatenate([self.cut_rows, self._size_rows, functionals])
+        return np.array([*self._cuts, *self._size_rows, *self._flow_rows, *functionals], dtype=np.int64)
 
     def add_cost_risk(self) -> None:
         """Add to the objective the amount by which the CVaR of the cost exceeds the nominal cost."""

@@ -1,8 +1,4 @@
-"""The joint master with exact CVaRs in place of its tail cuts.
-
-Its solution is a policy to hold, and its duals name for each margin the one tail that matters. It is never
-trusted: the plan and the bound both come from the LP.
-"""
+"""One descent toward the joint master's optimum, which is taken up again whenever the master has grown."""
 
 from __future__ import annotations
 
@@ -11,176 +7,201 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ...arrays import Bools, Floats, Ints, clip
+from ...arrays import NO_INTS, Floats, Ints, or_default
 from ...lp.model import Solver
-from ...wind.centre.terms import Cvars, Samples
-from ...wind.problem import Policy, WindProblem
-from ..outage_margins import OutageMargins
-from ..policy_margins import PolicyMargins
-from .interior import MarginRows, iterates
-from .scaling import Steps, scaled
+from ...wind.centre.terms import PENALTY, Samples, nearest_tail
+from ...wind.problem import WindProblem
+from .interior import Descent, FuelRow, MarginRows, Point, Program
+from .reading import Reading
+from .rows import Statement
 
 _MOST_VARIABLES, _MOST_SAMPLES = 4000, 20_000_000
 """Past this many columns, or margins times samples, the dense matrices take too long and too much memory."""
-_LEAST_PRICE = 1e-9
-"""In typical prices. A margin that is worth less needs no cut."""
-_LEAST_SHARE = 1e-7
-"""An interior point leaves traces of shares with every unit."""
+_PATH_BYTES = 200e6
 _LEAST_POWER = 0.01
 """In typical powers of the grid: the unit of power where the errors are tiny."""
+_PENALISED = 0.9
+"""A price only nears the penalty from the interior. From this part on, its row counts as broken."""
 
 
 @dataclass(frozen=True)
-class _Limits:
-    """Nominal limits, each in one direction: `sign * value + margin <= sign * bound`."""
+class _Station:
+    """An iterate, with the names by which a larger statement finds its own rows and columns in it."""
 
-    limits: Ints
-    sign: Floats
-    bound: Floats
-    margin: Ints
-    """Its column, where it has one."""
+    x: Floats
+    rows: Ints
+    margins: Ints
+    equations: Ints
+    point: Point
 
-    def __getitem__(self, some: Bools) -> _Limits:
-        return _Limits(self.limits[some], self.sign[some], self.bound[some], self.margin[some])
+
+def fits(statement: Statement) -> bool:
+    samples = len(statement.exact) * len(statement.wind.weights)
+    return len(statement.moving) <= _MOST_VARIABLES and 0 < samples <= _MOST_SAMPLES
 
 
 class Estimate:
-    """Made right after a solve of the LP, from whose solution it is measured. The policy must be nodal.
+    """The policy must be nodal. Power is measured in the errors' spread, and prices in the grid's typical one."""
 
-    Of the margins after outages, the `exact` ones are CVaRs. The `linear` ones keep their tails under `near`.
-    """
+    BACK = 100
+    """A descent resumes where its error was this many times the upset. From any later point its steps are blocked."""
+    ROUGH = 0.02
+    """Unsettled prices count this little while no bound is drawn from them."""
+    PATIENCE, FALLEN_SHORT = 30, 100
+    """It ends after so many steps with no gain. If it resumed and is still this far off, it starts afresh."""
 
-    def __init__(self, part: OutageMargins, exact: Ints, linear: Ints, near: PolicyMargins) -> None:
-        self._part, self._exact, self._linear, self._near = part, exact, linear, near
-        margins, wind, lp = self._margins, self._wind, self._lp = part.margins, part.wind, part.lp
+    def __init__(self, wind: WindProblem, solver: Solver) -> None:
+        self._wind, self._solver = wind, solver
         self._power = max(float(np.linalg.norm(wind.signal_mw)), _LEAST_POWER * wind.grid.power_scale)
-        limits = np.tile(np.append(margins.working, margins.units + margins.branches), 2)
-        sides = np.repeat([0, 1], len(limits) // 2)
-        own = np.array([part.of_unit(*key) for key in zip(limits.tolist(), sides.tolist())], dtype=np.int64)
-        nominal = _Limits(
-            limits, 1.0 - 2 * sides, np.where(sides, wind.lower[limits], wind.upper[limits]), own
+        self._money = self._power * wind.grid.price_scale
+        self._samples = Samples(wind.errors @ wind.to_signal, wind.weights)
+        self._path: list[_Station] = []
+        self._row_sizes: dict[int, float] = {}
+
+    def solve(self, statement: Statement, accuracy: float, upset: float, *, provable: bool) -> Reading:
+        """An iterate within `accuracy`, if precision allows.
+
+        `upset` is what the new rows and columns may be worth. For a `provable` one the prices must settle too.
+        """
+        while self._path and self._path[-1].point.error * self._money < self.BACK * upset:
+            self._path.pop()
+        resumed = bool(self._path)
+        reading = self._descend(statement, accuracy / self._money, upset / self._money, provable)
+        if resumed and (reading.penalised or reading.error > self.FALLEN_SHORT * accuracy):
+            self._path.clear()
+            reading = self._descend(statement, accuracy / self._money, 0.0, provable)
+        if reading.penalised:
+            self._path.clear()
+        return reading
+
+    def _descend(self, statement: Statement, accuracy: float, upset: float, provable: bool) -> Reading:
+        last = self._path[-1] if self._path else None
+        origin, keys = self._origin(statement, last), statement.rows.keys
+        program, scale, sizes, equation_sizes = self._scaled(statement, origin)
+        start = (
+            None
+            if last is None
+            else last.point.among(
+                _positions(last.rows, keys),
+                _positions(last.margins, statement.exact),
+                _positions(last.equations, statement.equation_rows),
+            )
         )
-        nominal = nominal[np.isfinite(nominal.bound) & (wind.levels[limits] > 0)]
-        # Where a unit's margin is a column already, its nominal limit is a plain row.
-        has_column = np.isin(nominal.margin, exact)
-        self._plain, self._nominal = nominal[has_column], nominal[~has_column]
-
-        self._live = np.isfinite(lp.row_lower) | np.isfinite(lp.row_upper)
-        self._live[margins.share_rows] = self._live[part.share_rows] = False
-        self._matrix, self._responses = lp.matrix()[self._live], margins.response[margins.working].ravel()
-        moves = (lp.lower < lp.upper) & (self._matrix.getnnz(axis=0) > 0)
-        moves[self._responses] = moves[linear] = False
-        moves[margins.value[nominal.limits]] = moves[exact] = True
-        self._columns = np.append(self._responses, np.flatnonzero(moves))
-        self._position = np.full(len(moves), -1)
-        self._position[self._columns] = np.arange(len(self._columns))
-
-    @property
-    def fits(self) -> bool:
-        cvars = len(self._nominal.limits) + len(self._exact)
-        return len(self._columns) <= _MOST_VARIABLES and 0 < cvars * len(self._wind.weights) <= _MOST_SAMPLES
-
-    def solve(self, accuracy: float, solver: Solver) -> tuple[Policy, float]:
-        """Its policy and about the least objective, within `accuracy`. Its cuts replace those after outages."""
-        lp, wind, margins, units = self._lp, self._wind, self._margins, self._wind.grid.units
-        in_mw = np.isin(self._columns, np.concatenate([self._responses, self._exact, margins.value]))
-        program, scale, money = scaled(self._steps(), in_mw, self._power)
+        best, least, idle = None, np.inf, 0
         with np.errstate(all="ignore"):
-            for found in iterates(
-                program, self._cvars(), Samples(wind.errors @ wind.to_signal, wind.weights), solver
-            ):
-                if found.error * money < accuracy:
+            for z, point in Descent(program, self._samples, start, upset).iterates(self._solver):
+                x, error = origin.copy(), max(point.error, point.full_error * (1 if provable else self.ROUGH))
+                x[statement.moving] += scale * z
+                station = _Station(x, keys, statement.exact, statement.equation_rows, point)
+                self._remember(station)
+                best, least, idle = (
+                    (station, error, 0) if error < least or best is None else (best, least, idle + 1)
+                )
+                if error < accuracy or idle > self.PATIENCE:
                     break
-        self._replace_cuts(found.cvars)
-        x = lp.x.copy()
-        x[self._columns] += found.z * scale
-        response = np.zeros((len(units), len(wind.signal_mw)))
-        response[margins.working] = x[margins.response[margins.working]]
-        policy = Policy(clip(x[margins.dispatch.output], units.lower, units.upper), _tidy(wind, response))
-        return policy, float(lp.cost @ x - margins.size_cost - found.error * money)
-
-    def _room(self, of: _Limits) -> Floats:
-        return of.sign * (of.bound - self._lp.x[self._margins.value[of.limits]])
-
-    def _steps(self) -> Steps:
-        """The LP's rows with the linear margins substituted, then the plain nominal limits."""
-        lp, part, plain, columns = self._lp, self._part, self._plain, self._columns
-        tangents = part.deviations(self._linear, part.measure(self._linear, self._near)[1])
-        slopes, on_linear = (
-            part.response_slopes(tangents, self._margins.working),
-            self._matrix[:, self._linear],
-        )
-        x = lp.x.copy()
-        x[self._linear] = [tangent.direct.sum() for tangent in tangents] + slopes @ x[self._responses]
-        through_linear = sp.csr_matrix(on_linear @ slopes)
-        through_linear.resize(on_linear.shape[0], len(columns))
-        count, activity = len(plain.limits), self._matrix @ x
-        at = (
-            np.tile(np.arange(count), 2),
-            self._position[np.append(self._margins.value[plain.limits], plain.margin)],
-        )
-        limits = sp.csr_matrix((np.append(plain.sign, np.ones(count)), at), (count, len(columns)))
-        return Steps(
-            lp.cost[columns],
-            sp.vstack([self._matrix[:, columns] + through_linear, limits], format="csr"),
-            np.append(lp.row_lower[self._live] - activity, np.full(count, -np.inf)),
-            np.append(lp.row_upper[self._live] - activity, self._room(plain) - x[plain.margin]),
-            (lp.lower - x)[columns],
-            (lp.upper - x)[columns],
+        assert best is not None
+        point, priced, wind = best.point, slice(len(statement.priced.bound)), self._wind
+        caps = wind.weights / (1 - self._levels(statement, statement.exact)[:, None])
+        return Reading(
+            statement,
+            best.x,
+            error=least * self._money,
+            penalised=bool(point.prices.max() > _PENALISED * PENALTY),
+            prices=(self._money * point.prices / sizes)[priced],
+            binding=point.binding[priced],
+            balance=self._money * point.balance / equation_sizes,
+            tails=nearest_tail(point.samples[2], caps) @ wind.errors,
         )
 
-    def _cvars(self) -> MarginRows:
-        """The nominal limits, then the exact margins."""
-        wind, margins, working, nominal = self._wind, self._margins, self._margins.working, self._nominal
-        shape, is_branch = (len(working), len(wind.sources)), nominal.limits >= margins.units
-        weights = (nominal.limits[:, None] == working).astype(float)
-        weights[is_branch] = wind.grid.unit_factors(nominal.limits[is_branch] - margins.units)[:, working]
-        after = self._part.deviations(self._exact, [np.ones((1, shape[1]))] * len(self._exact))
-        slopes = np.array(
+    def _remember(self, station: _Station) -> None:
+        """Where memory is short, every other one of the earlier iterates is let go."""
+        self._path.append(station)
+        if sum(kept.point.samples.nbytes for kept in self._path) > _PATH_BYTES:
+            del self._path[-2::-2]
+
+    def _origin(self, statement: Statement, last: _Station | None) -> Floats:
+        """The last iterate, or else the LP's last solution. A margin that is new starts at its true value."""
+        wind, x = self._wind, np.zeros(statement.size)
+        known = np.append(np.zeros(statement.first), statement.part.lp.x) if last is None else last.x
+        x[: len(known)] = known
+        x = np.where(statement.lower == statement.upper, statement.lower, x)
+        x[statement.output] = or_default(statement.resting, x[statement.output])
+        new = statement.exact[_positions(NO_INTS if last is None else last.margins, statement.exact) < 0]
+        if len(new):
+            directions = self._directions(statement, new, x)[0] / wind.signal_mw
+            x[new] = (directions * wind.tail_means(directions, self._levels(statement, new))).sum(axis=1)
+        return x
+
+    def _directions(self, statement: Statement, margins: Ints, x: Floats) -> tuple[Floats, Floats]:
+        """How some exact margins' limits move with each signal at `x`, and the slopes of that in the responses."""
+        working = statement.part.margins.working
+        deviations = [statement.tangents.exact[column] for column in (margins - statement.first).tolist()]
+        slopes = np.array([deviation.slopes[working] for deviation in deviations])
+        direct = np.array([deviation.direct for deviation in deviations]) * self._wind.signal_mw
+        return direct + np.einsum(
+            "kus,us->ks", slopes, x[statement.responses].reshape(len(working), -1)
+        ), slopes
+
+    def _levels(self, statement: Statement, margins: Ints) -> Floats:
+        margin_of = statement.part.margin_of
+        return self._wind.levels[
+            [margin_of[column].limits[0] for column in (margins - statement.first).tolist()]
+        ]
+
+    def _scaled(self, statement: Statement, origin: Floats) -> tuple[Program, Floats, Floats, Floats]:
+        """The program in steps from the origin, the unit of each step, and the size of each row and equation."""
+        moving, rows, costs = statement.moving, statement.rows, self._wind.grid.units.costs
+        unit = self._money / np.maximum(statement.cost, 1.0)
+        unit[np.concatenate([statement.responses, statement.exact, statement.output])] = self._power
+        scale, position = unit[moving], np.full(statement.size, -1)
+        position[moving] = np.arange(len(moving))
+        matrix = rows.matrix[:, moving] @ sp.diags(scale)
+        equations = statement.equations[:, moving].toarray() * scale
+        # A row keeps its first size, so that its slack and price carry over.
+        largest = abs(matrix).max(axis=1).toarray().ravel().tolist()
+        sizes = np.array(
             [
-                *(np.broadcast_to(-row[:, None], shape) for row in nominal.sign[:, None] * weights),
-                *(part.slopes[working] for part in after),
+                self._row_sizes.setdefault(key, size or self._money)
+                for key, size in zip(rows.keys.tolist(), largest)
             ]
         )
-        direct = np.vstack(
-            [nominal.sign[:, None] * wind.direct[nominal.limits], *(part.direct for part in after)]
-        )
-        direct = direct * wind.signal_mw + np.einsum(
-            "kus,us->ks", slopes, self._lp.x[self._responses].reshape(shape)
-        )
-        limits = [
-            *nominal.limits,
-            *(self._part.margin_of[column].limits[0] for column in self._exact.tolist()),
-        ]
-        return MarginRows(
-            self._position[np.append(margins.value[nominal.limits], self._exact)],
-            np.append(-nominal.sign, np.ones(len(after))),
-            np.append(self._room(nominal), self._lp.x[self._exact]) / self._power,
-            direct / self._power,
-            slopes,
-            wind.levels[limits],
-        )
+        equation_sizes = np.abs(equations).max(axis=1)
+        equation_sizes[equation_sizes == 0] = np.inf
 
-    def _replace_cuts(self, cvars: Cvars) -> None:
-        count, priced = len(self._nominal.limits), cvars.price > _LEAST_PRICE
-        nominal, after = np.split(cvars.tail_weights() @ self._wind.errors, [count])
-        self._margins.drop_idle_cuts()
-        self._margins.add_cuts(self._nominal.limits[priced[:count]], nominal[priced[:count]])
-        self._margins.add_cuts(self._plain.limits, after[np.searchsorted(self._exact, self._plain.margin)])
-        self._part.drop_cuts()
-        self._part.add_cuts(self._exact[priced[count:]], list(after[priced[count:], None]))
+        output, (slope, curvature) = origin[statement.output], np.zeros((2, statement.size))
+        slope[statement.output], slope[: statement.first], slope[statement.fuel] = (
+            costs.linear + 2 * costs.quadratic * output,
+            1.0,
+            -1.0,
+        )
+        curvature[statement.output] = costs.quadratic
+        smooth = (costs.constant + (costs.linear + costs.quadratic * output) * output).sum()
+        over = smooth + origin[: statement.first].sum() - origin[statement.fuel]
+        direct, slopes = self._directions(statement, statement.exact, origin)
+        program = Program(
+            statement.cost[moving] * scale / self._money,
+            equations / equation_sizes[:, None],
+            (statement.demand - statement.equations @ origin) / equation_sizes,
+            sp.diags(1 / sizes) @ matrix,
+            (rows.bound - rows.matrix @ origin) / sizes,
+            FuelRow(
+                over / self._money,
+                slope[moving] * scale / self._money,
+                curvature[moving] * scale**2 / self._money,
+            ),
+            MarginRows(
+                position[statement.exact],
+                origin[statement.exact] / self._power,
+                direct / self._power,
+                slopes,
+                self._levels(statement, statement.exact),
+            ),
+        )
+        return program, scale, sizes, equation_sizes
 
 
-def _tidy(wind: WindProblem, response: Floats) -> Floats:
-    """Shares without traces, that balance, and whose margins fit each unit's range to the last digit."""
-    span = wind.grid.units.upper - wind.grid.units.lower
-    response = response * (np.abs(response / wind.signal_mw).max(axis=1, keepdims=True) > _LEAST_SHARE)
-    used = wind.margins_along(response @ wind.to_signal.T, np.arange(len(span))).sum(axis=0)
-    response *= np.minimum(span / np.maximum(used, 1e-300), 1.0)[:, None]
-    # What is missing goes to units that have both a share and range to spare.
-    spare = np.maximum(span - used, 0.0) ** 2 / np.maximum(span, 1e-300)
-    weighted = wind.supply * np.minimum(spare, np.abs(response).sum(axis=1))
-    response += (
-        weighted.T @ np.linalg.pinv(weighted @ wind.supply.T) @ (wind.signal_demand - wind.supply @ response)
-    )
-    return response @ wind.to_signal.T
+def _positions(known: Ints, wanted: Ints) -> Ints:
+    """Where each wanted name is among the known ones, or -1."""
+    order = np.argsort(known)
+    at = np.append(order, -1)[np.searchsorted(known[order], wanted)]
+    return np.where(np.append(known, -1)[at] == wanted, at, -1)

@@ -54,15 +54,17 @@ def descend(
     same_steps: bool,
     solver: Solver,
     factorise: Callable[[Curvature, Floats, Solver], Factorised] = factorise,
+    balance: tuple[Floats, Floats] | None = None,
 ) -> Iterator[tuple[float, Floats]]:
     """Moves `x` toward the optimum of the terms with `supply @ x` held as it is, until precision runs out.
 
     Before each step it yields the remaining error, and the prices of that equation. Quadratic terms need
-    `same_steps` for the primal and the dual variables.
+    `same_steps` for the primal and the dual variables. A descent that resumes gives `balance`: what `supply @ x`
+    must come to, and its prices so far.
     """
     parts = [part for term in terms for part in term.parts]
-    demand, measure = supply @ x, sum(part.total_measure for part in parts)
-    prices = np.zeros(demand.shape)
+    measure = sum(part.total_measure for part in parts)
+    demand, prices = balance or (supply @ x, np.zeros((len(supply), x.shape[1])))
     for _ in range(_MOST_STEPS):
         curvature = Curvature(len(x), responding, x.shape[1])
         for term in _in_time(terms, solver):

@@ -46,23 +46,31 @@ class PositiveParts:
     A `penalty` on a limit never is.
     """
 
-    def __init__(self, argument: Floats, weight: Outer, measure: Outer, *, penalty: bool = False) -> None:
+    def __init__(
+        self, argument: Floats, weight: Outer, measure: Outer, barrier: float = 1.0, *, penalty: bool = False
+    ) -> None:
         self._measure, self.clips = measure, not penalty
-        start = _as_if_held(argument, weight) if penalty else _on_central_path(argument, weight, measure)
-        self._point, self._step = np.array(start), np.zeros((4, *argument.shape))
+        target = Outer(barrier * measure.rows, measure.columns)
+        start = _as_if_held(argument, weight) if penalty else _on_central_path(argument, weight, target)
+        self.point, self._step = np.array(start), np.zeros((4, *argument.shape))
         self._slopes = np.empty((3, *argument.shape))
-        self.excess, self.slack, self.price, self.rest = self._point
-        self.d_excess, _, self.d_price, _ = self._step
+        self.excess, self.slack, self.price, self.rest = self.point
+        self.d_excess, self.d_slack, self.d_price, _ = self._step
         self.theta, self.kappa, self.sigma = self._slopes
         self.total_measure = 2 * float(measure.rows.sum() * measure.columns.sum())
-        self.complementarity = float(np.vdot(self.price, self.slack) + np.vdot(self.rest, self.excess))
-        self.clipped = 0.0
-        """How far clipping has left `excess - slack` from the argument, weighted by the measure."""
         self.longest_steps: Steps = (1.0, 1.0)
+        self.resume(self.point)
+
+    def resume(self, point: Floats, astray: float = 0.0) -> None:
+        """`point` has excess, slack, price and rest. `astray` is what it may cost to make them fit the argument."""
+        self.point[:] = point
+        self.complementarity = float(np.vdot(self.price, self.slack) + np.vdot(self.rest, self.excess))
+        self.clipped = astray
+        """How far clipping has left `excess - slack` from the argument, weighted by the measure."""
 
     def linearise(self, argument: Floats, weight: Outer) -> None:
         self._argument, self._weight = argument, weight
-        _linearise(self._point, self._slopes)
+        _linearise(self.point, self._slopes)
 
     def aim(self, barrier: float | None) -> None:
         """Set the step to what it is if argument and weight stay as they are.
@@ -70,15 +78,13 @@ class PositiveParts:
         With no barrier that is the affine step. With one, it has Mehrotra's correction for the last step found.
         """
         target, correction = self._measure.rows * (barrier or 0.0), float(barrier is not None)
-        _aim(
-            self._point, self._step, self._argument, *self._weight, target, self._measure.columns, correction
-        )
+        _aim(self.point, self._step, self._argument, *self._weight, target, self._measure.columns, correction)
 
     def follow(self, d_argument: Floats, d_weight: Outer | None = None) -> None:
         """Complete the step, now that these changes are known."""
         d_weight = d_weight or Outer(np.zeros(len(d_argument)), self._weight.columns)
         rates = np.zeros((2, d_argument.shape[1]))
-        _follow(self._point, self._step, d_argument, *d_weight, rates)
+        _follow(self.point, self._step, d_argument, *d_weight, rates)
         primal, dual = rates.max(axis=1, initial=_LEAST_RATE).tolist()
         self.longest_steps = 1 / primal, 1 / dual
 
@@ -90,7 +96,7 @@ class PositiveParts:
 
     def _move(self, steps: Steps, commit: bool) -> tuple[float, float]:
         kept = _LEAST_KEPT * self.clips
-        complementarity, lifted = _move(self._point, self._step, *steps, kept, *self._measure, commit)
+        complementarity, lifted = _move(self.point, self._step, *steps, kept, *self._measure, commit)
         return complementarity, (1 - steps[0]) * self.clipped + lifted
 
 

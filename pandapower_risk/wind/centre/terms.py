@@ -11,7 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, or_default
+from ...cvar import value_at_risk
 from .curvature import Curvature
 from .positive_parts import Outer, PositiveParts, Steps
 
@@ -136,6 +137,18 @@ class Quantities:
     penalty: float = PENALTY
 
 
+@dataclass(frozen=True)
+class Resumed:
+    """Where `Cvars` with limits take up an earlier descent. Its samples start on the central path."""
+
+    limits: Floats
+    """As in `PositiveParts.point`."""
+    samples: Floats
+    thresholds: Floats
+    """NaN for a tail that is new."""
+    barrier: float
+
+
 class Cvars(Term):
     """With `headroom`, the quantities' CVaRs up and down must be within its two rows, or up within its one.
 
@@ -143,7 +156,14 @@ class Cvars(Term):
     ones first. Each has Rockafellar and Uryasev's threshold, and a positive part for each sample beyond it.
     """
 
-    def __init__(self, x: Floats, samples: Samples, of: Quantities, headroom: Floats | None = None) -> None:
+    def __init__(
+        self,
+        x: Floats,
+        samples: Samples,
+        of: Quantities,
+        headroom: Floats | None = None,
+        resumed: Resumed | None = None,
+    ) -> None:
         self._samples, self._weights, self._sides = (
             samples,
             of.weights,
@@ -154,14 +174,25 @@ class Cvars(Term):
         self._headroom = 0.0 if headroom is None else headroom.ravel()
         self.steepness = np.tile(1 / (1 - of.levels), self._sides)
         outcomes, probability = self._beyond(x, np.zeros(len(self._signed))), samples.probability
-        self._threshold = outcomes.mean(axis=1) + outcomes.std(axis=1)
-        self._limits = None if headroom is None else Penalties(self._threshold, of.penalty)
+        self.threshold = outcomes.mean(axis=1) + outcomes.std(axis=1)
+        self._limits = None if headroom is None else Penalties(self.threshold, of.penalty)
+        barrier = resumed.barrier if resumed else 1.0
+        if resumed and self._limits:
+            self._limits.resume(resumed.limits[:, None])
+            for at in np.flatnonzero(np.isnan(resumed.thresholds)).tolist():
+                self.threshold[at] = value_at_risk(outcomes[at], probability, 1 - 1 / self.steepness[at])
         # Each threshold starts where the samples' prices add up to their tail's.
-        self._threshold += np.maximum(1 - 2 / self.steepness, 0) / self.price
+        self.threshold += barrier * np.maximum(1 - 2 / self.steepness, 0) / self.price
+        if resumed:
+            self.threshold = or_default(resumed.thresholds, self.threshold)
         measure = Outer(np.ones(len(outcomes)), probability)
         self.of_samples = PositiveParts(
-            outcomes - self._threshold[:, None], self._scaled(self.price), measure
+            outcomes - self.threshold[:, None], self._scaled(self.price), measure, barrier
         )
+        if resumed:
+            old = ~np.isnan(resumed.thresholds)
+            self.of_samples.point[:, old] = resumed.samples[:, old]
+            self.of_samples.resume(self.of_samples.point)
         self.parts = (self.of_samples, self._limits) if self._limits else (self.of_samples,)
 
     @property
@@ -192,11 +223,11 @@ class Cvars(Term):
     def linearise(self, x: Floats, curvature: Curvature) -> None:
         """The threshold is eliminated. It lowers every sample alike, so its column is minus that of the output."""
         parts, states, probability = self.of_samples, self._samples.states, self._samples.probability
-        parts.linearise(self._beyond(x, self._threshold), self._scaled(self.price))
+        parts.linearise(self._beyond(x, self.threshold), self._scaled(self.price))
         self._priced, column = parts.price @ states, -parts.theta @ states
         self._pivot, vectors, factors = -column[:, 0], [], []
         if limits := self._limits:
-            cvar = self._threshold + self.steepness * (parts.excess @ probability)
+            cvar = self.threshold + self.steepness * (parts.excess @ probability)
             limits.linearise(cvar[None], limits.weight)
             self._slope = self.steepness[:, None] * (parts.kappa @ (states * probability[:, None]))
             self._threshold_slope = 1 - self._slope[:, 0]
@@ -238,4 +269,4 @@ class Cvars(Term):
         self.of_samples.follow(self._in_samples(dx, self._d_threshold), d_weight)
 
     def advance(self, steps: Steps) -> None:
-        self._threshold += steps[0] * self._d_threshold
+        self.threshold += steps[0] * self._d_threshold

@@ -53,12 +53,18 @@ class WorkingSet:
             margins.outsiders, price, duals.response_value, self.UNITS_AT_ONCE, noise
         )
 
-    def prove(self, margins: Margins, duals: Duals, price: Floats) -> tuple[float, bool]:
-        """What outsiders could gain on an unbiased master. Those that stand in the way are admitted, if any."""
+    def gain(self, margins: Margins, duals: Duals, price: Floats) -> tuple[float, Ints]:
+        """What outsiders could gain on an unbiased master, and those that stand most in the way of a proof."""
         outsiders, value = margins.outsiders, duals.response_value
         unproved = self.admission.unproved(outsiders, price, value, margins.cost_tail())
         gain = self.admission.conceded(outsiders).sum()
         if len(unproved):
             gain += self.admission.largest_gain(value)[unproved].sum()
-            margins.admit(unproved[: 4 * self.UNITS_AT_ONCE])
-        return float(gain), bool(len(unproved))
+        return float(gain), unproved[: 4 * self.UNITS_AT_ONCE]
+
+    def prove(self, margins: Margins, duals: Duals, price: Floats) -> tuple[float, bool]:
+        """The same gain, and whether any were admitted."""
+        gain, wanted = self.gain(margins, duals, price)
+        if len(wanted):
+            margins.admit(wanted)
+        return gain, bool(len(wanted))
