@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +17,8 @@ from .rows import Statement
 
 _MOST_VARIABLES, _MOST_SAMPLES = 4000, 20_000_000
 """Past this many columns, or margins times samples, the dense matrices take too long and too much memory."""
-_PATH_BYTES = 200e6
+_PATH_BYTES, _STATION_GAIN = 200e6, 2.5
+"""An iterate is kept to resume from once the error has fallen by this factor, within this much memory."""
 _LEAST_POWER = 0.01
 """In typical powers of the grid: the unit of power where the errors are tiny."""
 _PENALISED = 0.9
@@ -94,9 +95,9 @@ class Estimate:
                 x[statement.moving] += scale * z
                 station = _Station(x, keys, statement.exact, statement.equation_rows, point)
                 self._remember(station)
-                best, least, idle = (
-                    (station, error, 0) if error < least or best is None else (best, least, idle + 1)
-                )
+                idle += 1
+                if error < least or best is None:
+                    best, least, idle, sample_prices = station, error, 0, point.samples[2].copy()
                 if error < accuracy or idle > self.PATIENCE:
                     break
         assert best is not None
@@ -110,12 +111,15 @@ class Estimate:
             prices=(self._money * point.prices / sizes)[priced],
             binding=point.binding[priced],
             balance=self._money * point.balance / equation_sizes,
-            tails=nearest_tail(point.samples[2], caps) @ wind.errors,
+            tails=nearest_tail(sample_prices, caps) @ wind.errors,
         )
 
     def _remember(self, station: _Station) -> None:
         """Where memory is short, every other one of the earlier iterates is let go."""
-        self._path.append(station)
+        last, point = self._path[-1] if self._path else None, station.point
+        if last and last.rows is station.rows and last.point.error < _STATION_GAIN * point.error:
+            return
+        self._path.append(replace(station, point=replace(point, samples=point.samples.astype(np.float32))))
         if sum(kept.point.samples.nbytes for kept in self._path) > _PATH_BYTES:
             del self._path[-2::-2]
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+from numba import njit
 from scipy.linalg import blas
 
 from ...arrays import Bools, Floats, Ints
@@ -18,7 +19,7 @@ from ...wind.centre.positive_parts import Steps
 from ...wind.centre.terms import PENALTY, Cvars, Linear, Penalties, Quantities, Resumed, Samples, Term
 
 # A row with more entries than this is handled as dense.
-_SPARSE_ENTRIES = 12
+_SPARSE_ENTRIES = 60
 # Far below the curvature of an outage's cost, whose price is its tiny probability.
 _RIDGE = 1e-16
 # Of iterative refinement, which undoes the ridge and most of the rounding.
@@ -78,6 +79,7 @@ class Point:
     fuel: Floats
     margins: Floats
     samples: Floats
+    """The descent's own array, which its next step changes."""
     thresholds: Floats
     balance: Floats
 
@@ -143,7 +145,7 @@ class Descent:
                     binding=(rows.d_slack / rows.slack <= rows.d_price / rows.price)[0],
                     fuel=self._fuel.limit.point[:, 0].copy(),
                     margins=cvars.parts[1].point[:, 0].copy(),
-                    samples=cvars.of_samples.point.copy(),
+                    samples=cvars.of_samples.point,
                     thresholds=cvars.threshold.copy(),
                     balance=self._balance[:, 0].copy(),
                 ),
@@ -195,7 +197,7 @@ class _Rows(Term):
         self._rows, self._room, self._system = program.rows, program.room, system
         self._is_dense = np.diff(program.rows.indptr) > _SPARSE_ENTRIES
         self._dense, self._sparse = program.rows[self._is_dense].toarray(), program.rows[~self._is_dense]
-        self._columns = program.rows.T.tocsr()
+        self._columns, self._scaled = program.rows.T, np.vstack([self._dense, system.equations])
         self.limits = Penalties(-program.room)
         self.parts = (self.limits,)
 
@@ -204,12 +206,10 @@ class _Rows(Term):
 
     def linearise(self, x: Floats, curvature: Curvature) -> None:
         self.limits.linearise((self._rows @ x).T - self._room, self.limits.weight)
-        theta = self.limits.theta[0]
-        scaled = np.vstack([self._dense * np.sqrt(theta[self._is_dense, None]), self._system.equations])
-        hessian = self._system.hessian
-        blas.dsyrk(1.0, scaled.T, 0.0, hessian.T, lower=True, overwrite_c=True)
-        few = (self._sparse.T @ sp.diags(theta[~self._is_dense]) @ self._sparse).tocoo()
-        hessian[few.row, few.col] += few.data
+        theta, hessian, sparse = self.limits.theta[0], self._system.hessian, self._sparse
+        np.multiply(self._dense, np.sqrt(theta[self._is_dense, None]), out=self._scaled[: len(self._dense)])
+        blas.dsyrk(1.0, self._scaled.T, 0.0, hessian.T, lower=True, overwrite_c=True)
+        _add_gram(hessian, sparse.indptr, sparse.indices, sparse.data, theta[~self._is_dense])
 
     def aim(self, barrier: float | None) -> Floats:
         self.limits.aim(barrier)
@@ -217,6 +217,15 @@ class _Rows(Term):
 
     def follow(self, dx: Floats) -> None:
         self.limits.follow((self._rows @ dx).T)
+
+
+@njit(cache=True)
+def _add_gram(total: Floats, starts: Ints, columns: Ints, values: Floats, weights: Floats) -> None:
+    """Add the outer product of each sparse row with itself, times its weight."""
+    for row in range(len(weights)):
+        for i in range(starts[row], starts[row + 1]):
+            for j in range(starts[row], starts[row + 1]):
+                total[columns[i], columns[j]] += weights[row] * values[i] * values[j]
 
 
 class _Fuel(Term):

@@ -100,7 +100,7 @@ class Reading:
         units, duals = wind.grid.units, self.duals
         total = self._balance @ of.demand - self._prices @ of.priced.bound
         # Each exact margin gives way to its tangent, and the fuel to its true cost.
-        direct = np.array([deviation.direct for deviation in of.tangents.exact.values()])
+        direct = np.array([of.tangents.exact[column].direct for column in (of.exact - of.first).tolist()])
         total += reduced[of.exact] @ (direct * self._tails).sum(axis=1)
         costs = units.costs.times(self._fuel_weight)
         total -= costs.best_profit(-reduced[of.output], units.lower, units.upper).sum()
