@@ -31,7 +31,10 @@ def tail_weights(values: Floats, probability: Floats, level: float) -> Floats:
 
 def cvar(values: Floats, probability: Floats, level: float) -> float:
     """The mean of the worst `1 - level` of outcomes."""
-    return float(tail_weights(values, probability, level) @ values)
+    order = values.argsort()[::-1]
+    mass = probability[order]
+    taken = clip((1 - level) - (mass.cumsum() - mass), 0.0, mass)
+    return float(taken / taken.sum() @ values[order])
 
 
 def value_at_risk(values: Floats, probability: Floats, level: float) -> float:

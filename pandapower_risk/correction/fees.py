@@ -37,7 +37,10 @@ def without_fees(period: Period) -> Period:
 
 
 def plan_without_fees(problem: Problem, plan: Plan) -> Plan:
-    units, rates = problem.grid.units, fees(problem.grid)
+    units = problem.grid.units
+    if not units.auxiliary.any():
+        return plan
+    rates = fees(problem.grid)
     charged = np.full(len(plan.costs), rates.total(plan.output))
     for outage, action in plan.actions.items() if problem.recourse == "priced" else ():
         move = action.dense_move(problem.grid)[: len(units)] * units.auxiliary

@@ -34,7 +34,7 @@ class _Curve:
     """W of one dispatch."""
 
     def __init__(self, evaluation: Evaluation) -> None:
-        self.evaluation = evaluation
+        self.evaluation, self.burden = evaluation, evaluation.expected_burden
         costs, group = np.unique(evaluation.costs, return_inverse=True)
         mass = np.bincount(group, evaluation.distribution)
         self.corners = np.append(0.0, np.cumsum(mass))
@@ -46,6 +46,7 @@ class _Curve:
 
 def at_levels(search: SecuritySearch, alphas: list[float]) -> list[Interval]:
     plans, known = {}, None
+    search.finds_prices = False
     # From the top down, the master stays small until fuel savings begin to count.
     for alpha in sorted(set(alphas), reverse=True):
         known = _optimum(search, alpha, known)
@@ -62,6 +63,7 @@ def _optimum(search: SecuritySearch, alpha: float, known: Evaluation | None) -> 
 class Frontier:
     def __init__(self, search: SecuritySearch) -> None:
         self._search, self._problem = search, search.problem
+        search.finds_prices = False
         grid, distribution = self._problem.grid, self._problem.distribution
         # Above this level the CVaR of every dispatch is its worst cost.
         self._top = 1 - float(distribution[distribution > 0].min())
@@ -120,11 +122,17 @@ class Frontier:
             if not waiting:
                 return
             # The middle one first: a better dispatch there sweeps the most corners away.
-            order = [waiting.pop(len(waiting) // 2), *waiting]
-            for alpha, curve in order:
+            self._visit([waiting.pop(len(waiting) // 2), *waiting])
+
+    def _visit(self, corners: list[tuple[float, _Curve]]) -> None:
+        """Solve at each corner that is still one when its turn comes. The envelope is dear to find after each."""
+        alphas, swept = np.array([alpha for alpha, _ in corners]), np.zeros(len(corners), dtype=bool)
+        heights = np.array([curve.at(np.array(alpha)) for alpha, curve in corners])
+        for at, (alpha, curve) in enumerate(corners):
+            if not swept[at]:
                 self._proved.append(alpha)
                 if self._add(self._search.minimise(alpha, curve.evaluation).evaluation):
-                    break
+                    swept |= self._curves[-1].at(alphas) < heights
 
     def _segments(self, start: float, stop: float) -> list[tuple[float, float, _Curve]]:
         """The envelope's linear pieces. A tie goes to the least expected cost, then to the dispatch in place."""
@@ -137,7 +145,7 @@ class Frontier:
         )
         levels = levels if len(levels) > 1 else np.repeat(levels, 2)
         heights = np.array([curve.at(levels) for curve in self._curves])
-        burden = np.array([curve.evaluation.expected_burden for curve in self._curves])
+        burden = np.array([curve.burden for curve in self._curves])
         segments: list[tuple[float, float, _Curve]] = []
         chosen, sole = -1, self._sole_lowest(heights)
         for at, (left, right) in enumerate(pairwise(levels.tolist())):

@@ -35,6 +35,8 @@ class SecuritySearch(Search):
     """Cuts and regions do not depend on alpha, so one search serves any number of levels."""
 
     polishing_rounds = 6
+    finds_prices = True
+    """A frontier shows none, and would spend a twentieth of its time on them."""
     CUT_PATIENCE = 5
     """A cut that stays slack for this many rounds is dropped."""
 
@@ -70,7 +72,8 @@ class SecuritySearch(Search):
         self._precision.set_tangents(self.security.dispatch, coarse, grid.price_scale * grid.power_scale)
         close_gap(self)
         assert self.incumbent is not None
-        prices = (Prices.unknown(grid), {}) if self.stopped else self.security.prices()
+        priced = self.finds_prices and not self.stopped
+        prices = self.security.prices() if priced else (Prices.unknown(grid), {})
         return Optimum(self.incumbent, min(self.lower, self.upper), *prices)
 
     def solve_master(self) -> None:
