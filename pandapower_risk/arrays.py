@@ -30,13 +30,18 @@ def or_default(values: Floats, default: Floats | float) -> Floats:
 
 def largest(values: Floats, most: int, above: float = 0.0) -> Ints:
     """Positions of at most `most` values over `above`, largest first."""
-    found = np.flatnonzero(values > above)
-    return found[np.argsort(-values[found], kind="stable")[:most]]
+    (found,) = (values > above).nonzero()
+    return found[(-values[found]).argsort(kind="stable")[:most]]
 
 
 def sum_by(group: Ints, values: Floats, size: int) -> Floats:
     """Sum the values of each group."""
     return np.bincount(group, values, minlength=size).astype(float, copy=False)
+
+
+def owners(starts: Ints) -> Ints:
+    """The row of each entry of a CSR matrix, or the column of each of a CSC one, from its `indptr`."""
+    return np.arange(len(starts) - 1).repeat(starts[1:] - starts[:-1])
 
 
 class RowCache:
@@ -62,7 +67,7 @@ class RowCache:
     def locate(self, keys: Ints, compute: Callable[[Ints], Floats]) -> tuple[Floats, Ints]:
         """A matrix and the keys' rows in it, with no copy made. They hold until the next call."""
         slots = self._slot[keys]
-        if len(keys) and slots.min() < 0:
+        if np.count_nonzero(slots < 0):
             missing = np.unique(keys[slots < 0])
             if self._used + len(missing) > self._capacity:
                 self._slot[:], self._used, missing = -1, 0, np.unique(keys)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import depth_first_order
 from scipy.sparse.linalg import SuperLU
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints, owners
 from .compiled import compiled
 
 LANES = 32
@@ -55,10 +55,9 @@ class FlowMap:
     def __init__(self, lu: SuperLU, start: Ints, end: Ints, susceptance: Floats, free: Floats) -> None:
         """`free` is zero at the reference nodes, and one elsewhere."""
         self.branches, self.nodes = len(start), len(free)
-        lower, upper = lu.L.tocoo(), lu.U.tocoo()
-        pivot, down, up = upper.diagonal(), lower.row > lower.col, upper.row < upper.col
-        forward = lower.row[down], lower.col[down], -lower.data[down]
-        backward = upper.row[up], upper.col[up], -upper.data[up] / pivot[upper.col[up]]
+        pivot, forward = lu.U.diagonal(), _substitution(lu.L)
+        rows, columns, factors = _substitution(lu.U)
+        backward = rows, columns, factors / pivot[columns]
         place = _places(self.nodes, np.append(forward[1], backward[0]), np.append(forward[0], backward[1]))
         self._entry, self._exit, self._scale = place[lu.perm_r], place[lu.perm_c], free / pivot[lu.perm_c]
         self._forward = _ordered(place, forward, -place[forward[1]])
@@ -93,8 +92,7 @@ class FlowMap:
 
     def injecting(self, injection: sp.csr_matrix) -> Steps:
         """The steps from some inputs, which this matrix maps to the nodes, into the vector."""
-        entries = injection.tocoo()
-        return Steps.of(self._entry[entries.row], entries.col, entries.data)
+        return Steps.of(self._entry[owners(injection.indptr)], injection.indices, injection.data)
 
     def flows(self, injection: Floats) -> Floats:
         """H times the nodes' injections."""
@@ -154,6 +152,13 @@ class FlowMap:
         return sp.csr_matrix(
             (weights.data * self._scale[nodes], self._exit[nodes], weights.indptr), weights.shape
         )
+
+
+def _substitution(triangle: sp.csc_matrix) -> tuple[Ints, Ints, Floats]:
+    """The rows, columns and negated values of the entries off the diagonal."""
+    rows, columns = triangle.indices, owners(triangle.indptr)
+    off = rows != columns
+    return rows[off], columns[off], -triangle.data[off]
 
 
 def _places(count: int, earlier: Ints, later: Ints) -> Ints:

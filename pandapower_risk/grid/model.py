@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Bools, Floats, Ints, Position, RowCache, sum_by
+from ..arrays import Bools, Floats, Ints, Position, RowCache, owners, sum_by
 from ..labels import named
 from .costs import Costs
 from .network import Network
@@ -190,8 +190,8 @@ class Grid:
 
     @cached_property
     def shift_injection(self) -> Floats:
-        injection: Floats = self.network.incidence.T @ self.branches.shift_flow
-        return injection
+        network, flow = self.network, self.branches.shift_flow
+        return sum_by(network.start, flow, network.node_count) - sum_by(network.end, flow, network.node_count)
 
     @cached_property
     def idle_flows(self) -> Floats:
@@ -206,6 +206,8 @@ class Grid:
     @cached_property
     def side_factors(self) -> Floats:
         """How each side constraint's value changes with each unit's output."""
+        if not self.side.names:
+            return np.zeros((0, len(self.units)))
         factors: Floats = (
             self.side.on_units + (self.node_to_unit @ self.network.weighted_factors(self.side.on_flows.T)).T
         )
@@ -254,8 +256,10 @@ class Grid:
 
     def balance(self, part: Ints, count: int) -> tuple[Floats, Floats]:
         """Power balance of each part of the nodes: rows over the resources, and their demand."""
-        member = sp.csr_matrix((np.ones(len(part)), (part, np.arange(len(part)))), shape=(count, len(part)))
-        return (member @ self.resource_injection).toarray(), -sum_by(part, self.fixed_injection, count)
+        injection, width = self.resource_injection, self.resource_injection.shape[1]
+        cells = part.astype(np.int64)[owners(injection.indptr)] * width + injection.indices
+        rows = sum_by(cells, injection.data, count * width).reshape(count, width)
+        return rows, -sum_by(part, self.fixed_injection, count)
 
     def flows(self, output: Floats) -> Floats:
         """Branch flows for the units' output."""

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import splu
 
-from ..arrays import Bools, Floats, Ints, RowCache
+from ..arrays import Bools, Floats, Ints, RowCache, owners
 from ..errors import InputError
 from .flow_map import LANES, FlowMap
 from .reuse import reused
@@ -45,8 +45,12 @@ class Network:
         )
         self._free = np.ones(self.node_count)
         self._free[reference] = 0.0
-        self.grounded_incidence = (self.incidence @ sp.diags(self._free)).tocsr()
-        self.angle_to_flow = (sp.diags(susceptance) @ self.grounded_incidence).tocsr()
+        grounded = self.grounded_incidence = self.incidence.copy()
+        grounded.data *= self._free[grounded.indices]
+        grounded.eliminate_zeros()
+        self.angle_to_flow = grounded.copy()
+        self.angle_to_flow.data *= susceptance[owners(grounded.indptr)]
+        self._flow_to_angle = self.angle_to_flow.T
         self._factorise()
 
     def _factorise(self) -> None:
@@ -85,7 +89,7 @@ class Network:
 
     def weighted_factors(self, weights: Floats) -> Floats:
         """H transposed times branch weights (a vector, or a column each)."""
-        factors: Floats = self.lu.solve(self.angle_to_flow.T @ weights)
+        factors: Floats = self.lu.solve(self._flow_to_angle @ weights)
         return factors
 
     def shift_factors(self, branches: Ints) -> Floats:

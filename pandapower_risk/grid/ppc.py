@@ -157,7 +157,9 @@ class PowerFlowCase:
         )
 
     def nodes(self, buses: pd.Series | pd.Index | list[int]) -> Ints:
-        nodes: Ints = self._lookups["bus"][np.asarray(buses, dtype=np.int64)]
+        # numpy is slow to find the array within a Series.
+        labels = buses if isinstance(buses, list | np.ndarray) else buses.to_numpy()
+        nodes: Ints = self._lookups["bus"][np.asarray(labels, dtype=np.int64)]
         return nodes
 
     @cached_property

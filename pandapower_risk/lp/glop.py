@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from functools import cache
 from itertools import repeat
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from ortools.linear_solver import linear_solver_pb2, pywraplp
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints, owners
 from .interface import LpResult
 
 _ALWAYS = (
@@ -21,6 +22,8 @@ _ALWAYS = (
     "initial_condition_number_threshold:inf "
 )
 _LEAST_SPARE_COLUMNS = 100
+# The limit on iterations moves in such steps, since new settings take a tenth as long to parse as a small LP to solve.
+_ITERATIONS_STEP = 1000
 # Presolve would throw the warm start away.
 _SETTINGS = (
     "use_preprocessing:false use_dual_simplex:true",
@@ -30,6 +33,7 @@ _SETTINGS = (
 )
 
 
+@cache
 def _method(owner: str, name: str) -> Any:
     """The C++ function behind a method, which saves a Python frame; the method itself where that is gone."""
     wrapped = getattr(getattr(pywraplp, "_pywraplp", None), f"{owner}_{name}", None)
@@ -53,22 +57,19 @@ class GlopBackend:
         # GLOP cannot delete a row, so a cleared one is reused. This maps each row to its place; -1 if cleared.
         self._slot: Ints = np.zeros(0, dtype=np.int64)
         self._cleared: list[int] = []
+        self._settings = ""
 
     def add_columns(self, cost: Floats, lower: Floats, upper: Floats, entries: sp.csc_matrix | None) -> None:
         first, self._used = self._used, self._used + len(cost)
         if self._used > len(self._columns):
             self._has_basis = False
         stocked = min(len(cost), len(self._columns) - first)
-        self.set_column_bounds(first + np.arange(stocked), lower[:stocked], upper[:stocked])
+        self.set_column_bounds(np.arange(first, first + stocked), lower[:stocked], upper[:stocked])
         self._new_columns(lower[stocked:].tolist(), upper[stocked:].tolist())
-        priced = np.flatnonzero(cost)
+        (priced,) = cost.nonzero()
         self.set_costs(first + priced, cost[priced])
         if entries is not None:
-            self._set_entries(
-                entries.indices,
-                first + np.repeat(np.arange(len(cost)), np.diff(entries.indptr)),
-                entries.data,
-            )
+            self._set_entries(entries.indices, first + owners(entries.indptr), entries.data)
 
     def _new_columns(self, lower: list[float], upper: list[float]) -> None:
         self._columns.extend(map(_method("Solver", "NumVar"), repeat(self._solver), lower, upper, repeat("")))
@@ -80,11 +81,11 @@ class GlopBackend:
         self._has_basis = self._outgrown = True
 
     def add_rows(self, entries: sp.csr_matrix, lower: Floats, upper: Floats) -> None:
-        rows, reused = len(self._slot) + np.arange(len(lower)), min(len(lower), len(self._cleared))
+        first, reused = len(self._slot), min(len(lower), len(self._cleared))
         slots = [self._cleared.pop() for _ in range(reused)] + list(
             range(len(self._rows), len(self._rows) + len(lower) - reused)
         )
-        self._slot = np.append(self._slot, np.array(slots, dtype=np.int64))
+        self._slot = np.concatenate([self._slot, np.array(slots, dtype=np.int64)])
         self._rows.extend(
             map(
                 _method("Solver", "Constraint"),
@@ -93,8 +94,9 @@ class GlopBackend:
                 upper[reused:].tolist(),
             )
         )
-        self.set_row_bounds(rows[:reused], lower[:reused], upper[:reused])
-        self._set_entries(np.repeat(rows, np.diff(entries.indptr)), entries.indices, entries.data)
+        if reused:
+            self.set_row_bounds(np.arange(first, first + reused), lower[:reused], upper[:reused])
+        self._set_entries(first + owners(entries.indptr), entries.indices, entries.data)
 
     def _set_entries(self, rows: Ints, columns: Ints, values: Floats) -> None:
         _call(
@@ -134,10 +136,13 @@ class GlopBackend:
         if not self._has_basis:
             self._stock_up()
         # A cycling simplex must end, so that the next attempt gets its turn.
-        limits = f" max_number_of_iterations:{(2000 + 2 * (len(self._rows) + self._used)) * (10 if attempt else 1)}"
+        most = _ITERATIONS_STEP * (3 + 2 * (len(self._rows) + self._used) // _ITERATIONS_STEP)
+        settings = f"{_ALWAYS}{_SETTINGS[attempt]} max_number_of_iterations:{most * (10 if attempt else 1)}"
         if np.isfinite(seconds):
-            limits += f" max_time_in_seconds:{max(seconds, 1e-3)}"
-        self._solver.SetSolverSpecificParametersAsString(_ALWAYS + _SETTINGS[attempt] + limits)
+            settings += f" max_time_in_seconds:{max(seconds, 1e-3)}"
+        if settings != self._settings:
+            self._solver.SetSolverSpecificParametersAsString(settings)
+            self._settings = settings
         status = self._solver.Solve()
         if status != pywraplp.Solver.OPTIMAL:
             return LpResult("infeasible" if status == pywraplp.Solver.INFEASIBLE else "failed")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any, cast
 
 import numpy as np
@@ -47,8 +48,14 @@ def _spread(value: Any, count: int) -> Floats:
     return _numbers(spread)
 
 
+def _width(term: Term) -> int:
+    """How many entries a term gives each row."""
+    of_columns, of_values = ((np.shape(part) or (1,))[-1] for part in term)
+    return of_values if of_columns == 1 else of_columns
+
+
 def _numbers(values: Floats) -> Floats:
-    if np.isnan(values).any():
+    if np.count_nonzero(np.isnan(values)):
         raise InputError(
             "A value of the net came out as NaN in the model. Look for NaN in the rows that are in service."
         )
@@ -98,8 +105,8 @@ class Lp:
             matrix = sp.csc_matrix((values, rows, starts), shape=(len(self.row_lower), count))
             self._entries.append((rows, columns[owner], values))
         self._backend.add_columns(cost, lower / self._unit, upper / self._unit, matrix)
-        self.cost, self.lower = np.append(self.cost, cost), np.append(self.lower, lower)
-        self.upper = np.append(self.upper, upper)
+        self.cost, self.lower = np.concatenate([self.cost, cost]), np.concatenate([self.lower, lower])
+        self.upper = np.concatenate([self.upper, upper])
         return columns
 
     def add_rows(
@@ -119,24 +126,21 @@ class Lp:
             matrix = sp.csr_matrix((values, columns, starts), shape=(count, len(self.cost)))
             self._backend.add_rows(matrix, lower / self._unit, upper / self._unit)
             self._entries.append((rows[owner], columns, values))
-            self.row_lower, self.row_upper = (
-                np.append(self.row_lower, lower),
-                np.append(self.row_upper, upper),
-            )
-            self._idle = np.append(self._idle, np.full(count, 0 if droppable else -1))
+            self.row_lower = np.concatenate([self.row_lower, lower])
+            self.row_upper = np.concatenate([self.row_upper, upper])
+            self._idle = np.concatenate([self._idle, np.full(count, 0 if droppable else -1)])
         return rows
 
     @staticmethod
     def _compress(count: int, terms: list[Term]) -> tuple[Ints, Ints, Floats, Ints]:
-        shapes = [np.broadcast_shapes(np.shape(index), np.shape(value), (count, 1)) for index, value in terms]
-        edges = np.cumsum([0, *(shape[1] for shape in shapes)])
+        edges = [0, *accumulate(map(_width, terms))]
         indices, values = np.empty((count, edges[-1]), dtype=np.int32), np.empty((count, edges[-1]))
         for (index, value), first, stop in zip(terms, edges, edges[1:]):
             indices[:, first:stop], values[:, first:stop] = index, value
         kept = np.abs(_numbers(values)) > _NEGLIGIBLE
         starts = np.zeros(count + 1, dtype=np.int32)
-        np.cumsum(kept.sum(axis=1), out=starts[1:])
-        return np.nonzero(kept)[0], indices[kept], values[kept], starts
+        kept.sum(axis=1).cumsum(out=starts[1:])
+        return kept.nonzero()[0], indices[kept], values[kept], starts
 
     def set_bounds(self, columns: Ints, lower: Any, upper: Any) -> None:
         changed = self._store(columns, (self.lower, lower), (self.upper, upper))

@@ -8,17 +8,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-# It skips the inspection of each column, which is three quarters of the constructor's time.
-_from_arrays = getattr(pd.DataFrame, "_from_arrays", None)
+# pandas 2 takes a table as one block for each type, as pyarrow hands it over. That skips the inspection of each
+# column and their merging, which are nearly all of the constructor's time.
+_TAKES_BLOCKS = pd.__version__.startswith("2.") and hasattr(pd.DataFrame, "_from_mgr")
+if _TAKES_BLOCKS:
+    from pandas.core.internals.api import make_block
+    from pandas.core.internals.managers import BlockManager
 
 
 def frame(columns: Mapping[str, np.ndarray], index: pd.Index | None = None) -> pd.DataFrame:
     """The columns are plain arrays of one length, and are copied."""
-    arrays = list(columns.values())
+    arrays, places = list(columns.values()), dict[np.dtype, list[int]]()
     index = pd.RangeIndex(len(arrays[0])) if index is None else index
-    if _from_arrays is None or any(array.shape != index.shape for array in arrays):
+    if not _TAKES_BLOCKS or {array.shape for array in arrays} != {index.shape}:
         return pd.DataFrame(columns, index)
-    return _from_arrays(arrays, pd.Index(list(columns), dtype=object), index, verify_integrity=False)
+    for at, array in enumerate(arrays):
+        places.setdefault(array.dtype, []).append(at)
+    blocks = [
+        make_block(np.array([arrays[at] for at in alike], dtype), np.array(alike, np.intp), ndim=2)
+        for dtype, alike in places.items()
+    ]
+    axes = [pd.Index(np.array(list(columns), dtype=object), dtype=object), index]
+    return pd.DataFrame._from_mgr(BlockManager(blocks, axes, verify_integrity=False), axes)
 
 
 def one_row(values: Mapping[str, Any]) -> pd.DataFrame:
