@@ -111,7 +111,7 @@ def main(job: Job) -> Job:
     if options.get("method") == "primal_dual":
         pp.runriskprocure(net, **options | {"iterations": 10})
     call, times = contender(job, net, options), []
-    while len(times) < MOST_CALLS and sum(cpu for cpu, _ in times) < ENOUGH_SECONDS:
+    while len(times) < (1 if "turn" in job else MOST_CALLS) and sum(cpu for cpu, _ in times) < ENOUGH_SECONDS:
         started = np.array([time.process_time(), time.perf_counter()])
         objective = call()
         times.append([time.process_time(), time.perf_counter()] - started)

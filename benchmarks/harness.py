@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tarfile
@@ -19,6 +20,8 @@ HERE = Path(__file__).resolve().parent
 RELEASE = "208e066"
 # Egret needs the solver CBC on the PATH.
 PEERS = {"egret": ["gridx-egret==0.6.2", "networkx"]}
+# Contenders that take turns make at least so many calls, and more while their time together is below this.
+LEAST_TURNS, MOST_TURNS, TURNS_SECONDS = 3, 15, 20.0
 
 Answer = dict[str, Any]
 Rows = Iterator[tuple[Any, ...]]
@@ -67,6 +70,23 @@ def measure(
     return answer | {"again": lambda **changes: measure(run, case, options, **more | changes)}
 
 
+def by_turns(
+    first: Callable[..., Answer], second: Callable[..., Answer], agree: float | None = 2e-6
+) -> tuple[Answer, Answer, str]:
+    """Two partial calls of `measure`, and the median and range of their ratios. Turns cancel the machine's drift."""
+    pairs, spent = list[tuple[Answer, Answer]](), 0.0
+    while len(pairs) < LEAST_TURNS or (len(pairs) < MOST_TURNS and spent < TURNS_SECONDS):
+        one, other = first(turn=len(pairs)), second(turn=len(pairs))
+        _require_agreement(one, other, agree)
+        pairs.append((one, other))
+        spent += one["seconds"] + other["seconds"]
+    ratios = [one["seconds"] / other["seconds"] for one, other in pairs]
+    one, other = (
+        side[0] | {"seconds": statistics.median(each["seconds"] for each in side)} for side in zip(*pairs)
+    )
+    return one, other, f"{_times(statistics.median(ratios))} ({_times(min(ratios))} to {_times(max(ratios))})"
+
+
 def python_with(name: str) -> Path:
     """A variable such as EGRET_PYTHON may name a Python that has the peer."""
     python = Path(os.environ.get(f"{name.upper()}_PYTHON", HERE.parent / f".venv-{name}" / "bin" / "python"))
@@ -93,11 +113,18 @@ def cost(answer: Answer) -> str:
     return f"{seconds(answer)}, {answer['megabytes']:,.0f} MB"
 
 
-def ratio(first: Answer, second: Answer, agree: float | None = 2e-6, clock: str = "seconds") -> str:
+def _require_agreement(first: Answer, second: Answer, agree: float | None) -> None:
     if agree is not None and abs(first["objective"] - second["objective"]) > agree * abs(second["objective"]):
         raise SystemExit(f"The objectives differ: {first} against {second}")
-    value = first[clock] / second[clock]
+
+
+def _times(value: float) -> str:
     return f"{value:,.0f}" if value >= 10 else f"{value:.2g}"
+
+
+def ratio(first: Answer, second: Answer, agree: float | None = 2e-6, clock: str = "seconds") -> str:
+    _require_agreement(first, second, agree)
+    return _times(first[clock] / second[clock])
 
 
 def yardsticks(answer: Answer) -> str:

@@ -7,12 +7,14 @@ from __future__ import annotations
 
 import statistics
 import sys
+from functools import partial
 from typing import Any
 
 from harness import (
     RELEASE,
     Answer,
     Rows,
+    by_turns,
     cost,
     gain,
     measure,
@@ -52,8 +54,10 @@ def extensive() -> Rows:
 def scale() -> Rows:
     yield "R-SCED, all outages", "Ours", "`rundcopp`, no outages", "Ours over `rundcopp`", GAIN
     for case in ("case39", "118_ieee", "300_ieee", "588_sdet", "1354_pegase", "2869_pegase"):
-        own, other = ours(case), measure("rundcopp", case)
-        yield case, seconds(own), seconds(other), ratio(own, other, None), gain(own)
+        own, other, over = by_turns(
+            partial(measure, "runrsced", case, REFERENCE), partial(measure, "rundcopp", case), None
+        )
+        yield case, seconds(own), seconds(other), over, gain(own)
     own = measure("runrsced", "9241_pegase", REFERENCE, fresh=True)
     yield "9241_pegase", cost(own), "", "", gain(own)
 
@@ -105,9 +109,10 @@ def joint() -> Rows:
 
 
 def time_series() -> Rows:
-    yield "`run_timeseries`, all outages", "Ours", GAIN
-    own = measure("time series", "RTS-GMLC", REFERENCE)
-    yield "24 steps of RTS-GMLC", seconds(own), gain(own)
+    yield "`run_timeseries`, all outages", "Ours", RELEASE, "Times faster"
+    series = partial(measure, "time series", "RTS-GMLC", REFERENCE)
+    old, own, faster = by_turns(partial(series, release=True), series)
+    yield "24 steps of RTS-GMLC", seconds(own), seconds(old), faster
 
 
 def methods() -> Rows:
