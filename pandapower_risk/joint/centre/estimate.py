@@ -44,7 +44,7 @@ def fits(statement: Statement) -> bool:
 class Estimate:
     """The policy must be nodal. Power is measured in the errors' spread, and prices in the grid's typical one."""
 
-    BACK = 100
+    BACK = 400
     """A descent resumes where its error was this many times the upset. From any later point its steps are blocked."""
     ROUGH = 0.02
     """Unsettled prices count this little while no bound is drawn from them."""

@@ -11,6 +11,8 @@ from .blocks import DAMPINGS
 
 _PANEL = 512
 """Wide enough for BLAS to reach its speed, and a fraction of a second on the largest matrix allowed."""
+_WHOLE = 3 * _PANEL
+"""Up to this order a factorisation is no longer than one such panel, and is faster in one call."""
 
 
 def gram(rows: Floats, solver: Solver) -> Floats:
@@ -35,6 +37,9 @@ class Cholesky:
 
     def _factorise(self, solver: Solver) -> bool:
         factor = self._factor
+        if 0 < len(factor) <= _WHOLE:
+            solver.seconds_left()
+            return not lapack.dpotrf(factor, lower=True, clean=False, overwrite_a=True)[1]
         for first in range(0, len(factor), _PANEL):
             solver.seconds_left()
             panel = factor[first:, first : first + _PANEL]
