@@ -10,7 +10,7 @@ from ..grid.ppc import Net
 from ..labels import label, outage_label
 from .drivers import ranked_outages
 from .physics import left_out_of_ac, physics_sections
-from .wording import MOST, TRACE, Section, amount, skipped_outages
+from .wording import MOST, TRACE, Section, amount, outcomes, skipped_outages
 
 
 def schedule_sections(net: Net) -> list[Section]:
@@ -70,7 +70,7 @@ def _prices(net: Net, risk: pd.Series) -> list[str]:
         return ["None, since no dispatch was solved to its optimum"]
     peak = buses.loc[buses.lam_p.idxmax()]
     where = f"{label(net, 'bus', int(peak.bus))} in step {buses.step[peak.name]}"
-    lines = [f"From {amount(buses.lam_p.min())} to {amount(peak.lam_p)} per MWh, at {where}"]
+    lines = [f"From {amount(buses.lam_p.min())} to {amount(peak.lam_p)} per MWh, the highest at {where}"]
     if steps.reserve_mw.any():
         lines.append(f"Spinning reserve up to {amount(steps.lam_spinning.max())} per MW and hour")
     if len(binding := branches[branches.mu > TRACE]):
@@ -86,12 +86,9 @@ def _outages(net: Net, risk: pd.Series) -> list[str]:
     count = listed.contingency[listed.status == "modelled"].nunique()
     if not count:
         return []
-    wording = {"redispatch": "need redispatch", "shed": "shed load", "overload": "overload"}
-    found = acting.groupby("status").contingency.nunique()
-    outcomes = ", ".join(f"{found[status]:,} {text}" for status, text in wording.items() if status in found)
+    found = outcomes(acting[acting.status != "secure"].groupby("status").contingency.nunique())
     lines = [
-        f"{count:,} in {risk['mode']} mode; "
-        + (f"in some step {outcomes}" if outcomes else "none needs action")
+        f"{count:,} in {risk['mode']} mode; " + (f"in some step {found}" if found else "none needs action")
     ]
     if len(acting):
         drivers = ranked_outages(net).query("added > 0").nlargest(MOST, "added")

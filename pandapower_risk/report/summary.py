@@ -27,6 +27,7 @@ from .wording import (
     amount,
     headline,
     laid_out,
+    outcomes,
     security_premium,
     skipped_outages,
 )
@@ -125,15 +126,7 @@ def _cost(net: Net, risk: pd.Series) -> list[str]:
 
 def _security(net: Net, risk: pd.Series) -> list[Section]:
     table = net.res_contingency
-    modelled, counts = table[table.cost.notna()], table.status.value_counts()
-    wording = {
-        "secure": "need no action",
-        "redispatch": "need redispatch",
-        "shed": "shed load",
-        "overload": "overload",
-        "not converged": "have NO AC power flow",
-    }
-    outcomes = ", ".join(f"{counts[status]:,} {text}" for status, text in wording.items() if status in counts)
+    modelled, found = table[table.cost.notna()], outcomes(table.status.value_counts())
     drivers = ranked_outages(net).query("added > 0").nlargest(MOST, "added")
     lines = [
         f"{outage_label(net, row.name, row.members)} adds {amount(row.added)} to the CVaR"
@@ -146,7 +139,7 @@ def _security(net: Net, risk: pd.Series) -> list[Section]:
             f"Units moved to keep {label(net, row.et, row.element)} within its {row.limit} limit "
             f"after {outage_label(net, table.name[row.contingency], table.members[row.contingency])}"
         )
-    overview = f"{len(modelled):,} in {risk['mode']} mode" + f": {outcomes}" * bool(outcomes)
+    overview = f"{len(modelled):,} in {risk['mode']} mode" + f": {found}" * bool(found)
     return [("Security", _beside_plain(risk)), ("Outages", [overview]), ("Risk", lines)]
 
 

@@ -17,6 +17,13 @@ TRACE = 1e-7
 """Power, cost or a price below this is the solver's rounding, and is shown as none."""
 SAME_COST = 1e-8
 """Two costs that differ by less than this share are told as one."""
+_OUTCOMES = {
+    "secure": "need no action",
+    "redispatch": "need redispatch",
+    "shed": "shed load",
+    "overload": "overload",
+    "not converged": "have NO AC power flow",
+}
 Section = tuple[str, list[str]]
 
 
@@ -42,6 +49,11 @@ def amount(value: float) -> str:
     if abs(value) < TRACE:
         return "0.00"
     return f"{value:,.2f}" if abs(value) >= 1 else f"{value:.3g}"
+
+
+def outcomes(counts: pd.Series) -> str:
+    """`counts` has the number of outages of each status."""
+    return ", ".join(f"{counts[status]:,} {text}" for status, text in _OUTCOMES.items() if status in counts)
 
 
 def security_premium(risk: pd.Series) -> tuple[float, str]:

@@ -19,6 +19,9 @@ from ..security import MarginColumns, Security
 MOST_COLUMNS = 400_000
 _BRANCHES_AT_ONCE = 5
 
+# The outages' outputs are not reported from here, so their tangents may be this many times further apart.
+_OUTAGE_COARSENESS = 300
+
 
 @dataclass
 class _Block:
@@ -104,8 +107,7 @@ class Extensive(Security):
         trial = Trial.at(self.problem, self.lp.x[self.dispatch.output], margins)
         if sum(self._watch(block, trial) for block in self._blocks):
             return True
-        # The outages' outputs are not reported from here, so their costs need less precision.
-        width = max(self.dispatch.width, 300 * self.dispatch.finest_width)
+        width = max(self.dispatch.width, _OUTAGE_COARSENESS * self.dispatch.finest_width)
         return bool(sum(block.fuel.refine(width) for block in self._blocks if block.fuel))
 
     def _watch(self, block: _Block, trial: Trial) -> int:

@@ -33,8 +33,8 @@ class Exploration:
     SETTLED = 0.8
     """The share of recourse problems that a stored region must answer."""
     PAYS = 0.5
-    """The share of the gap that it must close. If it does not, it rests four times as long as before."""
-    LEAST_REST = 2
+    """The share of the gap that it must close. If it does not, it rests, and each time for longer."""
+    LEAST_REST, LONGER_REST = 2, 4
     FEW_REGIONS, FIRST_ROUNDS = 3, 3
     """So few regions are wide, and cheap to try on a search that its first rounds have not ended."""
     MOST_REGIONS = 40
@@ -51,7 +51,7 @@ class Exploration:
         self.due = self._enabled and self._wait <= 0 and 0 < regions <= self.MOST_REGIONS and (settled or few)
 
     def judge(self, share_of_gap_closed: float) -> None:
-        self._rest = self.LEAST_REST if share_of_gap_closed > self.PAYS else 4 * self._rest
+        self._rest = self.LEAST_REST if share_of_gap_closed > self.PAYS else self.LONGER_REST * self._rest
         self.due, self._wait = False, self._rest
 
 

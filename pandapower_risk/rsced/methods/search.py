@@ -39,6 +39,8 @@ class SecuritySearch(Search):
     """A frontier shows none, and would spend a twentieth of its time on them."""
     CUT_PATIENCE = 5
     """A cut that stays slack for this many rounds is dropped."""
+    UNSEEN_SHARE = 1e-3
+    """A gap that the master cannot resolve counts as closed only within this share of tol."""
 
     def __init__(
         self, security: Security, evaluator: Evaluator, settings: Settings, *, explore: bool = False
@@ -117,7 +119,7 @@ class SecuritySearch(Search):
         # Curved costs would go on giving cuts that are too shallow for the master to notice.
         unseen = not self.ends_exactly and self.upper - self.master_bound <= self.security.lp.resolution
         gap = self.gap(self.upper, self.master_bound)
-        return 0.0 if unseen and gap <= self.tol / 1000 else gap
+        return 0.0 if unseen and gap <= self.UNSEEN_SHARE * self.tol else gap
 
     def evaluate(self, trial: Trial, gap: float, *, with_regions: bool = False) -> Evaluation:
         alpha = self.security.alpha

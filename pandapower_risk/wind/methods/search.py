@@ -53,6 +53,10 @@ class WindSearch(Search):
     """A cut that stays slack for this many rounds is dropped."""
     STEP = 0.4
     """Tails are taken this far from the best policy toward the master's, which keeps them from zigzagging."""
+    COST_SHARE = 0.05
+    """The cuts of a curved cost may miss it by this share of tol. The rest is for the limits and the bias."""
+    ROUNDING = 1e-13
+    """Objectives that differ by this share are equal."""
 
     def __init__(self, problem: WindProblem, method: str, settings: Settings) -> None:
         grid, solver = problem.grid, settings.solver
@@ -65,7 +69,7 @@ class WindSearch(Search):
         # By Jensen's inequality, no policy costs less than the forecast alone.
         self.lower, self._forecast = forecast.lp.objective, forecast.solution()
         size = max(abs(self.lower), grid.price_scale * grid.power_scale)
-        self.rounding = 1e-13 * size
+        self.rounding = self.ROUNDING * size
         self.best: Policy | None = None
         self.duals: Duals | None = None
         """Those that prove the bound, once it is within tol."""
@@ -129,7 +133,8 @@ class WindSearch(Search):
         margins = self._margins
         added = margins.separate(self._point, self._excess, self._inner)
         if self._problem.curved_objective:
-            added += margins.refine_costs(self._point, self.tol * max(abs(self.lower), self.least_size) / 20)
+            accuracy = self.COST_SHARE * self.tol * max(abs(self.lower), self.least_size)
+            added += margins.refine_costs(self._point, accuracy)
         if len(self._entering):
             margins.admit(self._entering)
         return bool(added or len(self._entering) or self._admitted)
