@@ -46,9 +46,15 @@ def contents() -> str:
 
 
 def reference() -> str:
+    hooks = ", ".join(name for name in vars(pandapower_risk.hookspecs) if name.startswith("risk_"))
+    members = {
+        **dict.fromkeys(("pandapower_risk", "pandapower_risk.plotting", "pandapower_risk.cases"), ""),
+        "pandapower_risk.hookspecs": hooks,
+    }
     return "".join(
-        f"\n## `{module}`\n\n```{{eval-rst}}\n.. automodule:: {module}\n   :members:\n   :imported-members:\n```\n"
-        for module in ("pandapower_risk", "pandapower_risk.plotting", "pandapower_risk.cases")
+        f"\n## `{module}`\n\n```{{eval-rst}}\n.. automodule:: {module}\n"
+        f"   :members: {names}\n   :imported-members:\n```\n"
+        for module, names in members.items()
     )
 
 
