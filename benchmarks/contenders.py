@@ -133,6 +133,9 @@ def warm_up() -> None:
     pp.runrsced(pglib("57_ieee"), overload_penalty=1e4)
     net.poly_cost["cp2_eur_per_mw2"] = 0.01
     pp.runriskprocure(net, **options)
+    # Many samples have loops of their own.
+    net, options = build({"case": "118_ieee", "farms": 1, "samples": 10_000})
+    pp.runrisklmp(net, **options)
 
 
 if __name__ == "__main__":

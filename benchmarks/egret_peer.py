@@ -11,7 +11,8 @@ from egret.data.model_data import ModelData
 from egret.models.scopf import solve_scopf
 
 BASE_MVA = 100.0
-VIOLATIONS_AT_ONCE = (20, 100, 500)
+# Egret's default comes first, and also pays for its imports.
+VIOLATIONS_AT_ONCE = (5, 20, 100, 500)
 
 
 def model(data: dict[str, np.ndarray]) -> ModelData:

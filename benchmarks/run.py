@@ -1,6 +1,6 @@
 """The benchmark: `python benchmarks/run.py [section ...]` prints the tables of docs/performance.md.
 
-A time is the median CPU time of up to five whole calls. The sections `joint` and `time_series` need RTS_GMLC_DIR.
+A time is the median CPU time of a few whole calls. The sections `joint` and `time_series` need RTS_GMLC_DIR.
 """
 
 from __future__ import annotations
@@ -44,11 +44,11 @@ def egret() -> Rows:
 
 
 def extensive() -> Rows:
-    yield "Study on 118_ieee", "Ours", "Extensive LP, HiGHS", "Times faster"
-    other = measure("extensive LP", "118_ieee", REFERENCE)
-    yield "R-SCED", seconds(ours("118_ieee")), seconds(other), ratio(other, ours("118_ieee"))
+    yield "Study on 118_ieee", "Ours", "Extensive LP, HiGHS", "Times faster", GAIN
+    own, other = ours("118_ieee"), measure("extensive LP", "118_ieee", REFERENCE)
+    yield "R-SCED", seconds(own), seconds(other), ratio(other, own), gain(own)
     own, other = (measure(run, "118_ieee", farms=4, samples=200) for run in ("runrisklmp", "extensive LP"))
-    yield "`runrisklmp`, 4 farms, 200 samples", seconds(own), seconds(other), ratio(other, own)
+    yield "`runrisklmp`, 4 farms, 200 samples", seconds(own), seconds(other), ratio(other, own), gain(own)
 
 
 def scale() -> Rows:
@@ -123,6 +123,7 @@ def methods() -> Rows:
         "`cre_classic`",
         "`benders` over `cre`",
         "Recourse by region, neighbour, LP",
+        GAIN,
     )
     small, large = (
         ("two_bus", "30_ieee", "57_ieee", "118_ieee"),
@@ -141,8 +142,8 @@ def methods() -> Rows:
         counts = ", ".join(
             str(found[0]["risk"][name]) for name in ("region_hits", "region_steps", "recourse_lps")
         )
-        yield case, *[*cells, ""][:3], ratio(found[1], found[0]), counts
-    yield "Geometric mean", "", "", "", f"{statistics.geometric_mean(ratios):.2g}", ""
+        yield case, *[*cells, ""][:3], ratio(found[1], found[0]), counts, ", ".join(map(gain, found))
+    yield "Geometric mean", "", "", "", f"{statistics.geometric_mean(ratios):.2g}", "", ""
 
 
 def workers() -> Rows:
@@ -210,6 +211,7 @@ def primal_dual() -> Rows:
         "Median time",
         "Largest cost error",
         "Largest CVaR violation",
+        GAIN,
     )
     for case in ("two_bus_wind", "five_bus_wind"):
         exact = measure("runriskprocure", case)["objective"]
@@ -225,6 +227,7 @@ def primal_dual() -> Rows:
             f"{time:.2g} s",
             f"{100 * error:.3f} %",
             f"{violation:.3f} %",
+            gain(found[0], 1e-3),
         )
 
 
