@@ -123,6 +123,7 @@ def main(job: Job) -> Job:
         tracemalloc.start()
         call()
         answer["allocated"] = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
     return answer
 
 
