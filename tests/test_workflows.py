@@ -12,6 +12,7 @@ import pandapower.networks as networks
 import pandas as pd
 import pytest
 from checks import assert_inputs_unchanged, inputs_of, objective
+from days import MOST_COSTS, most_day
 from distributed import Client, LocalCluster
 from grids import every_element, pglib
 from pandapower.control import ConstControl
@@ -172,6 +173,13 @@ def assert_batch(executor):
     assert_inputs_unchanged(net, before)
 
 
+def assert_batch_of_days(executor):
+    net, options = most_day(4)
+    days = [{}, {"gen.ramp_mw_per_min": 250 / 60}]
+    table = ppr.run_batch(net, days, "runriskschedule", executor=executor, tol=1e-6, **options)
+    assert table.objective.tolist() == pytest.approx([MOST_COSTS[4], MOST_COSTS[3]])
+
+
 def test_batch_in_turn():
     assert_batch(None)
 
@@ -179,6 +187,7 @@ def test_batch_in_turn():
 def test_batch_on_a_process_pool():
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert_batch(pool)
+        assert_batch_of_days(pool)
 
 
 def test_batch_on_a_dask_cluster():
@@ -193,6 +202,7 @@ def test_batch_on_a_dask_cluster():
         Client(cluster) as client,
     ):
         assert_batch(client.get_executor())
+        assert_batch_of_days(client.get_executor())
 
 
 def test_batch_reuses_factors_while_the_topology_holds(monkeypatch):

@@ -47,14 +47,28 @@ class _Task:
 
     def _solve(self, member: Member) -> Row:
         net = copy.deepcopy(self.net)
+        net.update({name: _unshared(table) for name, table in net.items() if isinstance(table, pd.DataFrame)})
         study = registry.catalogue("risk_studies")[self.study] if isinstance(self.study, str) else self.study
         for key in (key for key in member if "." in key):
             _set_column(net, key, member[key])
-        study(net, **self.options | {key: value for key, value in member.items() if "." not in key})
+        arguments = self.options | {key: value for key, value in member.items() if "." not in key}
+        study(net, **_unshared(arguments))
         risk = net["res_risk"].to_dict("records")[0] if "res_risk" in net else {}
         risk.pop("fingerprint", None)
         collected = self.collect(net) if self.collect else {}
         return {"status": "solved", "error": "", "objective": net.get("res_cost"), **risk, **collected}
+
+
+def _unshared(value: Any) -> Any:
+    """Copies of a table share the lookup of its labels, which pandas builds wrongly if two threads ask at once."""
+    if type(value) is dict:
+        return {key: _unshared(item) for key, item in value.items()}
+    if isinstance(value, pd.DataFrame | pd.Series):
+        value = value.copy(deep=False)
+        value.index = value.index.copy(deep=True)
+        if isinstance(value, pd.DataFrame):
+            value.columns = value.columns.copy(deep=True)
+    return value
 
 
 def run_batch(
