@@ -11,7 +11,8 @@ from .interface import LpResult, MipRequest, MipResult
 
 _DUAL, _PRIMAL = 1, 4
 # Presolve is skipped by itself once there is a basis.
-_ATTEMPTS = (("choose", _DUAL), ("off", _DUAL), ("off", _PRIMAL), ("on", _PRIMAL))
+# The last is the interior-point method, which proves some LPs infeasible on which every simplex gives up.
+_ATTEMPTS = (("choose", _DUAL), ("off", _DUAL), ("off", _PRIMAL), ("on", None))
 # Steepest-edge weights must be computed anew after each change, which costs more than the few pivots that follow.
 _ANY_WEIGHTS, _DEVEX = -1, 1
 _LP_TOLERANCE = 1e-9
@@ -66,7 +67,8 @@ class HighsBackend:
         presolve, simplex = _ATTEMPTS[attempt]
         self._highs.set_options(
             presolve=presolve,
-            simplex_strategy=simplex,
+            solver="choose" if simplex else "ipm",
+            simplex_strategy=simplex or _PRIMAL,
             simplex_dual_edge_weight_strategy=_DEVEX if self._has_basis else _ANY_WEIGHTS,
             primal_feasibility_tolerance=_LP_TOLERANCE,
             dual_feasibility_tolerance=_LP_TOLERANCE,
