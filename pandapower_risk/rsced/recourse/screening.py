@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -102,7 +103,10 @@ class Screen:
         excess = peak - problem.drastic_limit[branches]
         over = np.flatnonzero(excess > tolerance)
         found = [(self._simple[columns[over]], branches[over], excess[over])]
+        idle_is_secure = False
         for outage in self.compound:
+            if idle_is_secure and outage in self._of_idle_units:
+                continue
             self._check_time()
             state = self._states[outage]
             start = state.start(trial)
@@ -115,8 +119,23 @@ class Screen:
                 or (state.emergency_limits(start).excess(flows) > tolerance).any()
                 or (not state.plain and problem.recourse != "none" and self._must_act(state, start, trial))
             )
+            idle_is_secure |= outage in self._of_idle_units and not insecure[outage]
         outages, branches, excess = map(np.concatenate, zip(*found))
         return (outages, branches, excess), insecure
+
+    @cached_property
+    def _of_idle_units(self) -> set[int]:
+        """The outages that take nothing but units which are off. They all leave the same state."""
+        problem, units = self._problem, self._problem.grid.units
+        off = (units.lower == 0) & (units.upper == 0) & (problem.pickup == 0)
+        off &= units.costs.each(units.lower) == 0
+        return {
+            at
+            for at in self.compound
+            if (lost := problem.outages[at]).units
+            and off[list(lost.units)].all()
+            and not (lost.branches or lost.fixed or lost.nodes or at in problem.own_limits)
+        }
 
     def overloads_mw(self, trial: Trial, limit: Floats) -> Floats:
         """For each simple outage, the MW over a post-outage limit if nothing is done. Margins do not count."""
