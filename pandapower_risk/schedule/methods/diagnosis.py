@@ -35,6 +35,8 @@ from .solve import solve_day
 
 # Infeasibility is proved already, and any good schedule shows where the trouble lies.
 _ROUGH_GAP, _MOST_ROUNDS = 0.02, 30
+# These searches ask only whether there is a plan, so the first one ends them.
+_ANY_DISPATCH_GAP, _ANY_SCHEDULE_GAP = 0.5, 0.99
 # Reserve is given up first and a ramp last, so that the blame falls where an operator would put it.
 _RESERVE_WEIGHT, _END_WEIGHT, _HARD_WEIGHT = 0.1, 0.5, 1e4
 _SHOWN = 8
@@ -47,10 +49,11 @@ def explain(day: Day, engines: Engines) -> RiskError:
         for step in alone:
             with _naming(step):
                 require_nominal_dispatch(step.grid, engines.settings.solver)
-        _require_nominal_schedule(day, engines)
+        # These are LPs, and far quicker than the search over commitments that follows.
         for step in alone:
             with _naming(step):
                 _require_secure_dispatch(step, engines)
+        _require_nominal_schedule(day, engines)
         return _security_against_coupling(day, engines)
     except InfeasibleError as error:
         return error
@@ -91,7 +94,7 @@ def _naming(step: Step) -> Iterator[None]:
 
 
 def _require_secure_dispatch(step: Step, engines: Engines) -> None:
-    settings = engines.settings.aside(0.5)
+    settings = engines.settings.aside(_ANY_DISPATCH_GAP)
     problem = replace(step.problem, recourse="none" if step.problem.recourse == "none" else "free")
     if step.wind is not None:
         joint.solve(problem, step.wind, 0.0, rsced.Method(), settings)
@@ -269,7 +272,9 @@ def _margins_against_coupling(day: Day, engines: Engines) -> RiskError:
             wind = replace(step.wind, grid=problem.grid) if step.wind and at < middle else None
             steps.append(replace(step, problem=problem, wind=wind))
         try:
-            solve_day(_free_of_cost(day, steps), replace(engines.aside(0.99), method=rsced.Method()))
+            solve_day(
+                _free_of_cost(day, steps), replace(engines.aside(_ANY_SCHEDULE_GAP), method=rsced.Method())
+            )
             good = middle
         except NoSchedule:
             bad = middle
