@@ -159,7 +159,9 @@ def step_net(net: Net, step: Any) -> Net:
         ):
             tables[f"res_{name}"] = rows[f"res_schedule_{name}"]
     own = rows["res_schedule_risk"].assign(study="runrsced", step=label, lower_bound=np.nan, gap=np.nan)
-    whole = net.res_risk.drop(columns=[*own.columns, "steps", "make_whole_eur"], errors="ignore")
+    whole = net.res_risk.drop(
+        columns=[*own.columns, "steps", "make_whole_eur", "plain_cost"], errors="ignore"
+    )
     tables["res_risk"] = pd.concat([own, whole.reset_index(drop=True)], axis=1).assign(
         fingerprint=fingerprint(one),
         plugin_tables="",

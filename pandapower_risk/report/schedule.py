@@ -10,7 +10,7 @@ from ..grid.ppc import Net
 from ..labels import label, outage_label
 from .drivers import ranked_outages
 from .physics import left_out_of_ac, physics_sections
-from .wording import MOST, TRACE, Section, amount, outcomes, skipped_outages
+from .wording import MOST, TRACE, Section, amount, outcomes, security_premium, skipped_outages
 
 
 def schedule_sections(net: Net) -> list[Section]:
@@ -60,8 +60,17 @@ def _cost(risk: pd.Series) -> list[str]:
     return [
         f"Nominal {amount(risk.nominal_cost)}, expected {amount(risk.expected_cost)}"
         + f", both with {amount(switching)} for starts and stops" * bool(switching),
+        *_beside_plain(risk),
         f"With each step's CVaR at alpha = {risk.alpha:g}, the objective: {amount(risk.cvar)}",
     ]
+
+
+def _beside_plain(risk: pd.Series) -> list[str]:
+    if pd.isna(plain := risk.get("plain_cost")):
+        return []
+    premium, share = security_premium(risk)
+    above = f"{amount(premium)}{f' ({share})' * bool(share)}"
+    return [f"Nominally {above} over the plain economic dispatch's {amount(plain)}, with the same units on"]
 
 
 def _prices(net: Net, risk: pd.Series) -> list[str]:

@@ -46,7 +46,7 @@ class ScheduleTables:
         self._parts: dict[str, list[Columns]] = defaultdict(list)
         self._listed: pd.DataFrame | None = None
         self._make_whole: list[Floats] = []
-        self.corrections = Corrections()
+        self.corrections, self.plain_cost = Corrections(), 0.0
 
     def add(self, name: str, position: int | Ints, columns: Columns) -> None:
         count = (
@@ -162,6 +162,7 @@ class ScheduleTables:
             "step_hours": day.hours,
             "windows": len(solved),
             "iterations": solved.iterations.sum(),
+            "plain_cost": self.plain_cost,
         }
         row["lower_bound"] = np.minimum(row["lower_bound"], row["cvar"])
         return pd.DataFrame([row])

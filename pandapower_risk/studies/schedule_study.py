@@ -23,7 +23,8 @@ from ..schedule.horizon import Window, stores_until, windows
 from ..schedule.methods.diagnosis import explain
 from ..schedule.methods.dispatch import NoSchedule
 from ..schedule.methods.engines import Engines
-from ..schedule.methods.solve import DaySolution, solve_day
+from ..schedule.methods.plain import plain_cost
+from ..schedule.methods.solve import DaySolution, has_decisions, solve_day
 from ..schedule.problem import Day, State, Step, Stores
 from .options import OutageOptions, WindOptions
 from .outage_list import check_contingencies
@@ -150,12 +151,27 @@ class ScheduleStudy:
             if solution.stopped == "interrupt" and window.kept < len(profiles.steps):
                 raise KeyboardInterrupt
             results.add_window(window, solution, sources, corrected)
+            results.plain_cost += self._plain_cost(window, day, solution, engines)
             state, stopped = (
                 solution.plan.state_after(window.kept - window.start - 1),
                 stopped or solution.stopped,
             )
             first_level = np.where(np.isnan(first_level), solution.plan.cycle.energy[-1], first_level)
         self._commit(results, stopped)
+
+    def _plain_cost(self, window: Window, day: Day, solution: DaySolution, engines: Engines) -> float:
+        """NaN for a study that is plain itself."""
+        secured = self._options.ac or any(step.wind or step.problem.outages for step in day.steps)
+        if not secured or solution.stopped == "interrupt":
+            return np.nan
+        settings = engines.mixed if has_decisions(day) else engines.settings
+        try:
+            return plain_cost(day, solution.plan, window.kept - window.start, settings)
+        except KeyboardInterrupt:
+            # The schedule is complete, and worth more than this comparison.
+            if settings.keep and window is self._windows[-1]:
+                return np.nan
+            raise
 
     def _make(self, position: int) -> tuple[Step, StepSource]:
         self._run.settings.solver.seconds_left()

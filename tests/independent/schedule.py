@@ -145,7 +145,8 @@ def _follow(model, day, units, plan, slack_mw=1e-6):
     for row in plan.itertuples():
         if unit := units.get((row.et, row.element)):
             at = positions[row.step]
-            model.between(row.p_mw - slack_mw, unit.output[at], row.p_mw + slack_mw)
+            if not np.isnan(row.p_mw):
+                model.between(row.p_mw - slack_mw, unit.output[at], row.p_mw + slack_mw)
             if unit.data.committable:
                 model.equal(unit.on[at], float(row.on))
 

@@ -46,9 +46,8 @@ def key_figures(net: Net, risk: pd.Series) -> list[KeyFigure]:
     if pd.notna(risk.get("plain_cost")):
         premium, share = security_premium(risk)
         name = "Cost of security" + " and losses" * ("ac_rounds" in risk)
-        figures.append(
-            KeyFigure(name, _rounded(premium), f"{unit}{f', {share}' * bool(share)} over the plain dispatch")
-        )
+        plain = "the plain dispatch" + " of the same units" * by_step
+        figures.append(KeyFigure(name, _rounded(premium), f"{unit}{f', {share}' * bool(share)} over {plain}"))
     prices = (net.res_schedule_bus if by_step else net.res_bus).lam_p.dropna()
     if len(prices):
         span = f"EUR/MWh; from {_rounded(prices.min())} to {_rounded(prices.max())}"
