@@ -103,6 +103,22 @@ def random_day(seed, *, commitment=True, storage=True, outages=True, wind=True):
     return case
 
 
+def stormy_day(seed):
+    """Two steps of a random day in which any gen may be lost, and skewed errors take much of the units' room."""
+    (net, options), rng = random_day(seed, storage=seed % 2 == 0), np.random.default_rng([seed, 1])
+    errors = rng.choice([-1, 1]) * rng.exponential(rng.uniform(3, 9), (6, 2))
+    options["samples"] = pd.DataFrame(
+        errors - errors.mean(axis=0), columns=["fixed farm", "curtailable farm"]
+    )
+    options["contingencies"]["gen"] = {"index": net.gen.index.tolist()}
+    options |= {"time_steps": range(2), "reserve_mw": 0.0, "overload_penalty": 400.0, "probability": 0.02}
+    if seed % 2:
+        # A heavy unit with a narrow range can take little of a lost unit's shares.
+        columns = ["must_run", "min_p_mw", "initial_hours", "initial_p_mw", "startup_p_mw", "shutdown_p_mw"]
+        net.gen.loc[4, columns] = True, net.gen.max_p_mw[4] - rng.uniform(1, 3), *[np.nan] * 4
+    return Case(net, options)
+
+
 def _sometimes(rng, chance, values):
     return np.where(rng.random(len(values)) < chance, values, np.nan)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from days import MOST_COSTS, most_day, random_day, rts_day_on_grid
+from days import MOST_COSTS, most_day, random_day, rts_day_on_grid, stormy_day
 from grids import KV, empty, line, unit
 from independent.schedule import schedule_objective
 from independent.validator import assert_valid, recourse_of, violations
@@ -21,6 +21,8 @@ from pandapower_risk.lp.glop import GlopBackend
 from pandapower_risk.lp.model import Solver
 from pandapower_risk.rsced.evaluation import Evaluator
 from pandapower_risk.rsced.recourse.states import ContingencyStates, Trial
+from pandapower_risk.schedule.master.step import MasterStep
+from pandapower_risk.schedule.methods.commitment import CommitmentSearch
 from pandapower_risk.schedule.security.cuts import Point, committed_cut
 from pandapower_risk.schedule.security.reach import Reach
 from pandapower_risk.studies.schedule_study import ScheduleStudy
@@ -61,6 +63,43 @@ def test_some_features_at_a_time_equal_it_too(seed, features):
     net, options = random_day(seed, **switches)
     ppr.runriskschedule(net, tol=1e-6, **options)
     assert net.res_cost == pytest.approx(schedule_objective(net, **options), rel=2e-6)
+
+
+@pytest.mark.parametrize("seed", [3, 8, 19])
+def test_relaxed_margins_give_a_true_bound_that_is_close(seed, monkeypatch):
+    bounds, sharpen = [], MasterStep.add_shares
+    raise_bound = CommitmentSearch._raise_bound
+    monkeypatch.setattr(MasterStep, "add_shares", lambda step: bounds.append(None) or sharpen(step))
+    monkeypatch.setattr(
+        CommitmentSearch,
+        "_raise_bound",
+        lambda search, bound: raise_bound(search, bound) or bounds.append(search.lower),
+    )
+    # As in a large day, commitments are first dispatched with participation.
+    monkeypatch.setattr(CommitmentSearch, "MOST_SHARES", 0)
+    net, options = stormy_day(seed)
+    ppr.runriskschedule(net, tol=1e-5, **options)
+    optimum, relaxed = (
+        schedule_objective(net, **options),
+        list(itertools.takewhile(lambda bound: bound is not None, bounds)),
+    )
+    assert net.res_cost == pytest.approx(optimum, rel=2e-5)
+    assert optimum - 0.005 * abs(optimum) <= relaxed[-1] <= bounds[-1] <= optimum + 1e-7 * abs(optimum)
+
+
+@pytest.mark.parametrize(("seed", "wind"), [(3, True), (7, False)])
+def test_the_plain_cost_is_that_of_the_same_commitment_with_no_risk(seed, wind):
+    net, options = random_day(seed, wind=wind, storage=False)
+    if wind:
+        by_step = options["samples"].index.nlevels > 1
+        options["samples"] -= (
+            options["samples"].groupby(level=0).transform("mean") if by_step else options["samples"].mean()
+        )
+    ppr.runriskschedule(net, **options)
+    risk, held = net.res_risk.iloc[0], net.res_schedule.assign(p_mw=np.nan)
+    plain = schedule_objective(net, plan=held, **options | {"contingencies": {}, "samples": None})
+    assert risk.plain_cost == pytest.approx(plain, rel=1e-6) and plain < risk.nominal_cost - 1
+    assert f"plain economic dispatch's {plain:,.2f}" in " ".join(ppr.summary(net).split())
 
 
 @pytest.mark.parametrize("method", ["benders", "extensive"])
@@ -236,6 +275,7 @@ def test_a_rolling_horizon_is_one_valid_schedule(seed, window, overlap):
     assert violations(net, net.res_schedule, recourse_of(net), net.res_cost, 0, **options) == []
     assert np.isnan(net.res_risk.lower_bound[0]) and not net.res_risk.optimal[0]
     assert net.res_schedule_window.kept_steps.sum() == len(options["reserve_mw"])
+    assert net.res_risk.plain_cost[0] <= net.res_risk.nominal_cost[0] + 1e-6
 
 
 def test_windows_that_see_to_the_end_find_the_optimum():

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import replace
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -32,9 +32,6 @@ class MarginColumns(Protocol):
 
     def at_solution(self) -> TrialMargins: ...
 
-    def column(self, outage: int, limit: int, side: int) -> int:
-        """Limits count the units and then the branches. Side 0 is upward."""
-
     def of_cuts(
         self, groups: list[list[tuple[float, Multipliers]]], trial: Trial
     ) -> tuple[Ints, Floats, Floats]:
@@ -42,6 +39,14 @@ class MarginColumns(Protocol):
 
     def watch(self, rows: Ints, columns: Ints, slopes: Floats) -> None:
         """These rows rest on margins, and so need them exact."""
+
+
+@runtime_checkable
+class EveryMargin(Protocol):
+    """Columns that are made on request for any margin, as the extensive form needs."""
+
+    def column(self, outage: int, limit: int, side: int) -> int:
+        """Limits count the units and then the branches. Side 0 is upward."""
 
 
 class Security(Part):

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Bools, Floats, Ints
 from ..loop.model import Model, Part
 from .problem import Day
-from .rows import add_columns, add_rows, earlier, later, recent, values_of
+from .rows import add_columns, add_rows, earlier, later, recent, snapped, values_of
 
 
 class Commitment(Part):
@@ -97,7 +97,7 @@ class Commitment(Part):
     def solution(self, x: Floats) -> Floats:
         """How far each unit is on, by step and unit."""
         on = np.where(self._decided, values_of(self.on, x) / self.whole, self.day.live)
-        return np.where(np.abs(on - on.round()) < 1e-6, np.abs(on.round()), on)
+        return snapped(on)
 
     def cost(self) -> float:
         """Of the last solution's starts and stops."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints, or_default
 from ..grid.costs import Costs
-from ..grid.model import Elements, Grid
+from ..grid.model import Elements, Grid, Units
 from ..rsced.problem import Problem
 from ..wind.problem import WindProblem
 
@@ -39,6 +39,15 @@ class Step:
         """Values for the fleet, in the order of this step's units."""
         return np.append(of_fleet[self.members], np.full(len(self.grid.units) - len(self.members), default))
 
+    def narrowed(self, margins: Floats) -> Step:
+        """With each unit's range less an upward and a downward margin."""
+        units = self.grid.units
+        lower = units.lower + margins[1]
+        grid = _with_units(
+            self.grid, replace(units, lower=lower, upper=np.maximum(units.upper - margins[0], lower))
+        )
+        return replace(self, problem=replace(self.problem, grid=grid))
+
     def committed(self, on: Floats) -> Step:
         """With each unit scaled by how far it is on, so that one that is off has no range, cost or pickup."""
         if (on == 1).all():
@@ -47,12 +56,17 @@ class Step:
         scaled = replace(
             units, lower=units.lower * on, upper=units.upper * on, costs=_scaled(units.costs, on)
         )
-        # A copy keeps the grid's factors and tolerances, which `replace` would drop.
-        grid = copy.copy(self.grid)
-        vars(grid).update(vars(self.grid), units=scaled)
+        grid = _with_units(self.grid, scaled)
         ramp = np.where(on > 0, problem.ramp, 0.0) * on
         problem = replace(problem, grid=grid, ramp=ramp, pickup=problem.pickup * on.round())
         return replace(self, problem=problem, wind=self.wind and replace(self.wind, grid=grid))
+
+
+def _with_units(grid: Grid, units: Units) -> Grid:
+    """A copy keeps the grid's factors and tolerances, which `replace` would drop."""
+    changed = copy.copy(grid)
+    vars(changed).update(vars(grid), units=units)
+    return changed
 
 
 def _scaled(costs: Costs, on: Floats) -> Costs:
@@ -191,6 +205,13 @@ class Day:
         stays_off = (hours < 0) & (at < self.whole_steps(fleet.min_down_hours - np.abs(hours)))
         must = ~fleet.committable | fleet.must_run | (stays_on & np.logical_and.accumulate(self.live))
         return must & self.live, self.live & ~(stays_off & fleet.committable)
+
+    def with_participation(self) -> Day:
+        """Each unit answers every source alike, which is one of the policies that a nodal one may be."""
+        steps = (
+            replace(step, wind=step.wind and replace(step.wind, participation=True)) for step in self.steps
+        )
+        return replace(self, steps=tuple(steps))
 
     def committed(self, on: Floats) -> tuple[Step, ...]:
         return tuple(step.committed(step.own(row, 1.0)) for step, row in zip(self.steps, on))

@@ -9,6 +9,9 @@ import numpy as np
 from ..arrays import Bools, Floats, Ints
 from ..lp.model import Lp, Term
 
+# A decision this near to yes or no is that, within the back end's tolerance.
+_WHOLE = 1e-6
+
 
 def _at(values: Any, where: Bools) -> np.ndarray:
     return np.broadcast_to(values, where.shape)[where]
@@ -48,6 +51,10 @@ def recent(columns: Ints, least: Any, most: Any) -> Ints:
     step = np.arange(len(columns))[:, None, None] - ago
     inside = (step >= 0) & (ago >= np.asarray(least)[..., None]) & (ago < np.asarray(most)[..., None])
     return np.where(inside, columns[step, np.arange(columns.shape[1])[:, None]], -1)
+
+
+def snapped(shares: Floats) -> Floats:
+    return np.where(np.abs(shares - shares.round()) < _WHOLE, np.abs(shares.round()), shares)
 
 
 def values_of(columns: Ints, x: Floats) -> Floats:

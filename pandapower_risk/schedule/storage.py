@@ -11,6 +11,9 @@ from ..loop.model import Model, Part
 from .problem import Day
 from .rows import add_columns, add_rows, earlier, values_of
 
+# Of the typical price. A trace of a fee keeps a store from wasting energy that is free anyway.
+_FEE_SHARE = 1e-8
+
 
 @dataclass(frozen=True)
 class Cycle:
@@ -30,8 +33,7 @@ class Storage(Part):
         live, span = day.live[:, stores.members], (stores.most - stores.least) / day.hours
         self._most_in = np.clip(-day.lower[:, stores.members], 0.0, span / stores.charge_efficiency)
         self._most_out = np.clip(day.upper[:, stores.members], 0.0, span * stores.discharge_efficiency)
-        # A trace of a fee keeps a store from wasting energy that is free anyway.
-        fee = 1e-8 * day.steps[0].grid.price_scale * stores.lossy
+        fee = _FEE_SHARE * day.steps[0].grid.price_scale * stores.lossy
         self.charge = add_columns(lp, live, upper=self._most_in, cost=fee)
         self.discharge = add_columns(lp, live, upper=self._most_out)
         add_rows(

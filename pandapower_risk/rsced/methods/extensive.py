@@ -14,7 +14,7 @@ from ...lp.model import Term
 from ..evaluation import Evaluation
 from ..recourse.cuts import Multipliers
 from ..recourse.states import ContingencyState, ContingencyStates, Start, Trial
-from ..security import MarginColumns, Security
+from ..security import EveryMargin, MarginColumns, Security
 
 MOST_COLUMNS = 400_000
 _BRANCHES_AT_ONCE = 5
@@ -178,6 +178,7 @@ class Extensive(Security):
     def _margin_terms(self, block: _Block, limits: Ints, sides: Ints) -> list[Term]:
         if self.margins is None:
             return []
+        assert isinstance(self.margins, EveryMargin)
         columns = [
             [self.margins.column(block.state.position, *key)] for key in zip(limits.tolist(), sides.tolist())
         ]

@@ -1,57 +1,134 @@
-"""Margins relaxed to one sum: whatever their shares, the units' margins add up to at least the CVaR of the total error.
+"""The nominal margins of a step, relaxed to what one swing of the errors asks of each unit and branch.
 
-That needs no columns for shares, and so keeps a mixed-integer master small. It knows nothing of the branches' margins.
+That takes two columns for a unit however many the sources and samples are, and so keeps a mixed-integer master small.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from ...arrays import NO_FLOATS, NO_INTS
-from ...rsced.evaluation import Evaluation
-from ...rsced.recourse.cuts import Multipliers
-from ...wind.problem import WindProblem
-from ..security.part import StepSecurity
+from ...arrays import Floats, Ints, largest
+from ...loop.model import Part
+from ...rsced.recourse.states import ContingencyState, Trial
+from ..rows import add_columns, add_rows, values_of
+from .responses import Responses, keeps_shares
+
+_BRANCHES_AT_ONCE = 10
+# A unit's response is capped once its range passes this share of the cap, which falls as other units stop.
+_NEAR_CAP = 0.7
 
 
-class Headroom:
-    def __init__(self, security: StepSecurity, wind: WindProblem) -> None:
-        self._security, self._wind, dispatch = security, wind, security.dispatch
-        units, supply = wind.grid.units, wind.supply * wind.responsive
-        level = wind.levels[: len(units)][wind.responsive].min(initial=1 - 1e-9)
+class Headroom(Part):
+    """See also `UnitMargins`."""
+
+    may_pass_room = False
+
+    def __init__(self, responses: Responses) -> None:
+        super().__init__(responses.dispatch.model)
+        self._responses, self._dispatch, self._wind = responses, responses.dispatch, responses.wind
+        self._switches, self.held = self._dispatch.switches, responses.heirs
+        self._limit_units()
+        self._require_room_in_all()
+        self._kept = self._add_kept_responses()
+        self._unwatched = self._wind.levels[len(self.held) :] >= responses.swing.level
+        self._uncapped = np.zeros(len(self.held), dtype=bool)
+        if self._dispatch.step.problem.recourse != "none":
+            for outage in self._dispatch.step.problem.outages:
+                if len(outage.units) == 1 and not (outage.branches or outage.fixed):
+                    self._uncapped[outage.units] = self.held[outage.units]
+
+    def _limit_units(self) -> None:
+        responses, units, at = self._responses, self._wind.grid.units, np.flatnonzero(self._wind.responsive)
+        for way, (sign, bound) in enumerate(((1.0, units.upper), (-1.0, units.lower))):
+            on, always = self._switches.each_while_on(at, -sign * bound[at])
+            terms = [
+                (self._dispatch.output[at, None], sign),
+                (responses.along[at, None], responses.margin_per_mw[way]),
+                (responses.against[at, None], responses.margin_per_mw[1 - way]),
+                on,
+            ]
+            self.lp.add_rows(len(at), terms, upper=-always)
+
+    def _require_room_in_all(self) -> None:
+        """Whatever their shares, the units' margins add up to at least the CVaR of the total error."""
+        wind, units = self._wind, self._wind.grid.units
+        supply = wind.supply * wind.responsive
         totals = (wind.source_island == np.arange(len(supply))[:, None]) @ wind.errors.T
-        self._shortfall = wind.tail(level).mean(-totals)
-        for toward, needed in ((supply, self._shortfall), (-supply, wind.tail(level).mean(totals))):
-            on, always = security.switches.sum_while_on(
-                np.maximum(toward * units.upper, toward * units.lower)
-            )
-            dispatch.lp.add_rows(len(supply), [on, (dispatch.output, -toward)], needed - always)
+        for sign in (1.0, -1.0):
+            toward, needed = sign * supply, wind.tail(self._responses.swing.level).mean(-sign * totals)
+            on, always = self._switches.sum_while_on(np.maximum(toward * units.upper, toward * units.lower))
+            self.lp.add_rows(len(supply), [on, (self._dispatch.output, -toward)], needed - always)
 
-    def learn(self, evaluation: Evaluation) -> int:
-        """After the loss of a unit the rest must still have that room, or load is shed to make it."""
-        security, wind, trial = self._security, self._wind, evaluation.trial
-        problem, units, added = security.problem, wind.grid.units, 0
-        if problem.recourse == "none" or len(wind.supply) > 1:
-            return 0
-        on, responsive = security.switches.solution(), wind.responsive & (units.et != "dcline")
-        if (wind.supply[0, wind.responsive & ~responsive] != 0).any():
-            return 0
-        spare = (units.upper * on - trial.output) @ responsive - self._shortfall[0]
-        hard = problem.recourse == "free" or not problem.max_shed.any()
-        worth = 1.0 if hard else float(problem.voll[problem.max_shed > 0].min())
-        running = (trial.output > units.lower * on + wind.tolerance_mw) & responsive
-        marginal = (
-            0.0
-            if hard
-            else min(units.costs.slope(trial.output / np.maximum(on, 1e-9))[running].max(initial=0), worth)
+    def _add_kept_responses(self) -> Ints:
+        """What each unit answers at least after any outage. A lost unit that ran against the swing eases the rest."""
+        responses, problem = self._responses, self._dispatch.step.problem
+        losable = np.zeros(len(self.held), dtype=bool)
+        losable[[unit for outage in problem.outages for unit in outage.units]] = True
+        against = responses.against[losable & self.held]
+        if problem.recourse == "none" or not len(against):
+            return responses.along
+        kept = add_columns(self.lp, self.held)
+        add_rows(self.lp, self.held, [(kept, 1.0), (responses.along, -1.0)], upper=0.0)
+        self.lp.add_rows(1, [(kept[self.held], 1.0), (responses.along[self.held], -1.0), (against, 1.0)], 0.0)
+        return kept
+
+    def after(self, state: ContingencyState) -> Headroom | None:
+        return self if keeps_shares(state) else None
+
+    def columns(self, ways: Ints, units: Ints) -> tuple[Ints, Floats]:
+        return self._kept[units], self._responses.margin_per_mw[ways]
+
+    def watch(self, rows: Ints, columns: Ints) -> None:
+        """These margins are exact in their columns."""
+
+    def at(self, trial: Trial | None = None) -> Floats:
+        return np.outer(self._responses.margin_per_mw, values_of(self._kept, self.lp.x).clip(0.0) * self.held)
+
+    def tighten(self) -> bool:
+        return self._watch_branches() | self._cap_handovers()
+
+    def _watch_branches(self) -> bool:
+        responses, wind, grid = self._responses, self._wind, self._wind.grid
+        branches, scales = grid.branches, np.array([1.0, -responses.swing.rebound])
+        direct = wind.direct[len(self.held) :] @ responses.swing.errors
+        deviation = direct + grid.network.flows(grid.unit_injection @ responses.solution())
+        flows = grid.flows(self._dispatch.solution()) + np.outer(scales, deviation)
+        excess = np.maximum(flows - branches.most_flow, branches.least_flow - flows).max(axis=0)
+        new = largest(
+            np.maximum(excess - wind.tolerance_mw, 0) * self._unwatched / branches.size, _BRANCHES_AT_ONCE
         )
-        for position, outage in enumerate(problem.outages):
-            lost = list(outage.units)
-            if lost and not (outage.branches or outage.fixed) and units.upper[lost] @ on[lost] > spare:
-                ranges = np.outer([worth - marginal, 0.0], responsive & security.states[position].alive)
-                source = Multipliers(position, np.array([worth]), NO_INTS, NO_FLOATS, 0, ranges)
-                beyond = (worth - marginal) * self._shortfall[0]
-                added += security.add(
-                    [[(1.0, source)]], trial, feasibility=hard, if_broken=True, margins_worth=beyond
+        if len(new):
+            self._unwatched[new], factors, idle = False, grid.unit_factors(new), grid.idle_flows[new]
+            for scale in scales:
+                terms, known = (
+                    [(self._dispatch.output, factors), *responses.weighted(scale * factors)],
+                    idle + scale * direct[new],
                 )
-        return added
+                self.lp.add_rows(
+                    len(new), terms, branches.least_flow[new] - known, branches.most_flow[new] - known
+                )
+        return bool(len(new))
+
+    def _cap_handovers(self) -> bool:
+        """A lost unit's response passes to the rest by their weights, and must fit the narrowest range among them.
+
+        That heir's own response may offset at most as much again. So the lost response is at most a multiple of the
+        weight that is left on, which is linear in the commitment.
+        """
+        units, switches, responses = self._wind.grid.units, self._switches, self._responses
+        weight, widest = (
+            self._dispatch.step.problem.pickup * self.held,
+            (units.upper - units.lower) / (1 + responses.swing.rebound),
+        )
+        heirs = np.flatnonzero((weight > 0) & switches.always_on)
+        if not len(heirs):
+            return False
+        heir = heirs[(widest[heirs] / weight[heirs]).argmin()]
+        caps = 2 * widest[heir] / weight[heir] * weight
+        self._uncapped[heir] = False
+        lost = np.flatnonzero(self._uncapped & (widest > _NEAR_CAP * (caps @ switches.solution() - caps)))
+        if len(lost):
+            self._uncapped[lost], left = False, caps * (np.arange(len(caps)) != lost[:, None])
+            for on, always in (switches.sum_while_on(-left), switches.each_while_on(lost, -left.sum(axis=1))):
+                self.lp.add_rows(len(lost), [(responses.along[lost, None], 1.0), on], upper=-always)
+        return bool(len(lost))

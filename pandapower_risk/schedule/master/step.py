@@ -18,8 +18,12 @@ from ...rsced.recourse.states import ContingencyStates, Trial
 from ..commitment import Commitment
 from ..security.part import StepSecurity
 from .dispatch import CommittedDispatch, CommittedFuel
+from .flow_margins import FlowMargins
 from .headroom import Headroom
 from .margins import CommittedMargins, CommittedOutageMargins
+from .responses import Responses
+from .shortage import cut_shortages
+from .swing import Swing
 
 # Limits this near in the relaxation are likely to bind in some schedule, and each one missed costs another search.
 _NEAR_SHARE = 0.05
@@ -34,11 +38,26 @@ class MasterStep:
         )
         self.security.minimise_cvar(commitment.day.alpha)
         self._step, self._method, self._settings = self.dispatch.step, method, settings
-        self._headroom = self._step.wind and Headroom(self.security, self._step.wind)
+        self._responses: Responses | None = None
+        self._headroom: Headroom | None = None
+        self._relax_margins()
         self._after_outages: CommittedOutageMargins | None = None
         self._on: Floats | None = None
         self._last: tuple[Floats, float] | None = None
         self._precision = Precision(self._step.problem, settings.tol)
+
+    def _relax_margins(self) -> None:
+        wind = self._step.wind
+        if wind is None or not wind.responsive.any():
+            return
+        level = float(wind.levels[: len(wind.responsive)][wind.responsive].min())
+        swing = Swing.of(wind, level, self._settings.solver) if level else None
+        if swing is not None and abs(swing.errors.sum()) > wind.tolerance_mw:
+            self._responses = Responses(self.dispatch, wind, swing)
+            self._headroom = Headroom(self._responses)
+            self.security.unit_margins = self._headroom.after
+            if len(wind.supply) == 1:
+                self.security.margins = FlowMargins(self._responses, self.security.states)
 
     def add_shares(self) -> bool:
         """Model the margins in full from now on. False if there are none, or they are already."""
@@ -46,6 +65,7 @@ class MasterStep:
             return False
         margins = CommittedMargins(self.dispatch, self._step.wind)
         self.security.margins = self._after_outages = CommittedOutageMargins(margins, self.security.states)
+        self.security.unit_margins = None
         self._on = None
         return True
 
@@ -57,8 +77,12 @@ class MasterStep:
     def _follow(self) -> Evaluator:
         """The evaluator of the last solution's commitment."""
         on = self.dispatch.switches.solution()
-        if self._on is None or not np.array_equal(on, self._on):
-            self._on, self._committed, self._last = on, self._step.committed(on), None
+        relaxed = self._headroom if self._after_outages is None else None
+        margins = relaxed.at() if relaxed else np.zeros((2, len(on)))
+        if self._on is None or not np.array_equal(np.vstack([on, margins]), self._on):
+            self._on, self._committed, self._last = np.vstack([on, margins]), self._step.committed(on), None
+            if relaxed:
+                self._committed = self._committed.narrowed(margins)
             self._evaluator = self._method.evaluator(self._committed.problem, self._settings)
             if self._after_outages is not None and self._committed.wind is not None:
                 self._after_outages.follow(self._committed.wind, self._evaluator.states, on > 0)
@@ -79,23 +103,25 @@ class MasterStep:
         if not self._step.problem.outages:
             return 0, 0.0
         evaluator, security, output = self._follow(), self.security, self.dispatch.solution()
-        margins = self._after_outages.at_solution() if self._after_outages else None
+        margins = security.margins.at_solution() if security.margins else None
         trial, modelled = Trial.at(evaluator.problem, output, margins), self._modelled()
         if (
             self._last is not None
             and np.array_equal(self._last[0], output)
             and self._last[1] == modelled
-            and not margins
+            and not self._after_outages
         ):
             return 0, 0.0
         with evaluator:
             accuracy = self._precision.of_recourse(security.alpha, self._settings.tol, trial.fuel)
             evaluation = evaluator.evaluate(trial, security.alpha, accuracy)
         added, short = security.learn(evaluation), max(evaluation.risk(security.alpha) - modelled, 0.0)
-        if self._headroom and not margins and (more := self._headroom.learn(evaluation)):
-            added, short = added + more, np.inf
+        short = short if added else 0.0
+        if self._responses is not None:
+            more, hidden = cut_shortages(security, self._responses, trial)
+            added, short = added + more, max(short, hidden)
         self._last = None if added else (output, modelled)
-        return added, short * bool(added)
+        return added, short
 
     def _modelled(self) -> float:
         security, x = self.security, self.security.lp.x

@@ -23,6 +23,12 @@ from .engines import Engines
 from .rounding import round_relaxation
 
 
+def _nodal_shares(day: Day) -> int:
+    """Those beyond one for each unit and step."""
+    winds = [step.wind for step in day.steps if step.wind and not step.wind.participation]
+    return sum(int(wind.responsive.sum()) * (len(wind.sources) - 1) for wind in winds)
+
+
 class CommitmentSearch(Search):
     CUTS_SHARE = 0.05
     """The share of tol that the cuts and tangents may hide at the master's solution."""
@@ -30,10 +36,18 @@ class CommitmentSearch(Search):
     """The last cuts hide much and change little. Those within this many times that share end once the cost rests."""
     BRANCHING_SHARE = 0.85
     """The share of tol to which the master is searched at first."""
+    FINEST_SHARE = 0.1
+    """A master that is searched to this share of tol gains nothing from a finer search."""
+    GAP_ROUNDING = 1.01
+    """A back end measures its gap in its own way, and may seem to miss it by this factor."""
+    FIRST_TIME_SHARE = 0.7
+    """Of the time left, what branching may take before it is known how long a dispatch takes."""
     MARGINS_SHARE = 0.7
     """Once relaxed margins hide this share of tol, they are modelled in full."""
     PRICES_TOL, WIND_SHARE = 1e-6, 0.1
     """A commitment is dispatched to the first for exact prices, or with wind to this share of tol."""
+    MOST_SHARES = 1000
+    """With more in a day, commitments are dispatched with participation for as long as that may close the gap."""
 
     def __init__(self, day: Day, engines: Engines) -> None:
         super().__init__(engines.mixed, day.least_cost)
@@ -50,6 +64,7 @@ class CommitmentSearch(Search):
         self._tried: dict[bytes, tuple[float, np.ndarray]] = {}
         self._excluded_bound, self._gap = np.inf, self.BRANCHING_SHARE * self.tol
         self._dispatch_seconds = 0.0
+        self._dispatched_day = day.with_participation() if _nodal_shares(day) > self.MOST_SHARES else day
 
     def _settle(self, *, relaxed: bool = False) -> float:
         """Solve the master as an LP and cut, while that moves its cost. Infinite if it has no solution."""
@@ -90,7 +105,11 @@ class CommitmentSearch(Search):
     def _seconds(self) -> float:
         """Branching stops in time for its best commitment to be dispatched."""
         left = self.settings.solver.seconds_left()
-        return max(left - 2 * self._dispatch_seconds, left / 2) if self._dispatch_seconds else 0.7 * left
+        return (
+            max(left - 2 * self._dispatch_seconds, left / 2)
+            if self._dispatch_seconds
+            else self.FIRST_TIME_SHARE * left
+        )
 
     def _watch(self, bound: float, cost: float) -> bool:
         if bound < np.inf:
@@ -110,7 +129,13 @@ class CommitmentSearch(Search):
             ):
                 self._dispatch(decisions)
                 self._dispatch_seconds = time.monotonic() - started
+                self._allow_for(self.gap(self.upper, self._modelled))
         return self.gap(self.upper, self.lower)
+
+    def _allow_for(self, hidden: float) -> None:
+        """What relaxed margins hide of one commitment's cost, they will hide of the next."""
+        if self.WIND_SHARE * self.tol < hidden < self.MARGINS_SHARE * self.tol:
+            self._gap = min(self._gap, self.BRANCHING_SHARE * (self.tol - hidden))
 
     def _dispatch(self, decisions: Decisions) -> tuple[float, np.ndarray]:
         """The least that a commitment can cost, and where that rests on the stores' directions."""
@@ -121,7 +146,7 @@ class CommitmentSearch(Search):
         tol = self.WIND_SHARE * self.tol if windy else min(self.WIND_SHARE * self.tol, self.PRICES_TOL)
         directed = np.zeros(self._parts.storage.charge.shape, dtype=bool)
         try:
-            search = self._engines.dispatch_search(self.day, decisions, self.settings.aside(tol))
+            search = self._engines.dispatch_search(self._dispatched_day, decisions, self.settings.aside(tol))
             directed = search.directed
             for step, learnt in zip(search.steps, self._steps * np.isfinite(self._modelled).item()):
                 step.start_from(learnt.dispatch, learnt.security.near_cuts())
@@ -147,7 +172,9 @@ class CommitmentSearch(Search):
     def cut(self) -> bool:
         """The cuts were added as the commitment was settled. They count if they have changed its cost."""
         found = self._found
-        unfinished = found.decisions is None or self.gap(found.cost, found.bound) > 1.01 * self._gap
+        unfinished = (
+            found.decisions is None or self.gap(found.cost, found.bound) > self.GAP_ROUNDING * self._gap
+        )
         if self.rounds == 1 or (unfinished and np.isfinite(self.settings.solver.deadline)):
             return True
         if found.decisions is None:
@@ -163,8 +190,14 @@ class CommitmentSearch(Search):
         found = self._found
         assert found.decisions is not None
         hidden = self.gap(self.upper, found.cost)
-        if hidden < self.MARGINS_SHARE * self.tol and self.gap(found.cost, found.bound) > 0.1 * self.tol:
+        if (
+            hidden < self.MARGINS_SHARE * self.tol
+            and self.gap(found.cost, found.bound) > self.FINEST_SHARE * self.tol
+        ):
             self._gap = min(self.BRANCHING_SHARE * (self.tol - hidden), self._gap / 2)
+        elif self._dispatched_day is not self.day:
+            self._dispatched_day, self._tried = self.day, {}
+            self._dispatch(self._best or found.decisions)
         elif not sum(step.add_shares() for step in self._steps):
             bound, directed = self._dispatch(found.decisions)
             self._program.exclude(found.decisions, directed)

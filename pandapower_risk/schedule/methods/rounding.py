@@ -11,6 +11,8 @@ from ..master.program import Found, Program
 
 # The share of tol to which the rest is searched.
 _GAP_SHARE = 0.3
+# A commitment within this share of tol of the relaxation needs no branching, and leaves the rest for the last cuts.
+_ENOUGH_SHARE = 0.9
 
 
 def round_relaxation(
@@ -25,7 +27,7 @@ def round_relaxation(
     whole = on == on.round()
 
     def good_enough(_: float, cost: float) -> bool:
-        return bool(cost - bound <= 0.9 * tol * abs(cost) < np.inf)
+        return bool(cost - bound <= _ENOUGH_SHARE * tol * abs(cost) < np.inf)
 
     # If no schedule keeps every unit that is decided throughout, the ones that are off may have to run.
     for kept in (np.broadcast_to(whole.all(axis=0), on.shape), on == 1):

@@ -28,6 +28,10 @@ from ...wind.problem import Policy, WindProblem
 from ..plan import StepPrices
 from ..security.inflation import InflatedMargins
 from ..security.part import StepSecurity
+from ..security.unit_margins import broken_ranges, margins_by_outage
+
+# Shares that differ by less do so through the LP's rounding.
+_SAME_SHARE = 1e-12
 
 
 class SecureStep:
@@ -89,6 +93,8 @@ class WindStep(SecureStep):
     ) -> None:
         security, self.after_outages = state_joint(model, evaluator.states, wind, alpha, forms)
         super().__init__(security, evaluator, settings.tol)
+        if isinstance(security, StepSecurity):
+            security.unit_margins = margins_by_outage(self.after_outages)
         self.wind, self.margins, grid = wind, self.after_outages.margins, wind.grid
         forecast = economic_dispatch(grid, settings.solver)
         self.working_set = WorkingSet(wind, forecast)
@@ -97,6 +103,8 @@ class WindStep(SecureStep):
         self.margins.price_size(self.bias.on_size)
         self.working_set.open(self.margins)
         self._held: PolicyMargins | None = None
+        self._ranges: set[tuple[int, int]] = set()
+        self._fitting: Trial | None = None
 
     def _trial_at(self, output: Floats) -> Trial:
         no_shares = np.zeros((len(output), len(self.wind.sources)))
@@ -113,9 +121,8 @@ class WindStep(SecureStep):
         return Trial.at(self.problem, policy.output, self.after_outages.of_policy(policy.shares))
 
     def _same(self, first: Trial, second: Trial) -> bool:
-        return super()._same(first, second) and np.array_equal(
-            policy_of(first).shares, policy_of(second).shares
-        )
+        apart = np.abs(policy_of(first).shares - policy_of(second).shares).max()
+        return super()._same(first, second) and bool(apart <= _SAME_SHARE)
 
     def inflate(self, share: float) -> None:
         """Margins with a row for each sample are exact, and need none."""
@@ -129,7 +136,21 @@ class WindStep(SecureStep):
             Policy(self.dispatch.solution(), margins.shares),
             self.after_outages.separate(margins),
         )
-        return self.margins.separate(point, self.wind.excess(point), point), after_outages
+        nominal = self.margins.separate(point, self.wind.excess(point), point)
+        return nominal + self._separate_ranges(), after_outages
+
+    def _separate_ranges(self) -> int:
+        """Each proof is added once. Its margins are then refined like any other."""
+        if self._held or not isinstance(self.security, StepSecurity):
+            return 0
+        trial = self.proposal()
+        if self._fitting is not None and self._same(self._fitting, trial):
+            return 0
+        found = broken_ranges(self.evaluator.states, trial)
+        self._fitting = trial
+        new = [[(1.0, proof)] for pair, proof in found.items() if pair not in self._ranges]
+        self._ranges.update(found)
+        return self.security.add(new, trial, feasibility=True, if_broken=False)
 
     @contextmanager
     def holding(self, policy: Policy) -> Iterator[None]:

@@ -27,8 +27,22 @@ class WindDispatchSearch(DispatchSearch):
     MOST_OUTAGE_ROUNDS, HOPELESS = 3, 2000
     """A policy that meets the nominal limits waits so many rounds for its margins after outages. After the second
     number of rounds, none will be found."""
+    INFEASIBLE_FACTOR, STALLED_FACTOR, COSTLY_FACTORS = 0.25, 0.1, (0.01, 0.5)
+    """The inflation shrinks by these where it leaves no plan, where the cuts run out, and where it costs too much.
+    Each shrinking calls for more tails, so it goes in steps."""
+    DIRECT_INFLATION = 4.0
+    """The first inflation of a direct search, in multiples of tol."""
 
-    _inflation, _growing = FIRST_INFLATION, False
+    _growing = False
+
+    @cached_property
+    def _is_direct(self) -> bool:
+        """With one signal few tails make a margin exact, so a rough search does best at the master's own solutions."""
+        return not self.polishes and all(len(step.wind.signal_mw) == 1 for step in self._windy)
+
+    @cached_property
+    def _inflation(self) -> float:
+        return min(self.DIRECT_INFLATION * self.tol if self._is_direct else np.inf, self.FIRST_INFLATION)
 
     def _state_step(self, commitment: Commitment, at: int) -> SecureStep:
         wind = self._committed[at].wind
@@ -77,10 +91,11 @@ class WindDispatchSearch(DispatchSearch):
                 self._inflate(0.0)
                 if not self._inflation or not self.solve_lp():
                     raise NoSchedule
-                self._deflate(0.25)
+                self._deflate(self.INFEASIBLE_FACTOR)
                 self._inflate(self._inflation)
 
     def try_plan(self) -> float:
+        self._sharp |= self._is_direct
         gap = super().try_plan()
         # A plan that may be kept at any moment needs its bound at hand.
         self._bounds_next = self.settings.keep and np.isfinite(self.upper) and self.lower == -np.inf
@@ -111,7 +126,7 @@ class WindDispatchSearch(DispatchSearch):
             return True
         cost, allowed = self.gap(self.master_bound, self._true_bound), self.INFLATION_SHARE * self.tol
         if cost > allowed and self._inflation:
-            self._deflate(float(np.clip(allowed / cost, 0.01, 0.5)))
+            self._deflate(float(np.clip(allowed / cost, *self.COSTLY_FACTORS)))
             self._growing = True
         if not admitted:
             for step in self._windy:
@@ -127,7 +142,7 @@ class WindDispatchSearch(DispatchSearch):
 
     def sharpen(self) -> bool:
         inflated = self._inflation > 0
-        self._deflate(0.1)
+        self._deflate(self.STALLED_FACTOR)
         return super().sharpen() or inflated or not all(step.bias.spent(step.wind) for step in self._windy)
 
     @contextmanager

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Floats, Ints
+from ...arrays import Bools, Floats, Ints
 from ...rsced.problem import RecourseCosts
 from ...rsced.recourse.cuts import Multipliers
 from ...rsced.recourse.program import best_reply, slope_range, tangent
@@ -57,6 +57,17 @@ class Point:
     on: Floats
     running: Floats
     always_on: np.ndarray
+    margins: Floats | None = None
+    """Those that narrow the units' reach, likewise. NaN for a unit that has none."""
+
+
+def moves_as_usual(state: ContingencyState) -> Bools:
+    """The units that can move after an outage, and are not lost or free to trip."""
+    limits, usual = state.move_limits(), state.problem.move_limits
+    same = (
+        (limits.ramp_up == limits.ramp_down) & (limits.lower == usual.lower) & (limits.upper == usual.upper)
+    )
+    return same & state.alive & (usual.ramp_up > 0)
 
 
 def committed_cut(
@@ -94,20 +105,26 @@ def _after_recourse(
     )
     ranges = np.zeros((2, count)) if source.ranges is None else source.ranges
     price[:count] -= ranges[0] - ranges[1]
-    output = point.running * state.alive
-    move = best_reply(rates, limits, output, price)[:count]
+    output, by_reach = point.running * state.alive, moves_as_usual(state)
+    narrowed = by_reach & (point.margins is not None and ~np.isnan(point.margins[0]))
+    by_reach &= narrowed | (limits.ramp_up < limits.upper - limits.lower)
+    lowest, highest = limits.window(output)
+    if point.margins is not None and narrowed.any():
+        # Margins that leave a unit no room force it to move, so its window need not hold its output.
+        limits = limits.less_margins(np.where(narrowed, point.margins, 0.0))
+        highest = np.where(narrowed, np.minimum(highest, limits.upper), highest)
+        lowest = np.where(narrowed, np.minimum(np.maximum(lowest, limits.lower), highest), lowest)
+    move = np.clip(output + best_reply(rates, limits, output, price)[:count], lowest, highest) - output
     slope = tangent(rates, slope_range(rates, limits, output), price)
     least = rates.fuel.each(output + move) + np.maximum(rates.up * move, -rates.down * move)
     least += ranges[1] * limits.lower - ranges[0] * limits.upper - price[:count] * (output + move)
 
     # Where a unit moves as far as it can, the cut takes that distance from the unit's column for it.
-    usual, (lowest, highest) = state.problem.move_limits, limits.window(output)
-    either = (
-        (limits.ramp_up == limits.ramp_down) & (limits.lower == usual.lower) & (limits.upper == usual.upper)
-    )
-    either &= state.alive & (usual.ramp_up > 0) & (usual.ramp_up < usual.upper - usual.lower)
     ends = np.array([rates.fuel.slope(highest, from_left=True), rates.fuel.slope(lowest)]) - price[:count]
-    on_reach = np.minimum([ends[0] + rates.up, rates.down - ends[1]], 0.0) * either
+    premiums = np.where(
+        [highest >= output, lowest <= output], [rates.up, rates.down], [-rates.down, -rates.up]
+    )
+    on_reach = np.minimum(np.array([ends[0], -ends[1]]) + premiums, 0.0) * by_reach
     slope = np.select(list(on_reach < 0), list(ends), slope)
     while_on = least - slope * output - on_reach[0] * (highest - output) - on_reach[1] * (output - lowest)
     return CommittedCut(constant, slope * state.alive, while_on * state.alive, on_reach)

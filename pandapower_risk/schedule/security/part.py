@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Bools, Floats
 from ...dispatch.nominal import Dispatch
 from ...lp.model import Term
 from ...rsced.evaluation import Evaluation
 from ...rsced.recourse.cuts import Cut, Multipliers
-from ...rsced.recourse.states import ContingencyStates, Trial
+from ...rsced.recourse.states import ContingencyState, ContingencyStates, Trial
 from ...rsced.security import MarginColumns, Security
-from .cuts import CommittedCut, Point, committed_cut
-from .reach import Reach
+from .cuts import CommittedCut, Point, committed_cut, moves_as_usual
+from .reach import Reach, UnitMargins
 from .switches import Switches
 
 # As a share of the grid's typical power, or of that at its highest price.
 _NEAR = 0.02
 
 Group = list[tuple[float, Multipliers]]
+
+
+def _without_ranges(source: Multipliers, units: Bools) -> Multipliers:
+    return source if source.ranges is None else replace(source, ranges=source.ranges * ~units)
 
 
 class StepSecurity(Security):
@@ -38,7 +44,9 @@ class StepSecurity(Security):
     ) -> None:
         super().__init__(dispatch, states, margins)
         self.switches = switches or Switches.none(self.lp, len(dispatch.output))
-        self._reach = Reach(self.problem, dispatch.output, self.switches)
+        self.unit_margins: Callable[[ContingencyState], UnitMargins | None] | None = None
+        """Gives the margins that count against the units' reach after an outage."""
+        self._reaches: dict[UnitMargins | None, Reach] = {}
         self._idle = Trial.at(self.problem, np.zeros(len(dispatch.output)))
         self._added, self._barriers = 0, set[int]()
 
@@ -60,26 +68,56 @@ class StepSecurity(Security):
 
     def _of_units_on(self, source: Multipliers) -> Multipliers:
         """The range of a unit that is off has any price. Zero says the most about what the unit could do."""
-        if source.ranges is None:
-            return source
-        return replace(source, ranges=source.ranges * (self.switches.solution() > 0))
+        if self.switches.decided.any() and self.unit_margins is not None:
+            return replace(source, ranges=None)
+        return _without_ranges(source, self.switches.solution() == 0)
 
-    def add(
+    def add(self, groups: list[Group], trial: Trial, *, feasibility: bool, if_broken: bool) -> int:
+        """Add groups of one size and one kind: all, or `if_broken` by the last solution, which must be the trial."""
+        alike = defaultdict[UnitMargins | None, list[Group]](list)
+        for group in groups:
+            alike[self._narrowing(group)].append(group)
+        return sum(
+            self._add(some, trial, narrowing, feasibility, if_broken) for narrowing, some in alike.items()
+        )
+
+    def add_with_known_margins(
+        self, sources: list[Multipliers], worth: float, trial: Trial, *, feasibility: bool
+    ) -> int:
+        """Add the broken ones among cuts whose prices on the units' margins come to at least `worth`."""
+        groups = [[(1.0, source)] for source in sources]
+        return self._add(groups, replace(trial, margins=None), None, feasibility, True, worth)
+
+    def _narrowing(self, group: Group) -> UnitMargins | None:
+        source = group[0][1]
+        moves = source.parts.any() or len(source.branches) > source.drastic
+        if self.unit_margins is None or len(group) > 1 or not moves or self.problem.recourse == "none":
+            return None
+        return self.unit_margins(self.states[source.outage])
+
+    def _add(
         self,
         groups: list[Group],
         trial: Trial,
-        *,
+        narrowing: UnitMargins | None,
         feasibility: bool,
         if_broken: bool,
         margins_worth: float = 0.0,
     ) -> int:
-        """Add groups of one size and one kind: all, or `if_broken` by the last solution, which must be the trial.
-
-        Without margins in the trial, they are known to add at least `margins_worth` to each cut.
-        """
-        on = self.switches.solution()
-        cuts = self._means(groups, on, trial, feasibility)
-        value = cuts.value(trial.output, on, self._reach.at(trial.output, on)) + margins_worth
+        if narrowing not in self._reaches:
+            self._reaches[narrowing] = Reach(self.problem, self.dispatch.output, self.switches, narrowing)
+        on, reach = self.switches.solution(), self._reaches[narrowing]
+        taken, held = (narrowing.at(trial), narrowing.held) if narrowing else (np.zeros((2, len(on))), on < 0)
+        groups = [
+            [
+                (weight, _without_ranges(source, held & moves_as_usual(self.states[source.outage])))
+                for weight, source in group
+            ]
+            for group in groups
+        ]
+        cuts = self._means(groups, self._point(on, trial, np.where(held, taken, np.nan)), feasibility)
+        cuts = replace(cuts, constant=cuts.constant + margins_worth)
+        value = cuts.value(trial.output, on, reach.at(trial.output, on, taken))
         if margins := trial.margins and self.margins:
             columns, on_margins, at_trial = margins.of_cuts(groups, trial)
             value += on_margins @ at_trial
@@ -93,7 +131,7 @@ class StepSecurity(Security):
         while_on, always = self.switches.sum_while_on(-cuts.while_on[kept])
         terms: list[Term] = [
             (self.dispatch.output, -cuts.slope[kept]),
-            self._reach.term(-cuts.on_reach[kept]),
+            reach.term(-cuts.on_reach[kept]),
             while_on,
         ]
         if not feasibility:
@@ -104,9 +142,7 @@ class StepSecurity(Security):
             ]
         if margins:
             terms.append((columns, -on_margins[kept]))
-        rows = self.lp.add_rows(
-            len(kept), terms, cuts.constant[kept] + margins_worth - always, droppable=True
-        )
+        rows = self.lp.add_rows(len(kept), terms, cuts.constant[kept] - always, droppable=True)
         self._sources.update(zip(rows.tolist(), (groups[at] for at in kept)))
         self._barriers.update(rows.tolist() * feasibility)
         if margins:
@@ -142,12 +178,15 @@ class StepSecurity(Security):
         least = (weights * modelled[outages]).sum(axis=1) + (self.problem.recourse == "priced") * x[self.fuel]
         return value > least + 10 * grid.tolerance_mw * grid.price_scale
 
-    def _means(self, groups: list[Group], on: Floats, trial: Trial, feasibility: bool) -> CommittedCut:
-        """The groups' cuts, along a first axis. A unit that is off is taken where it would start."""
-        units = self.problem.grid.units
-        running = np.clip(trial.output / np.where(on > 0, on, 1.0), units.lower, units.upper)
-        point = Point(on, running, self.switches.always_on)
-        means = CommittedCut.zero(len(on), (len(groups),))
+    def _point(self, on: Floats, trial: Trial, margins: Floats) -> Point:
+        """A unit that is off is taken where it would start."""
+        units, share = self.problem.grid.units, np.where(on > 0, on, 1.0)
+        running = np.clip(trial.output / share, units.lower, units.upper)
+        return Point(on, running, self.switches.always_on, margins / share)
+
+    def _means(self, groups: list[Group], point: Point, feasibility: bool) -> CommittedCut:
+        """The groups' cuts, along a first axis."""
+        means = CommittedCut.zero(len(point.on), (len(groups),))
         for at, group in enumerate(groups):
             for weight, source in group:
                 cut = committed_cut(

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...arrays import Bools, Floats, Ints
 from ...lp.model import Lp, Term
+from ..rows import snapped
 
 
 @dataclass(frozen=True)
@@ -43,4 +44,4 @@ class Switches:
         """How far each unit is on."""
         on = np.ones(len(self.columns))
         on[self.decided] = self.lp.x[self.columns[self.decided]] / self.lp.unit
-        return np.where(np.abs(on - on.round()) < 1e-6, np.abs(on.round()), on)
+        return snapped(on)
