@@ -46,6 +46,8 @@ MOST_BUSES = {"typical": 14_000, "api": 3100, "hard": 3000}
 LARGEST = ("19402_goc", "30000_goc", "78484_epigrids")
 # In yardsticks. A study may overrun the target of 100, so that a miss shows by how much.
 TIME_LIMITS = {"penalty": 300, "hard": 300, "largest": 400}
+# This one is not expected to end, so it is judged by the plan that it keeps at the target.
+OWN_TIME_LIMITS = {"8387_pegase": 100}
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,8 @@ class Result:
     megabytes: float = 0.0
     gap: float | None = None
     rounds: int | None = None
+    first_plan: int | None = None
+    """The round that found it."""
     overloaded: bool = False
 
 
@@ -126,11 +130,16 @@ def study(case: Case, result: Result, time_limit: float, cpu_clock: bool) -> Res
     try:
         net = case.build()
         started, wall_started = time.process_time(), time.perf_counter()
-        pp.runrsced(
-            net, overload_penalty=None if result.hard else 1e4, time_limit=time_limit, on_limit="keep"
-        )
+        with warnings.catch_warnings(record=True) as heard:
+            warnings.simplefilter("always", ppr.RiskWarning)
+            pp.runrsced(
+                net, overload_penalty=None if result.hard else 1e4, time_limit=time_limit, on_limit="keep"
+            )
         risk = net.res_risk.iloc[0]
         result.outcome = "kept" if not risk.optimal else "solved" if risk.gap <= 1e-6 else "FAILED"
+        if result.outcome == "solved" and any("But time_limit" in str(one.message) for one in heard):
+            result.outcome = "proved, recourse unfinished"
+        result.first_plan = int(net.res_convergence.upper_bound.isna().sum()) + 1
         result.gap, result.rounds, result.detail = (
             float(risk.gap),
             int(risk.iterations),
@@ -211,9 +220,8 @@ def main() -> int:
         for case in cases_of(stage, with_examples=stage == "hard"):
             for hard in (False, True) if stage == "hard" else (False,):
                 if (case.name, hard) not in results and (not names or case.name in names):
-                    result = results[case.name, hard] = run(
-                        case, hard, TIME_LIMITS[stage], arguments.cpu_clock
-                    )
+                    limit = OWN_TIME_LIMITS.get(case.name, TIME_LIMITS[stage])
+                    result = results[case.name, hard] = run(case, hard, limit, arguments.cpu_clock)
                     with arguments.results.open("a") as file:
                         print(json.dumps(asdict(result)), file=file)
                     timing_row(result)

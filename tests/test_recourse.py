@@ -233,3 +233,26 @@ def test_a_time_limit_leaves_compilation_to_another_process(tmp_path, monkeypatc
     await_compiled(double, (1.0,), SOLVER.seconds_left)
     assert double(1.0) == 2.0
     assert sum(double.stats.cache_hits.values()) == 1
+
+
+def test_with_hard_limits_a_plan_comes_before_any_cheapest_recourse(monkeypatch):
+    respond, rounds = Recourse.respond_to, []
+
+    def only_the_least_action(self, outages, request):
+        if not self._problem.reluctance:
+            raise KeyboardInterrupt
+        responses = respond(self, outages, request)
+        rounds.append(all(np.isfinite(response.cost) for response in responses))
+        return responses
+
+    spare_from_the_first_outage(monkeypatch)
+    net = pglib("118_ieee")
+    pp.runrsced(net, voll=1000, on_limit="keep")
+    assert net.res_cost == pytest.approx(95935.352598, rel=1e-6)
+    monkeypatch.setattr(Recourse, "respond_to", only_the_least_action)
+    with pytest.warns(ppr.RiskWarning, match="stopped by interrupt"):
+        pp.runrsced(net, voll=1000, on_limit="keep")
+    assert rounds[-1] and not rounds[0]
+    assert net.res_risk.lower_bound[0] < 95935.352598 < net.res_cost
+    assert net.res_contingency.overload_mw.max() == 0
+    assert_replay_holds(net, outages=net.res_recourse.contingency.unique()[:10])

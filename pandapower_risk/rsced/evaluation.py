@@ -102,7 +102,11 @@ class Evaluator:
             if spare and (saving := self.workers.own.respond_to_nothing(request)):
                 spared = {at: found for at, found in all_take(saving).items() if found.cost <= trial.fuel}
                 responses, outages = responses | spared, np.setdiff1d(outages, list(spared))
-            if keep:
+            if keep and self._seeks_any_plan(outages):
+                responses |= with_least_action(problem, self._solver, outages.tolist(), request)
+                if all(np.isfinite(found.cost) for found in responses.values()):
+                    self._finish(outages.tolist(), request, responses)
+            elif keep:
                 self._dearest_first(outages.tolist(), request, responses)
             else:
                 responses |= self.workers.respond_to(outages.tolist(), request)
@@ -116,6 +120,11 @@ class Evaluator:
         priced, many = self.problem.recourse == "priced", len(outages) >= _MANY_OUTAGES
         return priced and many and trial.margins is None and not self.problem.savings_count(alpha)
 
+    def _seeks_any_plan(self, outages: Ints) -> bool:
+        """One outage that cannot meet a hard limit spoils the trial, and the least action shows that far sooner."""
+        problem = self.problem
+        return problem.penalty is None and problem.recourse == "priced" and len(outages) >= _MANY_OUTAGES
+
     def _evaluation(self, trial: Trial, insecure: Bools, responses: dict[int, Response]) -> Evaluation:
         costs = np.full(len(self.problem.distribution), trial.fuel)
         costs[1 + np.array(list(responses), dtype=np.int64)] = [found.cost for found in responses.values()]
@@ -123,20 +132,18 @@ class Evaluator:
 
     def _dearest_first(self, outages: list[int], request: Request, responses: dict[int, Response]) -> None:
         """Replace provisional responses, so that the plan is as good as it can be whenever time runs out."""
-
-        def waiting() -> list[int]:
-            return sorted(
-                (at for at in outages if responses[at].provisional), key=lambda at: -responses[at].cost
-            )
-
         pause = time.monotonic() + _FIRST_SHARE * self._solver.seconds_left()
-        responses |= self.workers.respond_to(waiting(), replace(request, until=pause))
-        to_the_end = replace(request, until=np.inf)
-        if waiting() and self.problem.recourse == "priced" and self._solver.seconds_left():
-            for outage, found in with_least_action(self.problem, self._solver, waiting(), to_the_end).items():
+        responses |= self.workers.respond_to(_waiting(outages, responses), replace(request, until=pause))
+        waiting, to_the_end = _waiting(outages, responses), replace(request, until=np.inf)
+        if waiting and self.problem.recourse == "priced" and self._solver.seconds_left():
+            for outage, found in with_least_action(self.problem, self._solver, waiting, to_the_end).items():
                 responses[outage] = min(responses[outage], found, key=lambda response: response.cost)
-        responses |= self.workers.respond_to(waiting(), to_the_end)
-        if waiting():
+        self._finish(outages, request, responses)
+
+    def _finish(self, outages: list[int], request: Request, responses: dict[int, Response]) -> None:
+        """Raises at the time limit, but only after it has stored what was found."""
+        responses |= self.workers.respond_to(_waiting(outages, responses), replace(request, until=np.inf))
+        if _waiting(outages, responses):
             self._solver.seconds_left()
 
     def completed(self, evaluation: Evaluation, accuracy: float) -> Evaluation:
@@ -168,3 +175,8 @@ class Evaluator:
             )
             cuts.setdefault(outage, []).append(replace(cut, feasibility=True))
         return {outage: Response(np.inf, tuple(found)) for outage, found in cuts.items()}
+
+
+def _waiting(outages: list[int], responses: dict[int, Response]) -> list[int]:
+    """Those with a provisional response, the dearest first."""
+    return sorted((at for at in outages if responses[at].provisional), key=lambda at: -responses[at].cost)

@@ -38,11 +38,13 @@ def with_least_action(
     """Each outage mends its overloads, and seeks no saving.
 
     The cheapest recourse also uses all the room that the emergency limits give. On a congested grid hundreds of
-    them then bind, and it takes a hundred times as long to find.
+    them then bind, and it takes a hundred times as long to find. A feasibility cut owes nothing to costs, so an outage
+    that cannot meet a hard limit keeps its cut.
     """
     grid, units = problem.grid, len(problem.grid.units)
     # No trade between two units gains as much as this on each.
     reluctant = replace(problem, reluctance=grid.price_scale)
+    request = replace(request, with_regions=False)
     found = Recourse(ContingencyStates(reluctant), solver, use_regions=True).respond_to(outages, request)
     return {
         outage: replace(
@@ -51,5 +53,7 @@ def with_least_action(
             cuts=(),
             provisional=True,
         )
+        if np.isfinite(response.cost)
+        else response
         for outage, response in zip(outages, found)
     }
