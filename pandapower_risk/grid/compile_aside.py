@@ -14,6 +14,8 @@ from typing import Any
 import numba
 from numba.core import event
 
+from ..lp.model import TimeIsUp
+
 _POLL_SECONDS = 0.05
 _SCRIPT = """
 import importlib, pickle, sys
@@ -59,7 +61,13 @@ def await_compiled(function: Any, arguments: tuple[Any, ...], check_time: Callab
         if function not in _jobs:
             _jobs[function] = _start(function, signature)
     while function in _jobs and _jobs[function].poll() is None:
-        check_time()
+        try:
+            check_time()
+        except TimeIsUp:
+            raise TimeIsUp(
+                "time_limit was reached while the inner loops were being compiled. That happens once after an "
+                "installation, and goes on in the background: call again in half a minute."
+            ) from None
         time.sleep(_POLL_SECONDS)
 
 

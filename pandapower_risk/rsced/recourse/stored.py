@@ -11,7 +11,6 @@ import numpy as np
 
 from ...arrays import NO_INTS, Floats
 from ...grid.compile_aside import await_compiled
-from ...lp.model import TimeIsUp
 from ..problem import MoveLimits, Problem
 from .kernel.basis import LOST
 from .kernel.site import NO_FOOTING, NO_INVERSE, Footing, Site, Wiring
@@ -136,7 +135,8 @@ class StoredRegions:
             stored, slot = factors.holding(np.concatenate((footing.branches, site.cancelled)))
             arguments = self._wiring, stored, slot, offers.supply, site, footing
             if self._must_not_compile:
-                self._await_compiled(arguments)
+                await_compiled(walk, arguments, self.check_time)
+                self._must_not_compile = False
             steps, branches, drops, members, prices, inverse, of_rows, of_resources, flows, cost, bound = (
                 walk(*arguments)
             )
@@ -148,16 +148,6 @@ class StoredRegions:
                 return Arrival(steps + resumed, footing, inverse[:rows, :rows], *solution, cost, bound)
             resumed = True
             self.check_time()
-
-    def _await_compiled(self, arguments: tuple[object, ...]) -> None:
-        try:
-            await_compiled(walk, arguments, self.check_time)
-        except TimeIsUp:
-            raise TimeIsUp(
-                "time_limit was reached while the inner loops were being compiled. That happens once after an "
-                "installation, and goes on in the background: call again in half a minute."
-            ) from None
-        self._must_not_compile = False
 
     def _walk_task(self, task: Task, offers: Offers, footing: Footing) -> Arrival | None:
         """Margins are dear to find, so a branch has no limit until it is watched or broken."""

@@ -11,6 +11,7 @@ from ...arrays import Floats
 from ...dispatch.diagnosis import economic_dispatch
 from ...dispatch.nominal import Prices
 from ...errors import InputError, NotConvergedError
+from ...grid.compile_aside import await_compiled
 from ...lp.model import Solver
 from ...progress import Progress
 from ..duals import Duals
@@ -108,7 +109,7 @@ class PrimalDual:
             self._solver.seconds_left()
             errors = np.ascontiguousarray(errors[: 2 * (iterations - done)])
             signals = np.column_stack([np.ones(len(errors)), -errors @ problem.to_signal])
-            iterate(
+            arguments = (
                 errors,
                 signals,
                 step,
@@ -118,6 +119,9 @@ class PrimalDual:
                 (x, cost_threshold, thresholds, z),
                 sums,
             )
+            if self._solver.deadline < np.inf:
+                await_compiled(iterate, arguments, self._solver.seconds_left)
+            iterate(*arguments)
             done += len(errors) // 2
             progress.show(done / iterations, f"{done:,} iterations")
             if done >= iterations:

@@ -32,6 +32,12 @@ NEEDS_ROWS = -2
 _BRANCHES_AT_ONCE, _DROPS_AT_ONCE = 6, 30
 # Newton's method converges so fast that a far better answer than was asked for costs about one step.
 _ACCURACY_SHARE = 1e-3
+# Where no error was allowed, a miss may cost this share of the tolerance at the grid's prices.
+_LEAST_MONEY_SHARE = 1e-4
+# A walk that takes more steps than this, and so many for each row, is cycling.
+_MOST_STEPS, _MOST_STEPS_A_ROW = 200, 30
+# Rounding: in a dual and in a load's price, as shares of the grid's prices; and in a cost, as a share of itself.
+_DUAL_NOISE, _PRICE_NOISE, _COST_NOISE = 1e-11, 1e-10, 1e-9
 
 
 @compiled_helper
@@ -108,8 +114,8 @@ def walk(
         if not usable:
             invert(matrix, wanted, basis, inverse, work)
         place(matrix, curves, basis, inverse, point, work)
-        money = max(_ACCURACY_SHARE * site.accuracy, 1e-4 * scale * tolerance) / rows
-        limits = tolerance / 100, money, 200 + 30 * rows
+        money = max(_ACCURACY_SHARE * site.accuracy, _LEAST_MONEY_SHARE * scale * tolerance) / rows
+        limits = tolerance / 100, money, _MOST_STEPS + _MOST_STEPS_A_ROW * rows
         taken = ascend(
             matrix, table.rhs, curves, basis, inverse, point, limits, work, marks, np.empty((rows, rows))
         )
@@ -120,7 +126,7 @@ def walk(
 
         _read_basis(curves, point, basis, columns[:moves], members, prices, room)
         combine_rows(inverse, room, table.dual)
-        charge, bound, size = read_rows(point.value[moves:], members, prices, 1e-11 * scale, table)
+        charge, bound, size = read_rows(point.value[moves:], members, prices, _DUAL_NOISE * scale, table)
         move, price = of_resources[0], of_resources[1]
         for at in range(moves):
             move[columns[at]] = point.value[at]
@@ -135,12 +141,12 @@ def walk(
         for resource in range(resources):
             room[resource] = supply.drop_price[resource] - price[resource]
         most = _DROPS_AT_ONCE + moves - units
-        moves = admit_least(room[:resources], -1e-10 * scale, columns, moves, most, owners)
+        moves = admit_least(room[:resources], -_PRICE_NOISE * scale, columns, moves, most, owners)
         if watched + moves == before:
             cost, least = appraise(supply, move, price)
             bound += least
             # The Lagrangian must bear the answer out, whatever rounding has done on the way.
-            allowed = site.accuracy + (size + scale) * tolerance + 1e-9 * abs(cost)
+            allowed = site.accuracy + (size + scale) * tolerance + _COST_NOISE * abs(cost)
             if not cost + charge - bound <= allowed:
                 steps = LOST
             break
