@@ -163,6 +163,9 @@ def test_a_set_point_is_read_as_in_rundcopp_with_a_warning(case9, edit, doubt):
     theirs = copy.deepcopy(case9)
     with pytest.warns(ppr.RiskWarning, match=doubt):
         cost = cost_of(case9)
+    if pp.__version__.startswith("3.3."):
+        # Its rundcopp does not clip yet. The studies give one answer with every version.
+        theirs.sgen["p_mw"] = theirs.sgen.p_mw.clip(upper=theirs.sgen.get("max_p_mw"))
     pp.rundcopp(theirs)
     assert cost == pytest.approx(theirs.res_cost)
 

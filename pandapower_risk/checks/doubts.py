@@ -45,8 +45,8 @@ def warn_of_set_points(net: Net) -> None:
             net,
             "sgen",
             ~dispatched("sgen", sgen) & (np.abs(set_point("sgen", sgen) - asked) > 1e-9 * np.abs(asked)),
-            "p_mw lies outside min_p_mw and max_p_mw, and is clipped to them, as in rundcopp. "
-            "A power flow would not clip it.",
+            "p_mw lies outside min_p_mw and max_p_mw, and is clipped to them, as in rundcopp since "
+            "pandapower 3.4. A power flow would not clip it.",
         )
     if len(dcline):
         _warn_of(
