@@ -22,6 +22,8 @@ _ALWAYS = (
     "initial_condition_number_threshold:inf "
 )
 _LEAST_SPARE_COLUMNS = 100
+# From this many rows on, this share more is kept in stock. Only a schedule's LP is that large as a rule.
+_MANY_ROWS, _SPARE_ROWS_SHARE = 8000, 0.4
 # The limit on iterations moves in such steps, since new settings take a tenth as long to parse as a small LP to solve.
 _ITERATIONS_STEP = 1000
 # Presolve would throw the warm start away.
@@ -80,7 +82,16 @@ class GlopBackend:
         self._new_columns(*[[0.0] * max(spare, _LEAST_SPARE_COLUMNS)] * 2)
         self._has_basis = self._outgrown = True
 
+    def _stock_rows(self, needed: int) -> None:
+        """A large LP that has been solved takes thousands of pivots to recover from a change in its number of rows."""
+        if self._has_basis and len(self._rows) >= _MANY_ROWS and needed > len(self._cleared):
+            first, count = len(self._rows), needed + int(_SPARE_ROWS_SHARE * len(self._rows))
+            make = _method("Solver", "Constraint")
+            self._rows.extend(map(make, repeat(self._solver, count), repeat(-np.inf), repeat(np.inf)))
+            self._cleared += range(first, first + count)
+
     def add_rows(self, entries: sp.csr_matrix, lower: Floats, upper: Floats) -> None:
+        self._stock_rows(len(lower))
         first, reused = len(self._slot), min(len(lower), len(self._cleared))
         slots = [self._cleared.pop() for _ in range(reused)] + list(
             range(len(self._rows), len(self._rows) + len(lower) - reused)
