@@ -102,6 +102,18 @@ def test_the_plain_cost_is_that_of_the_same_commitment_with_no_risk(seed, wind):
     assert f"plain economic dispatch's {plain:,.2f}" in " ".join(ppr.summary(net).split())
 
 
+@pytest.mark.parametrize("seed", [0, 1, 3])
+def test_the_shortcuts_of_a_large_day_with_no_commitment_keep_its_optimum(seed, monkeypatch):
+    monkeypatch.setattr("pandapower_risk.lp.glop._MANY_ROWS", 0)
+    for name in ("_SEPARATE_ENTRIES", "_DEAREST", "_GROUPS"):
+        monkeypatch.setattr(f"pandapower_risk.rsced.grouping.{name}", 1)
+    net, options = random_day(seed, commitment=False, wind=False)
+    options["contingencies"] = {et: {"index": net[et].index.tolist()} for et in ("line", "gen")}
+    options |= {"overload_penalty": 400.0, "da_factor": 1.0}
+    ppr.runriskschedule(net, **options)
+    assert net.res_cost == pytest.approx(schedule_objective(net, **options), rel=2e-6)
+
+
 @pytest.mark.parametrize("method", ["benders", "extensive"])
 def test_every_method_reaches_the_optimum(method):
     net, options = random_day(3)

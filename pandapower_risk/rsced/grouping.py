@@ -17,20 +17,26 @@ _GROUPS = 30
 _SECURE_GROUPS = 4
 
 
-def group_cuts(outages: Ints, evaluation: Evaluation, alpha: float) -> Ints:
-    """A label for each outage's cut. No group straddles F or the value at risk, so the CVaR is exact at the trial."""
+def group_cuts(outages: Ints, evaluation: Evaluation, alpha: float, share: float = 1.0) -> Ints:
+    """A label for each outage's cut. No group straddles F or the value at risk, so the CVaR is exact at the trial.
+
+    A part that is one of many in its LP gets a `share` of the rows.
+    """
     trial, count, every = evaluation.trial, len(outages), len(evaluation.insecure)
-    if count * len(trial.output) <= _SEPARATE_ENTRIES:
+    if count * len(trial.output) <= share * _SEPARATE_ENTRIES:
         return np.arange(count)
+    alone, groups, secure_groups = (
+        int(np.ceil(share * most)) for most in (_DEAREST, _GROUPS, _SECURE_GROUPS)
+    )
     costs: Floats = evaluation.costs[1 + outages]
     edge, insecure = (
         value_at_risk(evaluation.costs, evaluation.distribution, alpha),
         evaluation.insecure[outages],
     )
     side = 3 * (costs > trial.fuel) + 1 + np.sign(costs - edge).astype(np.int64)
-    group = np.where(insecure, outages * _GROUPS // every, _GROUPS + outages * _SECURE_GROUPS // every)
+    group = np.where(insecure, outages * groups // every, groups + outages * secure_groups // every)
     labels = count + 6 * group + side
     burden = evaluation.distribution[1 + outages] * (costs - trial.fuel)
-    dearest = np.argsort(np.where(insecure, -burden, np.inf), kind="stable")[: min(_DEAREST, insecure.sum())]
+    dearest = np.argsort(np.where(insecure, -burden, np.inf), kind="stable")[: min(alone, insecure.sum())]
     labels[dearest] = dearest
     return np.unique(labels, return_inverse=True)[1]

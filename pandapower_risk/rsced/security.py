@@ -52,6 +52,9 @@ class EveryMargin(Protocol):
 class Security(Part):
     """Its share of the objective is multiplied by `weight`."""
 
+    rows_share = 1.0
+    """See `group_cuts`."""
+
     def __init__(
         self,
         dispatch: Dispatch,
@@ -133,7 +136,11 @@ class Security(Part):
         if self.bend_cuts and any(cut.unit_prices is not None for cut in cuts):
             self._windows.observe(trial.output)
         outages = np.array([cut.multipliers.outage for cut in cuts])
-        group = group_cuts(outages, evaluation, self.alpha) if self.group_cuts else np.arange(len(cuts))
+        group = (
+            group_cuts(outages, evaluation, self.alpha, self.rows_share)
+            if self.group_cuts
+            else np.arange(len(cuts))
+        )
         shares, kept = (
             probability[outages] / np.bincount(group, probability[outages])[group],
             np.arange(len(cuts)),

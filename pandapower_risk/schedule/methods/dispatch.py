@@ -9,6 +9,7 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 
 from ...arrays import Floats
+from ...dispatch.nominal import Dispatch
 from ...joint.extensive import ExtensiveOutageMargins
 from ...joint.statement import Forms
 from ...loop.search import EXACT, Search, Settings
@@ -16,7 +17,8 @@ from ...rsced.evaluation import Evaluator
 from ...rsced.methods.extensive import Extensive
 from ...rsced.methods.policies import Damping
 from ...rsced.methods.solve import Method
-from ...rsced.recourse.states import Trial
+from ...rsced.recourse.states import ContingencyStates, Trial
+from ...rsced.security import MarginColumns, Security
 from ...wind.methods.extensive import ExtensiveMargins
 from ..commitment import Commitment
 from ..plan import DayPlan, DayPrices, Decisions, unknown_prices
@@ -29,6 +31,26 @@ from .step import SecureStep
 
 _CUTS = Forms(InflatedMargins, InflatedOutageMargins, StepSecurity)
 _EXTENSIVE = Forms(ExtensiveMargins, ExtensiveOutageMargins, Extensive)
+
+
+class _LeanSecurity(Security):
+    """Where no unit is committable and there are no margins, few units ever need columns for their reach."""
+
+    # The cuts of all steps share one LP, whose time grows with their entries.
+    rows_share = 0.25
+
+    def __init__(
+        self, dispatch: Dispatch, states: ContingencyStates, margins: MarginColumns | None = None
+    ) -> None:
+        super().__init__(dispatch, states, margins)
+        self.bend_cuts = True
+
+
+def _forms(day: Day, method: Method) -> Forms:
+    if method.name == "extensive":
+        return _EXTENSIVE
+    lean = not (day.fleet.committable.any() or any(step.wind for step in day.steps))
+    return replace(_CUTS, security=_LeanSecurity) if lean else _CUTS
 
 
 class NoSchedule(Exception):
@@ -57,7 +79,7 @@ class DispatchSearch(Search):
         """`recourse` has the back end for the outages' own LPs."""
         super().__init__(settings, day.least_cost)
         self.day, self.decisions, self._committed = day, decisions, day.committed(decisions.on)
-        self._forms = _EXTENSIVE if method.name == "extensive" else _CUTS
+        self._forms = _forms(day, method)
         self.evaluators = [method.evaluator(step.problem, recourse) for step in self._committed]
         self.parts = state_schedule(day, settings.solver, self._state_step, decisions.on)
         self.model, self.steps = self.parts.model, self.parts.steps
