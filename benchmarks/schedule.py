@@ -10,12 +10,14 @@ from __future__ import annotations
 import json
 import logging
 import os
+import signal
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -47,6 +49,7 @@ ON_THE_GRID = {
     "2020-11-25": (801574, 806406),
 }
 WITHOUT_OUTAGES = (2060878, 2062563)
+MOST_YARDSTICKS = 120
 
 
 def cpu_seconds(call: Callable[[], object]) -> float:
@@ -59,6 +62,12 @@ def cpu_seconds(call: Callable[[], object]) -> float:
 def yardstick() -> float:
     net = pglib("1354_pegase")
     return min(cpu_seconds(lambda: pp.rundcopp(net)) for _ in range(2))
+
+
+def compile_kernels() -> None:
+    net, options = ppr.cases.five_bus_day()
+    ppr.runriskschedule(net, time_steps=2, **options)
+    ppr.runrsced(pglib("30_ieee"), overload_penalty=1e4)
 
 
 def timed(net: Any, options: dict[str, Any], **more: Any) -> float:
@@ -107,6 +116,7 @@ def preventive() -> Rows:
     yield "RTS-GMLC, 24 hours, to 0.1 %", *HEADINGS
     net, options = rts_day_on_grid(os.environ["RTS_GMLC_DIR"], "2020-07-06", secure=False)
     yield "2020-07-06, no outages", *figures(net, timed(net, options), WITHOUT_OUTAGES)
+    assert_valid(net, **options)
     for day, interval in ON_THE_GRID.items():
         net, options = rts_day_on_grid(os.environ["RTS_GMLC_DIR"], day)
         yield f"{day}, preventive N-1", *figures(net, timed(net, options), interval)
@@ -128,19 +138,30 @@ def egret() -> Rows:
     yield day, *costs, f"{own:.1f} s", f"{peer['seconds']:.1f} s", f"{peer['seconds'] / own:.1f}"
 
 
-def _risk_day(samples: int) -> Rows:
-    yield "RTS-GMLC, 2020-07-06, risk mode, branch and unit outages, to 0.5 %", *HEADINGS
+@contextmanager
+def interrupted_after(seconds: float) -> Iterator[None]:
+    """Ctrl-C once this much CPU time is spent. `time_limit` goes by the clock, and so by the machine's load."""
+    signal.signal(signal.SIGPROF, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+
+
+def _risk_day(samples: int, **more: Any) -> Rows:
+    yield (
+        f"RTS-GMLC, 2020-07-06, branch and unit outages, to 0.5 % or {MOST_YARDSTICKS} yardsticks",
+        *HEADINGS,
+    )
     net, options = ppr.read_rts_gmlc_days(os.environ["RTS_GMLC_DIR"], "2020-07-06", samples=samples)
     outages = {et: {"index": net[et].index} for et in ("line", "trafo")}
     outages |= {et: {"index": net[et].index[net[et].committable]} for et in ("ext_grid", "gen", "sgen")}
-    limits = {"time_limit": 600 * yardstick(), "on_limit": "keep"}
-    try:
-        yield (
-            f"{samples} wind samples",
-            *figures(net, timed(net, options, contingencies=outages, tol=5e-3, **limits)),
-        )
-    except ppr.NotConvergedError:
-        yield f"{samples} wind samples", "no schedule", "", "", "over 600"
+    options |= {"contingencies": outages, "tol": 5e-3, **more}
+    with interrupted_after(MOST_YARDSTICKS * yardstick()):
+        seconds = timed(net, options, on_limit="keep")
+    yield f"Risk mode, {samples} wind samples", *figures(net, seconds)
+    assert_valid(net, replays=40, **options)
 
 
 def risk() -> Rows:
@@ -148,7 +169,8 @@ def risk() -> Rows:
 
 
 def wind() -> Rows:
-    return _risk_day(200)
+    """Hard limits cannot be met: at dawn, hydro and the farm's margin at bus 122 overload either of its lines alone."""
+    return _risk_day(200, overload_penalty=1e4)
 
 
 def pegase() -> Rows:
@@ -206,6 +228,7 @@ def rolling() -> Rows:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable(logging.ERROR)
+    compile_kernels()
     print(f"A yardstick is {yardstick():.2f} s.\n")
     print_sections(
         (pegase, rolling, preventive, egret, pglib_uc, ca, ferc, risk, wind), sys.argv[1:], __doc__
