@@ -7,7 +7,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from checks import assert_prices_are_sensitivities, assert_same_objective, objective, replay
-from grids import add_random_wind, empty, line, pglib, random_grid, random_outages, unit
+from grids import add_random_wind, empty, line, pglib, random_grid, random_outages, unit, with_farms
 from independent.joint import Wind
 from independent.security import rsced_objective
 from pandapower.control import ConstControl
@@ -16,6 +16,7 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 import pandapower_risk as ppr
 from pandapower_risk.cli import main
 from pandapower_risk.joint.centre.centring import Centring
+from pandapower_risk.joint.unit_margins import UnitMargins
 
 
 def listed(outages):
@@ -79,10 +80,23 @@ def test_every_method_equals_an_independent_lp(seed, monkeypatch):
             assert net.res_risk.violation_mw[0] < 1e-5
 
 
-@pytest.mark.parametrize("seed", [3, 22, 33])
-def test_the_estimate_bounds_a_study_whose_outages_hand_shares_over(seed, monkeypatch):
-    """Tangents of summed margins can undo one another here, and in 33 a descent runs out of precision."""
+@pytest.mark.parametrize("policy", ["nodal", "participation"])
+def test_unit_outages_end_in_few_rounds(policy):
+    net = pglib("24_ieee_rts")
+    samples = with_farms(net, 2, 20, share=0.08, seed=30).rename(columns=lambda index: ("sgen", index))
+    outages = {et: {"index": net[et].index} for et in ("line", "gen", "ext_grid")}
+    options = {"samples": samples, "contingencies": outages, "policy": policy, "voll": 1000, "alpha": 0.99}
+    expected = objective(pp.runrsced, net, method="extensive", **options)
+    assert expected is not None
+    assert_same_objective(objective(pp.runrsced, net, max_iterations=30, **options), expected)
+
+
+@pytest.mark.parametrize(("seed", "columns"), [(2, 4000), (2, 20), (3, 0), (22, 4000), (33, 0)])
+def test_the_estimate_bounds_a_study_whose_outages_hand_shares_over(seed, columns, monkeypatch):
+    """With few columns the margins are summed, and their tangents can undo one another."""
     monkeypatch.setattr(Centring, "FEW_SHARES", 0)
+    monkeypatch.setattr(UnitMargins, "MOST_COLUMNS", columns)
+    monkeypatch.setattr(UnitMargins, "MOST_EXACT", columns // 2)
     study = net, *_, wind = random_study(seed)
     wind["policy"] = "nodal"
     expected = independent(*study)

@@ -23,7 +23,7 @@ from .margin_sums import Deviation, Margin, deviation, measure
 from .policy_margins import PolicyMargins
 
 # A smaller price on a unit's range is rounding.
-_LEAST_PRICE = 1e-9
+LEAST_PRICE = 1e-9
 _SIGNS, _SUMMED = np.array([[1.0], [-1.0]]), -1
 
 Key = tuple[int, int, int]
@@ -40,6 +40,8 @@ class OutageMargins(Part):
         self.margin_of: dict[int, Margin] = {}
         self.steepest: dict[int, float] = defaultdict(float)
         """For each margin, its largest slope in any cut, times the probability of the outage."""
+        self.wanted_exact: set[int] = set()
+        """The margins that no tangent can stand for."""
         self._single: dict[Key, int] = {}
         self._deviations: dict[int, Deviation] = {}
         self.resting: dict[int, tuple[Ints, Floats]] = {}
@@ -100,16 +102,23 @@ class OutageMargins(Part):
             return keys, np.abs(weights)
         plain = self._states[outage].plain
         counts = self.margins.response[: self._count, 0] >= 0 if plain else self.wind.responsive
-        sides, units = np.nonzero(source.ranges * (counts & (levels[: self._count] > 0)) > _LEAST_PRICE)
+        sides, units = np.nonzero(source.ranges * (counts & (levels[: self._count] > 0)) > LEAST_PRICE)
         prices = source.ranges[sides, units]
         if plain:
-            keys += [(INTACT, unit, side) for unit, side in zip(units.tolist(), sides.tolist())]
-        elif len(units):
-            # Every unit may be handed a share, which is too many for a column each.
-            keys.append((outage, _SUMMED, len(self.margin_of)))
-            summed = Margin(outage, units, (1 - 2 * sides) * prices / prices.sum())
-            self._single[keys[-1]], prices = int(self._add([summed])[0]), prices.sum()
-        return keys, np.append(np.abs(weights), prices)
+            of_units = [(INTACT, unit, side) for unit, side in zip(units.tolist(), sides.tolist())]
+        else:
+            of_units, prices = self._of_units(outage, sides, units, prices)
+        return keys + of_units, np.append(np.abs(weights), prices)
+
+    def _of_units(self, outage: int, sides: Ints, units: Ints, prices: Floats) -> tuple[list[Key], Floats]:
+        """Every unit may be handed a share, so one column stands for the sum of their margins."""
+        if not len(units):
+            return [], NO_FLOATS
+        key = outage, _SUMMED, len(self.margin_of)
+        self._single[key] = int(
+            self._add([Margin(outage, units, (1 - 2 * sides) * prices / prices.sum())])[0]
+        )
+        return [key], prices.sum(keepdims=True)
 
     def measure(self, columns: Ints, policy: PolicyMargins) -> tuple[Floats, list[Floats]]:
         """The margins' values, and for each the mean errors of its limits' tails."""
@@ -172,11 +181,11 @@ class OutageMargins(Part):
         return True
 
     def separate(self, policy: PolicyMargins) -> int:
-        """Cut under the margins of each row that the last solution would break if they were true."""
+        """Cut under the margins of each row that the last solution would break if none were understated."""
         lp, (rows, columns, slopes) = self.lp, self._uses()
         (rows, owner), (columns, at) = (np.unique(part, return_inverse=True) for part in (rows, columns))
         values, means = self.measure(columns, policy)
-        short = (values - lp.x[columns] - self.wind.tolerance_mw)[at]
+        short = np.maximum(values - lp.x[columns] - self.wind.tolerance_mw, 0.0)[at]
         broken = sum_by(owner, slopes * short, len(rows)) > lp.activity[rows] - lp.row_lower[rows]
         needed = np.unique(at[broken[owner] & (short > 0)])
         self.add_cuts(columns[needed], [means[at] for at in needed])

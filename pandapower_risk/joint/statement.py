@@ -11,6 +11,8 @@ from ..rsced.security import Security
 from ..wind.margins import Margins
 from ..wind.problem import WindProblem
 from .outage_margins import OutageMargins
+from .security import JointSecurity
+from .unit_margins import UnitMargins
 
 
 @dataclass(frozen=True)
@@ -18,8 +20,8 @@ class Forms:
     """How each part enters the LP. By default, as cuts."""
 
     margins: type[Margins] = Margins
-    outage_margins: type[OutageMargins] = OutageMargins
-    security: type[Security] = Security
+    outage_margins: type[OutageMargins] = UnitMargins
+    security: type[Security] = JointSecurity
 
 
 def state_joint(

@@ -104,7 +104,7 @@ class Centring:
                 self._reading = reading
                 scope.drop_idle_cuts(reading)
                 return Shares(held, reading.objective - reading.error, provable=provable and not grew)
-            accuracy /= 1 if broken_mw else self.SHARPER
+            accuracy /= 1 if broken_mw or upset > accuracy else self.SHARPER
         return None
 
     def _has_stalled(self, gap: float) -> bool:

@@ -69,7 +69,7 @@ class Statement:
         self.risky = wind.levels[self.limits] > 0
         keys = zip(self.limits[self.risky].tolist(), self.sides[self.risky].tolist())
         self.nominal_margins = part.columns([(INTACT, limit, side) for limit, side in keys])
-        tangents.make_exact(self.nominal_margins)
+        tangents.make_exact(np.array([*self.nominal_margins, *part.wanted_exact], dtype=np.int64))
         self.linear = {name: tangents.linear(cut) for name, cut in tangents.cuts.items()}
 
         self.kinked = np.flatnonzero(units.costs.jumps.any(axis=1))

@@ -26,7 +26,7 @@ class TangentCut:
 
 
 class Tangents:
-    FIRST_EXACT, MORE_EXACT, MOST_EXACT = 50, 40, 400
+    FIRST_EXACT, MORE_EXACT, MOST_EXACT = 50, 150, 1000
     """So many margins are exact from the start, and at most so many more in each round and in all."""
     KEPT_SHARE = 0.05
     """A tangent that fell short by this share of the accuracy stays beside its successor, which could else undo it."""

@@ -60,7 +60,10 @@ def optimality_cut(task: Task, solved: Solved, forced: Floats | None, fuel: floa
     multipliers = _multipliers(state, rows, solved.duals)
     if start.margins is not None:
         ranges = range_prices(costs.fuel, move_limits, solved.price[: len(slope)] + slope)
-        multipliers = replace(multipliers, ranges=ranges * state.alive)
+        ramps = (
+            None if state.plain else np.maximum([-slope - costs.up, slope - costs.down], 0.0) * state.alive
+        )
+        multipliers = replace(multipliers, ranges=ranges * state.alive, ramps=ramps)
     if problem.penalty is not None and rows.squeeze.any():
         # Such a branch pays the whole penalty, and what its flow does not bear falls on both margins alike.
         squeezed = np.flatnonzero(rows.squeeze)
@@ -108,7 +111,9 @@ def range_cut(state: ContingencyState, move_limits: MoveLimits, output: Floats) 
         return None
     ranges = stuck * np.array([move_limits.upper <= highest, move_limits.lower >= lowest], dtype=float)
     multipliers = Multipliers(state.position, np.zeros(state.part_count), NO_INTS, NO_FLOATS, 0, ranges)
-    return Cut(overlap[stuck].sum(), ranges[0] - ranges[1], multipliers, feasibility=True)
+    return Cut(
+        overlap[stuck].sum(), ranges[0] - ranges[1], multipliers, feasibility=True, overlaps=overlap * stuck
+    )
 
 
 def _multipliers(state: ContingencyState, rows: Rows, duals: Floats) -> Multipliers:

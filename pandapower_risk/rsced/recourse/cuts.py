@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -26,12 +26,13 @@ class Multipliers:
     """How many of the branches, counted from the end, are at their drastic limit."""
     ranges: Floats | None = None
     """Where there are margins, the prices of the units' upper limits and of their lower ones."""
+    ramps: Floats | None = None
+    """Likewise for their ramps, after an outage that hands shares over."""
 
     def plus_drastic(self, other: Multipliers) -> Multipliers:
         branches, weights = np.append(self.branches, other.branches), np.append(self.weights, other.weights)
-        return Multipliers(
-            self.outage, self.parts + other.parts, branches, weights, other.drastic, self.ranges
-        )
+        parts = self.parts + other.parts
+        return replace(self, parts=parts, branches=branches, weights=weights, drastic=other.drastic)
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,8 @@ class Cut:
     feasibility: bool = False
     unit_prices: Floats | None = None
     """Each unit's price in the recourse, NaN if it is lost. Given only where all others have their usual window."""
+    overlaps: Floats | None = None
+    """Where margins leave units no window, each one's part of the value."""
 
 
 @dataclass(frozen=True)
