@@ -3,6 +3,9 @@
 import copy
 import dataclasses
 import multiprocessing
+import operator
+import pickle
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import matplotlib.pyplot as plt
@@ -14,7 +17,7 @@ import pytest
 from checks import assert_inputs_unchanged, inputs_of, objective
 from days import MOST_COSTS, most_day
 from distributed import Client, LocalCluster
-from grids import every_element, pglib
+from grids import empty, every_element, line, pglib, unit
 from pandapower.control import ConstControl
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
@@ -97,6 +100,46 @@ def test_what_a_series_reuses_follows_every_edit():
 
 
 @pytest.mark.filterwarnings("ignore")
+def test_a_series_follows_edits_of_its_curves_and_outages():
+    net = empty(4)
+    for start, end in ((0, 1), (1, 2), (0, 2), (2, 3), (2, 3)):
+        line(net, start, end, 70.0)
+    unit(net, "ext_grid", 0, 200.0, [[0, 50, 10], [50, 200, 12]])
+    unit(net, "gen", 2, 200.0, [[0, 30, 20], [30, 200, 25]])
+    unit(net, "load", 1, 20.0, [[0, 10, -30], [10, 20, -5]])
+    pp.create_loads(net, [2, 3], [80.0, 10.0])
+    net.line["outage_probability"], options = 0.01, {"overload_penalty": 1e3}
+    changes = [
+        lambda: None,
+        lambda: None,
+        lambda: operator.setitem(net.pwl_cost.points[0][1], 2, 40),
+        lambda: operator.setitem(net.line.loc, (1, "outage_probability"), 0.03),
+        lambda: operator.setitem(net.line.loc, (4, "in_service"), False),
+        lambda: operator.setitem(net.line.loc, (0, "parallel"), 2),
+        lambda: options.update(one_circuit=True),
+        lambda: operator.setitem(net.line.loc, (0, "parallel"), 3),
+        lambda: options.update(islanding="balance"),
+        lambda: options.update(contingencies={"gen": {"index": [0]}}),
+        lambda: operator.setitem(net.gen.loc, (0, "in_service"), False),
+    ]
+
+    def solved(one, given, **more):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            pp.runrsced(one, **given, **more)
+        return one.res_cost, one.res_contingency.to_csv(), [str(each.message) for each in caught]
+
+    steps = []
+    for change in changes:
+        change()
+        steps.append((pickle.dumps(net), dict(options), solved(net, options, recycle=None)))
+    net.pwl_cost.points[0][1][2] = 1
+    with pytest.raises(ppr.InputError, match="not convex"):
+        pp.runrsced(net, recycle=None, **options)
+    for single, given, found in steps:
+        assert found == solved(pickle.loads(single), given)
+
+
 def test_a_shunt_has_a_step_table_only_if_it_says_so():
     net = every_element()
     pp.runrsced(net, contingencies={})

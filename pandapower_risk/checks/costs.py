@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from ..arrays import Floats
 from ..grid.cost_tables import active_power_pieces
 from ..grid.model import UNIT_TABLES
 from ..grid.ppc import Net
+from ..grid.reuse import content_of, reused
 from ..grid.tables import dispatched, flags, numbers
 from .faults import Faults
 
@@ -21,12 +24,17 @@ _ROUNDING = 1e-4
 
 def check_costs(net: Net, faults: Faults) -> None:
     tables = {"poly_cost": net.poly_cost, "pwl_cost": active_power_pieces(net)}
-    keys = {name: list(zip(table.et.tolist(), table.element.tolist())) for name, table in tables.items()}
+    keys = {
+        name: list(zip(table["et"].tolist(), table["element"].tolist())) for name, table in tables.items()
+    }
     count = Counter(key for found in keys.values() for key in found)
     used = {key[0] for key in count} & set(UNIT_TABLES)
-    rows = {et: set(net[et].index) for et in used}
+    rows = {et: set(net[et].index.tolist()) for et in used}
     units = {
-        et: set(net[et].index[dispatched(et, net[et]) & flags(net[et], "in_service", True)]) for et in used
+        et: set(
+            compress(net[et].index.tolist(), dispatched(et, net[et]) & flags(net[et], "in_service", True))
+        )
+        for et in used
     }
     for name, table in tables.items():
         if not len(table):
@@ -54,7 +62,8 @@ def check_costs(net: Net, faults: Faults) -> None:
             concave = counts & (numbers(table, "cp2_eur_per_mw2") < 0)
             faults.rows(name, table, concave, "cp2_eur_per_mw2", "is negative, so the cost is not convex")
         else:
-            problems = _curve_problems(table.points)
+            curves = table.points.tolist()
+            problems = reused("curve problems", partial(content_of, curves), partial(_curve_problems, curves))
             for problem in dict.fromkeys(problems[counts]):
                 faults.rows(name, table, counts & (problems == problem) & bool(problem), "points", problem)
             endless = counts & np.isinf(numbers(table, "cp0_eur"))

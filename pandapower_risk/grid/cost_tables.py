@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats
+from ..arrays import Bools, Floats
 from ..errors import listing, warn
 from ..labels import label
 from .costs import Costs
 from .model import Elements
 from .ppc import Net
+from .reuse import content_of, reused
 from .tables import dispatched, numbers
 
 
@@ -44,14 +47,13 @@ def read_costs(net: Net, units: Elements, sign: Floats, net_injection: Floats) -
     position = _positions(pwl, units)
     rows = np.flatnonzero(position >= 0)
     curves, offsets = pwl["points"].to_numpy()[rows], numbers(pwl, "cp0_eur", 0.0)[rows]
-    sizes = np.array([len(curve) for curve in curves], dtype=np.int64)
-    width = sizes.max(initial=1) - 1
+    by_size = reused("curves", lambda: content_of(curves.tolist()), lambda: _by_size(curves))
+    width = max(by_size, default=1) - 1
     kinks, jumps = np.full((count, width), np.inf), np.zeros((count, width))
-    for size in set(sizes.tolist()):
-        alike = sizes == size
-        unit, pieces = position[rows[alike]], np.array(curves[alike].tolist(), dtype=float)
+    for size, (alike, pieces) in by_size.items():
+        unit = position[rows[alike]]
         # Validation lets rounding in the slopes pass, and this removes it.
-        edges, slopes = pieces[:, 1:, 0], np.maximum.accumulate(pieces[:, :, 2], axis=1)
+        edges, slopes = pieces[:, 1:, 0].copy(), np.maximum.accumulate(pieces[:, :, 2], axis=1)
         steps, mirrored = slopes[:, 1:] - slopes[:, :-1], sign[unit] < 0
         constant[unit], linear[unit] = offsets[alike], np.where(mirrored, -slopes[:, -1], slopes[:, 0])
         if mirrored.any():
@@ -61,19 +63,32 @@ def read_costs(net: Net, units: Elements, sign: Floats, net_injection: Floats) -
     return Costs(constant, linear, quadratic, kinks, jumps)
 
 
+def _by_size(curves: np.ndarray) -> dict[int, tuple[Bools, Floats]]:
+    """For each number of pieces, which curves have it, and those as one array."""
+    sizes = np.array([len(curve) for curve in curves], dtype=np.int64)
+    groups = {size: sizes == size for size in set(sizes.tolist())}
+    return {size: (alike, np.array(curves[alike].tolist(), dtype=float)) for size, alike in groups.items()}
+
+
+def _keys(table: pd.DataFrame) -> list[tuple[str, Any]]:
+    return list(zip(table["et"].tolist(), table["element"].tolist())) if len(table) else []
+
+
 def _positions(table: pd.DataFrame, units: Elements) -> np.ndarray:
-    keys = zip(table.et.tolist(), table.element.tolist())
-    return np.array([units.sole_positions.get((et, int(index)), -1) for et, index in keys], dtype=np.int64)
+    found = units.sole_positions
+    return np.array([found.get((et, int(index)), -1) for et, index in _keys(table)], dtype=np.int64)
 
 
 def _warn_of_unused_costs(net: Net, tables: tuple[pd.DataFrame, ...]) -> None:
     fixed = {
-        et: set(net[et].index[~dispatched(et, net[et])]) for et in ("sgen", "load", "storage") if len(net[et])
+        et: set(net[et].index.to_numpy()[~dispatched(et, net[et])].tolist())
+        for et in ("sgen", "load", "storage")
+        if len(net[et])
     }
     unused = [
         label(net, et, int(index))
         for table in tables
-        for et, index in zip(table.et.tolist(), table.element.tolist())
+        for et, index in _keys(table)
         if index in fixed.get(et, ())
     ]
     if unused:

@@ -48,7 +48,8 @@ def unit_rows(net: Net, case: PowerFlowCase) -> Columns:
     parts: list[Columns] = []
     for et in UNIT_TABLES:
         table, count = net[et], len(net[et])
-        if parts and not count:
+        chosen = dispatched(et, table) & flags(table, "in_service", True)
+        if parts and not chosen.any():
             continue
         sign = -1.0 if et in ("load", "storage") else 1.0
         part = _identity(et, table) | {"sign": np.full(count, sign)}
@@ -65,7 +66,7 @@ def unit_rows(net: Net, case: PowerFlowCase) -> Columns:
             part |= {"node": node, "far_node": node, "gain": np.ones(count)}
             part |= {"far_gain": np.zeros(count), "loss": np.zeros(count)}
         connected = case.node_in_service[part["node"]] & case.node_in_service[part["far_node"]]
-        parts.append(select(part, dispatched(et, table) & flags(table, "in_service", True) & connected))
+        parts.append(select(part, chosen & connected))
     return stack(parts)
 
 

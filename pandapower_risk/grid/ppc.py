@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -18,7 +17,7 @@ from ..arrays import Bools, Floats, Ints, or_default
 from ..errors import InputError
 from ..labels import row_label
 from .private import call
-from .reuse import reused
+from .reuse import content_of, reused
 from .tables import BUS_COLUMNS, bus_rows, flags, given, numbers, with_plain_types
 
 Net = Any
@@ -225,8 +224,4 @@ def _content(net: Net) -> object:
         for et in _AT_ONE_BUS
         if len(net[et])
     ]
-    try:
-        return pickle.dumps(whole), places
-    except Exception:
-        # A cell may hold any object of the user's. If it has no pickle, this net equals no other.
-        return object()
+    return content_of(whole), places

@@ -5,6 +5,7 @@ What is kept is found again only by the whole content that it was made from, so 
 
 from __future__ import annotations
 
+import pickle
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -37,6 +38,15 @@ def reusing_in_series(is_step: bool) -> Iterator[None]:
     else:
         vars(_between_steps).clear()
         yield
+
+
+def content_of(*values: object) -> object:
+    """Equal for two calls only if the values are."""
+    try:
+        return pickle.dumps(values)
+    except Exception:
+        # A cell may hold any object of the user's. If it has no pickle, it equals nothing.
+        return object()
 
 
 def reused(name: str, content: Callable[[], object], make: Callable[[], Made]) -> Made:

@@ -42,14 +42,20 @@ _NEUTRAL = {
 }
 
 
+# It makes no Series, which is most of the time of the several hundred columns that a study reads.
+_column_at = getattr(pd.DataFrame, "_get_column_array", None)
+
+
 def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats:
     """A column as floats, with the default where it is missing or not a number."""
-    if column not in table.columns:
+    names = table.columns
+    if column not in names:
         return np.full(len(table), default)
-    series = table[column]
-    stored = series.values
+    stored = (
+        _column_at(table, names.get_loc(column)) if _column_at and names.is_unique else table[column].values
+    )
     if not (isinstance(stored, np.ndarray) and stored.dtype.kind in "fiub"):
-        stored = pd.to_numeric(series, errors="coerce").astype(float).to_numpy()
+        stored = pd.to_numeric(table[column], errors="coerce").astype(float).to_numpy()
     values: Floats = stored.astype(float)
     if stored.dtype.kind == "f" and not math.isnan(default):
         values[np.isnan(values)] = default

@@ -10,6 +10,7 @@ import hashlib
 import numpy as np
 import pandas as pd
 
+from ..arrays import clip
 from ..errors import InputError, listing
 from ..grid.model import OUTAGE_TABLES
 from ..grid.ppc import Net
@@ -29,16 +30,18 @@ _TABLES = (*OUTAGE_TABLES, "motor", "ward", "xward", "shunt")
 
 
 def _digest(values: np.ndarray) -> str:
-    return hashlib.blake2b(np.ascontiguousarray(values).tobytes(), digest_size=4).hexdigest()
+    return hashlib.blake2b(values.tobytes(), digest_size=4).hexdigest()
 
 
 def _digests(et: str, table: pd.DataFrame) -> tuple[str, str, str]:
     """Of where each index is connected; of the traits in any order; and of the traits by index."""
-    wiring = np.array([table.index, *(numbers(table, bus) for bus in BUS_COLUMNS.get(et, ()))], dtype="<f8")
+    wiring = np.array(
+        [table.index.to_numpy(), *(numbers(table, bus) for bus in BUS_COLUMNS.get(et, ()))], dtype="<f8"
+    )
     # Single precision survives the rounding of a JSON file.
     traits = np.array([numbers(table, name, 0.0) for name in _TRAITS.get(et, _UNIT_TRAITS)])
-    traits = np.clip(traits, -1e30, 1e30).astype("<f4") + 0.0
-    order = np.argsort(wiring[0])
+    traits = clip(traits, -1e30, 1e30).astype("<f4") + 0.0
+    order = wiring[0].argsort()
     return _digest(wiring[:, order]), _digest(traits[:, np.lexsort(traits)]), _digest(traits[:, order])
 
 

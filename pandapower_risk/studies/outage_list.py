@@ -17,10 +17,11 @@ from ..checks.faults import Faults, is_number, suggestion
 from ..errors import InputError, listing, warn
 from ..grid.busbars import BusbarOutage
 from ..grid.extract import Conversion
-from ..grid.model import BRANCH_TABLES, OUTAGE_TABLES, UNIT_TABLES
+from ..grid.model import BRANCH_TABLES, OUTAGE_TABLES, UNIT_TABLES, Grid
 from ..grid.network import components
 from ..grid.outages import Outage, splits_grid
 from ..grid.ppc import Net
+from ..grid.reuse import content_of, reused
 from ..grid.tables import BUS_COLUMNS, flags, numbers
 from ..hookspecs import Contingency
 from ..io.outages import read_outages
@@ -40,6 +41,8 @@ class OutageList:
     rows: Ints
     outages: tuple[Outage, ...]
     probability: Floats
+    skipped: tuple[str, ...] = ()
+    """The labels of those that are left out because they split the grid."""
 
 
 def _label(contingency: Contingency) -> str:
@@ -87,15 +90,22 @@ def check_contingencies(net: Net, contingencies: Any, one_circuit: bool, faults:
 
 def _every_branch(net: Net, one_circuit: bool) -> tuple[list[Contingency], float]:
     """With the sum of the probabilities that are set. This list comes from the net, so it needs no checks."""
-    found, total = list[Contingency](), 0.0
+    rows, total = list[tuple[str, list[np.ndarray]]](), 0.0
     for et in (et for et in BRANCH_TABLES if len(net[et])):
         table = net[et]
         live, chances = flags(table, "in_service", True), numbers(table, "outage_probability")
         partly = (numbers(table, "parallel") > 1) & (one_circuit and et in _WITH_CIRCUITS)
-        rows = zip(*(values[live].tolist() for values in (table.index.to_numpy(), chances, partly)))
-        found += [Contingency(((et, index),), None, chance, part) for index, chance, part in rows]
+        rows.append((et, [values[live] for values in (table.index.to_numpy(), chances, partly)]))
         total += np.nansum(chances[live])
-    return found, total
+
+    def listed() -> list[Contingency]:
+        return [
+            Contingency(((et, index),), None, chance, part)
+            for et, columns in rows
+            for index, chance, part in zip(*(column.tolist() for column in columns))
+        ]
+
+    return list(reused("every branch", lambda: content_of(rows), listed)), total
 
 
 def _check_named(net: Net, contingencies: Any, one_circuit: bool, faults: Faults) -> list[Contingency]:
@@ -150,8 +160,32 @@ def _too_likely(total: float) -> str:
 def model_outages(
     net: Net, conversion: Conversion, requested: list[Contingency], probability: float | None, islanding: str
 ) -> OutageList:
-    grid = conversion.grid
     keep_outage_names(item.name for item in requested if item.name)
+    listed = reused(
+        "outages",
+        lambda: (_what_outages_rest_on(conversion.grid, requested), probability, islanding),
+        lambda: _listed(net, conversion, requested, probability, islanding),
+    )
+    if skipped := listed.skipped:
+        warn(
+            f"{len(skipped)} of {len(requested)} outages split the grid and are skipped: "
+            f"{listing(skipped, 3, named_outage)}. islanding='balance' models them."
+        )
+    return listed
+
+
+def _what_outages_rest_on(grid: Grid, requested: list[Contingency]) -> object:
+    """Outages of units and busbars rest on most of the net, so a list with any equals no other."""
+    if not {et for item in requested for et, _ in item.elements}.issubset(BRANCH_TABLES):
+        return object()
+    arrays = grid.branches.element, grid.branches.circuits, grid.node_bus
+    return list(requested), grid.network, grid.branches.et.tolist(), [array.tobytes() for array in arrays]
+
+
+def _listed(
+    net: Net, conversion: Conversion, requested: list[Contingency], probability: float | None, islanding: str
+) -> OutageList:
+    grid = conversion.grid
     positions, bridges = grid.branches.sole_positions, grid.network.bridges.tolist()
     outages, members, statuses = [], [], []
     for item in requested:
@@ -172,12 +206,8 @@ def model_outages(
         outages.append(outage)
         members.append(text)
     status = np.array(statuses, dtype=object)
-    skipped, rows = np.flatnonzero(status == "skipped"), np.flatnonzero(status == "secure")
-    if len(skipped):
-        warn(
-            f"{len(skipped)} of {len(outages)} outages split the grid and are skipped: "
-            f"{listing(skipped, 3, lambda at: named_outage(outages[at].label))}. islanding='balance' models them."
-        )
+    skipped = tuple(outage.label for outage, outcome in zip(outages, statuses) if outcome == "skipped")
+    rows = np.flatnonzero(status == "secure")
     chances = np.array([requested[at].probability for at in rows.tolist()], dtype=float)
     unset = np.isnan(chances)
     chances[unset] = _DEFAULT_TOTAL / max(unset.sum(), 1) if probability is None else probability
@@ -194,7 +224,7 @@ def model_outages(
             "one_circuit": np.array([item.one_circuit for item in requested], dtype=bool),
         }
     )
-    return OutageList(table, rows, tuple(outages[at] for at in rows.tolist()), chances)
+    return OutageList(table, rows, tuple(outages[at] for at in rows.tolist()), chances, skipped)
 
 
 def grid_outage(net: Net, conversion: Conversion, contingency: Contingency) -> Outage:

@@ -169,10 +169,11 @@ def running(
     require_net(net)
     if writes:
         clear_results(net)
-    run = Run(net, study, options, keywords)
-    try:
-        # The matrices are too small to gain from threads, which only get in each other's way.
-        with _thread_pools().limit(limits=1), naming(net), reusing_in_series("recycle" in keywords):
-            yield run
-    finally:
-        run.progress.close()
+    with reusing_in_series("recycle" in keywords):
+        run = Run(net, study, options, keywords)
+        try:
+            # The matrices are too small to gain from threads, which only get in each other's way.
+            with _thread_pools().limit(limits=1), naming(net):
+                yield run
+        finally:
+            run.progress.close()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ...loop.search import Search, close_gap
+from ...loop.search import EXACT, Search, close_gap
 from ...progress import Progress
 from ..evaluation import Evaluation
 from .search import Optimum, SecuritySearch
@@ -18,6 +18,9 @@ _AIMED_SHARE, _AIMED_SHARE_IF_EXACT = 0.1, 1e-3
 def least_expected(search: SecuritySearch, optimum: Optimum) -> Evaluation:
     problem, alpha, best = search.problem, search.security.alpha, optimum.evaluation
     if search.stopped or 1 - alpha > problem.probability.sum() + 1e-12 or problem.savings_count(alpha):
+        return best
+    # A master that knows the cost of no outage has bounded the nominal cost, and so the expected one too.
+    if (search.security.extra < 0).all() and search.gap(best.expected_burden, optimum.lower_bound) <= EXACT:
         return best
     risk = best.risk(alpha)
     spare = max(search.tol - search.gap(risk, optimum.lower_bound), 0.0) * abs(risk)
