@@ -9,12 +9,14 @@ import pandapower as pp
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from days import most_day
+from days import most_day, stormy_day
 from grids import empty, line, unit
+from independent.schedule import schedule_objective
 from independent.validator import assert_valid
 
 import pandapower_risk as ppr
 from pandapower_risk.lp.highs import HighsBackend
+from pandapower_risk.lp.model import Solver, TimeIsUp
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandapower_risk.RiskWarning")
 
@@ -123,6 +125,36 @@ def test_a_stopped_search_keeps_its_schedule_and_a_true_bound(stop, monkeypatch)
     risk = net.res_risk.iloc[0]
     assert risk.stopped_by == stop and not risk.optimal and risk.lower_bound < 128280 <= net.res_cost + 1e-6
     assert_valid(net, **options)
+
+
+@pytest.mark.parametrize(("stop", "name"), [(KeyboardInterrupt, "interrupt"), (TimeIsUp, "time_limit")])
+def test_a_stop_in_any_phase_keeps_a_valid_schedule_or_writes_nothing(stop, name, monkeypatch):
+    looks, last = [], np.inf
+
+    def seconds_left(_):
+        looks.append(None)
+        if len(looks) == last or (stop is TimeIsUp and len(looks) > last):
+            raise stop
+        return np.inf
+
+    monkeypatch.setattr(Solver, "seconds_left", seconds_left)
+    net, options = stormy_day(3)
+    options["tol"] = 1e-4
+    optimum = schedule_objective(net, **{key: value for key, value in options.items() if key != "tol"})
+    ppr.runriskschedule(net, on_limit="keep", **options)
+    ends = []
+    for last in np.linspace(1, len(looks), 5).astype(int):  # noqa: B007
+        looks.clear()
+        try:
+            ppr.runriskschedule(net, on_limit="keep", **options)
+        except (KeyboardInterrupt, ppr.NotConvergedError):
+            assert "res_schedule" not in net and not any(ends)
+            ends.append(None)
+            continue
+        ends.append(net.res_risk.stopped_by[0] or "done")
+        assert net.res_risk.lower_bound[0] - 1e-3 <= optimum <= net.res_cost + 1e-3
+        assert_valid(net, replays=0, **options)
+    assert ends[0] is None and name in ends and ends[-1] == "done" and np.isnan(net.res_risk.plain_cost[0])
 
 
 def test_a_time_limit_with_no_schedule_yet_raises():

@@ -226,6 +226,7 @@ class Lp:
         refused = False
         for attempt in range(_ATTEMPTS):
             if attempt:
+                self._solver.seconds_left()
                 self._backend = self._loaded()
             result = self._backend.solve(self._solver.seconds_left(), attempt)
             if result.status == "optimal" and self._holds(result):
