@@ -100,6 +100,8 @@ class HighsBackend:
             mip_abs_gap=0.0,
             time_limit=float(request.seconds),
         )
+        if request.most_nodes is not None:
+            highs.set_options(mip_max_nodes=int(request.most_nodes))
         self._change("changeColsIntegralityBySet", integers, np.ones(len(integers), dtype=int))
         if request.start is not None:
             self._change("setSparseSolution", integers, request.start)

@@ -87,6 +87,8 @@ class MipRequest:
     threads : int
     watch : callable
         Call it now and then with the proved bound and the best objective. It returns True to end the solve.
+    most_nodes : int or None
+        The solve may end once it has branched so often. What it has found by then is its result.
     """
 
     integers: Ints
@@ -95,6 +97,7 @@ class MipRequest:
     start: Floats | None
     threads: int
     watch: Callable[[float, float], bool]
+    most_nodes: int | None = None
 
 
 @dataclass(frozen=True)

@@ -227,7 +227,7 @@ class Lp:
         for attempt in range(_ATTEMPTS):
             if attempt:
                 self._solver.seconds_left()
-                self._backend = self._loaded()
+                self.start_cold()
             result = self._backend.solve(self._solver.seconds_left(), attempt)
             if result.status == "optimal" and self._holds(result):
                 self.x, self.duals = result.x * self._unit, result.duals
@@ -268,6 +268,23 @@ class Lp:
         block = np.zeros((len(some_rows) + 1, len(some_columns) + 1))
         block[row_at[rows], column_at[columns]] = values
         return block[:-1, :-1]
+
+    def part(self, rows: Ints, columns: Ints, matrix: sp.csr_matrix) -> Lp:
+        """These rows and columns as an LP of their own. `matrix` is this one's."""
+        part, entries = Lp(self._solver, self._unit), matrix[rows][:, columns].tocoo()
+        part.cost, part.lower, part.upper = self.cost[columns], self.lower[columns], self.upper[columns]
+        part.row_lower, part.row_upper, part._idle = (
+            self.row_lower[rows],
+            self.row_upper[rows],
+            self._idle[rows],
+        )
+        part._entries = [(entries.row, entries.col, entries.data)]
+        part.start_cold()
+        return part
+
+    def start_cold(self) -> None:
+        """Forget the basis, so that the next solve is presolved."""
+        self._backend = self._loaded()
 
     def _loaded(self) -> LpBackend:
         backend = self._solver.backend()

@@ -11,6 +11,7 @@ from ..dispatch.nominal import Dispatch
 from ..loop.model import Model
 from ..lp.model import Lp, Solver
 from .commitment import Commitment
+from .master.trajectories import limit_trajectories
 from .problem import Day
 from .ramps import limit_ramps
 from .reserve import Reserve
@@ -46,5 +47,7 @@ def state_schedule(
     reserve = Reserve(model, day)  # enough is held in each step
     commitment.limit_output(output, reserve.held)  # within the range of the units that are on
     ramp_rows = limit_ramps(commitment, output, reserve.held)  # and within reach of the step before
+    if on is None:
+        limit_trajectories(commitment, output, reserve.held)
     storage = Storage(model, day, output)  # energy carries over
     return DayModel(model, steps, commitment, reserve, ramp_rows, storage)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Bools, Floats
+from ...arrays import Bools, Floats, Ints
 from ...lp.interface import MipRequest
 from ..plan import Decisions
 from ..problem import Day
@@ -28,12 +28,16 @@ class Found:
 class Program:
     """A day's model, seen as the choice of which units are on and which way each lossy store runs."""
 
+    LARGE = 40_000
+    """With this many decisions a pivot takes milliseconds, and presolve gains more than a warm basis."""
+
     def __init__(self, day: Day, parts: DayModel[StepParts], threads: int) -> None:
         self.day, self._parts, self.lp = day, parts, parts.model.lp
         self._threads = threads
         self._on, self._charging = parts.commitment.on, parts.storage.decide_directions()
         self._columns = np.append(self._on, self._charging)
         self._exists = self._columns >= 0
+        self.is_large = bool(self._exists.sum() >= self.LARGE)
 
     @property
     def objective(self) -> float:
@@ -50,9 +54,15 @@ class Program:
         where = np.append(
             np.broadcast_to(units, self._on.shape), np.broadcast_to(stores, self._charging.shape)
         )
-        columns, values = self._columns[self._exists & where], self._values(decisions)[where[self._exists]]
+        with self.holding(self._columns[self._exists & where], self._values(decisions)[where[self._exists]]):
+            yield
+
+    @contextmanager
+    def holding(self, columns: Ints, values: Floats) -> Iterator[None]:
         bounds = self.lp.lower[columns], self.lp.upper[columns]
         self.lp.set_bounds(columns, values, values)
+        if self.is_large:
+            self.lp.start_cold()
         yield
         self.lp.set_bounds(columns, *bounds)
 
@@ -69,7 +79,12 @@ class Program:
         return Decisions(self._parts.commitment.solution(x) > 0.5, charging)
 
     def search(
-        self, gap: float, seconds: float, start: Decisions | None, watch: Callable[[float, float], bool]
+        self,
+        gap: float,
+        seconds: float,
+        start: Decisions | None,
+        watch: Callable[[float, float], bool],
+        most_nodes: int | None = None,
     ) -> Found:
         hours = self.day.hours
         result = self.lp.solve_mip(
@@ -80,6 +95,7 @@ class Program:
                 self._values(start) if start else None,
                 self._threads,
                 lambda bound, cost: watch(hours * bound, hours * cost),
+                most_nodes,
             )
         )
         if result.x is None:

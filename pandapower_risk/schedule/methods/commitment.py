@@ -20,6 +20,7 @@ from ..problem import Day
 from ..statement import state_schedule
 from .dispatch import DispatchSearch, NoSchedule
 from .engines import Engines
+from .large_fleet import relax_by_unit, settled_columns
 from .rounding import round_relaxation
 
 
@@ -89,15 +90,29 @@ class CommitmentSearch(Search):
         self._rows = len(self._program.lp.row_lower)
         if self.rounds:
             self._found = self._program.search(self._gap, self._seconds(), self._best, self._watch)
-        else:
+        elif not (self._program.is_large and self._start_by_unit()):
             self._raise_bound(self._settle(relaxed=True))
             if np.isfinite(self.lower):
-                for step in self._steps:
-                    step.anticipate()
-                self._found = round_relaxation(self._program, self._parts.commitment, self.tol, self._seconds)
+                self._round()
         if not np.isfinite(self.upper) and np.inf in (self.lower, self._found.bound):
             raise NoSchedule
         self._raise_bound(self._found.bound)
+
+    def _round(self) -> None:
+        for step in self._steps:
+            step.anticipate()
+        self._found = round_relaxation(self._program, self._parts.commitment, self.tol, self._seconds)
+
+    def _start_by_unit(self) -> bool:
+        """False where that finds no commitment."""
+        day, parts = self.day, self._parts
+        mixture = relax_by_unit(day, parts, self.tol, lambda bound: self._raise_bound(day.hours * bound))
+        if mixture is not None:
+            columns = settled_columns(day, parts, mixture)
+            with self._program.holding(columns, mixture.x[columns]):
+                if np.isfinite(self._settle()):
+                    self._round()
+        return self._found.decisions is not None
 
     def _raise_bound(self, bound: float) -> None:
         self.lower = max(self.lower, min(bound, self._excluded_bound))

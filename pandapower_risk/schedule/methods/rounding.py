@@ -13,6 +13,8 @@ from ..master.program import Found, Program
 _GAP_SHARE = 0.3
 # A commitment within this share of tol of the relaxation needs no branching, and leaves the rest for the last cuts.
 _ENOUGH_SHARE = 0.9
+# The solver's heuristics find the commitment early. Further nodes would prove it best only among those left.
+_MOST_NODES = 10
 
 
 def round_relaxation(
@@ -32,7 +34,7 @@ def round_relaxation(
     # If no schedule keeps every unit that is decided throughout, the ones that are off may have to run.
     for kept in (np.broadcast_to(whole.all(axis=0), on.shape), on == 1):
         with program.fixing(decisions, kept, False):
-            found = program.search(_GAP_SHARE * tol, seconds(), None, good_enough)
+            found = program.search(_GAP_SHARE * tol, seconds(), None, good_enough, _MOST_NODES)
         if found.decisions is not None:
             return Found(-np.inf, found.cost, found.decisions)
     return Found(-np.inf, np.inf, None)
