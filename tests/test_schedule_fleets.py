@@ -56,6 +56,12 @@ def test_slow_units_equal_an_independent_milp(seed):
     assert_optimal(*slow_fleet(seed))
 
 
+def test_a_minimum_time_far_beyond_the_horizon_costs_no_memory():
+    net, options = slow_fleet(1)
+    net.gen.loc[[0, 3], "min_up_hours"] = 10**9
+    assert_optimal(net, options)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_trajectories_allow_for_units_that_go_out_of_service(seed, monkeypatch):
     net, options = slow_fleet(seed)

@@ -20,7 +20,7 @@ def limit_trajectories(commitment: Commitment, output: Ints, reserve: Ints) -> N
     """Each row spans less than a unit's minimum time on, so that at most one of its starts and stops happens."""
     day, fleet, whole = commitment.day, commitment.day.fleet, commitment.whole
     up = day.whole_steps(fleet.min_up_hours) * (fleet.committable & (fleet.sign > 0))
-    lags = np.arange(max(up.max(initial=0) - 1, 0))
+    lags = np.arange(min(up.max(initial=0) - 1, len(day.steps)))
     if len(lags) < 2:
         return
     rising = _out_of_reach(day, day.live, fleet.startup_mw, fleet.ramp_up, lags, earlier)
