@@ -104,6 +104,9 @@ def test_a_saved_net_opens_summarises_replays_and_solves_again(folder, study, pr
     # The files are from pandapower 3.5, whose format older versions open only when told not to convert it.
     older = tuple(map(int, pp.__version__.split(".")[:2])) < (3, 5)
     net = (pp.from_json if suffix == "json" else pp.from_pickle)(path, convert=not older)
+    if older:
+        # Their own power flows need a table that 3.5 dropped. from_json adds it, and from_pickle does not.
+        net.setdefault("b2b_vsc", pp.create_empty_network().get("b2b_vsc"))
     assert {name: list(table) for name, table in columns(net).items()} == {
         name: list(table) for name, table in promise["columns"].items()
     }
