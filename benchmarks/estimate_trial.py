@@ -28,7 +28,7 @@ import scipy.sparse as sp
 from contenders import build
 from threadpoolctl import threadpool_limits
 
-from pandapower_risk.wind import centring
+from pandapower_risk.interior import centring
 
 CAP = 4
 """A solver is stopped once it has taken this many times as long as ours, or `LEAST_SECONDS` if that is more."""

@@ -12,11 +12,10 @@ from scipy.optimize import linprog
 
 import pandapower_risk as ppr
 from pandapower_risk.cvar import MANY_SAMPLES, SampleTail, tail_weights
+from pandapower_risk.interior import centring, system
+from pandapower_risk.interior.centring import Centring
+from pandapower_risk.interior.curvature import Curvature
 from pandapower_risk.lp.model import Solver, TimeIsUp
-from pandapower_risk.wind import centring
-from pandapower_risk.wind.centre import system
-from pandapower_risk.wind.centre.curvature import Curvature
-from pandapower_risk.wind.centring import Centring
 from pandapower_risk.wind.logistic import LogisticTails
 from pandapower_risk.wind.methods import diagnosis, search
 

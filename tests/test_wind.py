@@ -14,7 +14,7 @@ from pandapower.timeseries import DFData
 from scipy.optimize import linprog
 
 import pandapower_risk as ppr
-from pandapower_risk.wind.centring import Centring
+from pandapower_risk.interior.centring import Centring
 
 LIMITS = np.array([400, 426, 426, 426, 426, 240])
 

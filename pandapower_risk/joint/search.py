@@ -12,13 +12,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Ints
+from ..interior.outages.centring import Centring
 from ..loop.search import EXACT, Settings
 from ..rsced.evaluation import Evaluation, Evaluator
 from ..rsced.methods.search import Optimum, SecuritySearch
 from ..rsced.recourse.states import Trial
 from ..rsced.security import Security
 from ..wind.problem import Policy
-from .centre.centring import Centring
 from .master import Held, JointMaster, Shares
 from .outage_margins import OutageMargins
 from .policy_margins import PolicyMargins

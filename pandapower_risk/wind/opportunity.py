@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats, Ints, clip
+from ..interior.cost import Cost
+from ..interior.newton import descend
+from ..interior.terms import Cvars, Linear, Quantities, Samples, Term
 from ..lp.model import Solver
 from .admission import Admission
-from .centre.cost import Cost
-from .centre.newton import descend
-from .centre.terms import Cvars, Linear, Quantities, Samples, Term
 from .duals import Duals
 from .problem import Policy, WindProblem
 

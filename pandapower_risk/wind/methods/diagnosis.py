@@ -18,8 +18,8 @@ from ...dispatch.diagnosis import (
 )
 from ...dispatch.nominal import Dispatch, new_model
 from ...errors import InfeasibleError, NotConvergedError, RiskError, listing
+from ...interior.size import MANY_SHARES, fits
 from ...lp.model import Solver
-from ..centre.size import MANY_SHARES, fits
 from ..margins import Margins
 from ..problem import WindProblem
 from .least_excess import least_branch_excess

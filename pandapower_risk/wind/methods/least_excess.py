@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import NO_INTS, Floats, Ints, largest
+from ...interior.estimate import read
+from ...interior.model import Model
+from ...interior.newton import descend
+from ...interior.size import fits
 from ...lp.model import Solver
 from ..admission import Admission
 from ..bound import lagrangian_bound
-from ..centre.estimate import read
-from ..centre.model import Model
-from ..centre.newton import descend
-from ..centre.size import fits
 from ..problem import WindProblem
 
 _PRICE = 10.0

@@ -9,9 +9,9 @@ import numpy as np
 from ...arrays import NO_INTS
 from ...dispatch.diagnosis import economic_dispatch
 from ...dispatch.nominal import new_model, require_bounded
+from ...interior.centring import Candidate, Centring
+from ...interior.size import MANY_SHARES
 from ...loop.search import Search, Settings, close_gap
-from ..centre.size import MANY_SHARES
-from ..centring import Candidate, Centring
 from ..duals import Duals
 from ..margins import Margins
 from ..problem import Policy, WindProblem

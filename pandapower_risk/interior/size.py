@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..problem import WindProblem
+from ..wind.problem import WindProblem
 
 MANY_SHARES = 300
 """With more, one LP that may be infeasible takes longer than a whole estimate."""

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Bools, Floats, Ints, clip
+from ...joint.margin_sums import Deviation
 from ...wind.admission import Admission
 from ...wind.duals import Duals
 from ...wind.problem import Policy, WindProblem
-from ..margin_sums import Deviation
 from .rows import Kind, Statement
 
 _LEAST_SHARE = 1e-7

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ...arrays import Floats
-from ...lp.model import Solver
+from ..arrays import Floats
+from ..lp.model import Solver
 from .blocks import DAMPINGS
 
 _PANEL = 512

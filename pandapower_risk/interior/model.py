@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...arrays import Floats, Ints
-from ..problem import WindProblem
+from ..arrays import Floats, Ints
+from ..wind.problem import WindProblem
 from .cost import Cost
 from .terms import PENALTY, Cvars, PlainLimits, Quantities, Samples, Term
 

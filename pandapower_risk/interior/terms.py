@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Floats, or_default
-from ...cvar import value_at_risk
+from ..arrays import Floats, or_default
+from ..cvar import value_at_risk
 from .curvature import Curvature
 from .positive_parts import Outer, PositiveParts, Steps
 

@@ -11,14 +11,14 @@ from ..arrays import NO_INTS, Floats, Ints, largest
 from ..dispatch.nominal import new_model
 from ..errors import InputError
 from ..loop.search import Settings
-from .admission import Admission, admit_in_time
-from .bound import lagrangian_bound
-from .centre.estimate import Estimate
-from .centre.readings import estimates
-from .centre.size import MOST_ORDER, MOST_TERMS, fits, order_fits, term_count
-from .margins import Margins
-from .problem import WindProblem
-from .statement import state_wind
+from ..wind.admission import Admission, admit_in_time
+from ..wind.bound import lagrangian_bound
+from ..wind.margins import Margins
+from ..wind.problem import WindProblem
+from ..wind.statement import state_wind
+from .estimate import Estimate
+from .readings import estimates
+from .size import MOST_ORDER, MOST_TERMS, fits, order_fits, term_count
 
 
 @dataclass(frozen=True)

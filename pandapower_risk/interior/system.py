@@ -13,8 +13,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ...arrays import Floats
-from ...lp.model import Solver
+from ..arrays import Floats
+from ..lp.model import Solver
 from .blocks import RIDGE, Blocks, in_use
 from .curvature import Curvature
 from .dense import Cholesky, gram

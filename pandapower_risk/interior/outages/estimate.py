@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 from ...arrays import NO_INTS, Floats, Ints, or_default
 from ...lp.model import Solver
-from ...wind.centre.terms import PENALTY, Samples, nearest_tail
 from ...wind.problem import WindProblem
+from ..terms import PENALTY, Samples, nearest_tail
 from .interior import Descent, FuelRow, MarginRows, Point, Program
 from .reading import Reading
 from .rows import Statement

@@ -12,11 +12,11 @@ from scipy.linalg import blas
 
 from ...arrays import Bools, Floats, Ints
 from ...lp.model import Solver
-from ...wind.centre.curvature import Curvature
-from ...wind.centre.dense import Cholesky
-from ...wind.centre.newton import descend
-from ...wind.centre.positive_parts import Steps
-from ...wind.centre.terms import PENALTY, Cvars, Linear, Penalties, Quantities, Resumed, Samples, Term
+from ..curvature import Curvature
+from ..dense import Cholesky
+from ..newton import descend
+from ..positive_parts import Steps
+from ..terms import PENALTY, Cvars, Linear, Penalties, Quantities, Resumed, Samples, Term
 
 # A row with more entries than this is handled as dense.
 _SPARSE_ENTRIES = 60

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...arrays import Floats
+from ..arrays import Floats
 from .blocks import Blocks, in_use
 
 

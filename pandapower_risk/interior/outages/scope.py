@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import NO_INTS, Floats, Ints, largest
+from ...joint.master import JointMaster
 from ...wind.problem import Policy
-from ..master import JointMaster
 from .reading import Reading
 from .rows import Statement
 from .tangents import Tangents

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...arrays import Floats, clip
-from ...grid.costs import Costs
-from ..problem import no_limit
+from ..arrays import Floats, clip
+from ..grid.costs import Costs
+from ..wind.problem import no_limit
 from .curvature import Curvature
 from .positive_parts import Outer, PositiveParts, Steps
 from .terms import ONE, Samples, Term

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ...arrays import Floats
-from ...lp.model import Solver
+from ..arrays import Floats
+from ..lp.model import Solver
 from .curvature import Curvature
 from .positive_parts import PositiveParts, Steps
 from .system import Factorised, factorise

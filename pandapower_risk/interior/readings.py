@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...arrays import Floats, Ints
-from ...lp.model import Solver
-from ..admission import Admission
-from ..bound import lagrangian_bound
-from ..problem import WindProblem
+from ..arrays import Floats, Ints
+from ..lp.model import Solver
+from ..wind.admission import Admission
+from ..wind.bound import lagrangian_bound
+from ..wind.problem import WindProblem
 from .estimate import Estimate, read
 from .model import Model
 from .newton import descend

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from ...arrays import Floats
+from ..arrays import Floats
 
 Steps = tuple[float, float]
 """The lengths of the primal and of the dual step."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
-from ...arrays import Bools, Floats
+from ..arrays import Bools, Floats
 
 RIDGE = 1e-8
 """Added to every diagonal: a share that no limit holds, or a signal that never varies, has no curvature."""

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Floats, Ints
-from ...dispatch.nominal import Prices
-from ..duals import Duals
-from ..problem import CostCut, Policy
+from ..arrays import Floats, Ints
+from ..dispatch.nominal import Prices
+from ..wind.duals import Duals
+from ..wind.problem import CostCut, Policy
 from .cost import Cost
 from .model import Model
 from .terms import PENALTY, Cvars, nearest_tail
