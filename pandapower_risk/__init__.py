@@ -16,6 +16,7 @@ from .io.rts_gmlc import read_rts_gmlc
 from .io.samples import read_samples
 from .lp.interface import LpBackend, LpResult, MipBackend, MipRequest, MipResult
 from .probability import outage_probability
+from .reference.primal_dual import Schedule
 from .registry import register_plugin, unregister_plugin
 from .replay.ac_check import apply_dispatch, check_ac
 from .replay.policy import PolicyEvaluation, evaluate_policy
@@ -27,7 +28,6 @@ from .studies.rsced import risk_frontier, runrsced
 from .studies.schedule import runriskschedule
 from .studies.wind import primal_dual_schedule, runrisklmp, runriskprocure
 from .synthetic import synthetic_wind
-from .wind.methods.primal_dual import Schedule
 
 __all__ = [
     "Contingency",

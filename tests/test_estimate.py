@@ -12,12 +12,13 @@ from scipy.optimize import linprog
 
 import pandapower_risk as ppr
 from pandapower_risk.cvar import MANY_SAMPLES, SampleTail, tail_weights
+from pandapower_risk.diagnosis import wind as diagnosis
 from pandapower_risk.interior import centring, system
 from pandapower_risk.interior.centring import Centring
 from pandapower_risk.interior.curvature import Curvature
 from pandapower_risk.lp.model import Solver, TimeIsUp
+from pandapower_risk.solve import wind_search as search
 from pandapower_risk.wind.logistic import LogisticTails
-from pandapower_risk.wind.methods import diagnosis, search
 
 
 @pytest.mark.parametrize("kind", [system.OverUnits, system.OverCouplings])

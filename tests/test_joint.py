@@ -16,7 +16,7 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 import pandapower_risk as ppr
 from pandapower_risk.cli import main
 from pandapower_risk.interior.outages.centring import Centring
-from pandapower_risk.joint.unit_margins import UnitMargins
+from pandapower_risk.model.margins.floors import UnitMargins
 
 
 def listed(outages):

@@ -6,7 +6,7 @@ from checks import assert_no_results, assert_replay_holds
 from grids import pglib
 
 import pandapower_risk as ppr
-from pandapower_risk.rsced.security import Security
+from pandapower_risk.model.security.part import Security
 
 PGLIB = {"voll": 1000, "overload_penalty": 1e4}
 

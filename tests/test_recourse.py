@@ -11,17 +11,17 @@ from checks import assert_replay_holds
 from grids import pglib, random_grid, random_outages
 
 import pandapower_risk as ppr
-from pandapower_risk.dispatch.nominal import Dispatch, new_model
 from pandapower_risk.grid.compile_aside import await_compiled
 from pandapower_risk.lp.glop import GlopBackend
 from pandapower_risk.lp.model import Solver, TimeIsUp
-from pandapower_risk.rsced.evaluation import Evaluator
-from pandapower_risk.rsced.methods import ties
-from pandapower_risk.rsced.provisional import with_least_action
-from pandapower_risk.rsced.recourse import Recourse
-from pandapower_risk.rsced.recourse.engine import Request
-from pandapower_risk.rsced.recourse.states import Trial
-from pandapower_risk.rsced.windows import Windows
+from pandapower_risk.model.dispatch import Dispatch, new_model
+from pandapower_risk.model.security.windows import Windows
+from pandapower_risk.recourse import Recourse
+from pandapower_risk.recourse.engine import Request
+from pandapower_risk.recourse.evaluation import Evaluator
+from pandapower_risk.recourse.provisional import with_least_action
+from pandapower_risk.recourse.states import Trial
+from pandapower_risk.solve import period_ties as ties
 
 PGLIB = {"voll": 1000, "overload_penalty": 1e4}
 SOLVER = Solver(GlopBackend)
@@ -83,7 +83,7 @@ def test_walks_equal_the_lp_and_their_cuts_hold_everywhere(seed, monkeypatch):
 
 
 def test_a_lost_walk_goes_to_the_lp_and_is_counted(monkeypatch):
-    monkeypatch.setattr("pandapower_risk.rsced.recourse.stored.StoredRegions.walk", lambda *_: None)
+    monkeypatch.setattr("pandapower_risk.recourse.stored.StoredRegions.walk", lambda *_: None)
     net = pglib("57_ieee")
     pp.runrsced(net, **PGLIB)
     assert net.res_cost == pytest.approx(36672.529133, rel=1e-6)
@@ -130,7 +130,7 @@ def test_a_limit_in_the_tie_break_says_that_the_cvar_is_proved(monkeypatch):
 
 
 def spare_from_the_first_outage(monkeypatch):
-    monkeypatch.setattr("pandapower_risk.rsced.evaluation._MANY_OUTAGES", 1)
+    monkeypatch.setattr("pandapower_risk.recourse.evaluation._MANY_OUTAGES", 1)
 
 
 @pytest.mark.parametrize("penalty", [1e4, None])

@@ -21,7 +21,7 @@ from grids import empty, every_element, line, pglib, random_grid, random_outages
 from independent.security import rsced_objective
 
 import pandapower_risk as ppr
-from pandapower_risk.rsced.recourse import Recourse
+from pandapower_risk.recourse import Recourse
 
 PGLIB = {"voll": 1000, "overload_penalty": 1e4}
 

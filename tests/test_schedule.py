@@ -19,12 +19,12 @@ from scipy.optimize import linprog
 import pandapower_risk as ppr
 from pandapower_risk.lp.glop import GlopBackend
 from pandapower_risk.lp.model import Solver
-from pandapower_risk.rsced.evaluation import Evaluator
-from pandapower_risk.rsced.recourse.states import ContingencyStates, Trial
-from pandapower_risk.schedule.master.step import MasterStep
-from pandapower_risk.schedule.methods.commitment import CommitmentSearch
-from pandapower_risk.schedule.security.cuts import Point, committed_cut
-from pandapower_risk.schedule.security.reach import Reach
+from pandapower_risk.model.security.cuts import Point, committed_cut
+from pandapower_risk.model.security.reach import Reach
+from pandapower_risk.recourse.evaluation import Evaluator
+from pandapower_risk.recourse.states import ContingencyStates, Trial
+from pandapower_risk.solve.commitment.search import CommitmentSearch
+from pandapower_risk.solve.commitment.step import MasterStep
 from pandapower_risk.studies.schedule_study import ScheduleStudy
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandapower_risk.RiskWarning")
@@ -106,7 +106,7 @@ def test_the_plain_cost_is_that_of_the_same_commitment_with_no_risk(seed, wind):
 def test_the_shortcuts_of_a_large_day_with_no_commitment_keep_its_optimum(seed, monkeypatch):
     monkeypatch.setattr("pandapower_risk.lp.glop._MANY_ROWS", 0)
     for name in ("_SEPARATE_ENTRIES", "_DEAREST", "_GROUPS"):
-        monkeypatch.setattr(f"pandapower_risk.rsced.grouping.{name}", 1)
+        monkeypatch.setattr(f"pandapower_risk.model.security.grouping.{name}", 1)
     net, options = random_day(seed, commitment=False, wind=False)
     options["contingencies"] = {et: {"index": net[et].index.tolist()} for et in ("line", "gen")}
     options |= {"overload_penalty": 400.0, "da_factor": 1.0}

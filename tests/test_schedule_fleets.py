@@ -12,8 +12,8 @@ from scipy.optimize import linprog
 
 import pandapower_risk as ppr
 from pandapower_risk.lp.decomposition import Decomposition
-from pandapower_risk.schedule.master.program import Program
-from pandapower_risk.schedule.methods import commitment
+from pandapower_risk.solve.commitment import search as commitment
+from pandapower_risk.solve.commitment.branching import Program
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandapower_risk.RiskWarning")
 
@@ -69,7 +69,7 @@ def test_trajectories_allow_for_units_that_go_out_of_service(seed, monkeypatch):
     options["profiles"]["gen", "in_service"] = pd.DataFrame(np.arange(12)[:, None] != gone)
     ppr.runriskschedule(net, tol=1e-6, **options)
     cost = net.res_cost
-    monkeypatch.setattr("pandapower_risk.schedule.statement.limit_trajectories", lambda *_: None)
+    monkeypatch.setattr("pandapower_risk.model.statement.limit_trajectories", lambda *_: None)
     ppr.runriskschedule(net, tol=1e-6, **options)
     assert cost == pytest.approx(net.res_cost, rel=2e-6)
 
@@ -83,7 +83,7 @@ def test_trajectories_raise_the_relaxations_bound(monkeypatch):
     )
     net, options = slow_fleet(0, count=12)
     ppr.runriskschedule(net, tol=0.05, **options)
-    monkeypatch.setattr("pandapower_risk.schedule.statement.limit_trajectories", lambda *_: None)
+    monkeypatch.setattr("pandapower_risk.model.statement.limit_trajectories", lambda *_: None)
     ppr.runriskschedule(net, tol=0.05, **options)
     assert bounds[0] > bounds[1] + 1
 

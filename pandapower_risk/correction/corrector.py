@@ -11,8 +11,8 @@ from ..ac.power_flow import operable_power_flow, power_flow
 from ..ac.sensitivities import Sensitivities
 from ..ac.state import AcState
 from ..arrays import Bools, Floats, sum_by
-from ..dispatch.nominal import Prices
 from ..errors import InputError
+from ..grid.prices import Prices
 from ..wind.problem import Policy
 from .ac_model import AcModel
 from .losses import estimated_losses, measured_losses, turnover

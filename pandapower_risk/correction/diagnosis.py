@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..dispatch.diagnosis import island_key, largest_first, violation
+from ..diagnosis.nominal import island_key, largest_first, violation
 from ..errors import InfeasibleError, NotConvergedError, listing
 from ..labels import named_outage
-from ..rsced.problem import Problem
+from ..recourse.problem import Problem
 from .corrector import Corrector
 from .survey import STAGES, Survey
 

@@ -9,10 +9,10 @@ import numpy as np
 from ..cvar import cvar
 from ..grid.costs import Costs
 from ..grid.model import Grid
-from ..rsced.methods.solve import Solution
-from ..rsced.plan import Plan
-from ..rsced.problem import Problem
-from ..wind.methods.search import WindSolution
+from ..recourse.plan import Plan
+from ..recourse.problem import Problem
+from ..solve.period import Solution
+from ..solve.wind_search import WindSolution
 from .period import Period
 
 

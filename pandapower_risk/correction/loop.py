@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 from ..errors import InfeasibleError, NotConvergedError
-from ..loop.search import STOPS, OutOfRounds, Settings
 from ..lp.model import TimeIsUp
+from ..settings import Settings
+from ..solve.loop import STOPS, OutOfRounds
 from . import diagnosis
 from .corrector import Corrector, Replay
 from .misfit import POLISHED, SETTLED, Misfit

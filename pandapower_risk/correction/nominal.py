@@ -9,9 +9,9 @@ import numpy as np
 from ..ac.sensitivities import Sensitivities
 from ..ac.state import AcState
 from ..arrays import NO_FLOATS, NO_INTS, Floats, Ints, sum_by
-from ..dispatch.nominal import Prices
 from ..grid.auxiliary import auxiliary_units, padded, with_side, with_units
 from ..grid.model import CORRECTION, Grid, SideConstraints
+from ..grid.prices import Prices
 from .ac_model import AcModel, Rows
 from .fees import only
 from .losses import Losses, curvature_weights, impedance, with_curvature, with_losses

@@ -11,7 +11,7 @@ from ..ac.state import AcState
 from ..arrays import NO_INTS, Bools, Floats, Ints
 from ..grid.auxiliary import padded
 from ..labels import named_outage
-from ..rsced.problem import Problem
+from ..recourse.problem import Problem
 from .ac_model import AcModel
 from .misfit import BACK_OFF, Deviation
 from .period import Outcome, Period

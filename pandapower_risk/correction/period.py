@@ -8,14 +8,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..arrays import Floats, or_default
-from ..dispatch.nominal import Prices
 from ..grid.auxiliary import padded
 from ..grid.model import Grid
-from ..rsced.methods.solve import Solution
-from ..rsced.problem import Problem
-from ..rsced.recourse.cuts import Response
-from ..rsced.security import Binding
-from ..wind.methods.search import WindSolution
+from ..grid.prices import Prices
+from ..model.security.part import Binding
+from ..recourse.cuts import Response
+from ..recourse.problem import Problem
+from ..solve.period import Solution
+from ..solve.wind_search import WindSolution
 from ..wind.problem import WindProblem
 
 

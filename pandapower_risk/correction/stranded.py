@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Bools, Ints
 from ..grid.model import CORRECTION, Grid
 from ..grid.outages import Outage, parts_after
-from ..rsced.problem import Problem
+from ..recourse.problem import Problem
 
 
 def loss_nodes(grid: Grid) -> Ints:

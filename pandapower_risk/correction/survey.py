@@ -9,9 +9,9 @@ import numpy as np
 from ..ac.power_flow import estimate, power_flow
 from ..ac.state import AcState
 from ..arrays import Floats, Ints
-from ..joint.handover import Handovers
-from ..joint.policy_margins import PolicyMargins
-from ..rsced.recourse.states import ContingencyState, Trial
+from ..recourse.states import ContingencyState, Trial
+from ..wind.handover import Handovers
+from ..wind.policy_margins import PolicyMargins
 from .ac_model import AcModel
 from .period import Outcome, Period
 

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import NO_INTS, Floats, Ints, largest
-from ..dispatch.nominal import new_model
 from ..errors import InputError
-from ..loop.search import Settings
+from ..model.dispatch import new_model
+from ..model.margins.nominal import Margins
+from ..model.wind_statement import state_wind
+from ..settings import Settings
 from ..wind.admission import Admission, admit_in_time
 from ..wind.bound import lagrangian_bound
-from ..wind.margins import Margins
 from ..wind.problem import WindProblem
-from ..wind.statement import state_wind
 from .estimate import Estimate
 from .readings import estimates
 from .size import MOST_ORDER, MOST_TERMS, fits, order_fits, term_count

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..dispatch.nominal import Prices
+from ..grid.prices import Prices
 from ..wind.duals import Duals
 from ..wind.problem import CostCut, Policy
 from .cost import Cost

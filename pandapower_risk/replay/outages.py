@@ -13,17 +13,17 @@ from ..grid.model import Grid
 from ..grid.ppc import Net
 from ..grid.shifters import Shifters
 from ..hookspecs import Contingency
-from ..joint.assessment import breaches
-from ..joint.handover import Handovers
-from ..joint.policy_margins import PolicyMargins
+from ..recourse.problem import Problem
+from ..recourse.states import ContingencyState, Trial
 from ..results.security import resource_signs
 from ..results.shifters import without_turns
-from ..rsced.problem import Problem
-from ..rsced.recourse.states import ContingencyState, Trial
 from ..studies.options import OutageOptions
 from ..studies.outage_list import model_outages
 from ..studies.outage_problem import outage_problem
 from ..studies.rsced import runrsced
+from ..wind.handover import Handovers
+from ..wind.outage_assessment import breaches
+from ..wind.policy_margins import PolicyMargins
 from ..wind.problem import Policy, WindProblem
 
 _LIMIT_COLUMNS = (

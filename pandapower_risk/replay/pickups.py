@@ -16,7 +16,7 @@ from ..grid.extract import Conversion
 from ..grid.model import BRANCH_TABLES, CORRECTION, Grid
 from ..grid.ppc import Net
 from ..grid.tables import numbers
-from ..rsced.recourse.states import ContingencyState, Trial
+from ..recourse.states import ContingencyState, Trial
 from .outages import stored_security
 from .stored_plan import nominal_point
 

@@ -13,15 +13,15 @@ from ..checks.faults import Faults
 from ..correction.fees import without_fees
 from ..correction.period import Outcome, Period
 from ..cvar import cvar, value_at_risk
-from ..dispatch.nominal import Prices
 from ..errors import InputError, listing
 from ..grid.auxiliary import padded
 from ..grid.extract import convert_again
 from ..grid.model import Elements
 from ..grid.ppc import Net
+from ..grid.prices import Prices
 from ..labels import label
+from ..recourse.cuts import Response
 from ..results.state import solved_study
-from ..rsced.recourse.cuts import Response
 from ..studies.options import WindOptions
 from ..studies.physics import Stage
 from ..studies.uncertainty import Samples, check_samples, curtailable, set_points, wind_problem

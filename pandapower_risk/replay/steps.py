@@ -16,11 +16,11 @@ from ..ac.state import OperatingPoint
 from ..arrays import Floats
 from ..checks.faults import suggestion
 from ..cvar import tail_weights
-from ..dispatch.nominal import Prices
 from ..errors import InputError
 from ..grid.extract import Conversion, convert_again
 from ..grid.model import BRANCH_TABLES, Elements
 from ..grid.ppc import Net
+from ..grid.prices import Prices
 from ..grid.shifters import turns_to
 from ..grid.tables import BUS_COLUMNS, flags, numbers, write
 from ..io.varying import VARYING

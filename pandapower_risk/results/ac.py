@@ -13,13 +13,13 @@ from ..arrays import Floats, sum_by
 from ..correction.corrector import Replay
 from ..correction.loop import Corrected
 from ..correction.survey import Survey
-from ..dispatch.nominal import Prices
 from ..grid.auxiliary import padded
 from ..grid.extract import Conversion
 from ..grid.model import BRANCH_TABLES
 from ..grid.ppc import Net
+from ..grid.prices import Prices
 from ..grid.tables import BUS_COLUMNS, numbers
-from ..rsced.methods.solve import Solution
+from ..solve.period import Solution
 from .branches import branch_columns
 from .corrections import Corrections
 from .nominal import add_branch_columns, or_nan

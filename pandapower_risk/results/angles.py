@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Floats
-from ..dispatch.nominal import Prices
 from ..grid.extract import Conversion
 from ..grid.model import Grid
 from ..grid.ppc import Net
+from ..grid.prices import Prices
 from .nominal import BranchValues, nominal_tables
 from .state import Tables
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, sum_by
-from ..dispatch.nominal import Prices
 from ..grid.extract import Conversion
 from ..grid.model import BRANCH_TABLES, GENERATING_TABLES, OUTAGE_TABLES, Branches, Elements, Grid
 from ..grid.ppc import Net, empty_results
+from ..grid.prices import Prices
 from ..grid.tables import bus_rows, rows_of
 from .branches import Columns, branch_columns
 from .frames import frame

@@ -6,12 +6,12 @@ import contextlib
 
 import numpy as np
 
-from ..dispatch.diagnosis import economic_dispatch
+from ..diagnosis.nominal import economic_dispatch
 from ..errors import NotConvergedError
-from ..loop.search import Settings
-from ..rsced.methods.solve import Solution
-from ..rsced.problem import Problem
-from ..rsced.recourse.states import Trial
+from ..recourse.problem import Problem
+from ..recourse.states import Trial
+from ..settings import Settings
+from ..solve.period import Solution
 
 _COLUMNS = ("plain_cost", "plain_cvar", "plain_insecure_outages", "plain_drastic_outages")
 _SAME_COST = 1e-9

@@ -13,9 +13,9 @@ import pandas as pd
 from ..arrays import Floats, Ints
 from ..correction.corrector import Replay
 from ..correction.loop import Corrected
-from ..loop.search import relative_gap
-from ..schedule.horizon import Window
-from ..schedule.methods.solve import DaySolution
+from ..solve.loop import relative_gap
+from ..solve.run import DaySolution
+from ..solve.windows import Window
 from .corrections import Corrections
 from .schedule_physics import StepPhysics, add_step_ac
 from .schedule_step import Columns, StepResults

@@ -11,9 +11,9 @@ import pandas as pd
 from ..arrays import Floats, Ints
 from ..correction.ac_model import AcModel
 from ..correction.corrector import Replay
-from ..dispatch.nominal import Prices
 from ..grid.model import Grid
 from ..grid.ppc import Net
+from ..grid.prices import Prices
 from ..grid.shifters import Shifters
 from ..grid.tables import flags
 from .ac import loading_prices, loss_prices, loss_surplus, losses_mw

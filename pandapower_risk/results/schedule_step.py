@@ -11,9 +11,9 @@ import pandas as pd
 from ..arrays import Floats, Ints, sum_by
 from ..correction.fees import plan_without_fees
 from ..cvar import cvar, value_at_risk
-from ..joint.search import policy_of
-from ..rsced.plan import make_plan
-from ..schedule.plan import DayPlan
+from ..recourse.plan import make_plan
+from ..solve.joint_search import policy_of
+from ..solve.plan import DayPlan
 from ..wind.assessment import assess
 from ..wind.opportunity import reserve_payments
 from .nominal import loading_percent, or_nan

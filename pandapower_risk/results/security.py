@@ -10,11 +10,11 @@ from ..cvar import cvar, tail_weights
 from ..grid.extract import Conversion
 from ..grid.model import CORRECTION, Grid
 from ..grid.ppc import Net
-from ..rsced.methods.frontier import Interval
-from ..rsced.methods.solve import Solution
-from ..rsced.plan import Plan, with_blackout
-from ..rsced.problem import Problem
-from ..rsced.security import Binding
+from ..model.security.part import Binding
+from ..recourse.plan import Plan, with_blackout
+from ..recourse.problem import Problem
+from ..solve.frontier import Interval
+from ..solve.period import Solution
 from .angles import priced_tables
 from .frames import frame
 from .nominal import BranchValues, loading_percent

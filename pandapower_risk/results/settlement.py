@@ -10,7 +10,7 @@ import pandas as pd
 from ..arrays import Floats
 from ..cvar import cvar, value_at_risk
 from ..grid.model import Grid
-from ..loop.search import relative_gap
+from ..solve.loop import relative_gap
 from .frames import frame, one_row
 
 

@@ -12,8 +12,8 @@ from ..grid.extract import Conversion
 from ..grid.model import Elements
 from ..grid.ppc import Net
 from ..lp.model import Solver
+from ..solve.wind_search import WindSolution
 from ..wind.assessment import assess
-from ..wind.methods.search import WindSolution
 from ..wind.opportunity import lost_opportunity, reserve_payments
 from ..wind.problem import WindProblem
 from .angles import priced_tables

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats, or_default
 from ..errors import InputError
 from ..grid.model import GENERATING_TABLES, Grid
-from ..rsced.problem import Problem
+from ..recourse.problem import Problem
 from .options import OutageOptions
 from .outage_list import OutageList
 

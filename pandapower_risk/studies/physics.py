@@ -11,18 +11,18 @@ from ..correction.ac_model import AcModel
 from ..correction.corrector import Corrector
 from ..correction.loop import Corrected, settle
 from ..correction.period import Outcome, Period
-from ..dispatch.nominal import Prices
 from ..errors import InputError, warn
 from ..grid.extract import Conversion
 from ..grid.ppc import Net
+from ..grid.prices import Prices
 from ..grid.shifters import Shifters, read_shifters, warn_of_forced_turns, with_shifters
-from ..loop.search import Settings
 from ..results.ac import add_ac, with_ac_loadings
 from ..results.shifters import add_shifters
 from ..results.state import Tables
-from ..rsced.methods.solve import Solution
+from ..settings import Settings
+from ..solve.period import Solution
+from ..solve.wind_search import WindSolution
 from ..wind.duals import Duals
-from ..wind.methods.search import WindSolution
 from ..wind.problem import WindProblem
 
 Solutions = tuple[Solution | None, WindSolution | None]

@@ -13,14 +13,14 @@ from ..correction.fees import plan_without_fees
 from ..correction.period import Period
 from ..grid.ppc import Net
 from ..grid.shifters import warn_of_forced_turns
-from ..joint import solve as joint
-from ..loop.search import Settings
 from ..results.joint import joint_tables
 from ..results.plain import plain_columns
 from ..results.security import frontier_table, security_tables
 from ..results.state import Tables
-from ..rsced.methods.frontier import Frontier, at_levels
-from ..rsced.methods.solve import METHODS, Method, searching, solve
+from ..settings import Settings
+from ..solve import joint
+from ..solve.frontier import Frontier, at_levels
+from ..solve.period import METHODS, Method, searching, solve
 from .options import OutageOptions, SolveOptions, WindOptions
 from .outage_list import OutageList, check_contingencies, model_outages
 from .outage_problem import outage_problem

@@ -21,20 +21,20 @@ from ..checks.costs import check_costs
 from ..checks.doubts import warn_of_set_points, warn_of_stored_energy, warn_of_unlimited_sgens
 from ..checks.elements import check_elements
 from ..checks.faults import Faults, suggestion
-from ..dispatch.diagnosis import require_open_ranges
+from ..diagnosis.nominal import require_open_ranges
 from ..errors import InputError, warn
 from ..grid.extract import Conversion, convert
 from ..grid.ppc import Net
 from ..grid.reuse import reusing_in_series
 from ..grid.shifters import read_shifters, with_shifters
 from ..labels import naming
-from ..loop.search import Settings
 from ..lp.model import Solver
 from ..progress import Progress
 from ..results.fingerprint import fingerprint
 from ..results.frames import frame, one_row, only_row
 from ..results.state import Tables, clear_results
 from ..results.versions import versions
+from ..settings import Settings
 from .constraints import side_constraints
 from .options import SolveOptions
 

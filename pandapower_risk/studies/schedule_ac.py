@@ -20,14 +20,14 @@ from ..correction.loop import Corrected, settle
 from ..correction.period import Outcome, Period
 from ..errors import InfeasibleError, NotConvergedError
 from ..lp.model import TimeIsUp
+from ..model.horizon import Day
+from ..recourse.plan import make_plan
 from ..results.schedule import StepSource
-from ..rsced.plan import make_plan
-from ..schedule.methods.commitment import CommitmentSearch
-from ..schedule.methods.dispatch import NoSchedule
-from ..schedule.methods.engines import Engines
-from ..schedule.methods.solve import DaySolution, dispatch_day, has_decisions
-from ..schedule.plan import DayPlan, Decisions, unknown_prices
-from ..schedule.problem import Day
+from ..solve.commitment.search import CommitmentSearch
+from ..solve.engines import Engines
+from ..solve.plan import DayPlan, Decisions, unknown_prices
+from ..solve.run import DaySolution, dispatch_day, has_decisions
+from ..solve.search import NoSchedule
 
 _ROUGH_GAP = 0.03
 # Where a plan may be kept, a search leaves this share of the time to the correction.

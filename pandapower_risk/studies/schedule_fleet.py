@@ -10,7 +10,7 @@ from ..checks.faults import Faults
 from ..grid.model import GENERATING_TABLES, UNIT_TABLES, Elements
 from ..grid.ppc import Net
 from ..grid.tables import UNLIMITED_MW, dispatched, flags, held_gens, numbers
-from ..schedule.problem import SAME_HOURS, Fleet, State, Stores
+from ..model.horizon import SAME_HOURS, Fleet, State, Stores
 
 _FLAGS = ("committable", "must_run")
 _AMOUNTS = ("startup_cost_eur", "shutdown_cost_eur")

@@ -23,9 +23,9 @@ from ..grid.tables import flags
 from ..hookspecs import Contingency
 from ..io.profiles import Profiles
 from ..io.step_samples import samples_by_step
+from ..model.horizon import Step
 from ..results.schedule import StepSource
 from ..results.schedule_physics import StepPhysics
-from ..schedule.problem import Step
 from ..wind.problem import WindProblem
 from .options import OutageOptions, WindOptions
 from .outage_list import OutageList, model_outages

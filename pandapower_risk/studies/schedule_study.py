@@ -13,19 +13,19 @@ from .. import registry
 from ..checks.costs import check_costs
 from ..checks.elements import check_elements
 from ..checks.faults import Faults
+from ..diagnosis.schedule import explain
 from ..errors import InfeasibleError, InputError, listing, warn
 from ..grid.tables import dispatched, numbers
 from ..io.profiles import Profiles, check_profiles, per_step
+from ..model.horizon import Day, State, Step, Stores
 from ..progress import Progress
 from ..results.schedule import ScheduleTables, StepSource
-from ..rsced.methods.solve import METHODS, Method
-from ..schedule.horizon import Window, stores_until, windows
-from ..schedule.methods.diagnosis import explain
-from ..schedule.methods.dispatch import NoSchedule
-from ..schedule.methods.engines import Engines
-from ..schedule.methods.plain import plain_cost
-from ..schedule.methods.solve import DaySolution, has_decisions, solve_day
-from ..schedule.problem import Day, State, Step, Stores
+from ..solve.engines import Engines
+from ..solve.period import METHODS, Method
+from ..solve.plain import plain_cost
+from ..solve.run import DaySolution, has_decisions, solve_day
+from ..solve.search import NoSchedule
+from ..solve.windows import Window, stores_until, windows
 from .options import OutageOptions, WindOptions
 from .outage_list import check_contingencies
 from .run import Run

@@ -14,9 +14,9 @@ from ..checks.faults import Faults
 from ..errors import InputError, warn
 from ..grid.ppc import Net
 from ..io.names import Key
+from ..reference.primal_dual import PrimalDual
 from ..results.state import Tables
-from ..wind.methods.primal_dual import PrimalDual
-from ..wind.methods.search import WindSolution
+from ..solve.wind_search import WindSolution
 from ..wind.problem import Policy
 from .options import StochasticOptions, WindOptions
 from .physics import Solved, Stage, wind_period, wind_stage

@@ -11,11 +11,11 @@ import numpy as np
 from ..correction.period import Period
 from ..errors import InfeasibleError, NotConvergedError, warn
 from ..grid.ppc import Net
-from ..loop.search import Settings
+from ..reference.primal_dual import PrimalDual, Schedule
 from ..results.state import Tables
 from ..results.wind import add_price_intervals, wind_tables
-from ..wind.methods.primal_dual import PrimalDual, Schedule
-from ..wind.methods.search import WindSolution, solve_wind
+from ..settings import Settings
+from ..solve.wind_search import WindSolution, solve_wind
 from .options import SolveOptions, StochasticOptions, WindOptions
 from .physics import Solutions, Solved, Stage, wind_period, wind_stage
 from .run import Run, running

@@ -1,1 +1,1 @@
-"""Dispatch and reserve policies against sampled forecast errors, on arrays."""
+"""Forecast errors: the margins that a policy calls for, and what its shares are worth."""

@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, Ints, largest
+from ..model.margins.nominal import Margins
 from .logistic import LogisticTails
-from .margins import Margins
 from .problem import LARGEST_FREE_SHARE, WindProblem
 
 _SEARCHES_AT_ONCE = 8

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats
-from ..dispatch.nominal import Prices
+from ..grid.prices import Prices
 from .problem import WindProblem
 
 

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Ints
-from ...joint.master import JointMaster, Shares
-from ...joint.policy_margins import PolicyMargins
-from ...loop.search import Settings
-from ...rsced.evaluation import Evaluation
+from ...recourse.evaluation import Evaluation
+from ...settings import Settings
+from ...solve.joint_master import JointMaster, Shares
 from ...wind.admission import Admission
 from ...wind.duals import Duals
+from ...wind.policy_margins import PolicyMargins
 from .estimate import Estimate, fits
 from .reading import Reading
 from .scope import Scope

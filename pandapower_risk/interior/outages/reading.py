@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Bools, Floats, Ints, clip
-from ...joint.margin_sums import Deviation
 from ...wind.admission import Admission
 from ...wind.duals import Duals
+from ...wind.margin_sums import Deviation
 from ...wind.problem import Policy, WindProblem
 from .rows import Kind, Statement
 

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...arrays import Bools, Floats, Ints
-from ...joint.outage_margins import OutageMargins
-from ...rsced.recourse.states import INTACT
+from ...model.margins.after_outages import OutageMargins
+from ...recourse.states import INTACT
 from .tangents import Tangents
 
 

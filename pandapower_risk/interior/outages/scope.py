@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import NO_INTS, Floats, Ints, largest
-from ...joint.master import JointMaster
+from ...solve.joint_master import JointMaster
 from ...wind.problem import Policy
 from .reading import Reading
 from .rows import Statement

@@ -9,10 +9,10 @@ from itertools import count
 import numpy as np
 
 from ...arrays import Floats, Ints, largest
-from ...joint.margin_sums import Deviation
-from ...joint.outage_margins import OutageMargins
-from ...joint.policy_margins import PolicyMargins
-from ...wind.methods.shares import shares_by_range
+from ...model.margins.after_outages import OutageMargins
+from ...wind.margin_sums import Deviation
+from ...wind.policy_margins import PolicyMargins
+from ...wind.shares import shares_by_range
 
 
 @dataclass

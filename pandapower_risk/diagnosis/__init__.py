@@ -1,0 +1,1 @@
+"""Why a study has no solution."""

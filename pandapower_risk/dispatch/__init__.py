@@ -1,1 +1,0 @@
-"""The nominal dispatch, which every study builds on."""

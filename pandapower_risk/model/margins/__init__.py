@@ -1,0 +1,1 @@
+"""The margins parts: room for the forecast errors, before and after each outage."""

@@ -1,0 +1,1 @@
+"""The security part: the CVaR over the outages."""

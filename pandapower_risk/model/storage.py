@@ -1,0 +1,81 @@
+"""The storage part: the energy that each store carries from step to step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Bools, Floats, Ints
+from .horizon import Day
+from .parts import Model, Part
+from .rows import add_columns, add_rows, earlier, values_of
+
+# Of the typical price. A trace of a fee keeps a store from wasting energy that is free anyway.
+_FEE_SHARE = 1e-8
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """By step and store. `energy` is that at the end of the step."""
+
+    charge: Floats
+    discharge: Floats
+    energy: Floats
+
+
+class Storage(Part):
+    """A lossy store could waste energy by charging and discharging at once, until it is given directions."""
+
+    def __init__(self, model: Model, day: Day, output: Ints) -> None:
+        super().__init__(model)
+        self.day, stores, lp = day, day.stores, self.lp
+        live, span = day.live[:, stores.members], (stores.most - stores.least) / day.hours
+        self._most_in = np.clip(-day.lower[:, stores.members], 0.0, span / stores.charge_efficiency)
+        self._most_out = np.clip(day.upper[:, stores.members], 0.0, span * stores.discharge_efficiency)
+        fee = _FEE_SHARE * day.steps[0].grid.price_scale * stores.lossy
+        self.charge = add_columns(lp, live, upper=self._most_in, cost=fee)
+        self.discharge = add_columns(lp, live, upper=self._most_out)
+        add_rows(
+            lp, live, [(output[:, stores.members], 1.0), (self.charge, 1.0), (self.discharge, -1.0)], 0.0, 0.0
+        )
+
+        every = np.ones(live.shape, dtype=bool)
+        self.energy = add_columns(lp, every, stores.least, stores.most)
+        is_free = np.isnan(day.initial.energy)
+        before = earlier(self.energy, np.where(is_free, self.energy[-1], -1))
+        # With one step, a free level is its own predecessor.
+        changes = 1.0 * (before != self.energy)
+        gain = [
+            (self.charge, -day.hours * stores.charge_efficiency),
+            (self.discharge, day.hours / stores.discharge_efficiency),
+        ]
+        initial = earlier(np.zeros(live.shape), np.nan_to_num(day.initial.energy))
+        self.balance_rows = add_rows(
+            lp, every, [(self.energy, changes), (before, -changes), *gain], initial, initial
+        )
+        self.end_rows = add_rows(lp, every[0], [(self.energy[-1], 1.0)], stores.least_end, stores.most_end)
+
+    def decide_directions(self) -> Ints:
+        """Columns that are `lp.unit` where a lossy store may charge, and zero where it may discharge."""
+        lp, whole = self.lp, self.lp.unit
+        where = self.day.stores.lossy & (self._most_in > 0) & (self._most_out > 0)
+        charging = add_columns(lp, where, upper=whole)
+        add_rows(lp, where, [(self.charge, 1.0), (charging, -self._most_in / whole)], upper=0.0)
+        add_rows(lp, where, [(self.discharge, 1.0), (charging, self._most_out / whole)], upper=self._most_out)
+        return charging
+
+    def direct(self, where: Bools, charging: Bools) -> None:
+        self.lp.set_bounds(np.where(charging, self.discharge, self.charge)[where], 0.0, 0.0)
+
+    def solution(self) -> Cycle:
+        stores, x = self.day.stores, self.lp.x
+        energy = np.clip(values_of(self.energy, x), stores.least, stores.most)
+        return Cycle(values_of(self.charge, x), values_of(self.discharge, x), energy)
+
+    def wasting(self, cycle: Cycle) -> Bools:
+        return self.day.stores.lossy & (np.minimum(cycle.charge, cycle.discharge) > self.day.tolerance_mw)
+
+    def prices(self) -> Floats:
+        """What one more MWh in each store would save."""
+        return 0.0 - self.day.hours * values_of(self.balance_rows, self.lp.duals)

@@ -1,0 +1,241 @@
+"""Which outages break a limit, found for all at once with outage distribution factors."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, RowCache, sum_by
+from ..grid.flow_map import LANES
+from ..grid.model import Grid
+from .cuts import Response
+from .scans import find_far_reaching, keep_worst
+from .states import ContingencyState, ContingencyStates, Start, Trial
+
+# Whole rows are tested this many entries at a time, which fit the cache.
+_BLOCK_ENTRIES = 150_000
+# A pair is stored only if the outage can move the branch by this share of its limit.
+_REACH = 0.05
+# A lost branch at its normal limit, give or take rounding, is still allowed for.
+_AT_THE_LIMIT = 1.001
+
+Pairs = tuple[Ints, Ints, Floats]
+"""Outages, branches, and a number for each pair."""
+
+
+class Screen:
+    """Exact, yet it never holds a branches-by-outages matrix.
+
+    A pair left out of the sparse store can break a limit only if the branch is already near it, or if
+    the lost branch carries more than was allowed for. Those few rows and columns are computed whole.
+    """
+
+    def __init__(self, states: ContingencyStates, check_time: Callable[[], object] = lambda: None) -> None:
+        self._check_time, self.pass_seconds = check_time, 0.0
+        """How long a pass over all outages took."""
+        problem = self._problem = states.problem
+        network = self._network = problem.grid.network
+        self._states = states
+        simple = problem.simple
+        self._simple, self.compound = np.flatnonzero(simple), np.flatnonzero(~simple).tolist()
+        self._lost = np.array([problem.outages[at].branches[0] for at in self._simple], dtype=np.int64)
+        self._limit = np.minimum(problem.drastic_limit, problem.emergency_limit)
+        self._allowed, self._detour = NO_FLOATS, np.ones(len(self._lost))
+        self._stored: Pairs | None = None
+        self._rows = RowCache(len(self._lost), network.branch_count)
+
+    def _blocks(self, columns: Ints) -> Iterator[tuple[Ints, Floats]]:
+        """The angles of a transfer across the lost branch of some simple outages, a lane each."""
+        network, lost = self._network, self._lost[columns]
+        for some, angles in network.flow_map.transfer_angles(network.start[lost], network.end[lost]):
+            block = columns[some]
+            self._detour[block] = 1 - network.flow_map.flows_at(angles, lost[some], np.arange(len(block)))
+            for at in block[np.abs(self._detour[block]) < 1e-13]:
+                self._states[int(self._simple[at])].network.distribution()  # raises, with the cause
+            yield block, angles
+
+    def _store(self, flows: Floats) -> Pairs:
+        grid = self._problem.grid
+        self._allowed = np.minimum(
+            grid.branches.limit * _AT_THE_LIMIT, 2 * np.abs(flows) + grid.power_scale / 4
+        )[self._lost]
+        found, least, ends = [(NO_INTS, NO_INTS, NO_FLOATS)], _REACH * self._limit, []
+        positions = np.empty(LANES * len(least) + 1, dtype=np.int64)
+        flow_map = self._network.flow_map
+        for block, angles in self._blocks(np.arange(len(self._lost))):
+            self._check_time()
+            size = self._allowed[block] / np.abs(self._detour[block])
+            count = find_far_reaching(angles, flow_map.spans, size, least, positions)
+            branch, lane = np.divmod(positions[:count], LANES)
+            others = branch != self._lost[block[lane]]
+            branch, lane = branch[others], lane[others]
+            found.append(
+                (block[lane], branch, flow_map.flows_at(angles, branch, lane) / self._detour[block[lane]])
+            )
+            ends.append(time.monotonic())
+        # Timed from the end of the first block, which may have waited for the compiler.
+        self.pass_seconds = ends[-1] - ends[0] if ends else 0.0
+        columns, branches, factors = map(np.concatenate, zip(*found))
+        return columns, branches, factors
+
+    def _whole_rows(self, branches: Ints) -> Floats:
+        factors, network = self._network.shift_factors(branches), self._network
+        rows = (factors[:, network.start[self._lost]] - factors[:, network.end[self._lost]]) / self._detour
+        rows[branches[:, None] == self._lost] = -1.0
+        return rows
+
+    def overloads(self, trial: Trial) -> tuple[Pairs, Bools]:
+        """Pairs over the drastic limit, and the outages that need action of any kind."""
+        problem, tolerance = self._problem, self._problem.tolerance_mw
+        columns, branches, factors = self._suspects(trial)
+        lost, limit = self._lost[columns], self._limit[branches] + tolerance
+        after = trial.flows[branches] + factors * trial.flows[lost]
+        peak = np.abs(after)
+        if trial.margins is not None:
+            (up, down), _ = trial.margins.of_pairs(after, branches, lost, factors, limit)
+            peak = np.maximum(after + up, down - after)
+        insecure = np.zeros(len(problem.outages), dtype=bool)
+        insecure[self._simple[columns[peak > limit]]] = True
+        excess = peak - problem.drastic_limit[branches]
+        over = np.flatnonzero(excess > tolerance)
+        found = [(self._simple[columns[over]], branches[over], excess[over])]
+        idle_is_secure = False
+        for outage in self.compound:
+            if idle_is_secure and outage in self._of_idle_units:
+                continue
+            self._check_time()
+            state = self._states[outage]
+            start = state.start(trial)
+            flows = state.drastic_flows(start)
+            excess = state.drastic_limits(start).excess(flows)
+            over = np.flatnonzero(excess > tolerance)
+            found.append((np.full(len(over), outage), over, excess[over]))
+            insecure[outage] = (
+                len(over) > 0
+                or (state.emergency_limits(start).excess(flows) > tolerance).any()
+                or (not state.plain and problem.recourse != "none" and self._must_act(state, start, trial))
+            )
+            idle_is_secure |= outage in self._of_idle_units and not insecure[outage]
+        outages, branches, excess = map(np.concatenate, zip(*found))
+        return (outages, branches, excess), insecure
+
+    @cached_property
+    def _of_idle_units(self) -> set[int]:
+        """The outages that take nothing but units which are off. They all leave the same state."""
+        problem, units = self._problem, self._problem.grid.units
+        off = (units.lower == 0) & (units.upper == 0) & (problem.pickup == 0)
+        off &= units.costs.each(units.lower) == 0
+        return {
+            at
+            for at in self.compound
+            if (lost := problem.outages[at]).units
+            and off[list(lost.units)].all()
+            and not (lost.branches or lost.fixed or lost.nodes or at in problem.own_limits)
+        }
+
+    def overloads_mw(self, trial: Trial, limit: Floats) -> Floats:
+        """For each simple outage, the MW over a post-outage limit if nothing is done. Margins do not count."""
+        columns, branches, factors = self._suspects(trial)
+        after = np.abs(trial.flows[branches] + factors * trial.flows[self._lost[columns]])
+        return sum_by(
+            self._simple[columns], np.maximum(after - limit[branches], 0.0), len(self._problem.outages)
+        )
+
+    def _must_act(self, state: ContingencyState, start: Start, trial: Trial) -> bool:
+        """Whether an outage leaves a part out of balance, changes the cost, or pushes a unit out of its range."""
+        problem = self._problem
+        return bool(
+            np.abs(start.shortfall).max() > problem.tolerance_mw
+            or abs(state.fuel(trial) - trial.fuel) > 1e-12 * abs(trial.fuel)
+            or (
+                start.margins is not None
+                and state.move_limits(start.margins).forced_move(start.output, problem.margin_tolerance).any()
+            )
+        )
+
+    def _suspects(self, trial: Trial) -> Pairs:
+        """Simple outages and branches, with their distribution factor. Each pair that is over is there, once."""
+        flows, margins = trial.flows, trial.margins
+        if self._stored is None:
+            self._stored = self._store(flows)
+        lost_flow, peak = flows[self._lost], np.abs(flows)
+        limit, lost_peak = self._limit + self._problem.tolerance_mw, peak[self._lost]
+        if margins is not None:
+            lost_swing = margins.spread[self._lost] * margins.reach.max(initial=0.0)
+            swing = margins.spread * margins.reach
+            limit, peak, lost_peak = limit - swing, peak + swing, lost_peak + lost_swing
+
+        def over(branches: Ints, columns: Ints | slice, factors: Floats) -> tuple[Ints, ...]:
+            after = np.abs(flows[branches] + factors * lost_flow[columns])
+            if margins is not None:
+                after += np.abs(factors) * lost_swing[columns]
+            return np.nonzero(after > limit[branches])
+
+        whole_row, whole_column = peak > (1 - _REACH) * self._limit, lost_peak > self._allowed
+        columns, branches, factors = self._stored
+        (kept,) = over(branches, columns, factors)
+        kept = kept[~(whole_row[branches[kept]] | whole_column[columns[kept]])]
+        found, near = [(columns[kept], branches[kept], factors[kept])], np.flatnonzero(whole_row)
+        for block in np.array_split(near, 1 + len(near) * len(lost_flow) // _BLOCK_ENTRIES):
+            self._check_time()
+            factors = self._rows.get(block, self._whole_rows)
+            row, column = over(block[:, None], slice(None), factors)
+            row, column = row[~whole_column[column]], column[~whole_column[column]]
+            found.append((column, block[row], factors[row, column]))
+        for block, factors in self._whole_columns(np.flatnonzero(whole_column)):
+            row, column = over(np.arange(len(flows))[:, None], block, factors)
+            found.append((block[column], row, factors[row, column]))
+        columns, branches, factors = map(np.concatenate, zip(*found))
+        return columns, branches, factors
+
+    def _whole_columns(self, columns: Ints) -> Iterator[tuple[Ints, Floats]]:
+        network = self._network
+        for first in range(0, len(columns), LANES):
+            self._check_time()
+            block = columns[first : first + LANES]
+            ends = network.start[self._lost[block]], network.end[self._lost[block]]
+            factors = network.flow_map.transfers(*ends).T / self._detour[block]
+            factors[self._lost[block], np.arange(len(block))] = -1.0
+            yield block, factors
+
+    def worst_flows(self, trial: Trial, actions: Mapping[int, Response]) -> tuple[Floats, Ints]:
+        """Each branch's largest flow over the outages, and its cause: one row before recourse, one after."""
+        grid, flow_map, count = self._problem.grid, self._network.flow_map, self._network.branch_count
+        worst, cause = np.full((2, count), -1.0), np.full((2, count), -1)
+        acts = np.isin(self._simple, [outage for outage, action in actions.items() if len(action.moved)])
+
+        def keep(stage: int, block: Ints, angles: Floats, size: Floats) -> None:
+            outages, lost = self._simple[block], self._lost[block]
+            keep_worst(angles, flow_map.spans, size, trial.flows, outages, lost, worst[stage], cause[stage])
+
+        for block, angles in self._blocks(np.flatnonzero(~acts)):
+            keep(0, block, angles, trial.flows[self._lost[block]] / self._detour[block])
+        worst[1], cause[1] = worst[0], cause[0]
+        for block, angles in self._blocks(np.flatnonzero(acts)):
+            lost, lanes = self._lost[block], np.arange(len(block))
+            keep(0, block, angles, trial.flows[lost] / self._detour[block])
+            moves = _as_columns([actions[outage] for outage in self._simple[block].tolist()], grid)
+            moved, sent = flow_map.angles((grid.resource_injection @ moves).tocoo()), np.zeros(LANES)
+            sent[lanes] = (trial.flows[lost] + flow_map.flows_at(moved, lost, lanes)) / self._detour[block]
+            angles *= sent
+            angles += moved
+            keep(1, block, angles, np.ones(len(block)))
+        for state in self._states.in_turn(self.compound):
+            start, action = state.start(trial), actions.get(state.position)
+            after = before = state.drastic_flows(start)
+            if action and len(action.moved):
+                after = state.flows_after(start, action.dense_move(grid))
+            flows = np.abs([state.network.per_circuit(stage) for stage in (before, after)])
+            cause[flows > worst] = state.position
+            np.maximum(worst, flows, out=worst)
+        return worst, cause
+
+
+def _as_columns(actions: list[Response], grid: Grid) -> sp.csc_matrix:
+    starts = np.cumsum([0, *(len(action.moved) for action in actions)])
+    move, moved = map(np.concatenate, zip(*((action.move, action.moved) for action in actions)))
+    return sp.csc_matrix((move, moved, starts), shape=(grid.resource_injection.shape[1], len(actions)))

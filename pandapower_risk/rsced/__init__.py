@@ -1,1 +1,0 @@
-"""Risk-sensitive security-constrained economic dispatch, on arrays."""

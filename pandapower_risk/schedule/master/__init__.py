@@ -1,1 +1,0 @@
-"""The mixed-integer master, whose rows hold for every commitment."""

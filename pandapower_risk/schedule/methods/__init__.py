@@ -1,1 +1,0 @@
-"""How a schedule is found: for a given commitment, over all commitments, and window by window."""

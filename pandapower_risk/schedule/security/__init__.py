@@ -1,1 +1,0 @@
-"""The security part of a schedule's steps, whose cuts hold for every commitment."""

@@ -1,0 +1,1 @@
+"""The searches that solve a model, and their policies."""

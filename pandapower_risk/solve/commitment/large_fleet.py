@@ -1,0 +1,59 @@
+"""A first bound and commitment where the fleet is too large for the simplex method to solve the relaxation.
+
+The relaxation is solved unit by unit. That leaves all but a few units with a whole schedule, which they keep.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ...lp.decomposition import Decomposition, Mixture, PriceBox
+from ...model.horizon import Day
+from ...model.statement import DayModel
+from .step import MasterStep
+
+# The share of tol to which the relaxation is solved.
+_GAP_SHARE = 0.1
+# How far the prices of energy and reserve may move in one round, as a share of the guess at the first.
+_PRICE_STEP = 0.05
+# Any other row may have this multiple of the highest marginal cost as its price.
+_ANY_PRICE = 100.0
+
+
+def relax_by_unit(
+    day: Day, parts: DayModel[MasterStep], tol: float, on_bound: Callable[[float], None]
+) -> Mixture | None:
+    """The bounds are by the hour. They leave out the rows that are still held back."""
+    lp, steps = parts.model.lp, parts.steps
+    output = day.by_unit((step.dispatch.output for step in steps), -1)
+    members = np.vstack([output, parts.reserve.held, parts.commitment.on])
+    scale = max(step.grid.price_scale for step in day.steps)
+    box = PriceBox(np.zeros(len(lp.row_lower)), np.full(len(lp.row_lower), _ANY_PRICE * scale))
+    prices = _merit_order_prices(day)
+    width = _PRICE_STEP * (np.abs(prices).mean() or scale)
+    for step, price in zip(steps, prices):
+        box.centre[step.dispatch.balance_rows], box.width[step.dispatch.balance_rows] = price, width
+    box.width[parts.reserve.rows[parts.reserve.rows >= 0]] = width
+    return Decomposition(lp, members[:, day.fleet.committable], box).solve(_GAP_SHARE * tol, on_bound)
+
+
+def _merit_order_prices(day: Day) -> Floats:
+    """In each step, the average cost at full output of the last unit that demand and reserve call for."""
+    prices = []
+    for step, reserve in zip(day.steps, day.reserve):
+        units = step.grid.units
+        average = units.costs.each(units.upper) / np.where(units.upper > 0, units.upper, np.inf)
+        order = np.argsort(average)
+        last = np.searchsorted(units.upper[order].cumsum(), step.grid.island_balance[1].sum() + reserve)
+        prices.append(average[order[min(last, len(order) - 1)]] if len(order) else 0.0)
+    return np.array(prices)
+
+
+def settled_columns(day: Day, parts: DayModel[MasterStep], mixture: Mixture) -> Ints:
+    """Those of the units that have one whole schedule."""
+    on = parts.commitment.solution(mixture.x)[:, day.fleet.committable]
+    settled = (on == on.round()).all(axis=0) & ~mixture.mixed
+    return np.flatnonzero(np.append(settled, False)[mixture.block])

@@ -1,1 +1,0 @@
-"""The methods that solve the wind studies."""
