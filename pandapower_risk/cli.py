@@ -80,9 +80,6 @@ def _parser(studies: dict[str, Callable[..., Any]]) -> argparse.ArgumentParser:
                 command.add_argument(
                     flag, metavar="PATH", help="a folder or workbook of tables such as load.p_mw"
                 )
-                command.add_argument(
-                    "--timezone", metavar="X", help="of the files' local times, as Europe/Berlin"
-                )
             elif parameter.default is False or parameter.name == "progress":
                 command.add_argument(flag, action="store_true")
             elif parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL):

@@ -16,6 +16,7 @@ from pandapower_risk.io import profiles as profiles_module
 from pandapower_risk.io.profile_files import read_profiles
 from pandapower_risk.io.profiles import check_profiles, per_step
 from pandapower_risk.io.step_samples import samples_by_step
+from pandapower_risk.io.times import Calendar
 
 LOAD = ("load", "p_mw")
 HOURS = pd.date_range("2024-02-01 22:00", periods=3, freq="h")
@@ -45,7 +46,7 @@ def test_a_profile_reaches_its_elements_and_leaves_the_rest(net):
         ("load", "q_mvar"): pd.Series(1.0, HOURS, name="west"),
         ("storage", "p_mw"): pd.DataFrame(index=HOURS),
     }
-    profiles = check_profiles(net, given, None, 1.0)
+    profiles = check_profiles(net, given, None, Calendar(step_hours=1.0))
     assert profiles.steps.equals(HOURS) and list(profiles.ac_columns) == [("load", "q_mvar")]
     assert profiles.table(net, *LOAD)[1].tolist() == [5.25, 2, 1074.88]
     assert pp.toolbox.nets_equal(net, _NET)
@@ -109,7 +110,7 @@ def test_steps_without_profiles_and_their_length(net):
 )
 def test_faults_are_named(net, profiles, more, message):
     with pytest.raises(ppr.InputError, match=message):
-        check_profiles(net, profiles, **more)
+        ppr.runriskschedule(net, profiles, **more)
 
 
 def test_too_many_values_are_refused(net, monkeypatch):

@@ -21,6 +21,7 @@ from .controllers import GivenProfile, active_controllers, controller_profiles
 from .names import ElementNames
 from .profile_files import read_profiles
 from .steps import as_labels, choose_steps, is_timed, rows_of, step_length
+from .times import UNSTATED, Calendar
 from .varying import VARYING, Target, as_target
 
 # 800 MB of floats: a year of hours for 11,000 elements.
@@ -43,6 +44,7 @@ class Profiles:
     step_hours: float
     columns: dict[Target, Profile]
     ac_columns: dict[Target, Profile]
+    calendar: Calendar = UNSTATED
 
     def table(self, net: Net, et: str, column: str, default: float = np.nan) -> Floats:
         """Steps by all rows of the net's table: the profile where there is one, and else the net's value."""
@@ -65,14 +67,14 @@ class Profiles:
             {target: replace(profile, values=profile.values[start:stop]) for target, profile in group.items()}
             for group in (self.columns, self.ac_columns)
         )
-        return Profiles(self.steps[start:stop], self.step_hours, columns, ac_columns)
+        return replace(self, steps=self.steps[start:stop], columns=columns, ac_columns=ac_columns)
 
 
 def check_profiles(
-    net: Net, profiles: Any, time_steps: Any = None, step_hours: float | None = None
+    net: Net, profiles: Any, time_steps: Any = None, calendar: Calendar = UNSTATED
 ) -> Profiles:
     """Raises an `InputError` with every fault. With no `step_hours`, time labels give it, or else it is 1."""
-    faults = Faults()
+    faults, step_hours = Faults(), calendar.step_hours
     if step_hours is not None:
         faults.number("step_hours", step_hours, ends="()")
     faults.raise_any()
@@ -111,6 +113,7 @@ def check_profiles(
         hours,
         {target: profile for target, profile in joined.items() if not VARYING[target].ac_only},
         {target: profile for target, profile in joined.items() if VARYING[target].ac_only},
+        calendar,
     )
     _check_ranges(net, result)
     _warn_of_idle_profiles(net, result)

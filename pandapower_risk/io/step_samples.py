@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from .blocks import open_table
 from .sample_labels import with_steps
 from .samples import sample_numbers
 from .steps import as_labels, is_timed, rows_of
-from .times import Calendar
+from .times import UNSTATED, Calendar
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,11 @@ class StepSamples:
     weights: Any
 
 
-def samples_by_step(net: Net, samples: Any, weights: Any, steps: pd.Index) -> list[StepSamples]:
+def samples_by_step(
+    net: Net, samples: Any, weights: Any, steps: pd.Index, calendar: Calendar = UNSTATED
+) -> list[StepSamples]:
     """One for each step. Where a table serves all steps, each entry is the same object."""
-    table = _as_table(net, samples, steps)
+    table = _as_table(net, samples, replace(calendar, timezone=getattr(steps, "tz", None)))
     if not isinstance(table, pd.DataFrame) or not _is_by_step(table):
         return [StepSamples(table, weights)] * len(steps)
     codes, found = table.index.get_level_values(0).factorize(use_na_sentinel=False)
@@ -55,10 +57,9 @@ def _is_by_step(table: pd.DataFrame) -> bool:
     return False
 
 
-def _as_table(net: Net, samples: Any, steps: pd.Index) -> Any:
+def _as_table(net: Net, samples: Any, calendar: Calendar) -> Any:
     if isinstance(samples, str | os.PathLike):
-        zone = getattr(steps, "tz", None)
-        return with_steps(sample_numbers(open_table(samples), net, labelled=True), Calendar(zone))
+        return with_steps(sample_numbers(open_table(samples), net, labelled=True), calendar)
     if isinstance(samples, Mapping) and {type(table) for table in samples.values()} == {pd.DataFrame}:
         return pd.concat(samples)
     return samples if isinstance(samples, pd.DataFrame | pd.Series) else getattr(samples, "df", samples)

@@ -48,6 +48,11 @@ class Calendar:
 
     timezone: str | None = None
     dayfirst: bool | None = None
+    step_hours: float | None = None
+    time_label: str | None = None
+
+
+UNSTATED = Calendar()
 
 
 def step_labels(labels: Labels, count: int, name: str, calendar: Calendar) -> pd.Index:

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..grid.ppc import Net
 from ..grid.reuse import reusing
+from ..io.times import Calendar
 from .options import OutageOptions, SolveOptions, WindOptions
 from .run import running
 from .schedule_study import ScheduleOptions, ScheduleStudy
@@ -17,6 +18,9 @@ def runriskschedule(
     *,
     time_steps: Any = None,
     step_hours: float | None = None,
+    timezone: str | None = None,
+    dayfirst: bool | None = None,
+    time_label: str | None = None,
     alpha: float = 0.95,
     reserve_mw: Any = None,
     window: int | None = None,
@@ -69,6 +73,8 @@ def runriskschedule(
         The steps to study, by label or position. By default all.
     step_hours : float, optional
         The length of a step. By default what the time labels say, or else 1.
+    timezone, dayfirst, time_label
+        What the time labels leave open, as in `read_profiles`.
     alpha : float
         The CVaR level of each step's outages, in [0, 1).
     reserve_mw : float, Series or sequence, optional
@@ -122,7 +128,7 @@ def runriskschedule(
     schedule = ScheduleOptions(
         profiles,
         time_steps,
-        step_hours,
+        Calendar(timezone, dayfirst, step_hours, time_label),
         alpha,
         reserve_mw,
         window,

@@ -90,7 +90,9 @@ class Steps:
         self._net = self._run.net = net_to_vary(run.net, profiles)
         self._samples = None
         if wind.samples is not None:
-            self._samples = samples_by_step(run.net, wind.samples, wind.weights, profiles.steps)
+            self._samples = samples_by_step(
+                run.net, wind.samples, wind.weights, profiles.steps, profiles.calendar
+            )
         self._said: set[str] = set()
         self._listed: tuple[bytes, OutageList] | None = None
 

@@ -17,6 +17,7 @@ from ..diagnosis.schedule import explain
 from ..errors import InfeasibleError, InputError, listing, warn
 from ..grid.tables import dispatched, numbers
 from ..io.profiles import Profiles, check_profiles, per_step
+from ..io.times import Calendar
 from ..model.horizon import Day, State, Step, Stores
 from ..progress import Progress
 from ..results.schedule import ScheduleTables, StepSource
@@ -42,7 +43,7 @@ MOST_UNIT_STEPS = 1_000_000
 class ScheduleOptions:
     profiles: Any
     time_steps: Any
-    step_hours: float | None
+    calendar: Calendar
     alpha: float
     reserve_mw: Any
     window: int | None
@@ -84,7 +85,7 @@ class ScheduleStudy:
             )
         faults.raise_any()
         profiles = self._profiles = check_profiles(
-            run.net, options.profiles, options.time_steps, options.step_hours
+            run.net, options.profiles, options.time_steps, options.calendar
         )
         reserve = 0.0 if options.reserve_mw is None else options.reserve_mw
         self._reserve = per_step("reserve_mw", reserve, profiles.steps)
