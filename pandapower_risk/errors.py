@@ -14,7 +14,15 @@ _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
 
 class RiskError(Exception):
-    """Base class of every error that this package raises on purpose."""
+    """Base class of every error that this package raises on purpose.
+
+    Attributes
+    ----------
+    solved : pandapowerNet or None
+        Where a schedule fails after its first window, a copy of the net with the schedule of the windows before.
+    """
+
+    solved: Any = None
 
 
 class InputError(RiskError, ValueError):

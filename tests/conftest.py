@@ -1,4 +1,6 @@
 import os
+import sys
+import time
 from pathlib import Path
 
 import matplotlib
@@ -29,3 +31,31 @@ def rts_folder():
     if not os.environ.get("RTS_GMLC_DIR"):
         pytest.skip("RTS_GMLC_DIR does not name a checkout of RTS-GMLC")
     return Path(os.environ["RTS_GMLC_DIR"])
+
+
+class Clock:
+    """Gains a second whenever a study asks for its time left, so that a limit always falls at the same place."""
+
+    def __init__(self):
+        self.restart()
+
+    def restart(self, interrupt_at=None):
+        self.now, self._interrupt_at = 0, interrupt_at
+
+    def __call__(self):
+        if sys._getframe(1).f_code.co_name == "seconds_left":
+            self.now += 1
+            if self.now == self._interrupt_at:
+                raise KeyboardInterrupt
+        return float(self.now)
+
+    def ticks_of(self, study, *arguments, **options):
+        self.restart()
+        study(*arguments, **options)
+        return self.now
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    monkeypatch.setattr(time, "monotonic", Clock())
+    return time.monotonic

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import accumulate
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,6 +21,7 @@ _SOLVER_TOLERANCE = 1e-9
 _PRIMAL_RESIDUAL = 1e-7
 _DUAL_RESIDUAL = 1e-6
 
+Item = TypeVar("Item")
 Term = tuple[Any, Any]
 """Columns and coefficients, broadcast to one row for each new row."""
 
@@ -34,12 +36,21 @@ class Solver:
 
     backend: BackendFactory
     deadline: float = np.inf
+    due: float = np.inf
+    """An earlier end, which leaves time for what follows. It holds only once there is a plan."""
+    has_plan: Callable[[], bool] = bool
 
     def seconds_left(self) -> float:
-        left = self.deadline - time.monotonic()
+        left = min(self.deadline, self.due if self.has_plan() else np.inf) - time.monotonic()
         if left <= 0:
             raise TimeIsUp("time_limit was reached before optimality was proved. Raise time_limit or tol.")
         return left
+
+    def in_time(self, items: Iterable[Item]) -> Iterator[Item]:
+        """Look at the clock before each item."""
+        for item in items:
+            self.seconds_left()
+            yield item
 
 
 def _spread(value: Any, count: int) -> Floats:
@@ -69,7 +80,7 @@ class Lp:
     """
 
     def __init__(self, solver: Solver, unit: float) -> None:
-        self._solver, self._unit = solver, float(2.0 ** np.round(np.log2(unit)))
+        self.solver, self._unit = solver, float(2.0 ** np.round(np.log2(unit)))
         self._backend = solver.backend()
         self.cost = self.lower = self.upper = self.row_lower = self.row_upper = NO_FLOATS
         self.x = self.duals = self.activity = self.reduced_cost = NO_FLOATS
@@ -226,16 +237,16 @@ class Lp:
         refused = False
         for attempt in range(_ATTEMPTS):
             if attempt:
-                self._solver.seconds_left()
+                self.solver.seconds_left()
                 self.start_cold()
-            result = self._backend.solve(self._solver.seconds_left(), attempt)
+            result = self._backend.solve(self.solver.seconds_left(), attempt)
             if result.status == "optimal" and self._holds(result):
                 self.x, self.duals = result.x * self._unit, result.duals
                 return True
             if result.status == "infeasible" and refused:
                 return False
             refused |= result.status == "infeasible"
-        self._solver.seconds_left()
+        self.solver.seconds_left()
         if refused:
             return False
         raise NotConvergedError(
@@ -245,14 +256,15 @@ class Lp:
 
     def solve_mip(self, request: MipRequest) -> MipResult:
         """Hold some columns to whole multiples of `unit`, in a copy that leaves this LP and its basis as they are."""
-        unit = self._unit
-        result = cast(MipBackend, self._loaded()).solve_mip(
-            replace(
-                request,
-                start=None if request.start is None else request.start / unit,
-                watch=lambda bound, best: request.watch(bound * unit, best * unit),
-            )
-        )
+        unit, due = self._unit, self.solver.due
+        # Past due, any solution will do. It may not lead to a plan, so each further try gets longer.
+        enough = due + 2 * max(time.monotonic() - due, 0.0)
+
+        def watch(bound: float, best: float) -> bool:
+            return request.watch(bound * unit, best * unit) or (best < np.inf and time.monotonic() > enough)
+
+        start = None if request.start is None else request.start / unit
+        result = cast(MipBackend, self._loaded()).solve_mip(replace(request, start=start, watch=watch))
         return MipResult(result.bound * unit, None if result.x is None else result.x * unit)
 
     def matrix(self) -> sp.csr_matrix:
@@ -271,7 +283,7 @@ class Lp:
 
     def part(self, rows: Ints, columns: Ints, matrix: sp.csr_matrix) -> Lp:
         """These rows and columns as an LP of their own. `matrix` is this one's."""
-        part, entries = Lp(self._solver, self._unit), matrix[rows][:, columns].tocoo()
+        part, entries = Lp(self.solver, self._unit), matrix[rows][:, columns].tocoo()
         part.cost, part.lower, part.upper = self.cost[columns], self.lower[columns], self.upper[columns]
         part.row_lower, part.row_upper, part._idle = (
             self.row_lower[rows],
@@ -287,7 +299,7 @@ class Lp:
         self._backend = self._loaded()
 
     def _loaded(self) -> LpBackend:
-        backend = self._solver.backend()
+        backend = self.solver.backend()
         backend.add_columns(self.cost, self.lower / self._unit, self.upper / self._unit, None)
         backend.add_rows(self.matrix(), self.row_lower / self._unit, self.row_upper / self._unit)
         backend.clear_rows(np.flatnonzero(self._idle == -2))

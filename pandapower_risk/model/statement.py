@@ -42,7 +42,7 @@ def state_schedule(
     """`state_step` is how a step enters: for the commitment `on`, or in a form that holds for all."""
     model = Model(Lp(solver, day.power_scale))
     commitment = Commitment(model, day, on)  # minimum times, and what starts and stops cost
-    steps = [state_step(commitment, at) for at in range(len(day.steps))]  # R-SCED, with or without wind
+    steps = [state_step(commitment, at) for at in solver.in_time(range(len(day.steps)))]  # R-SCED and wind
     output = day.by_unit((step.dispatch.output for step in steps), -1)
     reserve = Reserve(model, day)  # enough is held in each step
     commitment.limit_output(output, reserve.held)  # within the range of the units that are on

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..model.fuel import Fuel
 from ..model.security.part import EveryMargin, MarginColumns, Security
 from ..recourse.cuts import Multipliers
 from ..recourse.evaluation import Evaluation
+from ..recourse.problem import Problem
 from ..recourse.states import ContingencyState, ContingencyStates, Start, Trial
 
 MOST_COLUMNS = 400_000
@@ -21,6 +23,24 @@ _BRANCHES_AT_ONCE = 5
 
 # The outages' outputs are not reported from here, so their tangents may be this many times further apart.
 _OUTAGE_COARSENESS = 300
+
+
+def require_columns(problems: Iterable[Problem]) -> None:
+    """For periods that share one LP."""
+    columns = sum(
+        len(problem.outages)
+        * (
+            2
+            if problem.recourse == "none"
+            else 3 * len(problem.grid.units) + np.count_nonzero(problem.max_shed)
+        )
+        for problem in problems
+    )
+    if columns > MOST_COLUMNS:
+        raise InputError(
+            f"method='extensive' would build an LP of {columns:,} columns, and its limit is {MOST_COLUMNS:,}. "
+            "Use method='cre', which reaches the same optimum."
+        )
 
 
 @dataclass
@@ -44,19 +64,10 @@ class Extensive(Security):
         self, dispatch: Dispatch, states: ContingencyStates, margins: MarginColumns | None = None
     ) -> None:
         problem = states.problem
-        each = (
-            3 * len(problem.grid.units) + np.count_nonzero(problem.max_shed)
-            if problem.recourse != "none"
-            else 2
-        )
-        if len(problem.outages) * each > MOST_COLUMNS:
-            raise InputError(
-                f"method='extensive' would build an LP of {len(problem.outages) * each:,} columns, and its limit is "
-                f"{MOST_COLUMNS:,}. Use method='cre', which reaches the same optimum."
-            )
+        require_columns([problem])
         super().__init__(dispatch, states, margins)
         self.include(np.arange(len(problem.outages)))
-        self._blocks = [self._block(states[outage]) for outage in range(len(problem.outages))]
+        self._blocks = [self._block(states[at]) for at in self.lp.solver.in_time(range(len(problem.outages)))]
         self._limit_rows: list[tuple[Ints, Multipliers, Floats]] = []
 
     def _block(self, state: ContingencyState) -> _Block:
@@ -105,7 +116,7 @@ class Extensive(Security):
     def tighten(self) -> bool:
         margins = None if self.margins is None else self.margins.at_solution()
         trial = Trial.at(self.problem, self.lp.x[self.dispatch.output], margins)
-        if sum(self._watch(block, trial) for block in self._blocks):
+        if sum(self._watch(block, trial) for block in self.lp.solver.in_time(self._blocks)):
             return True
         width = max(self.dispatch.width, _OUTAGE_COARSENESS * self.dispatch.finest_width)
         return bool(sum(block.fuel.refine(width) for block in self._blocks if block.fuel))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ..arrays import Floats, Ints
@@ -13,22 +15,30 @@ from ..wind.problem import Policy, WindProblem
 MOST_ROWS = 300_000
 
 
+def require_rows(problems: Iterable[WindProblem], alternative: str) -> None:
+    """For periods that share one LP."""
+    rows = sum(
+        len(problem.errors) * (2 * problem.responsive.sum() + min(len(problem.grid.branches), 20))
+        for problem in problems
+    )
+    if rows > MOST_ROWS:
+        raise InputError(
+            f"method='extensive' would build an LP of about {rows:,} rows, and its limit is {MOST_ROWS:,}. "
+            f"Use method={alternative!r}, which reaches the same optimum."
+        )
+
+
 class ExtensiveMargins(Margins):
     """The rows of a branch are held back until a solution breaks its limit: most would stay slack."""
 
     is_cut_master = False
 
     def __init__(self, dispatch: Dispatch, problem: WindProblem) -> None:
-        rows = len(problem.errors) * (2 * problem.responsive.sum() + min(len(problem.grid.branches), 20))
-        if rows > MOST_ROWS:
-            raise InputError(
-                f"method='extensive' would build an LP of about {rows:,} rows, and its limit is {MOST_ROWS:,}. "
-                "Use method='cuts', which reaches the same optimum."
-            )
+        require_rows([problem], "cuts")
         self._written: set[tuple[int, int]] = set()
         super().__init__(dispatch, problem)
         self.admit(np.flatnonzero(problem.responsive))
-        for unit in self.working.tolist():
+        for unit in self.lp.solver.in_time(self.working.tolist()):
             self._write(0, unit)
             self._write(1, unit)
 

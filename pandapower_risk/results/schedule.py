@@ -113,16 +113,20 @@ class ScheduleTables:
             self.add(name, position, columns)
         return loss
 
-    def _table(self, parts: list[Columns]) -> pd.DataFrame:
+    def _table(self, parts: list[Columns], steps: int) -> pd.DataFrame:
         """A column that some steps lack is NaN there."""
         columns: dict[str, Any] = {
             name: np.concatenate([part.get(name, np.full(len(part["step"]), np.nan)) for part in parts])
             for name in dict.fromkeys(name for part in parts for name in part)
         }
+        if not (kept := columns["step"] < steps).all():
+            columns = {name: values[kept] for name, values in columns.items()}
         return pd.DataFrame(columns | {"step": self._steps[columns["step"]]})
 
-    def finish(self) -> Tables:
-        tables = {name: self._table(parts) for name, parts in self._parts.items()}
+    def finish(self, steps: int) -> Tables:
+        """Of the first `steps`, which end a window. A later one may have been added in part."""
+        tables = {name: self._table(parts, steps) for name, parts in self._parts.items()}
+        del self._make_whole[len(tables["res_schedule_window"]) :]
         tables["res_settlement"] = self._total_settlement(tables["res_schedule_settlement"])
         tables["res_risk"] = self._risk_table(tables)
         return tables

@@ -29,7 +29,6 @@ def plain_cost(day: Day, plan: DayPlan, count: int, settings: Settings) -> float
     grids = [step.grid for step in day.committed(on)]
 
     def state_step(commitment: Commitment, at: int) -> _PlainStep:
-        settings.solver.seconds_left()
         dispatch = Dispatch(commitment.model, grids[at])
         dispatch.minimise_fuel()
         return _PlainStep(dispatch)

@@ -22,6 +22,12 @@ class DaySolution:
     lower_bound: float
     rounds: int
     stopped: str | None
+    late_stop: str | None = None
+    """What ended the choice among plans of equal cost, once that cost was proved."""
+
+    @property
+    def interrupted(self) -> bool:
+        return "interrupt" in (self.stopped, self.late_stop)
 
 
 def has_decisions(day: Day) -> bool:
@@ -55,9 +61,9 @@ def dispatch_day(day: Day, decisions: Decisions, engines: Engines, settings: Set
 def _finish(
     search: CommitmentSearch | DispatchSearch, dispatched: DispatchSearch, plan: DayPlan
 ) -> DaySolution:
-    stopped = search.stopped
-    if not stopped:
-        plan, stopped = least_expected(dispatched, plan, search)
+    late_stop = None
+    if not search.stopped:
+        plan, late_stop = least_expected(dispatched, plan, search)
     for step, evaluation in zip(plan.steps, plan.evaluations):
         require_bounded(step.grid, evaluation.trial.output)
-    return DaySolution(plan, min(search.lower, plan.cost), search.rounds, stopped)
+    return DaySolution(plan, min(search.lower, plan.cost), search.rounds, search.stopped, late_stop)

@@ -81,7 +81,9 @@ class DispatchSearch(Search):
         super().__init__(settings, day.least_cost)
         self.day, self.decisions, self._committed = day, decisions, day.committed(decisions.on)
         self._forms = _forms(day, method)
-        self.evaluators = [method.evaluator(step.problem, recourse) for step in self._committed]
+        self.evaluators = [
+            method.evaluator(step.problem, recourse) for step in recourse.solver.in_time(self._committed)
+        ]
         self.parts = state_schedule(day, settings.solver, self._state_step, decisions.on)
         self.model, self.steps = self.parts.model, self.parts.steps
         self._switching = float(np.sum(day.switching_costs(decisions.on)))
@@ -162,7 +164,8 @@ class DispatchSearch(Search):
 
     def evaluate(self, proposal: Proposal, gap: float) -> DayPlan:
         day, steps = self.day, self._committed
-        evaluations = [step.evaluate(trial, gap) for step, trial in zip(self.steps, proposal.trials)]
+        trials = self.settings.solver.in_time(proposal.trials)
+        evaluations = [step.evaluate(trial, gap) for step, trial in zip(self.steps, trials)]
         return DayPlan(
             day, self.decisions.on, steps, self.evaluators, evaluations, proposal.reserve, proposal.cycle,
             unknown_prices(day, steps),

@@ -27,9 +27,11 @@ def least_expected(search: DispatchSearch, best: DayPlan, proof: Search) -> tupl
     )
     for step, risk in zip(search.steps, best.risks):
         step.security.minimise_expected_cost(risk + _AIMED_SHARE * spare / best.day.hours / len(problems))
-    choice = _Choice(search, best, best.cost + spare, proof.settings.keep)
+    choice = _Choice(search, best, best.cost + spare)
     with search.choosing_dispatch_alone(best):
         close_gap(choice)
+    if choice.stopped == "interrupt" and not proof.settings.keep:
+        raise KeyboardInterrupt
     return replace(choice.best, prices=best.prices), choice.stopped
 
 
@@ -40,8 +42,8 @@ def _expected(plan: DayPlan) -> float:
 class _Choice(Search):
     """Any plan within `most_cost` is optimal already, so this ends without complaint when the cuts run out."""
 
-    def __init__(self, search: DispatchSearch, best: DayPlan, most_cost: float, keep: bool) -> None:
-        super().__init__(replace(search.settings, progress=Progress("", False), keep=keep), search.least_size)
+    def __init__(self, search: DispatchSearch, best: DayPlan, most_cost: float) -> None:
+        super().__init__(replace(search.settings, progress=Progress("", False), keep=True), search.least_size)
         self._search, self._most_cost = search, most_cost
         self.best, self.upper = best, _expected(best)
 

@@ -58,6 +58,19 @@ def require_net(net: object) -> None:
         )
 
 
+def sharing_time(settings: Settings, share: float, has_plan: bool = False) -> Settings:
+    """Where a plan may be kept, the next search ends after this share of its time, but not before there is one."""
+    solver, history, now = settings.solver, settings.progress.history, time.monotonic()
+    if not settings.keep:
+        return settings
+    due, before = now + share * (min(solver.deadline, solver.due) - now), len(history)
+
+    def found_plan() -> bool:
+        return has_plan or (len(history) > before and history[-1][1] < np.inf)
+
+    return replace(settings, solver=replace(solver, due=due, has_plan=found_plan))
+
+
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
@@ -118,9 +131,18 @@ class Run:
         return replace(conversion, grid=grid)
 
     def commit(
-        self, tables: Tables, objective: float, stopped: str | None = None, *, priced: bool = False
+        self,
+        tables: Tables,
+        objective: float,
+        stopped: str | None = None,
+        *,
+        priced: bool = False,
+        where: str = "",
     ) -> None:
-        """`stopped` names the limit that ended the search, if its plan is kept. Such a plan may be `priced` even so."""
+        """`stopped` names the limit that ended the search, if its plan is kept. Such a plan may be `priced` even so.
+
+        `where` stands for the gap in the warning, where the study as a whole has none.
+        """
         history = np.array(self.progress.history).reshape(-1, 3)
         history[~np.isfinite(history)] = np.nan
         tables["res_convergence"] = frame(dict(zip(("lower_bound", "upper_bound", "seconds"), history.T)))
@@ -133,8 +155,9 @@ class Run:
         tables["res_risk"] = one_row(risk)
         # A plan that has not settled in AC is not even feasible, and has a warning of its own.
         if stopped and risk.get("ac_settled", True):
+            where = where or f"at a gap of {risk['gap']:.3g}"
             warn(
-                f"The plan is NOT proved optimal: {self.name} was stopped by {stopped} at a gap of {risk['gap']:.3g}. "
+                f"The plan is NOT proved optimal: {self.name} was stopped by {stopped} {where}. "
                 + (
                     "It is feasible, and has the prices of its commitment."
                     if priced

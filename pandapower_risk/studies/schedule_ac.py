@@ -8,7 +8,6 @@ for as long as it stays feasible.
 from __future__ import annotations
 
 import contextlib
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -28,6 +27,7 @@ from ..solve.engines import Engines
 from ..solve.plan import DayPlan, Decisions, unknown_prices
 from ..solve.run import DaySolution, dispatch_day, has_decisions
 from ..solve.search import NoSchedule
+from .run import sharing_time
 
 _ROUGH_GAP = 0.03
 # Where a plan may be kept, a search leaves this share of the time to the correction.
@@ -77,7 +77,8 @@ class _Rounds:
     def solve(self, periods: list[Period]) -> tuple[DaySolution, list[Outcome]]:
         day = self._day_of(periods)
         solution = self._commit(day) if has_decisions(day) else self._search(day, self._engines)
-        return solution, [_outcome(solution.plan, at, solution.stopped) for at in range(len(periods))]
+        stopped = "interrupt" if solution.interrupted else solution.stopped
+        return solution, [_outcome(solution.plan, at, stopped) for at in range(len(periods))]
 
     def _day_of(self, periods: list[Period]) -> Day:
         steps = []
@@ -97,9 +98,9 @@ class _Rounds:
         try:
             if self._held is not None:
                 with contextlib.suppress(NoSchedule, InfeasibleError):
-                    return self._search_anew(day, self._caution)
+                    return self._search_anew(day, self._caution, may_stay)
                 self._caution = _MOST_CAUTION
-            return self._search_anew(day, 0.0)
+            return self._search_anew(day, 0.0, may_stay)
         except NoSchedule:
             raise NotConvergedError("The commitment has no room to spare at working precision.") from None
         except TimeIsUp:
@@ -108,10 +109,10 @@ class _Rounds:
         self._due, self._caution, self.stopped = False, _MOST_CAUTION, "time_limit"
         return self._commit(day)
 
-    def _search_anew(self, day: Day, caution: float) -> DaySolution:
+    def _search_anew(self, day: Day, caution: float, has_plan: bool) -> DaySolution:
         flat = self._day_of([corrector.flat_period(caution) for corrector in self._correctors])
-        found = self._search(flat, self._engines_to_search())
-        if found.stopped == "interrupt":
+        found = self._search(flat, self._engines_to_search(has_plan))
+        if found.interrupted:
             raise KeyboardInterrupt
         plan, self.stopped = found.plan, found.stopped
         self._held = Decisions(plan.on, plan.cycle.charge > plan.cycle.discharge)
@@ -119,11 +120,8 @@ class _Rounds:
         solution, self._due = self._dispatch(day), False
         return solution
 
-    def _engines_to_search(self) -> Engines:
-        settings = self._engines.settings
-        if settings.keep:
-            deadline = time.monotonic() + (1 - _TIME_TO_SETTLE) * settings.solver.seconds_left()
-            settings = replace(settings, solver=replace(settings.solver, deadline=deadline))
+    def _engines_to_search(self, has_plan: bool) -> Engines:
+        settings = sharing_time(self._engines.settings, 1 - _TIME_TO_SETTLE, has_plan)
         return replace(self._engines, settings=replace(settings, tol=_ROUGH_GAP) if self._rough else settings)
 
     def _dispatch(self, day: Day) -> DaySolution:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import time
+import copy
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,12 +15,14 @@ from ..checks.costs import check_costs
 from ..checks.elements import check_elements
 from ..checks.faults import Faults
 from ..diagnosis.schedule import explain
-from ..errors import InfeasibleError, InputError, listing, warn
+from ..errors import InfeasibleError, InputError, NotConvergedError, RiskError, listing, warn
 from ..grid.tables import dispatched, numbers
 from ..io.profiles import Profiles, check_profiles, per_step
 from ..io.times import Calendar
 from ..model.horizon import Day, State, Step, Stores
 from ..progress import Progress
+from ..reference.extensive import require_columns
+from ..reference.extensive_margins import require_rows
 from ..results.schedule import ScheduleTables, StepSource
 from ..solve.engines import Engines
 from ..solve.period import METHODS, Method
@@ -29,7 +32,7 @@ from ..solve.search import NoSchedule
 from ..solve.windows import Window, stores_until, windows
 from .options import OutageOptions, WindOptions
 from .outage_list import check_contingencies
-from .run import Run
+from .run import Run, sharing_time
 from .schedule_ac import corrected_day
 from .schedule_fleet import FleetTables, check_fleet, ignored_columns
 from .schedule_steps import Steps, net_of_all_steps
@@ -107,6 +110,8 @@ class ScheduleStudy:
         _warn_of_fixed_storage(run, profiles)
         self._windows = windows(len(profiles.steps), options.window, options.overlap)
         self._require_size()
+        self._stopped: dict[int, str] = {}
+        """What ended each window whose plan is not proved."""
         self._steps = Steps(run, profiles, self._fleet, requested, outages, wind, options.ac)
 
     def _require_size(self) -> None:
@@ -118,15 +123,17 @@ class ScheduleStudy:
             )
 
     def _engines(self, done: int) -> Engines:
-        """For the window after `done` others. Where a plan may be kept, each gets its share of the time left."""
-        options, settings, left = self._options, self._run.settings, len(self._windows) - done
-        settings = replace(settings, tol=self._tol)
+        """For the window after `done` others. Its share of the time left goes by its steps."""
+        options, left = self._options, [window.stop - window.start for window in self._windows[done:]]
+        settings = replace(self._run.settings, tol=self._tol)
         if len(self._windows) > 1:
             settings.progress.show(done / len(self._windows), f"window {done + 1} of {len(self._windows)}")
             settings = replace(settings, progress=Progress("", False))
-        if settings.keep and left > 1:
-            deadline = time.monotonic() + settings.solver.seconds_left() / left
-            settings = replace(settings, solver=replace(settings.solver, deadline=deadline))
+        if len(left) > 1:
+            settings = sharing_time(settings, left[0] / sum(left))
+        if options.ac:
+            # A plan that has not settled is not feasible, so only the searches over commitments keep to the share.
+            settings = replace(settings, solver=replace(settings.solver, has_plan=bool))
         backend = registry.catalogue("risk_mip_backends")[options.mip_solver]
         return Engines(settings, Method(options.method), backend, self._outages.processes)
 
@@ -135,35 +142,81 @@ class ScheduleStudy:
         return self._options.tol_for(bool((self._fleet.committable & ~self._fleet.must_run).any()))
 
     def solve(self) -> None:
-        run, profiles, stores = self._run, self._profiles, self._tables.stores()
-        results = ScheduleTables(profiles.steps, run.net.bus.index, self._options.settlement)
+        results = ScheduleTables(self._profiles.steps, self._run.net.bus.index, self._options.settlement)
+        done = 0
+        try:
+            for _ in self._solve_windows(results):
+                done += 1
+        except BaseException as error:
+            self._hand_over(error, results, done)
+            raise
+        self._commit(self._run, results, done)
+
+    def _solve_windows(self, results: ScheduleTables) -> Iterator[None]:
+        """Yields after each window that is in the results."""
+        steps, stores = len(self._profiles.steps), self._tables.stores()
         made: dict[int, tuple[Step, StepSource]] = {}
         state = self._tables.initial_state(np.zeros(len(self._fleet)))
-        first_level, is_free, stopped = state.energy, np.isnan(state.energy), None
+        first_level, is_free = state.energy, np.isnan(state.energy)
         for done, window in enumerate(self._windows):
-            made = {at: made.get(at) or self._make(at) for at in range(window.start, window.stop)}
-            steps, sources = zip(*made.values())
-            ending = stores_until(stores, first_level, is_free, window.stop / len(profiles.steps))
-            day = self._day(window, steps, ending, state)
+            positions = self._run.settings.solver.in_time(range(window.start, window.stop))
+            made = {at: made.get(at) or self._steps.at(at) for at in positions}
+            own, sources = zip(*made.values())
+            day = self._day(
+                window, own, stores_until(stores, first_level, is_free, window.stop / steps), state
+            )
             search, engines, corrected = partial(self._solve_window, window), self._engines(done), None
             if self._options.ac:
                 corrected = corrected_day(day, sources, engines, search)
             solution = search(day, engines) if corrected is None else corrected.result
-            if solution.stopped == "interrupt" and window.kept < len(profiles.steps):
-                raise KeyboardInterrupt
+            self._note_stop(done, solution)
+            plain = self._plain_cost(window, day, solution, engines)
             results.add_window(window, solution, sources, corrected)
-            results.plain_cost += self._plain_cost(window, day, solution, engines)
-            state, stopped = (
-                solution.plan.state_after(window.kept - window.start - 1),
-                stopped or solution.stopped,
-            )
+            results.plain_cost += plain
+            yield
+            if solution.interrupted and window.kept < steps:
+                raise KeyboardInterrupt
+            state = solution.plan.state_after(window.kept - window.start - 1)
             first_level = np.where(np.isnan(first_level), solution.plan.cycle.energy[-1], first_level)
-        self._commit(results, stopped)
+
+    def _name(self, position: int) -> str:
+        window, labels = self._windows[position], self._profiles.steps
+        steps = f"steps {labels[window.start]} to {labels[window.stop - 1]}"
+        return f"window {position + 1} of {len(self._windows)} ({steps})"
+
+    def _note_stop(self, position: int, solution: DaySolution) -> None:
+        if solution.stopped:
+            self._stopped[position] = solution.stopped
+        elif stop := solution.late_stop:
+            message = (
+                f"The least cost is proved, and lies between {solution.lower_bound:.10g} and "
+                f"{solution.plan.cost:.10g}. But {stop} ended the choice among the schedules that reach it, so "
+                "another of them may have a lower expected cost."
+            )
+            if not self._run.settings.keep:
+                raise NotConvergedError(
+                    f"{message} Raise {stop}. on_limit='keep' writes the best plan so far."
+                )
+            warn(f"In {self._name(position)}: " * (len(self._windows) > 1) + message)
+
+    def _hand_over(self, error: Any, results: ScheduleTables, done: int) -> None:
+        """Tell in which window an error arose, and give it the schedule of those that are done."""
+        error.solved = None
+        if isinstance(error, NotConvergedError) and len(self._windows) > 1:
+            error.args = (f"In {self._name(done)}, and for that window alone: {error}",)
+        if done:
+            run = copy.copy(self._run)
+            run.net = copy.deepcopy(run.net)
+            self._commit(run, results, done)
+            error.solved, last = run.net, self._profiles.steps[self._windows[done - 1].kept - 1]
+            if isinstance(error, RiskError | KeyboardInterrupt):
+                note = f"This error's `solved` is a net with the schedule up to step {last}."
+                error.args = (f"{error}\n{note}".strip(),)
 
     def _plain_cost(self, window: Window, day: Day, solution: DaySolution, engines: Engines) -> float:
         """NaN for a study that is plain itself."""
         secured = self._options.ac or any(step.wind or step.problem.outages for step in day.steps)
-        if not secured or solution.stopped == "interrupt":
+        if not secured or solution.interrupted:
             return np.nan
         settings = engines.mixed if has_decisions(day) else engines.settings
         try:
@@ -174,11 +227,10 @@ class ScheduleStudy:
                 return np.nan
             raise
 
-    def _make(self, position: int) -> tuple[Step, StepSource]:
-        self._run.settings.solver.seconds_left()
-        return self._steps.at(position)
-
     def _day(self, window: Window, steps: tuple[Step, ...], stores: Stores, state: State) -> Day:
+        if self._options.method == "extensive":
+            require_columns(step.problem for step in steps)
+            require_rows((step.wind for step in steps if step.wind), "cre")
         reserve = self._reserve[window.start : window.stop]
         day = Day(
             steps, self._profiles.step_hours, self._fleet, stores, state, reserve, float(self._options.alpha)
@@ -198,7 +250,8 @@ class ScheduleStudy:
             error = InfeasibleError(f"{error}{advice}", error.violations, error.cause)
         raise error
 
-    def _commit(self, results: ScheduleTables, stopped: str | None) -> None:
+    def _commit(self, run: Run, results: ScheduleTables, done: int) -> None:
+        """The first `done` windows."""
         options, profiles = self._options, self._profiles
         nothing = np.zeros(0, dtype=object)
         results.add(
@@ -219,16 +272,21 @@ class ScheduleStudy:
                 "column": np.array(column, dtype=object),
             }
             results.add("res_schedule_profile", step, names | {"value": profile.values.ravel()})
-        tables = results.finish()
+        tables = results.finish(self._windows[done - 1].kept)
         if options.ac:
-            results.corrections.complete(tables, self._run.net, profiles.step_hours)
+            results.corrections.complete(tables, run.net, profiles.step_hours)
         recorded = {"study": self._run.name, "method": options.method, **self._outages.recorded}
         recorded |= {"tol": self._tol, "window": float(options.window or np.nan), "overlap": options.overlap}
         if self._wind.samples is not None:
             recorded |= self._wind.recorded | {"settlement": options.settlement}
         tables["res_risk"] = tables["res_risk"].assign(**recorded, mip_solver=options.mip_solver)
         priced = bool(tables["res_schedule_risk"].lam_spinning.notna().all())
-        self._run.commit(tables, tables["res_risk"].cvar[0], stopped, priced=priced)
+        stops, gaps = [at for at in self._stopped if at < done], tables["res_schedule_window"].gap
+        where = listing(f"in {self._name(at)} at a gap of {gaps[at]:.3g}" for at in stops) * (
+            len(self._windows) > 1
+        )
+        stopped = self._stopped[stops[0]] if stops else None
+        run.commit(tables, tables["res_risk"].cvar[0], stopped, priced=priced, where=where)
 
 
 def _warn_of_fixed_storage(run: Run, profiles: Profiles) -> None:
