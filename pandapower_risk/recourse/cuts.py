@@ -49,7 +49,7 @@ class Cut:
     multipliers: Multipliers
     feasibility: bool = False
     unit_prices: Floats | None = None
-    """Each unit's price in the recourse, NaN if it is lost. Given only where all others have their usual window."""
+    """Each unit's price in the recourse, NaN if it is lost or cut off. Not given where there are margins."""
     overlaps: Floats | None = None
     """Where margins leave units no window, each one's part of the value."""
 

@@ -147,8 +147,8 @@ class Recourse:
         if isinstance(solved, Cut):
             return Response(np.inf, (solved,))
         cut = optimality_cut(task, solved, forced, fuel)
-        if self._regions is not None and start.margins is None and state.network.split is None:
-            prices = np.where(state.alive, solved.price[: len(state.alive)], np.nan)
+        if self._regions is not None and start.margins is None:
+            prices = np.where(state.unaffected, solved.price[: len(state.alive)], np.nan)
             cut = Cut(cut.value, cut.slope, cut.multipliers, unit_prices=prices)
         move = solved.move if forced is None else solved.move + forced
         moved = np.flatnonzero(np.abs(move) > problem.least_move_mw)

@@ -132,6 +132,13 @@ class ContingencyState:
         served: Bools = (self.balance()[:, : len(self.alive)][:, self.alive] != 0).any(axis=1)
         return ~served
 
+    @cached_property
+    def unaffected(self) -> Bools:
+        """The units that are neither lost nor cut off, and so keep their usual range and ramp."""
+        if self.network.split is None:
+            return self.alive
+        return self.alive & (self.balance()[self.cut_off, : len(self.alive)] == 0).all(axis=0)
+
     def drastic_limits(self, start: Start) -> FlowLimits:
         return FlowLimits(self._limit(self.problem.drastic_limit, 0), start.margins)
 
