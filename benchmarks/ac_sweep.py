@@ -125,6 +125,7 @@ def price_row(_: str, net: Any) -> str:
 
 
 def main(arguments: list[str]) -> None:
+    os.environ["PANDAPOWER_RISK_ALWAYS_COMPILE"] = "1"
     warnings.simplefilter("ignore")
     logging.disable(logging.ERROR)
     header, row = (

@@ -23,6 +23,9 @@ PEERS = {"egret": ["gridx-egret==0.6.2", "networkx"]}
 # Contenders that take turns make at least so many calls, and more while their time together is below this.
 LEAST_TURNS, MOST_TURNS, TURNS_SECONDS = 3, 15, 20.0
 
+# So that a small study is enough to warm up.
+os.environ["PANDAPOWER_RISK_ALWAYS_COMPILE"] = "1"
+
 Answer = dict[str, Any]
 Rows = Iterator[tuple[Any, ...]]
 
@@ -85,6 +88,23 @@ def by_turns(
         side[0] | {"seconds": statistics.median(each["seconds"] for each in side)} for side in zip(*pairs)
     )
     return one, other, f"{_times(statistics.median(ratios))} ({_times(min(ratios))} to {_times(max(ratios))})"
+
+
+def first_study(case: str) -> Answer:
+    """`runrsced` on one of pandapower's nets, in a new process with an empty cache, after the imports."""
+    script = (
+        f"import time, pandapower.networks, pandapower_risk as ppr; net = pandapower.networks.{case}(); "
+        "started = time.process_time(); ppr.runrsced(net); print(time.process_time() - started)"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        cold = {
+            "PYTHONPATH": str(HERE.parent),
+            "NUMBA_CACHE_DIR": folder,
+            "PANDAPOWER_RISK_ALWAYS_COMPILE": "0",
+        }
+        return {
+            "seconds": float(subprocess.check_output([sys.executable, "-c", script], env=os.environ | cold))
+        }
 
 
 def python_with(name: str) -> Path:

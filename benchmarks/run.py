@@ -16,6 +16,7 @@ from harness import (
     Rows,
     by_turns,
     cost,
+    first_study,
     gain,
     measure,
     peer,
@@ -31,6 +32,12 @@ GAIN = f"Times faster than {RELEASE}"
 
 def ours(case: str, **options: Any) -> Answer:
     return measure("runrsced", case, ({} if case == "two_bus" else REFERENCE) | options)
+
+
+def first() -> Rows:
+    yield "First `runrsced` after an install", "Time"
+    for case in ("case39", "case118"):
+        yield case, seconds(first_study(case))
 
 
 def egret() -> Rows:
@@ -232,5 +239,5 @@ def primal_dual() -> Rows:
 
 
 if __name__ == "__main__":
-    security = scale, egret, extensive, hard, methods, workers, frontier, time_series
+    security = scale, first, egret, extensive, hard, methods, workers, frontier, time_series
     print_sections((*security, samples, wind, joint, primal_dual), sys.argv[1:], __doc__)

@@ -21,6 +21,7 @@ import inspect
 import json
 import logging
 import multiprocessing
+import os
 import re
 import statistics
 import sys
@@ -200,6 +201,7 @@ def report(results: dict[tuple[str, bool], Result]) -> bool:
 
 
 def main() -> int:
+    os.environ["PANDAPOWER_RISK_ALWAYS_COMPILE"] = "1"
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from .arrays import Floats, clip
+from .grid.compiled import compiled
 
 _ROUNDING = 1e-12
 MANY_SAMPLES, _PILOT = 8000, 2048
@@ -16,8 +16,6 @@ _CHUNK = 512
 """Samples at once, so that they stay in the processor's first cache."""
 _BISECTIONS = 60
 """Enough to part any two outcomes that differ by more than rounding."""
-
-_compiled = njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
 
 def tail_weights(values: Floats, probability: Floats, level: float) -> Floats:
@@ -86,7 +84,7 @@ class SampleTail:
         return outcomes
 
 
-@_compiled
+@compiled
 def _to_tail_weights(outcomes: Floats, weights: Floats, lightest: float, mass: float) -> None:
     for at in range(len(outcomes)):
         row = outcomes[at]
@@ -97,7 +95,7 @@ def _to_tail_weights(outcomes: Floats, weights: Floats, lightest: float, mass: f
             row[sample] = weights[sample] * (part if row[sample] > low else 0.0)
 
 
-@_compiled
+@compiled
 def _edge(
     outcomes: Floats, weights: Floats, mass: float, between: float
 ) -> tuple[float, float, float, float]:
@@ -122,7 +120,7 @@ def _edge(
     return low, high, over_low, over_high
 
 
-@_compiled
+@compiled
 def _tail_mean(
     points: Floats,
     weights: Floats,

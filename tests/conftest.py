@@ -7,6 +7,8 @@ import matplotlib
 import pytest
 
 matplotlib.use("Agg")
+# Or it would depend on the cache, and on the tests before, which of a loop's two forms a test checks.
+os.environ.setdefault("PANDAPOWER_RISK_ALWAYS_COMPILE", "1")
 
 QUICK_TESTS = 2
 """Of each file, which opens with its broadest tests."""

@@ -15,9 +15,10 @@ import pandapower_risk as ppr
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "cases" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
-    "errors labels arrays progress processes cvar probability",
+    "errors labels arrays progress processes probability",
     "lp",
     "settings grid",
+    "cvar",
     "recourse",
     "model wind interior solve reference diagnosis",
     "ac correction",

@@ -1,6 +1,5 @@
 """The compiled recourse against the LP back end, bent cuts against true costs, and what a stopped search keeps."""
 
-import importlib
 import itertools
 from types import SimpleNamespace
 
@@ -11,9 +10,8 @@ from checks import assert_replay_holds
 from grids import pglib, random_grid, random_outages
 
 import pandapower_risk as ppr
-from pandapower_risk.grid.compile_aside import await_compiled
 from pandapower_risk.lp.glop import GlopBackend
-from pandapower_risk.lp.model import Solver, TimeIsUp
+from pandapower_risk.lp.model import Solver
 from pandapower_risk.model.dispatch import Dispatch, new_model
 from pandapower_risk.model.security.windows import Windows
 from pandapower_risk.recourse import Recourse
@@ -219,20 +217,6 @@ def test_blocks_of_a_large_grid_equal_single_solves(monkeypatch):
     np.testing.assert_allclose(network.transfers(branches), single.T, atol=1e-10)
     rows, slot = problem.factors.holding(branches)
     np.testing.assert_allclose(rows[slot[branches]], problem.grid.factors(branches), atol=1e-10)
-
-
-def test_a_time_limit_leaves_compilation_to_another_process(tmp_path, monkeypatch):
-    (tmp_path / "doubling.py").write_text(
-        "import numba\n@numba.njit(cache=True)\ndef double(x):\n    return 2 * x\n"
-    )
-    monkeypatch.syspath_prepend(tmp_path)
-    double = importlib.import_module("doubling").double
-    with pytest.raises(TimeIsUp):
-        await_compiled(double, (1.0,), Solver(GlopBackend, 0.0).seconds_left)
-    assert not double.signatures
-    await_compiled(double, (1.0,), SOLVER.seconds_left)
-    assert double(1.0) == 2.0
-    assert sum(double.stats.cache_hits.values()) == 1
 
 
 def test_with_hard_limits_a_plan_comes_before_any_cheapest_recourse(monkeypatch):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -28,6 +29,7 @@ DCOPP_SWITCH_RX, POWER_FLOW_SWITCH_RX = 0.5, 2.0
 
 _AT_ONE_BUS = ("load", "motor", "sgen", "gen", "ward", "xward", "shunt", "ext_grid", "storage")
 _NOT_MODELLED = ("svc", "ssc", "vsc", "asymmetric_load", "asymmetric_sgen", "load_dc", "source_dc")
+_MOST_INDEX_TYPES = 6
 _EDITED_IN_PLACE = ("trafo", "trafo3w", "shunt")
 _NEVER_IN_SERVICE = ("tcsc", "svc", "ssc", "vsc", "line_dc", "bus_dc")
 # All that a case reads, besides where the elements of _AT_ONE_BUS are connected.
@@ -106,6 +108,13 @@ class PowerFlowCase:
     """pandapower's bus-branch model of a net: fused buses, open switches, taps and star points."""
 
     def __init__(self, net: Net) -> None:
+        # pandapower compiles a helper for each type of index. A full disk fails its first call, but not its second.
+        for _ in range(_MOST_INDEX_TYPES):
+            with contextlib.suppress(OSError):
+                return self._build(net)
+        self._build(net)
+
+    def _build(self, net: Net) -> None:
         shadow = self._net = _shadow(net)
         for et in ("bus", *BUS_COLUMNS):
             edited = et in _EDITED_IN_PLACE and len(net[et])

@@ -9,9 +9,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from ..arrays import Bools, Floats
+from ..grid.compiled import compiled
 
 RIDGE = 1e-8
 """Added to every diagonal: a share that no limit holds, or a signal that never varies, has no curvature."""
@@ -71,7 +71,7 @@ class Blocks:
         out[np.ix_(outputs, outputs)] += (on_narrow * self.narrow) @ on_narrow.T
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@compiled
 def _invert_factors(matrices: Floats, dampings: Floats, inverses: Floats) -> bool:
     """The inverse of each matrix's lower Cholesky factor. LAPACK's call overhead would dwarf the small ones."""
     width = matrices.shape[1]

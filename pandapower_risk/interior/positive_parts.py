@@ -12,12 +12,13 @@ There is one for each limit and sample, so the loops over them are compiled.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ..arrays import Floats
+from ..grid.compiled import compiled
 
 Steps = tuple[float, float]
 """The lengths of the primal and of the dual step."""
@@ -26,7 +27,7 @@ _LEAST_KEPT = 0.3
 _LEAST_RATE = 1e-3
 """Where nothing falls, the longest step is 1 over this: any length beyond a full step will do."""
 
-_compiled = njit(cache=True, fastmath=True, error_model="numpy")
+_compiled = partial(compiled, fastmath=True)
 
 
 class Outer(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import NO_INTS, Floats
-from ..grid.compile_aside import await_compiled
+from ..grid.compiled import await_compiled
 from .kernel.basis import LOST
 from .kernel.site import NO_FOOTING, NO_INVERSE, Footing, Site, Wiring
 from .kernel.walk import NEEDS_ROWS, walk

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Floats
 from ..diagnosis.nominal import economic_dispatch
 from ..errors import InputError, NotConvergedError
-from ..grid.compile_aside import await_compiled
+from ..grid.compiled import await_compiled
 from ..grid.prices import Prices
 from ..lp.model import Solver
 from ..progress import Progress

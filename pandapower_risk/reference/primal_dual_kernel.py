@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numba import njit
 
 from ..arrays import Floats
+from ..grid.compiled import compiled
 
 
 @njit(inline="always")
@@ -18,7 +20,7 @@ def _dot(first: Floats, row: int, second: Floats) -> float:
     return total
 
 
-@njit(cache=True)
+@partial(compiled, fastmath=False)
 def iterate(
     errors: Floats, signals: Floats, step: float, cost: Any, rows: Any, balance: Any, state: Any, sums: Any
 ) -> None:

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit
 from scipy.linalg import blas
 
 from ...arrays import Bools, Floats, Ints
+from ...grid.compiled import compiled
 from ...lp.model import Solver
 from ..curvature import Curvature
 from ..dense import Cholesky
@@ -219,7 +219,7 @@ class _Rows(Term):
         self.limits.follow((self._rows @ dx).T)
 
 
-@njit(cache=True)
+@compiled
 def _add_gram(total: Floats, starts: Ints, columns: Ints, values: Floats, weights: Floats) -> None:
     """Add the outer product of each sparse row with itself, times its weight."""
     for row in range(len(weights)):
