@@ -23,12 +23,13 @@ from .errors import InputError, RiskError, RiskWarning
 from .io.blocks import open_table
 from .io.cases import read_case
 from .io.export import require_target, write_tables
+from .io.numerals import truth
 from .io.outages import read_outages
 from .io.profile_files import read_profiles
 from .io.sample_labels import with_steps
 from .io.samples import sample_numbers
 from .io.text import read_bytes
-from .io.times import Calendar
+from .io.times import UNSTATED, Calendar
 from .report.page.write import report_target, write_report
 from .report.summary import summary
 
@@ -79,6 +80,15 @@ def _parser(studies: dict[str, Callable[..., Any]]) -> argparse.ArgumentParser:
             elif parameter.name == "profiles":
                 command.add_argument(
                     flag, metavar="PATH", help="a folder or workbook of tables such as load.p_mw"
+                )
+            elif parameter.name == "dayfirst":
+                command.add_argument(
+                    flag,
+                    nargs="?",
+                    const=True,
+                    type=truth,
+                    choices=(True, False),
+                    help="whether 01/02/2024 is in February",
                 )
             elif parameter.default is False or parameter.name == "progress":
                 command.add_argument(flag, action="store_true")
@@ -148,15 +158,18 @@ def _run(given: dict[str, Any]) -> None:
         raise InputError("An output would overwrite an input file. Give it another name.")
     net, options = _load(case)
     decimal, encoding, sheet = (given.pop(option, None) for option in _FILE_OPTIONS)
-    parameters, calendar = inspect.signature(study).parameters, Calendar(given.pop("timezone", None))
+    parameters = inspect.signature(study).parameters
+    stated = {name: given.get(name) for name in vars(UNSTATED) if "profiles" in parameters}
     if "profiles" in given:
         given["profiles"] = read_profiles(
-            given["profiles"], net, timezone=calendar.timezone, decimal=decimal, encoding=encoding
+            given["profiles"], net, decimal=decimal, encoding=encoding, **stated
         )
+        # What has been read is labelled by the starts of its steps.
+        given.pop("time_label", None)
     if "samples" in given:
         by_step = "profiles" in parameters
         found = sample_numbers(open_table(given["samples"], encoding, sheet), net, decimal, labelled=by_step)
-        given["samples"] = with_steps(found, calendar) if by_step else found.values
+        given["samples"] = with_steps(found, Calendar(**stated)) if by_step else found.values
     if "contingencies" in given:
         source = given["contingencies"]
         given["contingencies"] = (

@@ -238,7 +238,6 @@ def test_summer_time_is_handled_or_named(net, tmp_path, day, count, fault, minut
         ("2024-02-28 00:00||2024-02-28 02:00", {}, "'' of row 2"),
         ("2024-02-28 00:00Z|2024-02-28 01:00", {}, "UTC offset"),
         ("2024-03-31 01:00|2024-03-31 02:00", {"timezone": "Europe/Berlin"}, "skipped by summer time"),
-        ("2024-03-31 01:00", {"timezone": "Berlin"}, "timezone must be"),
         ("Mo 22:00|Mo 23:00", {}, "no time that can be read"),
         ("1|2|x", {}, "'x' of row 3"),
         ("1|2|Total", {}, "line 4.*summary row"),

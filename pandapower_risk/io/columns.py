@@ -17,7 +17,7 @@ from ..arrays import Floats
 from ..errors import InputError, listing
 from .blocks import Block, Request, Table
 from .cells import COMMENT, NAMELESS, Cells
-from .header import Content, find_layout
+from .header import Content, find_layout, is_missing
 from .numerals import Placed, checked_mark, shown_mark, to_number, truth
 
 _SUMS = "(grand |sub)?total|sum|summe|gesamt|mean|average"
@@ -29,11 +29,15 @@ _SUMMARY_OR_COMMENT = re.compile("total|sum|gesamt|mean|average|min|max|#", re.I
 
 @dataclass(frozen=True)
 class Numbers:
-    """`labels` are the time and index columns as they were written, each with its heading."""
+    """`labels` are the time and index columns as they were written, each with its heading.
+
+    `blank` are the rows with no value at all, each with the error to raise unless its label excuses it.
+    """
 
     name: str
     values: pd.DataFrame
     labels: list[tuple[Any, np.ndarray]]
+    blank: list[InputError]
 
 
 def read_numbers(
@@ -56,7 +60,7 @@ def read_numbers(
         for at, heading in reader.layout.labels.items()
         if labelled
     ]
-    return Numbers(table.head.name, pd.DataFrame(values.T, columns=columns, copy=False), labels)
+    return Numbers(table.head.name, pd.DataFrame(values.T, columns=columns, copy=False), labels, reader.blank)
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,7 @@ class _Reader:
         self._kept = list(layout.labels) if labelled else []
         self._summaries = dict.fromkeys(layout.labels, _SUMMARY_LABEL)
         self._summaries |= dict.fromkeys(layout.remarks, _SUMMARY_REMARK)
+        self.blank: list[InputError] = []
         self.columns = {}
         for at, heading in layout.values.items():
             try:
@@ -121,11 +126,15 @@ class _Reader:
         self._check_other_columns(cells)
         self._mark = self._mark or shown_mark(cells, self._placed(cells), self._content.unit)
         values = np.array([[self._number(row[at]) for row in cells.rows] for at in self.columns])
-        bad = np.argwhere(~np.isfinite(values.T))
-        if len(bad):
-            row, at = bad[0, 0], list(self.columns)[bad[0, 1]]
-            more = f" So it is with {len(bad) - 1} more cells." * (len(bad) > 1)
-            raise cells.error(row, self.layout.values[at], self._fault(cells.rows[row][at]) + more)
+        bad = ~np.isfinite(values.T)
+        more = f" So it is with {bad.sum() - 1} more cells." * int(bad.sum() > 1)
+        for row in np.flatnonzero(bad.any(axis=1)).tolist():
+            found, at = cells.rows[row], list(self.columns)[bad[row].argmax()]
+            error = cells.error(row, self.layout.values[at], self._fault(found[at]) + more)
+            if not (self._content.blanks and all(is_missing(found[at]) for at in self.columns)):
+                raise error
+            self.blank.append(error)
+            values[:, row] = np.nan
         return _Part(values, {at: np.array(cells.column(at), dtype=object) for at in self._kept})
 
     def _placed(self, cells: Cells) -> Iterator[Placed]:

@@ -25,6 +25,7 @@ class GivenProfile:
     target: Target
     table: pd.DataFrame
     factor: Any = 1.0
+    is_file: bool = False
 
 
 def active_controllers(net: Net) -> dict[int, Any]:
@@ -89,7 +90,7 @@ def _asked_step_by_step(controller: Any, time_steps: Any) -> pd.DataFrame:
     source = controller.data_source
     if time_steps is None and not hasattr(source, "get_time_steps_len"):
         raise InputError("its data source does not tell its length. Pass time_steps.")
-    steps = choose_steps({}, source.get_time_steps_len() if time_steps is None else time_steps)
+    steps, _ = choose_steps({}, source.get_time_steps_len() if time_steps is None else time_steps)
     rows = []
     for step in steps:
         try:

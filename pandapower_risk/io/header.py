@@ -15,29 +15,36 @@ from .names import ElementNames, plain
 from .numerals import is_numeral, truth
 
 _ROW_LABEL = re.compile(
-    r"(unnamed: ?\d+|(date|time)[ _/-]?(time|stamp|step)?|year|month|day|hour|minute|period|interval|step|"
-    r"index( .*)?|level_\d|sample|scenario|row|id|no\.?|nr\.?|#|t|utc|snapshot|datum|zeit|uhrzeit|zeitstempel)?"
-    r"([ _]?[(\[]?utc[)\]]?)?"
+    r"(unnamed \d+|(date|time) ?(time|stamp|step)?|year|month|day|hour|minute|period|step|level \d|"
+    r"sample|scenario|row|id|no|nr|#|t|utc|snapshot|datum|zeit|uhrzeit|zeitstempel)?"
 )
+# The words that market operators put around the name of a time column.
+_QUALIFIERS = re.compile(
+    r"^(settlement|trading|delivery|operating) | (ending|end|beginning|starting|start|utc)$"
+)
+_SYNONYMS = {"interval": "period", "he": "hour", "hourending": "hour"}
 _REMARKS = re.compile(r"(remark|comment|note|description|source|status)s?|bemerkung(en)?|kommentar|notiz")
 _MOMENT = re.compile(
     r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}(\b|T).*|\d{1,2}:\d\d.*|\d{8}T\d{4}.*|"
     r".{0,20}\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b.{0,20}\d{4}.*",
     re.I,
 )
-_MISSING = re.compile(r"#?n[/.]?a\.?|-?nan|null|none|-?inf(inity)?|[-?\u2013\u2014]+|#[a-z/0]+[!?]", re.I)
+_MISSING = re.compile(
+    r"|n/e|#?n[/.]?a\.?|-?nan|null|none|-?inf(inity)?|[-?\u2013\u2014]+|#[a-z/0]+[!?]", re.I
+)
 _UNIT = re.compile(r"[(\[]?([kmg]?(?:w|wh|var)|ka|p\.?u\.?|%)[)\]]?", re.I)
 _ROWS_FOR_WIDTH, _ROWS_FOR_MOMENTS = 200, 20
 
 
 @dataclass(frozen=True)
 class Content:
-    """What a table holds, as "samples" in "MW". With `flags`, its values are true or false."""
+    """What a table holds, as "samples" in "MW". Its values may be `flags`, and with `blanks` a row may have none."""
 
     noun: str
     unit: str
     names: ElementNames | None = None
     flags: bool = False
+    blanks: bool = False
 
 
 @dataclass(frozen=True)
@@ -71,7 +78,7 @@ def find_layout(cells: Cells, content: Content) -> Layout:
             continue
         if content.names and content.names.matches(heading):
             layout.values[at] = heading
-        elif _ROW_LABEL.fullmatch(plain(heading)) or _are_moments(filled[:_ROWS_FOR_MOMENTS]):
+        elif _labels_rows(heading, filled) or _are_moments(filled[:_ROWS_FOR_MOMENTS]):
             layout.labels[at] = heading
         else:
             (layout.remarks if _are_remarks(heading, filled, content) else layout.values)[at] = heading
@@ -84,10 +91,33 @@ def find_layout(cells: Cells, content: Content) -> Layout:
     return layout
 
 
+def words(heading: Any) -> str:
+    """A heading's words in lower case, however they are joined."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[-_/.()\[\]]", " ", str(heading))
+    return plain(spaced).removeprefix("index ")
+
+
+def role(heading: Any) -> str:
+    """What a column is, as "hour" for "Hour Ending" and "period" for "SETTLEMENT_PERIOD"."""
+    core = _QUALIFIERS.sub("", words(heading))
+    return _SYNONYMS.get(core, core)
+
+
+def _labels_rows(heading: Any, filled: list[Any]) -> bool:
+    if plain(heading) == "he":
+        # It is short for "hour ending", and also a region's code.
+        return all(re.match(r"([01]?\d|2[0-5])(?![\d.,])", str(cell)) for cell in filled)
+    return bool(re.fullmatch("index( .*)?", plain(heading)) or _ROW_LABEL.fullmatch(role(heading)))
+
+
 def is_moment(cell: Any) -> bool:
     if not isinstance(cell, str):
         return isinstance(cell, datetime.date | datetime.time | datetime.timedelta)
     return bool(_MOMENT.fullmatch(cell)) and not re.fullmatch(r"\d{1,3}(\.\d{3})+(,\d+)?", cell)
+
+
+def is_missing(cell: Any) -> bool:
+    return bool(_MISSING.fullmatch(str(cell)))
 
 
 def _are_moments(filled: list[Any]) -> bool:
@@ -100,8 +130,8 @@ def _are_remarks(heading: Any, filled: list[Any], content: Content) -> bool:
     values = sum(is_numeral(cell, content.unit) for cell in filled)
     if _REMARKS.fullmatch(plain(heading)):
         return 2 * values <= len(filled)
-    words = (cell for cell in map(str, filled) if cell[0].isalpha() and not _MISSING.fullmatch(cell))
-    return not values and any(not content.flags or truth(word) is None for word in words)
+    texts = (cell for cell in map(str, filled) if cell[0].isalpha() and not is_missing(cell))
+    return not values and any(not content.flags or truth(word) is None for word in texts)
 
 
 def _header(cells: Cells, content: Content) -> tuple[int, list[Any], int]:
@@ -125,7 +155,7 @@ def _header(cells: Cells, content: Content) -> tuple[int, list[Any], int]:
         return is_text(row) and has_unit and not any(map(is_moment, filled(row)))
 
     def is_heading(row: int) -> bool:
-        gaps = any(_MISSING.fullmatch(str(cell)) for cell in filled(row))
+        gaps = any(map(is_missing, filled(row)))
         return is_text(row) and not gaps and not holds_units(row) and not is_moment(filled(row)[0])
 
     def names_tables(row: int) -> bool:

@@ -18,6 +18,7 @@ from .cells import file_kind, holds_data, tidied, workbook_rows
 from .columns import read_numbers
 from .header import Content
 from .names import ElementNames, as_index, plain
+from .steps import zone_hint
 from .text import Source, read_bytes
 from .times import Calendar, step_labels
 from .varying import VARYING, Target, as_target
@@ -36,6 +37,8 @@ def read_profiles(
     *,
     timezone: str | None = None,
     dayfirst: bool | None = None,
+    step_hours: float | None = None,
+    time_label: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> dict[Target, pd.DataFrame]:
@@ -55,15 +58,19 @@ def read_profiles(
         The zone of local times, such as "Europe/Berlin". With it, a day of 23 or 25 hours is read as such.
     dayfirst : bool, optional
         Whether 01/02/2024 is in February. Needed only where the other dates leave it in doubt.
+    step_hours : float, optional
+        The length of a numbered period, in hours. Needed only where the periods fill no whole day.
+    time_label : {"start", "end"}, optional
+        Which end of its step a time marks, where the column's heading does not say.
     decimal, encoding
         As in `read_samples`.
 
     Returns
     -------
     dict
-        From ``(table, column)`` to a DataFrame.
+        From ``(table, column)`` to a DataFrame. Times in its index are the starts of the steps.
     """
-    calendar = Calendar(timezone, dayfirst)
+    calendar = Calendar(timezone, dayfirst, step_hours, time_label)
     return {
         target: _profile(opener(), target, net, calendar, decimal)
         for target, opener in _openers(source, encoding).items()
@@ -79,10 +86,17 @@ def _profile(
     def rename(heading: Any) -> Any:
         return as_index(heading) if names is None else names.find(heading)[1]
 
-    content = Content("values", quantity.unit, names, quantity.flag)
+    content = Content("values", quantity.unit, names, quantity.flag, blanks=True)
     found = read_numbers(table, content, rename, decimal, labelled=True)
-    found.values.index = step_labels(found.labels, len(found.values), found.name, calendar)
-    return found.values
+    blank = found.values.isna().all(axis=1).to_numpy()
+    labels = step_labels(found.labels, len(blank), found.name, calendar, blank)
+    for label, error in zip(labels[blank], found.blank):
+        if not pd.isna(label):
+            raise InputError(f"{error}{zone_hint(label)}")
+    profile = found.values.set_axis(labels)[~blank]
+    # Neither numbers nor a single time show the length of a step.
+    profile.attrs = {"step_hours": calendar.step_hours} if calendar.step_hours else {}
+    return profile
 
 
 def _openers(source: Any, encoding: str | None) -> Openers:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from ..labels import label, labels_of
 from .controllers import GivenProfile, active_controllers, controller_profiles
 from .names import ElementNames
 from .profile_files import read_profiles
-from .steps import as_labels, choose_steps, is_timed, rows_of, step_length
+from .steps import as_labels, choose_steps, is_timed, rows_of
 from .times import UNSTATED, Calendar
 from .varying import VARYING, Target, as_target
 
@@ -74,17 +75,25 @@ def check_profiles(
     net: Net, profiles: Any, time_steps: Any = None, calendar: Calendar = UNSTATED
 ) -> Profiles:
     """Raises an `InputError` with every fault. With no `step_hours`, time labels give it, or else it is 1."""
-    faults, step_hours = Faults(), calendar.step_hours
-    if step_hours is not None:
-        faults.number("step_hours", step_hours, ends="()")
-    faults.raise_any()
+    faults = Faults()
     time_steps = list(time_steps) if isinstance(time_steps, Iterator) else time_steps
-    given = controller_profiles(net, time_steps) if profiles is None else _given_profiles(net, profiles)
+    given = (
+        controller_profiles(net, time_steps) if profiles is None else _given_profiles(net, profiles, calendar)
+    )
     # SimBench gives a table with no columns for a kind of element that the net lacks.
     given = [profile for profile in given if profile.table.shape[1]]
-    labels = {profile.name: as_labels(profile.table.index, profile.name) for profile in given}
-    steps = choose_steps(labels, time_steps)
-    hours = step_length(steps, step_hours)
+    labels = {profile.name: as_labels(profile.table.index, profile.name, calendar) for profile in given}
+    _check_time_labels(given, labels, time_steps, calendar)
+    stated = (
+        profile.table.attrs.get("step_hours")
+        for profile in given
+        if len(profile.table) < 2 or not is_timed(labels[profile.name])
+    )
+    steps, hours = choose_steps(
+        labels,
+        time_steps,
+        replace(calendar, step_hours=calendar.step_hours or next(filter(None, stated), None)),
+    )
     if profiles is None and not given and "profiles" in net:
         warn(
             "net.profiles is not read, so every step has the net's own values. For a SimBench grid, pass "
@@ -120,6 +129,19 @@ def check_profiles(
     return result
 
 
+def _check_time_labels(
+    given: list[GivenProfile], labels: dict[str, pd.Index], time_steps: Any, calendar: Calendar
+) -> None:
+    if calendar.time_label == "end" and not any(profile.is_file for profile in given):
+        raise InputError(
+            "time_label='end' is for files. A table's index marks the starts of steps: shift it."
+        )
+    by_time = calendar.timezone or isinstance(time_steps, slice | list | pd.DatetimeIndex)
+    for profile in given:
+        if by_time and profile.table.index.dtype.kind in "iuf" and labels[profile.name].dtype.kind == "M":
+            warn(f"{profile.name} counts time from 1970, and is taken to do so in UTC.")
+
+
 def per_step(name: str, value: Any, steps: pd.Index) -> Floats:
     """An amount such as `reserve_mw`: one number, a Series by the steps' labels, or one for each step."""
     if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
@@ -139,9 +161,12 @@ def per_step(name: str, value: Any, steps: pd.Index) -> Floats:
     return np.array(listed, dtype=float)
 
 
-def _given_profiles(net: Net, profiles: Any) -> list[GivenProfile]:
-    if isinstance(profiles, str | os.PathLike):
-        profiles = read_profiles(profiles, net)
+def _given_profiles(net: Net, profiles: Any, calendar: Calendar) -> list[GivenProfile]:
+    read, are_files = (
+        partial(read_profiles, net=net, **vars(calendar)),
+        isinstance(profiles, str | os.PathLike),
+    )
+    profiles = read(profiles) if are_files else profiles
     if not isinstance(profiles, Mapping):
         raise InputError(
             "profiles must be a dict such as {('load', 'p_mw'): table}, a folder or a workbook, and is a "
@@ -156,8 +181,8 @@ def _given_profiles(net: Net, profiles: Any) -> list[GivenProfile]:
         if target in given:
             raise InputError(f"{name} is given twice.")
         is_file = isinstance(value, str | os.PathLike)
-        table = read_profiles({target: value}, net)[target] if is_file else _as_frame(name, value)
-        given[target] = GivenProfile(name, target, table)
+        table = read({target: value})[target] if is_file else _as_frame(name, value)
+        given[target] = GivenProfile(name, target, table, is_file=is_file or are_files)
     return list(given.values())
 
 

@@ -38,6 +38,8 @@ def read_samples(
     by_step: bool = False,
     timezone: str | None = None,
     dayfirst: bool | None = None,
+    step_hours: float | None = None,
+    time_label: str | None = None,
 ) -> pd.DataFrame:
     """Read samples in MW from a CSV, xlsx or Parquet file.
 
@@ -57,7 +59,7 @@ def read_samples(
         Needed only where the file leaves them in doubt.
     by_step : bool
         For `runriskschedule`: keep the step of each sample, from a column `step` or from times that repeat.
-    timezone, dayfirst
+    timezone, dayfirst, step_hours, time_label
         For those times, as in `read_profiles`.
 
     Returns
@@ -66,7 +68,9 @@ def read_samples(
         A row a sample. With `by_step`, its index has the levels step and sample.
     """
     found = sample_numbers(open_table(path, encoding, sheet), net, decimal, labelled=by_step)
-    table = with_steps(found, Calendar(timezone, dayfirst)) if by_step else found.values
+    table = (
+        with_steps(found, Calendar(timezone, dayfirst, step_hours, time_label)) if by_step else found.values
+    )
     if by_step and table.index.nlevels == 1:
         raise InputError(
             f"{found.name} does not tell each sample's step. Give it the columns step and sample."

@@ -35,7 +35,7 @@ def samples_by_step(
     if not isinstance(table, pd.DataFrame) or not _is_by_step(table):
         return [StepSamples(table, weights)] * len(steps)
     codes, found = table.index.get_level_values(0).factorize(use_na_sentinel=False)
-    labels = as_labels(found, "samples")
+    labels = as_labels(found, "samples", calendar)
     if is_timed(steps) and labels.dtype.kind == "i" and sorted(labels) == list(range(len(steps))):
         labels = steps[labels]
     groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])

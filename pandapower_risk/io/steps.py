@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Iterable, Mapping, Sized
+from dataclasses import replace
 from itertools import islice
 from numbers import Integral
 from typing import Any
@@ -14,7 +15,7 @@ import pandas as pd
 from ..arrays import Ints
 from ..errors import InputError, listing
 from .header import is_moment
-from .times import Calendar, step_labels
+from .times import ASK_LENGTH, ASK_ZONE, UNSTATED, Calendar, from_unix, in_zone, iso_dates, step_labels
 
 # A leap year in steps of five minutes.
 MOST_STEPS = 366 * 24 * 12
@@ -23,17 +24,14 @@ _HOUR = pd.Timedelta(hours=1)
 _RESOLUTION = "s"
 # Fractions of an hour are often written with two digits, so a gap may be this many times the least.
 _WIDEST_GAP = 1.25
-_SUMMER_TIME = (
-    " If summer time starts or ends here, give the labels a zone: read_profiles(..., timezone='Europe/Berlin'), "
-    "or tz_localize."
-)
+_MINUTE_IN_MS = 60_000
 
 
 def is_timed(labels: pd.Index) -> bool:
     return isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex)
 
 
-def as_labels(index: pd.Index, name: str) -> pd.Index:
+def as_labels(index: pd.Index, name: str, calendar: Calendar = UNSTATED) -> pd.Index:
     """A table's index, with times as times and whole numbers as integers however they were given."""
     if isinstance(index, pd.MultiIndex):
         raise InputError(f"{name} must have one label for each row, and has {index.nlevels} index levels.")
@@ -41,27 +39,49 @@ def as_labels(index: pd.Index, name: str) -> pd.Index:
         raise InputError(f"{name}: row {np.flatnonzero(index.isna())[0] + 1} has no label.")
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
-    if len(index) and not is_timed(index):
-        index = pd.Index(index.tolist(), tupleize_cols=False) if index.dtype.kind == "O" else index
-        if index.dtype.kind == "O" and (is_moment(index[0]) or str(index[0]).isdigit()):
-            index = step_labels([("", index.to_numpy())], len(index), name, Calendar())
-        elif index.dtype.kind in "iuf" and (index.to_numpy(float) % 1 == 0).all():
-            index = index.astype(np.int64)
-    if is_timed(index):
-        zone = getattr(index, "tz", None)
-        index = (
-            index.tz_convert("UTC").round(_RESOLUTION).tz_convert(zone) if zone else index.round(_RESOLUTION)
+    if not len(index):
+        return index
+    index = (
+        pd.Index(index.tolist(), name=index.name, tupleize_cols=False) if index.dtype.kind == "O" else index
+    )
+    if index.dtype.kind == "O" and (is_moment(index[0]) or str(index[0]).isdigit()):
+        column = (index.name or "", index.to_numpy())
+        index = step_labels([column], len(index), name, replace(calendar, time_label=None))
+    if index.dtype.kind in "iuf" and (index.to_numpy(float) % 1 == 0).all():
+        index = _from_json(index.astype(np.int64), calendar)
+    if not isinstance(index, pd.DatetimeIndex):
+        return index.round(_RESOLUTION) if is_timed(index) else index
+    times = (
+        index.tz_convert("UTC").round(_RESOLUTION).tz_convert(index.tz)
+        if index.tz
+        else index.round(_RESOLUTION)
+    )
+    times = in_zone(times, calendar.timezone)
+    if times.hasnans:
+        raise InputError(
+            f"{name}: {index[times.isna()][0]} is skipped by summer time in {calendar.timezone}."
         )
-    return index
+    return times
 
 
-def choose_steps(tables: Mapping[str, pd.Index], time_steps: Any) -> pd.Index:
-    """`tables` are the profiles' labels by their names. With neither them nor `time_steps`, one step."""
+def _from_json(numbers: pd.Index, calendar: Calendar) -> pd.Index:
+    """pandapower's JSON leaves a controller's times as milliseconds: since 1970 in UTC, or since midnight."""
+    times = from_unix(numbers)
+    if times is not None and (times.second == 0).all():
+        return times if calendar.timezone else times.tz_localize(None)
+    are_minutes = len(numbers) > 1 and (numbers % _MINUTE_IN_MS == 0).all() and 0 < numbers.max() < 1e12
+    return pd.to_timedelta(numbers, unit="ms") if are_minutes else numbers
+
+
+def choose_steps(
+    tables: Mapping[str, pd.Index], time_steps: Any, calendar: Calendar = UNSTATED
+) -> tuple[pd.Index, float]:
+    """The steps, and their length in hours. `tables` are the profiles' labels by their names."""
     name, labels = next(iter(tables.items()), ("", None))
-    if labels is not None and labels.dtype.kind != "O" and labels.is_unique:
+    if labels is not None and labels.dtype.kind != "O":
         labels = labels.sort_values()
     if time_steps is not None:
-        steps = _asked_steps(time_steps, labels, name)
+        steps = _asked_steps(time_steps, labels, name, calendar)
     elif labels is None:
         steps = pd.RangeIndex(1)
     else:
@@ -71,11 +91,16 @@ def choose_steps(tables: Mapping[str, pd.Index], time_steps: Any) -> pd.Index:
                 rows_of(more, steps, other)
                 rows_of(steps, more.unique(), name, " Pass time_steps to study only some.")
     _check_count(len(steps))
-    where = name if time_steps is None else "time_steps"
-    _check_unique(steps, where)
-    if time_steps is None and steps.dtype.kind in "if":
-        _check_numbered(steps, where)
-    return steps.rename("step")
+    are_listed = isinstance(time_steps, Iterable)
+    _check_unique(steps, "time_steps" if are_listed else name)
+    hours = calendar.step_hours
+    if is_timed(steps) and len(steps) > 1:
+        hours = _spacing(steps, hours)
+    elif labels is not None and is_timed(labels) and labels.nunique() > 1:
+        hours = hours or labels.unique().diff().min() / _HOUR
+    elif labels is not None and labels.dtype.kind in "if" and not are_listed:
+        _check_numbered(steps, labels.unique(), name, hours)
+    return steps.rename("step"), float(hours or 1)
 
 
 def _check_count(count: int) -> None:
@@ -83,7 +108,7 @@ def _check_count(count: int) -> None:
         raise InputError(f"A schedule has 1 to {MOST_STEPS:,} steps, and this has {count:,}. Set time_steps.")
 
 
-def _asked_steps(time_steps: Any, labels: pd.Index | None, name: str) -> pd.Index:
+def _asked_steps(time_steps: Any, labels: pd.Index | None, name: str, calendar: Calendar) -> pd.Index:
     if isinstance(time_steps, Integral) and not isinstance(time_steps, bool):
         count = int(time_steps)
         _check_count(count)
@@ -92,7 +117,8 @@ def _asked_steps(time_steps: Any, labels: pd.Index | None, name: str) -> pd.Inde
         return pd.RangeIndex(count) if labels is None else labels[:count]
     if isinstance(time_steps, slice) and labels is not None:
         try:
-            return labels[labels.slice_indexer(time_steps.start, time_steps.stop, time_steps.step)]
+            start, stop = (_bound(end, calendar) for end in (time_steps.start, time_steps.stop))
+            return labels[labels.slice_indexer(start, stop, time_steps.step)]
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"time_steps={time_steps} does not fit the labels of {name}: {error}") from error
     if (
@@ -108,7 +134,7 @@ def _asked_steps(time_steps: Any, labels: pd.Index | None, name: str) -> pd.Inde
     asked = (
         time_steps if isinstance(time_steps, pd.Index) else pd.Index(list(islice(time_steps, MOST_STEPS + 1)))
     )
-    steps = as_labels(asked, "time_steps")
+    steps = as_labels(asked, "time_steps", calendar)
     if labels is None or not is_timed(labels):
         return steps
     if steps.dtype.kind == "i":
@@ -118,50 +144,51 @@ def _asked_steps(time_steps: Any, labels: pd.Index | None, name: str) -> pd.Inde
                 f"time_steps asks for row {outside[0]}, and {name} has rows 0 to {len(labels) - 1}."
             )
         return labels[steps]
-    zone = getattr(labels, "tz", None)
-    if zone is None or not isinstance(steps, pd.DatetimeIndex):
-        return steps
-    if steps.tz is not None:
-        return steps.tz_convert(zone)
-    return steps.tz_localize(zone, ambiguous=~steps.duplicated(), nonexistent="shift_forward")
+    is_zoned = getattr(labels, "tz", None) and isinstance(steps, pd.DatetimeIndex)
+    return in_zone(steps, labels.tz).dropna() if is_zoned else steps
+
+
+def _bound(end: Any, calendar: Calendar) -> Any:
+    """pandas would read 01/02/2024 month first, and knows nothing of milliseconds for times."""
+    if isinstance(end, str):
+        return iso_dates(pd.Series([end]), calendar.dayfirst)[0]
+    return _from_json(pd.Index([end]), calendar)[0] if isinstance(end, Integral) else end
 
 
 def _check_unique(labels: pd.Index, name: str) -> None:
     repeated = labels[labels.duplicated()].unique()
     if len(repeated):
-        hint = _SUMMER_TIME if _may_be_summer_time(repeated[0]) else ""
-        raise InputError(f"{name} has more than one row for step {listing(repeated, 3)}.{hint}")
-
-
-def _may_be_summer_time(label: Any) -> bool:
-    """Clocks change in the small hours, in spring and autumn."""
-    if not isinstance(label, datetime.datetime) or label.tzinfo:
-        return False
-    return label.hour <= 3 and label.month in (3, 4, 9, 10, 11)
-
-
-def _check_numbered(steps: pd.Index, name: str) -> None:
-    gaps = np.diff(steps.to_numpy())
-    wide = np.flatnonzero(gaps > _WIDEST_GAP * gaps.min(initial=np.iinfo(np.int64).max))
-    if len(wide):
         raise InputError(
-            f"{name} has a gap between steps {steps[wide[0]]} and {steps[wide[0] + 1]}. Add the rows, or list "
-            "the steps in time_steps if they do follow one another."
+            f"{name} has more than one row for step {listing(repeated, 3)}.{zone_hint(repeated[0])}"
         )
 
 
-def step_length(steps: pd.Index, step_hours: float | None) -> float:
+def zone_hint(label: Any) -> str:
+    """Clocks change at night, in spring and autumn."""
+    is_local = isinstance(label, datetime.datetime) and not label.tzinfo
+    return ASK_ZONE * (is_local and not 3 < label.hour < 22 and label.month in (3, 4, 9, 10, 11))
+
+
+def _check_numbered(steps: pd.Index, labels: pd.Index, name: str, hours: float | None) -> None:
+    gaps, least = np.diff(steps), np.diff(labels).min() if len(labels) > 1 else 1
+    if hours is None and least != 1:
+        raise InputError(f"{name} has the labels {listing(labels, 3)}, which do {ASK_LENGTH}.")
+    for at in np.flatnonzero(gaps > _WIDEST_GAP * gaps.min(initial=np.iinfo(np.int64).max))[:1]:
+        raise InputError(
+            f"{name} has a gap between steps {steps[at]} and {steps[at + 1]}. Add the rows, or list the steps "
+            "in time_steps if they do follow one another."
+        )
+
+
+def _spacing(steps: pd.Index, step_hours: float | None) -> float:
     """In hours. Times must be evenly spaced, by `step_hours` where that is given."""
-    if not is_timed(steps) or len(steps) < 2:
-        return 1.0 if step_hours is None else float(step_hours)
     gaps = np.asarray((steps[1:] - steps[:-1]) / _HOUR)
-    if (gaps <= 0).any():
-        at = np.flatnonzero(gaps <= 0)[0]
+    for at in np.flatnonzero(gaps <= 0)[:1]:
         raise InputError(f"The steps must rise in time, and {steps[at + 1]} comes after {steps[at]}.")
     lengths, counts = np.unique(gaps, return_counts=True)
     usual = float(lengths[counts.argmax()])
     for at in np.flatnonzero(gaps != usual)[:1]:
-        hint = _SUMMER_TIME if gaps[at] - usual == 1 and _may_be_summer_time(steps[at]) else ""
+        hint = zone_hint(steps[at]) if gaps[at] - usual == 1 else ""
         raise InputError(
             f"The profiles have a gap: steps {steps[at]} and {steps[at + 1]} are {gaps[at]:g} h apart, and "
             f"most are {usual:g} h.{hint}"

@@ -1,75 +1,107 @@
-"""A file's time and index columns as the labels of steps."""
+"""A file's time and index columns as the labels of steps. A step is labelled by its start."""
 
 from __future__ import annotations
 
 import re
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing
-from .header import is_moment
-from .names import plain
+from ..checks.faults import Faults
+from ..errors import InputError, listing, warn
+from .header import is_moment, role, words
 
 Labels = list[tuple[Any, np.ndarray]]
 
-_DAY = pd.Timedelta(days=1)
+_HOUR, _DAY, _EPOCH = pd.Timedelta(hours=1), pd.Timedelta(days=1), pd.Timestamp(0)
+_PERIOD_MINUTES = (60, 30, 15, 10, 5, 1)
 _NUMBER = r"[-+]?[0-9]+\.?[0-9]*(?:[eE][-+]?[0-9]{1,2})?"
-_LARGEST_COUNT = 1e15
 # Numbers are taken for times only in these ranges, which start in about 1980.
-_SERIAL_DAYS, _UNIX_SECONDS = (30_000, 75_000), (3e8, 2e9)
-_CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?(?:\s*([ap])\.?m\.?)?"
-_INTERVAL_END = r"(?<=[\dmM)])\s+[-\u2013]\s+\d.*:\d\d.*$"
+_SERIAL_DAYS, _UNIX_SECONDS = (30_000, 75_000), (3e8, 4e9)
+_COMPACT_DATE = r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)([0-2]\d)?([0-5]\d)?([0-5]\d)?"
 _NUMERIC_DATE = r"^(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d\d)\b,?"
+_CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?(?:\s*([ap])\.?m\.?)?"
+_INTERVAL_END = r"(?<=[\dmM)])\s+[-\u2013]\s+\d.*:\d\d.*$|(?<=^\d\d:\d\d)[-\u2013]\d\d:\d\d$"
+_REPEAT_MARK, _SPREADSHEET_24 = r"(?<=\d)\s*(?:DST|\*|X)$", r"^(?:1 day, 0|1900-01-01 00):00:00$"
+_ENDS = r"\b(end|ending|endtime|he|to|until|bis|ende)\b"
+_STARTS = r"\b(start|starting|begin|beginning|from|von|beginn)\b"
 _ZONE_HOURS = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
 _ZONE_HOURS |= {"EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _ZONE = rf"\s*\(?\b({'|'.join(_ZONE_HOURS)})\)?$"
-_OFFSET = r":\d\d(?:\.\d+)?\s*(?:Z|[-+]\d\d(?::?\d\d)?)$"
-_COUNTERS = (
-    "step",
-    "time step",
-    "time_step",
-    "timestep",
-    "period",
-    "interval",
-    "hour",
-    "t",
-    "time",
-    "snapshot",
-)
+_OFFSET = r":\d\d(?:\.\d+)?\s*(Z|[-+]\d\d(?::?\d\d)?)$"
+_COUNTERS = ("step", "time step", "timestep", "period", "hour", "t", "time", "snapshot")
+_WHICH_END = "may mark the start of its step or the end. Pass time_label='start' or time_label='end'"
+ASK_LENGTH = "not tell how long a step is. Pass step_hours, such as 0.25 for quarter-hours"
+ASK_ZONE = " If summer time starts or ends here, pass the zone, as in timezone='Europe/Berlin'."
 
 
 @dataclass(frozen=True)
 class Calendar:
-    """What a file's labels may leave open."""
+    """What labels may leave open. `read_profiles` explains each."""
 
     timezone: str | None = None
     dayfirst: bool | None = None
     step_hours: float | None = None
     time_label: str | None = None
 
+    def __post_init__(self) -> None:
+        faults = Faults()
+        try:
+            _EPOCH.tz_localize(self.timezone)
+        except (KeyError, ValueError, TypeError):
+            faults.add(f"timezone must be a name such as 'Europe/Berlin', and is {self.timezone!r}.")
+        if self.dayfirst not in (None, True, False):
+            faults.flag("dayfirst", self.dayfirst)
+        if self.step_hours is not None:
+            faults.number("step_hours", self.step_hours, ends="()")
+        if self.time_label is not None:
+            faults.choice("time_label", self.time_label, ("start", "end"))
+        faults.raise_any()
+
 
 UNSTATED = Calendar()
 
 
-def step_labels(labels: Labels, count: int, name: str, calendar: Calendar) -> pd.Index:
-    """Moments if any column tells the time, else whole numbers, else text. With no column, 0, 1, 2 ..."""
-    columns = [(plain(heading).removeprefix("index "), _stripped(values)) for heading, values in labels]
-    columns = [(heading, values) for heading, values in columns if (values != "").any()]
+class _Column(NamedTuple):
+    heading: str
+    text: pd.Series
+
+    @property
+    def marks(self) -> str | None:
+        """Which end of a step the heading names."""
+        return (
+            "start" if re.search(_STARTS, self.heading) else "end" if re.search(_ENDS, self.heading) else None
+        )
+
+
+def step_labels(labels: Labels, count: int, name: str, calendar: Calendar, blank: Any = False) -> pd.Index:
+    """Times if any column tells them, else numbers, else text. With no column, 0, 1, 2 ...
+
+    A row with no values is `blank`. It gets NaT if the clocks skip its time.
+    """
+    columns = [
+        _Column(words(heading), pd.Series(cells, dtype=object).map(str).str.strip())
+        for heading, cells in labels
+    ]
+    columns = [_as_text(column) for column in columns if (column.text != "").any()]
     try:
-        index = _moments(columns, calendar) if columns else pd.RangeIndex(count)
-        return _counted(columns) if index is None else index
+        index = _times(columns, calendar, np.broadcast_to(blank, count)) if columns else pd.RangeIndex(count)
+        return _counted(columns, calendar) if index is None else index
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     except (ValueError, OverflowError) as error:
         raise InputError(f"{name}: its time labels cannot be read: {error}") from error
 
 
-def _stripped(values: np.ndarray) -> pd.Series:
-    return pd.Series([str(cell).strip() for cell in values], dtype=object)
+def from_unix(numbers: Any) -> pd.DatetimeIndex | None:
+    """The times in UTC, if these count seconds from 1970, or thousandths or smaller parts of them."""
+    for power, unit in enumerate(("s", "ms", "us", "ns")):
+        if pd.Series(numbers / 1000**power).between(*_UNIX_SECONDS).all():
+            return pd.DatetimeIndex(pd.to_datetime(numbers, unit=unit, utc=True)).round("s")
+    return None
 
 
 def _require(good: Any, values: pd.Series, problem: str) -> None:
@@ -87,81 +119,98 @@ def _numbers(values: pd.Series) -> pd.Series:
 
 def _whole(values: pd.Series) -> pd.Series:
     found = _numbers(values)
-    _require((found % 1 == 0) & (found.abs() < _LARGEST_COUNT), values, "is no whole number")
+    _require((found % 1 == 0) & (found.abs() < 2**53), values, "is no whole number")
     return found.astype(np.int64)
 
 
-def _counted(columns: list[tuple[str, pd.Series]]) -> pd.Index:
+def _as_text(column: _Column) -> _Column:
+    """With numbers that stand for times written as times, and an interval as its start."""
+    heading, text = column
+    is_date = bool(re.search("date|datum", heading))
+    if (is_date or re.search("time|zeit|utc", heading)) and _numbers(text[:1]).notna().all():
+        found = _numbers(text)
+        if text.str.fullmatch(_COMPACT_DATE).all():
+            text = pd.to_datetime(text.str.ljust(14, "0"), format="%Y%m%d%H%M%S", errors="coerce").astype(str)
+        elif found.between(*_SERIAL_DAYS).all() and (is_date or (found % 1 > 0).any()):
+            text = pd.to_datetime(found, unit="D", origin="1899-12-30").dt.round("s").astype(str)
+        elif (unix := from_unix(found)) is not None:
+            text = pd.Series(unix.astype(str))
+    starts = text.str.replace(_INTERVAL_END, "", regex=True)
+    heading += " start" * (not starts.equals(text))
+    # The order of the rows tells a repeated hour's two showings apart, whichever of them is marked.
+    return _Column(heading, starts.replace({_REPEAT_MARK: "", _SPREADSHEET_24: "24:00"}, regex=True))
+
+
+def _counted(columns: list[_Column], calendar: Calendar) -> pd.Index:
     """Of several counters, the one that tells the rows apart."""
-    named = dict(columns)
-    ranked = [named[name] for name in _COUNTERS if name in named] + [values for _, values in columns]
-    values = next((values for values in ranked if values.is_unique), None)
+    named = {role(heading): text for heading, text in columns}
+    for heading, text in columns:
+        is_part = role(heading) in ("minute", "period") and 1 < text.nunique() < len(text)
+        if (is_part and text.nunique() != 24) or "settlement" in heading:
+            _require(calendar.step_hours is not None, text, f"has no date, and does {ASK_LENGTH}")
+    ranked = [named[name] for name in _COUNTERS if name in named] + [text for _, text in columns]
+    values = next((text for text in ranked if text.is_unique), None)
     if values is None and len(columns) > 1:
         # Such as a day and an hour, which number the rows only together.
-        together = pd.MultiIndex.from_arrays([values for _, values in columns])
-        _require(~together.duplicated(), columns[-1][1], f"repeats an earlier {listing(named)}")
+        together = pd.MultiIndex.from_arrays([text for _, text in columns])
+        _require(~together.duplicated(), columns[-1].text, f"repeats an earlier {listing(named)}")
         return pd.RangeIndex(len(together))
     values = ranked[0] if values is None else values
     _require(values != "", values, "is missing")
     found = _numbers(values)
     if found.isna().mean() >= 0.5:
-        _require(
-            ~values.str.contains(r"\d:\d\d"),
-            values,
-            "is no time that can be read. Write it as 2024-01-31 13:00",
-        )
+        is_time = values.str.contains(r"\d:\d\d")
+        _require(~is_time, values, "is no time that can be read. Write it as 2024-01-31 13:00")
         return pd.Index(values.to_numpy())
-    if (found % 1 > 0).any() and values is named.get("hour"):
-        _require(found.notna(), values, "is no number")
-        return pd.TimedeltaIndex(pd.to_timedelta((60 * found).round(), unit="min"))
-    if (found % 1 > 0).any():
-        _require(found.notna(), values, "is no number")
-        return pd.Index(found.to_numpy())
-    return pd.Index(_whole(values).to_numpy())
+    if not (found % 1 > 0).any():
+        return pd.Index(_whole(values).to_numpy())
+    _require(found.notna(), values, "is no number")
+    return _minutes((60 * found).round()) if values is named.get("hour") else pd.Index(found.to_numpy())
 
 
-def _serial_as_text(heading: str, values: pd.Series) -> pd.Series:
-    """Spreadsheets count days from 1899-12-30, and Unix counts seconds from 1970."""
-    is_date = bool(re.search("date|datum", heading))
-    if not (is_date or re.search("time|zeit|utc", heading)) or not re.fullmatch(
-        _NUMBER, values[0].replace(",", ".")
-    ):
-        return values
-    found = _numbers(values)
-    if found.between(*_SERIAL_DAYS).all() and (is_date or (found % 1 > 0).any()):
-        return pd.to_datetime(found, unit="D", origin="1899-12-30").dt.round("s").astype(str)
-    if found.between(*_UNIX_SECONDS).all():
-        return pd.to_datetime(found, unit="s", utc=True).astype(str)
-    return values
+def _minutes(counts: Any) -> pd.TimedeltaIndex:
+    return pd.TimedeltaIndex(pd.to_timedelta(counts, unit="min")).round("ms")
 
 
-def _moments(columns: list[tuple[str, pd.Series]], calendar: Calendar) -> pd.Index | None:
-    named = dict(columns)
-    columns = [(heading, _serial_as_text(heading, values)) for heading, values in columns]
-    timed = [(heading, values) for heading, values in columns if is_moment(values[values != ""].iloc[0])]
-    timed = [(heading, values.str.replace(_INTERVAL_END, "", regex=True)) for heading, values in timed]
-    clocks = [values for _, values in timed if re.fullmatch(_CLOCK, values.iloc[0], re.I)]
-    dated = [item for item in timed if not re.fullmatch(_CLOCK, item[1].iloc[0], re.I)]
-    heading = ""
+def _times(columns: list[_Column], calendar: Calendar, blank: np.ndarray) -> pd.Index | None:
+    """From a date, and the clock, hour or period beside it. Times of day alone count from the first midnight."""
+    columns = sorted(columns, key=lambda column: column.marks == "end")
+    named = {role(column.heading): column for column in reversed(columns)}
+    timed = [column for column in columns if is_moment(column.text[column.text != ""].iloc[0])]
+    clock = next((column for column in timed if re.fullmatch(_CLOCK, column.text.iloc[0], re.I)), None)
+    dated = [column for column in timed if not re.fullmatch(_CLOCK, column.text.iloc[0], re.I)]
     if dated:
         # Of a local and a UTC column, the second has no doubtful hour.
-        heading, text = next((item for item in dated if "utc" in item[0]), dated[0])
-        moments = _dates(text, calendar.dayfirst)
+        date = min(
+            dated, key=lambda column: ("utc" not in column.heading, 2 * column.text.nunique() <= len(blank))
+        )
+        days = _parsed(iso_dates(date.text, calendar.dayfirst))
+        _require(days.notna(), date.text, "is no date and time like the others")
     elif {"year", "month", "day"} <= named.keys():
-        parts = pd.DataFrame({part: _whole(named[part]) for part in ("year", "month", "day")})
-        moments = pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))
-        _require(moments.notna(), named["day"], "is no day of its month")
-    elif clocks:
-        clock = _clock(clocks[0])
-        midnights = np.cumsum(np.append(False, clock[1:] - clock[:-1] < -_DAY / 2))
-        return clock + pd.to_timedelta(midnights, unit="D")
+        parts = pd.DataFrame({part: _whole(named[part].text) for part in ("year", "month", "day")})
+        date, days = named["day"], pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))
+        _require(days.notna(), date.text, "is no day of its month")
+    elif clock:
+        times = _clock(clock.text)
+        days = _EPOCH + pd.to_timedelta(np.cumsum(np.append(0, times[1:] - times[:-1] < -_DAY / 2)), unit="D")
+        return _starts(days + times, clock, calendar, None, blank) - _EPOCH
     else:
         return None
-    if (moments == moments.normalize()).all():
-        moments = moments + (_clock(clocks[0]) if clocks else _time_of_day(named))
-    if "utc" in heading and moments.tz is None and calendar.timezone:
-        moments = moments.tz_localize("UTC")
-    return _in_zone(moments, calendar.timezone)
+    only_dates = (days == days.normalize()).all()
+    part = (clock or named.get("hour") or named.get("period")) if only_dates else None
+    column, zone = part or date, calendar.timezone
+    if zone and days.tz is None and "utc" in date.heading + column.heading:
+        days = days.tz_localize("UTC")
+    if part is None:
+        starts = _starts(days, date._replace(heading="") if only_dates else date, calendar, zone, blank)
+    elif part is clock:
+        starts = _starts(days + _clock(column.text), column, calendar, zone, blank)
+    elif part is named.get("hour"):
+        starts = _from_hours(days, column, named.get("minute"), calendar, blank)
+    else:
+        starts = _from_periods(days, part, calendar.step_hours, zone, blank)
+    _require(starts.notna() | blank, column.text, f"is skipped by summer time in {zone}, and yet has values")
+    return starts
 
 
 def _clock(values: pd.Series) -> pd.TimedeltaIndex:
@@ -169,102 +218,170 @@ def _clock(values: pd.Series) -> pd.TimedeltaIndex:
     hours, minutes, seconds = (parts[at].astype(float) for at in range(3))
     _require((hours <= 24) & (minutes < 60), values, "is no time of day")
     hours = hours.where(parts[3].isna(), hours % 12 + 12 * parts[3].isin(["p", "P"]))
-    return pd.TimedeltaIndex(pd.to_timedelta(3600 * hours + 60 * minutes + seconds.fillna(0), unit="s"))
+    return _minutes(60 * hours + minutes + seconds.fillna(0) / 60)
 
 
-def _time_of_day(named: dict[str, pd.Series]) -> pd.TimedeltaIndex | pd.Timedelta:
-    """From columns of hours and minutes, or of periods. Hours 1 to 24 start at 0:00, as periods do."""
-    if "hour" in named:
-        hours = _whole(named["hour"])
-        ending = hours.min() >= 1 and hours.max() >= 24
-        minutes = 60 * (hours - ending) + (_whole(named["minute"]) if "minute" in named else 0)
-    elif counter := next((name for name in ("period", "interval") if name in named), None):
-        periods = _whole(named[counter])
-        periods -= min(periods.min(), 1)
-        # The day has as many periods as the last one shows, give or take summer time.
-        a_day = next((count for count in (24, 48, 96, 288) if periods.max() < count * 25 / 24), 1440)
-        minutes = periods * (1440 // a_day)
-    else:
-        return pd.Timedelta(0)
-    return pd.TimedeltaIndex(pd.to_timedelta(minutes, unit="min"))
+def _starts(
+    times: pd.DatetimeIndex, column: _Column, calendar: Calendar, zone: str | None, blank: np.ndarray
+) -> pd.DatetimeIndex:
+    """A time marks the start of its step, unless the heading, the user or the shape of a day says the end."""
+    marks, text = column.marks or calendar.time_label, column.text
+    step = times.unique().sort_values().diff().min()
+    of_day, is_24 = times - times.normalize(), text.str.contains(r"(?:^|[ T])24:00").to_numpy()
+    is_midnight = (of_day == pd.Timedelta(0)) & ~is_24
+    # A day's last row that reads 00:00, under that same date.
+    closes = is_midnight & (times.diff() == step - _DAY) & (step < _DAY / 2)
+    _require(~closes | (marks is not None), text, _WHICH_END)
+    if marks is None and is_24.any():
+        if (of_day == step).any() and not is_midnight.any():
+            marks = "end"
+        else:
+            warn("24:00 is taken for the start of a step. If times mark the ends, pass time_label='end'.")
+    if marks != "end":
+        return in_zone(times, zone)
+    if pd.isna(step):
+        _require(calendar.step_hours or "hour" in column.heading, text, f"does {ASK_LENGTH}")
+        step = _HOUR * (calendar.step_hours or 1)
+    return _before(times + pd.to_timedelta(closes.astype(int), unit="D"), step, zone, blank)
 
 
-def _dates(values: pd.Series, dayfirst: bool | None) -> pd.DatetimeIndex:
-    text = values.str.replace(_ZONE, lambda zone: f"{_ZONE_HOURS[zone[1]]:+03d}:00", regex=True)
-    numeric = re.match(_NUMERIC_DATE, text.iloc[0])
-    if not numeric:
-        moments = _parsed(text)
-        _require(moments.notna(), values, "is no date and time like the others")
-        return moments
-    if dayfirst is None and numeric[2] == ".":
-        dayfirst = True
-    orders = (True, False) if dayfirst is None else (dayfirst,)
-    readings = [_parsed(text.str.replace(_NUMERIC_DATE, _to_iso(order), regex=True)) for order in orders]
-    readings.sort(key=lambda moments: moments.isna().sum())
-    _require(readings[0].notna(), values, "is no date and time like the others")
-    readings = [moments for moments in readings if not moments.hasnans]
-    # Read the wrong way round, consecutive days lie months apart.
-    readings.sort(key=lambda moments: moments.max() - moments.min())
-    first, last = readings[0], readings[-1]
-    if not first.equals(last) and first.max() - first.min() == last.max() - last.min():
-        raise InputError(
-            f"in {values.iloc[0]!r}, the day may come before or after the month. Write dates as 2024-01-31, "
-            "or pass dayfirst= to the reader."
+def _before(
+    ends: pd.DatetimeIndex, step: pd.Timedelta, zone: str | None, blank: np.ndarray
+) -> pd.DatetimeIndex:
+    """A step that ends as the clocks change is written by the old clock or by the new. Only one of them fits."""
+    readings = in_zone(ends - step, zone), in_zone(ends, zone) - step
+    return min(
+        readings, key=lambda starts: (starts.isna() != blank).sum() + starts.dropna().duplicated().sum()
+    )
+
+
+def _from_hours(
+    days: pd.DatetimeIndex, column: _Column, minute: _Column | None, calendar: Calendar, blank: np.ndarray
+) -> pd.DatetimeIndex:
+    hours, marks, zone = _whole(column.text), column.marks or calendar.time_label, calendar.timezone
+    if minute:
+        counts = hours.min() >= 1 and hours.max() >= 24
+        times = days + _minutes(60 * (hours - counts) + _whole(minute.text))
+        return _starts(
+            times, _Column("start" if counts else column.heading, minute.text), calendar, zone, blank
         )
-    return first
+    # On a day of 23 or 25 hours, some count the hours as they pass, and others follow the clock.
+    day_hours = _day_bounds(days, zone)[1] / _HOUR
+    elapsed = (
+        hours.min() >= 1
+        and ((hours.mask(blank).groupby(days).transform("max") == day_hours) & (day_hours != 24)).any()
+    )
+    if elapsed and marks != "start":
+        in_turn = (hours != 25) | (hours.shift(1) == 24) | (hours.shift(-1) == 24)
+        _require(
+            in_turn, column.text, "may be the day's last hour or its repeated one. Number the hours in order"
+        )
+        return _from_periods(days, column, 1, zone, blank)
+    if marks is None and hours.min() >= 1 and hours.max() >= 24:
+        marks = "end"
+    _require((hours != 1) | (hours.min() < 1) | (marks is not None), column.text, _WHICH_END)
+    times = days + _minutes(60 * hours)
+    return _before(times, _HOUR, zone, blank) if marks == "end" else in_zone(times, zone)
 
 
-def _to_iso(dayfirst: bool) -> Any:
-    def rewrite(date: re.Match[str]) -> str:
-        day, month = (date[1], date[3]) if dayfirst else (date[3], date[1])
-        year = date[4] if len(date[4]) == 4 else ("20" if date[4] < "69" else "19") + date[4]
-        return f"{year}-{month:0>2}-{day:0>2}"
+def _from_periods(
+    days: pd.DatetimeIndex, column: _Column, hours: float | None, zone: str | None, blank: np.ndarray
+) -> pd.DatetimeIndex:
+    """Periods count the time that has passed since midnight. A day that they fill shows how long they are."""
+    periods = _whole(column.text)
+    _require(periods >= 0, column.text, "is no period of a day")
+    periods += int(periods.min() == 0)
+    midnights, lengths = _day_bounds(days, zone)
+    if hours is None:
+        each = pd.Series(lengths / _minutes(periods.mask(blank))).groupby(days).min()
+        # The last of several days may be cut short, and 24 settlement periods are half a day.
+        each = each.iloc[:-1] if len(each) > 1 else each[(each != 60) | ("settlement" not in column.heading)]
+        if not each.isin(_PERIOD_MINUTES).any():
+            raise InputError(
+                f"its periods, {periods.min()} to {periods.max()}, fill no day, so they do {ASK_LENGTH}."
+                + ASK_ZONE * (zone is None and periods.max() in (23, 25, 46, 50, 92, 100))
+            )
+        hours = each[each.isin(_PERIOD_MINUTES)].min() / 60
+    # A step_hours such as 0.0833 stands for whole seconds.
+    since = _minutes((periods - 1) * round(3600 * hours) / 60)
+    late = f"lies past the end of its day, in periods of {hours:g} h.{ASK_ZONE * (zone is None)}"
+    _require((since < lengths) | blank, column.text, late.removesuffix("."))
+    return in_zone((midnights + since).where(since < lengths), zone)
 
-    return rewrite
+
+def _day_bounds(days: pd.DatetimeIndex, zone: str | None) -> tuple[pd.DatetimeIndex, pd.TimedeltaIndex]:
+    """When each day begins, and how long it is."""
+    first, last = days, days + _DAY
+    if zone and days.tz is None:
+        summer = np.ones(len(days), dtype=bool)
+        first, last = (day.tz_localize(zone, summer, "shift_forward") for day in (first, last))
+    return first, last - first
+
+
+def iso_dates(text: pd.Series, dayfirst: bool | None) -> pd.Series:
+    """With dates such as 01/02/2024 written year first."""
+    parts = text.str.extract(_NUMERIC_DATE + "(.*)").dropna()
+    if parts.empty:
+        return text
+    one, two, year = parts[0].str.zfill(2), parts[2].str.zfill(2), parts[3]
+    year = year.where(year.str.len() == 4, np.where(year < "69", "20", "19") + year)
+    written = {True: year + "-" + two + "-" + one, False: year + "-" + one + "-" + two}
+    if dayfirst is None and parts[1].iloc[0] != ".":
+        read = [pd.to_datetime(dates, format="%Y-%m-%d", errors="coerce") for dates in written.values()]
+        faults = [dates.isna().sum() for dates in read]
+        # Steps within a day run on into the next day. Dates alone may as well be the firsts of months.
+        runs_on = [dates.duplicated().any() and (dates + _DAY).isin(dates).any() for dates in read]
+        differ = np.flatnonzero(read[0] != read[1])
+        if not any(faults) and len(differ) and runs_on[0] == runs_on[1]:
+            at = differ[-1]
+            raise InputError(
+                f"{text[parts.index[at]]!r} may be {read[0].iloc[at]:%d %B %Y} or {read[1].iloc[at]:%d %B %Y}. "
+                "Pass dayfirst=True for the first or dayfirst=False for the second, or write dates as 2024-01-31."
+            )
+        dayfirst = (faults[0], not runs_on[0]) <= (faults[1], not runs_on[1])
+    return (written[dayfirst is None or bool(dayfirst)] + parts[4]).reindex(text.index).fillna(text)
 
 
 def _parsed(text: pd.Series) -> pd.DatetimeIndex:
-    """NaT where a label is no moment. Labels with several offsets come out in UTC."""
-    day_ends = text.str.contains(r"[ T]24:00")
+    """NaT where a label is no time. Labels with several offsets come out in UTC."""
+    text = text.str.replace(_ZONE, lambda zone: f"{_ZONE_HOURS[zone[1]]:+03d}:00", regex=True)
+    offsets, day_ends = text.str.extract(_OFFSET)[0], text.str.contains(r"[ T]24:00")
+    zoned = offsets.notna()
+    _require((zoned == zoned.iloc[0]) | (text == ""), text, "differs from the first in having a UTC offset")
     text = text.str.replace(r"(?<=[ T])24:00", "00:00", regex=True)
-    offsets = text.str.contains(_OFFSET)
-    _require(
-        (offsets == offsets.iloc[0]) | (text == ""), text, "differs from the first in having a UTC offset"
-    )
-    zoned = bool(offsets.iloc[0])
-    moments = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
+    times = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
     # Month names and a clock with AM and PM. A date that starts with its year is never turned round.
-    others = moments.isna() & text.str.contains(
+    others = times.isna() & text.str.contains(
         r"(?i)[a-z]{3}.*\d{4}|\d-[a-z]{3}-\d|\d\s*[ap]m$|^\d{4}\D.* \d:"
     )
     others &= ~text.str.match(r"\d{4}\D(1[3-9]|[2-9]\d)")
-    if others.any():
-        with warnings.catch_warnings():
-            # pandas only warns when it drops a zone that it does not know.
-            warnings.simplefilter("error", FutureWarning)
-            try:
-                moments[others] = pd.to_datetime(text[others], format="mixed", errors="coerce", utc=True)
-            except FutureWarning as error:
-                raise InputError(
-                    f"{text[others].iloc[0]!r} has an unknown zone. Write it as +01:00."
-                ) from error
-    index = pd.DatetimeIndex(moments) + pd.to_timedelta(day_ends.to_numpy(dtype=int), unit="D")
-    if not zoned:
+    with warnings.catch_warnings():
+        # pandas only warns when it drops a zone that it does not know.
+        warnings.simplefilter("error", FutureWarning)
+        try:
+            times[others] = pd.to_datetime(text[others], format="mixed", errors="coerce", utc=True)
+        except FutureWarning as error:
+            raise InputError(f"{text[others].iloc[0]!r} has an unknown zone. Write it as +01:00.") from error
+    index = pd.DatetimeIndex(times) + pd.to_timedelta(day_ends.to_numpy(dtype=int), unit="D")
+    if not zoned.iloc[0]:
         return index.tz_localize(None)
-    one_offset = text.str.extract(r"(Z|[-+]\d\d(?::?\d\d)?)$")[0].nunique() == 1
-    return index.tz_convert(pd.Timestamp(text.iloc[0]).tz) if one_offset and not index.hasnans else index
+    return (
+        index.tz_convert(pd.Timestamp(text.iloc[0]).tz)
+        if offsets.nunique() == 1 and not index.hasnans
+        else index
+    )
 
 
-def _in_zone(moments: pd.DatetimeIndex, timezone: str | None) -> pd.DatetimeIndex:
-    if timezone is None:
-        return moments
-    try:
-        pd.Timestamp(0, tz=timezone)
-    except (KeyError, ValueError, TypeError) as error:
-        raise InputError(f"timezone must be a name such as 'Europe/Berlin', and is {timezone!r}.") from error
-    if moments.tz is not None:
-        return moments.tz_convert(timezone)
-    # When the clocks go back, an hour's first showing is summer time.
-    local = moments.tz_localize(timezone, ambiguous=~moments.duplicated(), nonexistent="NaT")
-    _require(local.notna(), pd.Series(moments.astype(str)), f"is skipped by summer time in {timezone}")
+def in_zone(times: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+    """NaT where the clocks skip a time. Of an hour that comes twice, the earlier showing is summer time."""
+    if zone is None or times.tz is not None:
+        return times if zone is None else times.tz_convert(zone)
+    rises = np.diff(times.unique()) > np.timedelta64(0)
+    rising = rises.mean() if len(rises) else 1
+    summer = ~times.duplicated("first" if rising >= 0.5 else "last")
+    local, other = (times.tz_localize(zone, first, "NaT") for first in (summer, ~summer))
+    if 0.25 < rising < 0.75 and len(twice := times[(local > other) & ~summer]):
+        raise InputError(
+            f"{twice[0]} comes twice in {zone}, and the rows are in no order that tells which is which."
+        )
     return local
