@@ -166,7 +166,7 @@ def test_quadratic_costs_give_the_best_of_all_commitments():
 @pytest.mark.parametrize("seed", range(6))
 def test_a_cut_is_tight_at_its_commitment_and_holds_at_every_other(seed, monkeypatch):
     days = []
-    monkeypatch.setattr(ScheduleStudy, "solve", lambda study: days.append(study._make(1)[0]))
+    monkeypatch.setattr(ScheduleStudy, "solve", lambda study: days.append(study._steps.at(1)[0]))
     net, options = random_day(seed, wind=False)
     net.poly_cost.loc[net.poly_cost.et == "sgen", "cp1_eur_per_mw"] = -30.0 * (seed % 2)
     if seed >= 3:

@@ -75,6 +75,20 @@ def warn_of_unlimited_sgens(net: Net) -> None:
         )
 
 
+def warn_of_idle_units(net: Net) -> None:
+    """For a schedule."""
+    for et in ("ext_grid", "gen", "sgen", "load"):
+        table = net[et]
+        idle = (numbers(table, "initial_hours") > 0) & (numbers(table, "initial_p_mw") == 0)
+        _warn_of(
+            net,
+            et,
+            idle & flags(table, "committable", False) & (numbers(table, "min_p_mw") > 0),
+            "initial_hours says on, and initial_p_mw is zero, which is below min_p_mw. It is taken to be on, and "
+            "pays for no start. Make initial_hours negative if it was off.",
+        )
+
+
 def warn_of_stored_energy(net: Net) -> None:
     """For the studies of one period, which limit a storage by its power alone."""
     storage = net.storage

@@ -14,7 +14,7 @@ from ..labels import named
 from ..lp.model import TimeIsUp
 from ..model.commitment import Commitment
 from ..model.committed_dispatch import CommittedDispatch
-from ..model.horizon import Day, Step
+from ..model.horizon import SAME_HOURS, Day, Step
 from ..model.rows import values_of
 from ..model.statement import state_schedule
 from ..solve import joint
@@ -42,9 +42,9 @@ _RESERVE_WEIGHT, _END_WEIGHT, _HARD_WEIGHT = 0.1, 0.5, 1e4
 _SHOWN = 8
 
 
-def explain(day: Day, engines: Engines) -> RiskError:
+def explain(day: Day, engines: Engines, *, inherited: bool = False) -> RiskError:
+    """An `inherited` state is one that an earlier window has left."""
     try:
-        _require_consistent_units(day)
         alone = [_alone(day, at) for at in range(len(day.steps))]
         for step in alone:
             with _naming(step):
@@ -53,30 +53,71 @@ def explain(day: Day, engines: Engines) -> RiskError:
         for step in alone:
             with _naming(step):
                 _require_secure_dispatch(step, engines)
-        _require_nominal_schedule(day, engines)
-        return _security_against_coupling(day, engines)
-    except InfeasibleError as error:
-        return error
+        error = _coupling_error(day, engines)
+    except InfeasibleError as of_one_step:
+        return of_one_step
     except TimeIsUp:
         return InfeasibleError("No schedule exists, and time_limit was reached before the cause was found.")
+    if not isinstance(error, InfeasibleError):
+        return error
+    lines = [str(error), *_held_units(day, {item["step"] for item in error.violations})]
+    lines += [
+        f"The window from step {day.steps[0].label} starts from the state that the one before left. A longer "
+        "overlap lets that one see this coming."
+    ] * inherited
+    return InfeasibleError("\n".join(lines), error.violations, error.cause)
+
+
+def _coupling_error(day: Day, engines: Engines) -> RiskError:
+    try:
+        _require_consistent_units(day)
+        _require_nominal_schedule(day, engines)
+    except InfeasibleError as error:
+        return error
+    return _security_against_coupling(day, engines)
 
 
 def _require_consistent_units(day: Day) -> None:
-    must, may = day.on_bounds
-    for at, unit in np.argwhere(must & ~may)[:1]:
-        found = violation("must_run", day.fleet.key(unit), day.lower[at, unit])
+    """A unit that must run starts whenever it comes into service."""
+    fleet, on = day.fleet, day.live & day.fleet.must_run
+    starts, off_hours = day.switches(on)[0], -day.spells(on)[:-1]
+    early = starts & (off_hours + SAME_HOURS < fleet.min_down_hours)
+    for at, unit in np.argwhere(early | (starts & (day.lower > fleet.startup_mw + day.tolerance_mw)))[:1]:
+        label, least = day.steps[at].label, day.lower[at, unit]
+        cause = (
+            f"has not been off for its min_down_hours: {off_hours[at, unit]:g} of {fleet.min_down_hours[unit]:g}"
+            if early[at, unit]
+            else f"its startup_p_mw is {fleet.startup_mw[unit]:.6g}"
+        )
         raise InfeasibleError(
-            f"In step {day.steps[at].label}: {day.fleet.label(unit)} must run, at {day.lower[at, unit]:.6g} MW or "
-            "more, but has not been off for its min_down_hours. Change must_run or initial_hours.",
-            [{"step": day.steps[at].label, **found}],
+            f"In step {label}: {fleet.label(unit)} must run, at {least:.6g} MW or more, but {cause}. Change that, "
+            "must_run, initial_hours or its steps out of service.",
+            [{"step": label, **violation("must_run", fleet.key(unit), least)}],
+            "coupling",
         )
 
 
+def _held_units(day: Day, at_fault: set[object]) -> list[str]:
+    """What the state before the first step decides in the steps at fault."""
+    fleet, (must, may), hours = day.fleet, day.on_bounds, day.initial.hours
+    held = np.where(must, fleet.committable & ~fleet.must_run, day.live & ~may)
+    lines = []
+    for unit in np.flatnonzero(held[[step.label in at_fault for step in day.steps]].any(axis=0)):
+        if hours[unit] < 0:
+            rule = f"min_down_hours={fleet.min_down_hours[unit]:g}, after {-hours[unit]:g} h off"
+        elif hours[unit] + SAME_HOURS < fleet.min_up_hours[unit]:
+            rule = f"min_up_hours={fleet.min_up_hours[unit]:g}, after {hours[unit]:g} h on"
+        else:
+            rule = f"shutdown_p_mw={fleet.shutdown_mw[unit]:g}, after {day.initial.used[unit]:.6g} MW"
+        state, last = "on" if hours[unit] > 0 else "off", day.steps[np.flatnonzero(held[:, unit])[-1]].label
+        lines.append(f"{fleet.label(unit)} is held {state} through step {last} by {rule}")
+    return [f"The state before step {day.steps[0].label} counts: {listing(lines)}."] * bool(lines)
+
+
 def _alone(day: Day, at: int) -> Step:
-    """With no costs, and with each unit that may be on or off free to run anywhere between."""
-    step, (must, may) = day.steps[at], day.on_bounds
-    step = step.committed(step.own(may[at], 1.0))
-    units, free = step.grid.without_costs().units, ~step.own(must[at], True)
+    """With no costs, and with each unit that may be on or off in any schedule free to run anywhere between."""
+    step, must = day.steps[at], ~day.fleet.committable | day.fleet.must_run
+    units, free = step.grid.without_costs().units, ~step.own(must, True)
     lower, upper = np.sort([units.lower, units.upper, np.where(free, 0.0, units.lower)], axis=0)[::2]
     grid = replace(step.grid, units=replace(units, lower=lower, upper=upper))
     return replace(

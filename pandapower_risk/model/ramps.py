@@ -11,7 +11,7 @@ from .rows import add_rows, earlier
 
 
 def limit_ramps(commitment: Commitment, output: Ints, reserve: Ints) -> Ints:
-    """Reserve must be within reach too. No ramp binds where a unit goes out of service or comes back.
+    """Reserve must be within reach too. A unit goes out of service at once, and comes back from its least output.
 
     Returns the rows by step and unit: those of the way up, and those of the way down.
     """
@@ -24,12 +24,14 @@ def limit_ramps(commitment: Commitment, output: Ints, reserve: Ints) -> Ints:
         (earlier(on), earlier(day.floor, 0.0) / whole),
     ]
     fall: list[Term] = [(columns, -coefficients) for columns, coefficients in rise]
-    initial = earlier(np.zeros(output.shape), np.nan_to_num(day.initial.level))
-    linked = day.live & earlier(day.live, ~np.isnan(day.initial.level))
     lowest, highest = day.lower - day.floor, day.upper - day.floor
+    # The level before, where no column holds it.
+    initial = earlier(np.zeros(output.shape), np.nan_to_num(day.initial.level))
+    initial = np.where(earlier(~day.live, day.initial.hours < 0), np.clip(0.0, lowest, highest), initial)
+    linked = day.live & earlier(np.ones_like(day.live), ~np.isnan(day.initial.level))
     up, down = fleet.ramp_up * day.hours, fleet.ramp_down * day.hours
-    rises = linked & (highest - earlier(lowest, initial[0]) > up)
-    falls = linked & (earlier(highest, initial[0]) - lowest > down)
+    rises = linked & (highest - earlier(lowest, 0.0) - initial > up)
+    falls = linked & (earlier(highest, 0.0) + initial - lowest > down)
 
     # Where the ramp can scale with being on, the same schedules are allowed but fewer fractional ones.
     scales = fleet.committable & (fleet.sign > 0) & earlier(day.live, False)

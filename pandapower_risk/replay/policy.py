@@ -28,6 +28,7 @@ from ..studies.uncertainty import Samples, check_samples, curtailable, set_point
 from ..wind.assessment import assess
 from ..wind.problem import Policy, WindProblem
 from .outages import outage_tables, stored_moves, stored_security
+from .steps import step_net
 from .stored_plan import solved_turns
 
 
@@ -62,21 +63,30 @@ class PolicyEvaluation:
 
 
 def evaluate_policy(
-    net: Net, samples: Any, *, errors: bool | None = None, weights: Any = None
+    net: Net, samples: Any, *, errors: bool | None = None, weights: Any = None, step: Any = None
 ) -> PolicyEvaluation:
     """Apply the solved policy to other samples, at the risk levels that it was solved for.
 
     Parameters
     ----------
     net : pandapowerNet
-        Solved by `runriskprocure`, `runrisklmp`, or `runrsced` with samples. It is left as it is.
+        Solved by `runriskprocure`, `runrisklmp`, or with samples by `runrsced` or `runriskschedule`.
+        It is left as it is.
     samples, errors, weights
         As in `runriskprocure`, for the same elements. By default `errors` is what it was in the study.
+    step : label or int, optional
+        Of a schedule: the step whose policy is tried, as in `step_net`. The samples are for that step alone.
 
     Returns
     -------
     PolicyEvaluation
     """
+    if step is not None:
+        net = step_net(net, step)
+        if "res_policy" not in net:
+            raise InputError(
+                f"Step {step} has no policy, since nothing is uncertain in it. Give the schedule samples."
+            )
     joint = solved_study(net) == "runrsced" and "res_policy" in net
     if not joint:
         solved_study(net, "runriskprocure", "runrisklmp")

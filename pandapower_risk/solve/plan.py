@@ -74,7 +74,7 @@ class DayPlan:
 
     def state_after(self, at: int) -> State:
         day, output = self.day, self.output[at]
-        level = np.where(day.live[at], output - day.floor[at] * self.on[at], np.nan)
+        level = output - day.floor[at] * self.on[at]
         return State(day.spells(self.on)[at + 1], level, output + self.reserve[at], self.cycle.energy[at])
 
 

@@ -26,7 +26,7 @@ from .outage_list import OutageList, check_contingencies, model_outages
 from .outage_problem import outage_problem
 from .physics import Solutions, Solved, Stage
 from .run import Run, running
-from .uncertainty import check_samples, source_set_points, warn_of_doubts, wind_problem
+from .uncertainty import LowFarms, check_samples, source_set_points, warn_of_doubts, wind_problem
 
 # A frontier sets each level itself. A high one to begin with keeps the master small.
 _HIGH_LEVEL = 1 - 1e-9
@@ -195,6 +195,7 @@ def _tables(run: Run, study: _Study, solved: Solved, alpha: float, settlement: s
     )
     if wind is not None and reserve is not None:
         base = source_set_points(run.net, wind, reserve.policy)
+        LowFarms().add(run.net, wind, reserve.policy.output).warn()
         tables = joint_tables(tables, wind, reserve, base, settlement, run.settings.solver)
     solved.complete(tables)
     return tables

@@ -21,6 +21,7 @@ from ..checks.costs import check_costs
 from ..checks.doubts import warn_of_set_points, warn_of_stored_energy, warn_of_unlimited_sgens
 from ..checks.elements import check_elements
 from ..checks.faults import Faults, suggestion
+from ..checks.spelling import warn_of_misspellings
 from ..diagnosis.nominal import require_open_ranges
 from ..errors import InputError, warn
 from ..grid.extract import Conversion, convert
@@ -94,6 +95,7 @@ class Run:
         options.check(faults)
         check_elements(net, faults)
         check_costs(net, faults)
+        warn_of_misspellings(net)
         self.progress = Progress(self.name, None if faults.found else options.progress)
 
     @property

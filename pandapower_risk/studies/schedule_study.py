@@ -12,10 +12,12 @@ import numpy as np
 
 from .. import registry
 from ..checks.costs import check_costs
+from ..checks.doubts import warn_of_idle_units
 from ..checks.elements import check_elements
 from ..checks.faults import Faults
+from ..checks.fleet import check_fleet, ignored_columns
 from ..diagnosis.schedule import explain
-from ..errors import InfeasibleError, InputError, NotConvergedError, RiskError, listing, warn
+from ..errors import InputError, NotConvergedError, RiskError, listing, warn
 from ..grid.tables import dispatched, numbers
 from ..io.profiles import Profiles, check_profiles, per_step
 from ..io.times import Calendar
@@ -34,8 +36,9 @@ from .options import OutageOptions, WindOptions
 from .outage_list import check_contingencies
 from .run import Run, sharing_time
 from .schedule_ac import corrected_day
-from .schedule_fleet import FleetTables, check_fleet, ignored_columns
+from .schedule_fleet import FleetTables
 from .schedule_steps import Steps, net_of_all_steps
+from .uncertainty import LowFarms
 
 _LP_TOL, _MIP_TOL = 1e-6, 1e-3
 # Steps times units in one window. Each takes several columns and rows, and some 10 kB in the solver.
@@ -107,9 +110,11 @@ class ScheduleStudy:
             warn(
                 f"{listing(ignored)} has no effect, since no unit there is committable. Set committable=True."
             )
+        warn_of_idle_units(whole)
         _warn_of_fixed_storage(run, profiles)
         self._windows = windows(len(profiles.steps), options.window, options.overlap)
         self._require_size()
+        self._low_farms = LowFarms()
         self._stopped: dict[int, str] = {}
         """What ended each window whose plan is not proved."""
         self._steps = Steps(run, profiles, self._fleet, requested, outages, wind, options.ac)
@@ -173,6 +178,11 @@ class ScheduleStudy:
             plain = self._plain_cost(window, day, solution, engines)
             results.add_window(window, solution, sources, corrected)
             results.plain_cost += plain
+            for step, evaluation in zip(
+                solution.plan.steps[: window.kept - window.start], solution.plan.evaluations
+            ):
+                if step.wind is not None:
+                    self._low_farms.add(self._run.net, step.wind, evaluation.trial.output, step.label)
             yield
             if solution.interrupted and window.kept < steps:
                 raise KeyboardInterrupt
@@ -241,14 +251,7 @@ class ScheduleStudy:
         try:
             return solve_day(day, engines)
         except NoSchedule:
-            error = explain(day, engines)
-        if window.start and isinstance(error, InfeasibleError) and "on its own:" not in str(error):
-            advice = (
-                f"\nThe window from step {day.steps[0].label} starts from the state that the one before left. A longer "
-                "overlap lets that one see this coming."
-            )
-            error = InfeasibleError(f"{error}{advice}", error.violations, error.cause)
-        raise error
+            raise explain(day, engines, inherited=window.start > 0) from None
 
     def _commit(self, run: Run, results: ScheduleTables, done: int) -> None:
         """The first `done` windows."""
@@ -280,6 +283,7 @@ class ScheduleStudy:
         if self._wind.samples is not None:
             recorded |= self._wind.recorded | {"settlement": options.settlement}
         tables["res_risk"] = tables["res_risk"].assign(**recorded, mip_solver=options.mip_solver)
+        self._low_farms.warn()
         priced = bool(tables["res_schedule_risk"].lam_spinning.notna().all())
         stops, gaps = [at for at in self._stopped if at < done], tables["res_schedule_window"].gap
         where = listing(f"in {self._name(at)} at a gap of {gaps[at]:.3g}" for at in stops) * (

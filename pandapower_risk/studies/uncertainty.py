@@ -237,6 +237,36 @@ def _with_curtailable_farms(grid: Grid, keys: list[Key]) -> Grid:
     return replace(grid, units=replace(units, takes_share=takes_share)).with_fixed(fixed)
 
 
+class LowFarms:
+    """A farm keeps its whole error however far it is curtailed, which can take it below its least output."""
+
+    def __init__(self) -> None:
+        self._worst: dict[Key, tuple[float, str]] = {}
+
+    def add(self, net: Net, problem: WindProblem, output: Floats, step: object = None) -> LowFarms:
+        units, fixed = problem.grid.units, problem.grid.fixed
+        forecast = fixed.injection[problem.sources] + problem.dispatched(output)
+        for at, mean, lowest in zip(problem.sources, forecast, forecast + problem.errors.min(axis=0)):
+            key = fixed.key(at)
+            if key in units.positions:
+                least = units.lower[units.positions[key][0]]
+            elif key[0] == "sgen" and mean > problem.tolerance_mw:
+                least = _column(net, [key], "min_p_mw", 0.0)[0]
+            else:
+                continue
+            if least - lowest > self._worst.get(key, (100 * problem.tolerance_mw, ""))[0]:
+                words = f"{element_label(net, *key)} falls to {lowest:.6g} MW, below its least of {least:.6g}"
+                self._worst[key] = least - lowest, words + f" (step {step})" * (step is not None)
+        return self
+
+    def warn(self) -> None:
+        if self._worst:
+            warn(
+                f"In the worst sample, {listing(words for _, words in self._worst.values())}. A farm's whole error is "
+                "added to its set point, even where it is curtailed, so the plan allows for outputs that cannot occur."
+            )
+
+
 def warn_of_doubts(net: Net, samples: Samples, problem: WindProblem) -> None:
     whole = ~curtailable(net, samples.keys)
     warn_of_odd_sizes(net, list(itertools.compress(samples.keys, whole)), samples.values[:, whole])

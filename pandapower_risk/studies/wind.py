@@ -20,7 +20,7 @@ from .options import SolveOptions, StochasticOptions, WindOptions
 from .physics import Solutions, Solved, Stage, wind_period, wind_stage
 from .run import Run, running
 from .stochastic import sample_primal_dual, warn_of_violation
-from .uncertainty import Samples, prepare_wind, source_set_points, wind_problem
+from .uncertainty import LowFarms, Samples, prepare_wind, source_set_points, wind_problem
 
 _NO_AC = "ac=True cannot settle on the noisy plans of method='primal_dual'. Use method='cuts'."
 
@@ -249,6 +249,7 @@ def _tables(
     problem, solution = solved.period.wind, solved.wind
     assert problem is not None and solution is not None
     base = source_set_points(run.net, problem, solution.policy)
+    LowFarms().add(run.net, problem, solution.policy.output).warn()
     tables = wind_tables(
         run.net, solved.stage.conversion, problem, solution, base, settlement, run.settings.solver
     )

@@ -128,8 +128,11 @@ class Validator:
         initial = initial * ~(self.decided & (units.initial_hours < 0))
         change = np.diff(level, axis=0, prepend=[self.sign * initial]) / (60 * self.day.step_hours)
         slack, reserve = SLACK_MW / (60 * self.day.step_hours), self.reserve / (60 * self.day.step_hours)
+        back = np.vstack([self.live[:1], self.live[:-1]]) == 0
+        from_least = self.sign * (self.p - np.clip(0, self.lower, self.upper) * self.on)
+        change = np.where(back, from_least / (60 * self.day.step_hours), change)
         # A ramp or an initial output that is not set is NaN, which is above nothing.
-        exempt = (self.live == 0) | (np.vstack([self.live[:1], self.live[:-1]]) == 0)
+        exempt = self.live == 0
         self.require(
             "ramps up too fast", exempt | ~(change + reserve > units.ramp_mw_per_min.to_numpy() + slack)
         )

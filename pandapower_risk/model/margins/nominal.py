@@ -167,13 +167,20 @@ class Margins(Part):
         self, limits: Ints, means: Floats, side: int | None = None, more: Sequence[Term] = ()
     ) -> None:
         """Hold limits at the given errors: on both sides, or on the upper (0) or the lower (1) alone."""
+        if self._slack is not None and side is None:
+            # In one row, the slacks of a limit that is too narrow both ways would cancel.
+            for each in (0, 1):
+                self.add_cuts(limits, means, each)
+            return
         terms = [
             (self.value[limits, None], 1.0),
             (self.response[limits], -means @ self.problem.to_signal),
             *more,
         ]
         if self._slack is not None:
-            terms.append((self.slack_columns[limits], np.outer(self._slack[limits], [-1.0, 1.0])))
+            terms.append(
+                (self.slack_columns[limits, side, None], self._slack[limits, None] * (1.0 if side else -1.0))
+            )
         shift = (self._direct[limits] * means).sum(axis=1)
         lower, upper = (bound[limits] - shift for bound in self._bounds)
         rows = self.lp.add_rows(
@@ -181,7 +188,7 @@ class Margins(Part):
             terms,
             -np.inf if side == 0 else lower,
             np.inf if side == 1 else upper,
-            droppable=side is None,
+            droppable=side is None or self._slack is not None,
         )
         self._cuts.update(zip(rows.tolist(), zip(limits.tolist(), means)))
 
