@@ -92,7 +92,7 @@ def test_rts_days_agree_with_pglib_uc(two_days):
                     (most if row.controllable else fixed)[:, at], given["power_output_maximum"]
                 )
                 assert row.in_service and row.controllable != any(given["power_output_minimum"])
-            elif row.committable:
+            elif row.committable and "CSP" not in row.name:
                 given, starts = data["thermal_generators"][row.name], net.startup_cost
                 starts = starts[(starts.et == et) & (starts.element == row.Index)]
                 theirs = [[start["lag"], start["cost"]] for start in given["startup"]]
@@ -110,6 +110,35 @@ def test_rts_days_agree_with_pglib_uc(two_days):
     battery = net.storage.iloc[0]
     assert (battery.max_e_mwh, battery.soc_percent, battery.min_p_mw) == (150, 50, -50)
     assert battery.charge_efficiency * battery.discharge_efficiency == pytest.approx(0.85)
+
+
+def test_rts_units_are_as_the_data_says(two_days, rts_folder):
+    net, options = two_days
+    data = pd.read_csv(rts_folder / "RTS_Data" / "SourceData" / "gen.csv", index_col="GEN UID")
+    columns = ["name", "max_reserve_mw", "outage_probability"]
+    units = pd.concat([net[et][columns] for et in ("ext_grid", "gen", "sgen")]).set_index("name").join(data)
+    holders = units[units.max_reserve_mw != 0]
+    assert holders.max_reserve_mw.tolist() == pytest.approx(10 * holders["Ramp Rate MW/Min"])
+    assert holders.max_reserve_mw["107_CC_1"] == pytest.approx(41.4)
+    assert not set(holders.Category) & {"Nuclear", "Hydro", "Solar RTPV"}
+    odds = (units["MTTR Hr"] / units["MTTF Hr"]).fillna(0.0)
+    np.testing.assert_allclose(units.outage_probability / units.outage_probability.sum(), odds / odds.sum())
+    assert net.storage.ramp_mw_per_min.tolist() == [50]
+
+    plant = net.sgen[net.sgen.name == "212_CSP_1"].iloc[0]
+    assert (plant.min_p_mw, plant.ramp_mw_per_min, plant.startup_cost_eur) == (30, 20, 10_000)
+    inflow = pd.read_csv(
+        rts_folder / "RTS_Data" / "timeseries_data_files" / "CSP" / "DAY_AHEAD_Natural_Inflow.csv"
+    )
+    inflow = inflow.query("Month == 7 and Day == 6")["212_CSP_1"].to_numpy()[3:9]
+    net = copy.deepcopy(net)
+    net.sgen.loc[plant.name, "must_run"] = True
+    steps = options["reserve_mw"].index[3:9]
+    ppr.runriskschedule(net, options["profiles"], time_steps=steps, contingencies={}, tol=0.05)
+    output = ppr.schedule_table(net, "p_mw", "sgen")[plant.name].to_numpy()
+    assert (output <= inflow + 1e-6).all() and ((output >= 30 - 1e-6) == (inflow >= 30)).all()
+    assert (output[inflow < 30] == 0).all() and 0 < (inflow < 30).sum() < len(steps)
+    assert ppr.schedule_table(net, "cost_eur", "sgen")[plant.name].iloc[-1] == pytest.approx(1.1 * output[-1])
 
 
 def test_rts_errors_fit_the_forecast(two_days, rts_folder):

@@ -6,6 +6,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from ..grid.tables import flag_column
 from .building import Case, small_net
 
 _LOAD_SHAPE = (
@@ -46,7 +47,7 @@ def five_bus_day(samples: int = 0, seed: int = 0) -> Case:
     net.ext_grid["name"], net.line["outage_probability"] = "import", 0.002
     net["gen"] = net.gen.assign(
         name=["coal", "combined cycle", "turbine 1", "turbine 2"],
-        committable=True,
+        committable=flag_column([True] * 4),
         min_p_mw=[200.0, 140.0, 30.0, 30.0],
         startup_cost_eur=[20_000.0, 4000.0, 300.0, 300.0],
         min_up_hours=[8.0, 4.0, 1.0, 1.0],

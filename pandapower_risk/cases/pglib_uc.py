@@ -15,6 +15,7 @@ from ..arrays import Floats
 from ..checks.faults import is_number, suggestion
 from ..errors import InputError, listing, warn
 from ..grid.ppc import Net
+from ..grid.tables import flag_column
 from ..io.cells import require_package
 from ..io.text import Source, decode, read_bytes
 from .building import Case
@@ -139,7 +140,10 @@ def _add_thermal_units(net: Net, units: Mapping[str, Any]) -> None:
     output = table.power_output_t0.where(on, 0.0)
     pp.create_gens(net, [0] * len(table), output.to_numpy(), name=list(units), controllable=True)
     net.gen["slack"] = table.index == table.power_output_maximum.idxmax()
-    net.gen["committable"], net.gen["must_run"] = True, table.must_run != 0
+    net.gen["committable"], net.gen["must_run"] = (
+        flag_column([True] * len(table)),
+        flag_column(table.must_run),
+    )
     for field, column in _COLUMNS.items():
         net.gen[column] = table[field]
     for field, column in _RAMPS.items():

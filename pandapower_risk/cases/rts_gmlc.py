@@ -14,12 +14,21 @@ from ..checks.faults import Faults
 from ..errors import InputError
 from ..grid.model import GENERATING_TABLES
 from ..grid.ppc import Net
+from ..grid.tables import flag_column
 from ..io.profiles import MOST_VALUES
-from ..io.rts_gmlc import STEPS_AN_HOUR, data_folder, read_rts_gmlc, remove_unit, source_table, time_series
+from ..io.rts_gmlc import (
+    STEPS_AN_HOUR,
+    data_folder,
+    read_rts_gmlc,
+    remove_unit,
+    set_unit_outages,
+    source_table,
+    time_series,
+)
 from ..io.text import Source
 from .building import Case
 
-_THERMAL = ("CT", "CC", "STEAM", "NUCLEAR")
+_THERMAL = ("CT", "CC", "STEAM", "NUCLEAR", "CSP")
 _FIXED = ("Hydro/DAY_AHEAD_hydro.csv", "RTPV/DAY_AHEAD_rtpv.csv")
 _WIND = "WIND/DAY_AHEAD_wind.csv"
 _CURTAILABLE = (_WIND, "PV/DAY_AHEAD_pv.csv", "CSP/DAY_AHEAD_Natural_Inflow.csv")
@@ -27,7 +36,7 @@ _WARMTH = ("Hot", "Warm", "Cold")
 _GEN_COLUMNS = [
     *("GEN UID", "Unit Type", "Category", "PMax MW", "PMin MW", "Min Up Time Hr", "Min Down Time Hr"),
     *("Fuel Price $/MMBTU", "Non Fuel Start Cost $", "Non Fuel Shutdown Cost $"),
-    *("Pump Load MW", "Storage Roundtrip Efficiency"),
+    *("Ramp Rate MW/Min", "VOM", "Pump Load MW", "Storage Roundtrip Efficiency"),
     *(column for warmth in _WARMTH for column in (f"Start Time {warmth} Hr", f"Start Heat {warmth} MBTU")),
 ]
 # The data's mark for a unit that has only cold starts.
@@ -45,8 +54,9 @@ def read_rts_gmlc_days(
 ) -> Case:
     """Load days of RTS-GMLC, hour by hour, for ``runriskschedule(net, **options)``.
 
-    The grid is that of `read_rts_gmlc`. Thermal units are committable, with no state before the first hour.
-    Hydro and rooftop PV are fixed, and wind, PV and the solar thermal plant may be curtailed.
+    The grid is that of `read_rts_gmlc`. Thermal units are committable, with no state before the first hour. So
+    is the solar thermal plant, within each hour's inflow. Hydro and rooftop PV are fixed, and wind and PV may be
+    curtailed.
 
     Parameters
     ----------
@@ -84,6 +94,7 @@ def read_rts_gmlc_days(
     _add_commitment(net, gen)
     _limit_reserve(net, root, gen)
     profiles = _loads(net, root, regional_load.loc[steps]) | _renewables(net, root, gen, steps)
+    set_unit_outages(net, root)
     for (et, column), table in profiles.items():
         net[et].loc[table.columns, column] = table.iloc[0]
     regions = [
@@ -129,11 +140,8 @@ def _add_storage(net: Net, root: Path, gen: pd.DataFrame) -> None:
             max_p_mw=unit["Pump Load MW"],
             controllable=True,
         )
-        net.storage.loc[index, ["charge_efficiency", "discharge_efficiency", "outage_probability"]] = (
-            one_way,
-            one_way,
-            0.0,
-        )
+        net.storage.loc[index, ["charge_efficiency", "discharge_efficiency"]] = one_way
+        net.storage.loc[index, ["ramp_mw_per_min", "outage_probability"]] = unit["Ramp Rate MW/Min"], 0.0
 
 
 def _add_commitment(net: Net, gen: pd.DataFrame) -> None:
@@ -141,8 +149,8 @@ def _add_commitment(net: Net, gen: pd.DataFrame) -> None:
     starts = []
     for et in GENERATING_TABLES:
         units = gen.loc[net[et].name].set_axis(net[et].index)
-        net[et]["committable"] = units["Unit Type"].isin(_THERMAL)
-        net[et]["must_run"] = units["Unit Type"] == "NUCLEAR"
+        net[et]["committable"] = flag_column(units["Unit Type"].isin(_THERMAL))
+        net[et]["must_run"] = flag_column(units["Unit Type"] == "NUCLEAR")
         thermal = units[net[et].committable]
         net[et]["min_up_hours"], net[et]["min_down_hours"] = (
             thermal["Min Up Time Hr"],
@@ -169,13 +177,13 @@ def _start_costs(unit: pd.Series) -> dict[float, float]:
 
 
 def _limit_reserve(net: Net, root: Path, gen: pd.DataFrame) -> None:
-    column = "Eligible Device SubCategories"
-    products = source_table(root, "SourceData/reserves.csv", ["Reserve Product", column])
-    eligible = (
-        products[column][products["Reserve Product"].str.startswith("Spin_Up")].iloc[0].strip("()").split(",")
-    )
+    """A unit of an eligible kind holds what it can ramp within the product's time."""
+    columns = ["Reserve Product", "Eligible Device SubCategories", "Timeframe (sec)"]
+    products = source_table(root, "SourceData/reserves.csv", columns)[columns]
+    _, kinds, seconds = products[products["Reserve Product"].str.startswith("Spin_Up")].iloc[0]
+    most = gen["Ramp Rate MW/Min"] * seconds / 60 * gen.Category.isin(kinds.strip("()").split(","))
     for et in GENERATING_TABLES:
-        net[et]["max_reserve_mw"] = np.where(gen.Category[net[et].name].isin(eligible), np.nan, 0.0)
+        net[et]["max_reserve_mw"] = most[net[et].name].to_numpy(dtype=float)
 
 
 def _loads(net: Net, root: Path, regional: pd.DataFrame) -> Frames:
@@ -193,23 +201,28 @@ def _renewables(net: Net, root: Path, gen: pd.DataFrame, steps: pd.DatetimeIndex
     for file in (*_FIXED, *_CURTAILABLE):
         curtailable = file in _CURTAILABLE
         for name, year in time_series(root, file).items():
-            et, index = places[name]
-            rating = gen["PMax MW"][name]
+            (et, index), unit = places[name], gen.loc[name]
+            least, rating = float(unit["PMin MW"] * curtailable), unit["PMax MW"]
             settings = {
                 "in_service": True,
                 "controllable": curtailable,
-                "min_p_mw": 0.0,
-                "ramp_mw_per_min": np.nan,
+                "min_p_mw": least,
+                "max_p_mw": max(rating, year.max()),
+                "ramp_mw_per_min": unit["Ramp Rate MW/Min"] if curtailable else np.nan,
             }
-            for column, value in (settings | {"max_p_mw": max(rating, year.max())}).items():
+            for column, value in settings.items():
                 net[et].loc[index, column] = value
             net["pwl_cost"] = net.pwl_cost[(net.pwl_cost.et != et) | (net.pwl_cost.element != index)]
-            # The solar thermal plant's inflow can pass its turbine's rating.
-            output = year[steps].clip(upper=rating) if curtailable else year[steps]
-            columns.setdefault((et, "max_p_mw" if curtailable else "p_mw"), {})[index] = output
+            if unit.VOM:
+                pp.create_pwl_cost(net, index, et, [[least, rating, unit.VOM]], cp0_eur=0.0)
+            # The solar thermal plant's inflow can pass its turbine's rating, and can be too little to run it.
+            output = year[steps].clip(least, rating) if curtailable else year[steps]
+            columns.setdefault((et, "max_p_mw" if curtailable else "p_mw"), {})[index] = output.astype(float)
+            if least:
+                columns.setdefault((et, "in_service"), {})[index] = year[steps] >= least
             if curtailable:
-                net[et].loc[index, ["p_mw", "ramp_mw_per_min"]] = output.iloc[0], rating
-    return {target: pd.DataFrame(found, dtype=float) for target, found in columns.items()}
+                net[et].loc[index, "p_mw"] = output.iloc[0]
+    return {target: pd.DataFrame(found) for target, found in columns.items()}
 
 
 def _fitting_errors(

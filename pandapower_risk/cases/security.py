@@ -43,6 +43,8 @@ def thirty_bus() -> Case:
     """
     net = pandapower.networks.case30()
     net.name = "thirty buses"
+    # pandapower has retired this column of its own file, and refuses to add trafos beside it.
+    net["trafo"] = net.trafo.drop(columns="tap_phase_shifter", errors="ignore")
     net.load[["p_mw", "q_mvar"]] *= 1.15
     # The report counts buses from 1, and case30 from 0.
     net.gen.loc[(net.gen.bus + 1).isin([13, 22, 23, 27]), "max_p_mw"] = 300.0

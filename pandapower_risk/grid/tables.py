@@ -67,6 +67,11 @@ def flags(table: pd.DataFrame, column: str, default: bool) -> Bools:
     return result
 
 
+def flag_column(values: Any) -> Any:
+    """For a column of ours, which pandapower leaves unset in new rows. It refuses that of a plain boolean column."""
+    return pd.array(np.asarray(values, dtype=bool), dtype="boolean")
+
+
 def rows_of(index: pd.Index, labels: np.ndarray) -> Ints:
     """The positions of labels that the index is known to hold. On short tables `get_indexer` is far slower."""
     known = index.values

@@ -9,8 +9,9 @@ import pandapower as pp
 import pandas as pd
 
 from ..errors import InputError
-from ..grid.model import GENERATING_TABLES
+from ..grid.model import BRANCH_TABLES, GENERATING_TABLES
 from ..grid.ppc import Net
+from ..grid.tables import numbers
 from ..probability import outage_probability
 from .cases import read_case
 from .matpower import case_places, set_column
@@ -82,10 +83,10 @@ def read_rts_gmlc(folder: Source, *, wind: bool = True) -> tuple[Net, pd.DataFra
     branch = source_table(
         root, "SourceData/branch.csv", ["UID", "Cont Rating", "Perm OutRate", "Duration", *ratings.values()]
     )
-    gen = source_table(
-        root, "SourceData/gen.csv", ["GEN UID", "PMax MW", "Ramp Rate MW/Min", "MTTF Hr", "MTTR Hr"]
-    ).set_index("GEN UID")
-    link = source_table(root, "SourceData/dc_branch.csv", ["UID", "Line FOR Perm", "MTTR Line Hours"])
+    gen = source_table(root, "SourceData/gen.csv", ["GEN UID", "PMax MW", "Ramp Rate MW/Min"]).set_index(
+        "GEN UID"
+    )
+    link = source_table(root, "SourceData/dc_branch.csv", ["UID"])
     bus = source_table(root, "SourceData/bus.csv", ["Bus ID", "lat", "lng"])
     units, branches = case_places(net, "gen"), case_places(net, "branch")
     names = [net[et].name[index] for et, index in units]
@@ -102,17 +103,25 @@ def read_rts_gmlc(folder: Source, *, wind: bool = True) -> tuple[Net, pd.DataFra
         f'{{"coordinates": [{x}, {y}], "type": "Point"}}' for x, y in zip(bus.lng, bus.lat)
     ]
 
-    running = np.array([net[et].in_service[index] for et, index in units])
-    failures = (8760 / gen["MTTF Hr"].where(gen["MTTF Hr"] > 0)).fillna(0.0) * running
     of_branches = outage_probability(branch["Perm OutRate"], branch.Duration).to_numpy()
-    rates, hours = (
-        np.append(link["Line FOR Perm"], failures),
-        np.append(link["MTTR Line Hours"], gen["MTTR Hr"]),
+    set_column(net, branches, "outage_probability", of_branches)
+    errors = _add_wind(net, root, gen, wind)
+    set_unit_outages(net, root)
+    return net, errors
+
+
+def set_unit_outages(net: Net, root: Path) -> None:
+    """The probabilities of the link and of the units in service, in the time when no branch is out."""
+    gen = source_table(root, "SourceData/gen.csv", ["GEN UID", "MTTF Hr", "MTTR Hr"]).set_index("GEN UID")
+    link = source_table(root, "SourceData/dc_branch.csv", ["Line FOR Perm", "MTTR Line Hours"])
+    places = [(et, index) for et in ("dcline", *GENERATING_TABLES) for index in net[et].index]
+    units = pd.concat([net[et][["name", "in_service"]] for et in GENERATING_TABLES]).join(gen, on="name")
+    failures = (8760 / units["MTTF Hr"].where(units["MTTF Hr"] > 0)).fillna(0.0) * units.in_service
+    found = outage_probability(
+        np.append(link["Line FOR Perm"], failures), np.append(link["MTTR Line Hours"], units["MTTR Hr"])
     )
-    of_units = outage_probability(rates, hours) * (1 - of_branches.sum())
-    places = [*branches, *(("dcline", index) for index in net.dcline.index), *units]
-    set_column(net, places, "outage_probability", np.append(of_branches, of_units))
-    return net, _add_wind(net, root, gen, wind)
+    of_branches = sum(np.nansum(numbers(net[et], "outage_probability")) for et in BRANCH_TABLES)
+    set_column(net, places, "outage_probability", found * (1 - of_branches))
 
 
 def _add_wind(net: Net, root: Path, gen: pd.DataFrame, in_service: bool) -> pd.DataFrame:
@@ -121,7 +130,7 @@ def _add_wind(net: Net, root: Path, gen: pd.DataFrame, in_service: bool) -> pd.D
     for name in real.columns:
         bus = remove_unit(net, name)
         rating = {"min_p_mw": 0.0, "max_p_mw": gen["PMax MW"][name]}
-        farm = pp.create_sgen(
+        pp.create_sgen(
             net,
             bus,
             ahead[name].median(),
@@ -131,5 +140,4 @@ def _add_wind(net: Net, root: Path, gen: pd.DataFrame, in_service: bool) -> pd.D
             in_service=in_service,
             **rating,
         )
-        net.sgen.loc[farm, "outage_probability"] = 0.0
     return real - ahead[real.columns].reindex(real.index.floor("h")).to_numpy()
