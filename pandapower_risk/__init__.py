@@ -23,6 +23,7 @@ from .replay.policy import PolicyEvaluation, evaluate_policy
 from .replay.steps import schedule_table, step_net
 from .report.page.write import write_report
 from .report.summary import summary
+from .results.saved import keep_times_in_json as _keep_times_in_json
 from .results.time_series import allow_logging as _allow_logging
 from .studies.rsced import risk_frontier, runrsced
 from .studies.schedule import runriskschedule
@@ -77,5 +78,6 @@ __all__ = [
 __version__ = "0.1.0"
 
 _allow_logging()
+_keep_times_in_json()
 register_plugin(_builtin, "builtin")
 _registry.load_installed_plugins()

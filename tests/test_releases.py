@@ -169,8 +169,6 @@ def assert_schedule_opens(net, given):
 @pytest.mark.parametrize("suffix", ["json", "p"])
 @pytest.mark.parametrize(("folder", "name", "promise"), STUDIES)
 def test_a_saved_net_opens_whole_in_every_tool(folder, name, promise, suffix, tmp_path):
-    if (name, suffix) == ("day_five_minutes", "json"):
-        pytest.xfail("Its steps have merged.")
     net, given = saved_net(folder, name, suffix, tmp_path), arguments(folder, promise["options"])
     assert {name: list(table) for name, table in columns(net).items()} == {
         name: list(table) for name, table in promise["columns"].items()

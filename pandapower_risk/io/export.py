@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +11,16 @@ import pandas as pd
 
 from ..errors import InputError, listing, warn
 from ..grid.ppc import Net
-from ..results.state import solved_study
+from ..results.state import solved_net
 from .cells import require_package
 from .text import Source
 
-_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+# A spreadsheet that expects another separator ignores the quotes, so a cell can also begin after one, or a line end.
+_FORMULA = re.compile(r"^(?=[\t\r])|(?:^|(?<=[\r\n\t;]))(?=[ \x00-\x08\x0b\x0c\"]*[=+\-@])|^(?=\s*[=+\-@])")
 _SHEET_ROWS = 2**20
 # The most letters that Excel allows in the name of a sheet.
 _SHEET_NAME = 31
-_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def write_tables(net: Net, path: Source) -> None:
@@ -32,8 +34,7 @@ def write_tables(net: Net, path: Source) -> None:
         An ``.xlsx`` workbook, or a folder for one CSV file a table. In a CSV file, text that a spreadsheet
         would take for a formula gets a leading apostrophe.
     """
-    if "res_schedule" not in net:
-        solved_study(net)
+    net = solved_net(net)
     tables = {
         name: table
         for name, table in net.items()
@@ -56,7 +57,10 @@ def write_tables(net: Net, path: Source) -> None:
         else:
             target.mkdir(parents=True, exist_ok=True)
             for name, table in tables.items():
-                table.map(_as_text).rename(columns=_as_text, index=_as_text).to_csv(target / f"{name}.csv")
+                # Python quotes a cell for the line ends that it is told of. Excel needs the mark to read UTF-8.
+                _with_cells(table, _as_text).to_csv(
+                    target / f"{name}.csv", lineterminator="\r\n", encoding="utf-8-sig", errors="replace"
+                )
             older = sorted(file.name for file in target.glob("res_*.csv") if file.stem not in tables)
             if older:
                 warn(f"{target} also holds {listing(older)}, which are not from this study.")
@@ -73,15 +77,21 @@ def require_target(path: Path) -> None:
         )
 
 
+def _with_cells(table: pd.DataFrame, cell: Callable[[Any], Any]) -> pd.DataFrame:
+    """Its labels are cells too."""
+    table = table.map(cell).rename(columns=cell, index=cell)
+    return table.rename_axis(index=cell, columns=cell)
+
+
 def _as_text(value: Any) -> Any:
-    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+    return _FORMULA.sub("'", value) if isinstance(value, str) else value
 
 
 def _as_cell(value: Any) -> Any:
     """Excel knows no time zones, so such a time is written as text."""
     if isinstance(value, pd.Timestamp) and value.tz is not None:
         return value.isoformat()
-    return _CONTROL.sub("", value) if isinstance(value, str) else value
+    return _NOT_IN_XML.sub("", value) if isinstance(value, str) else value
 
 
 def _write_workbook(tables: dict[str, pd.DataFrame], path: Path) -> None:
@@ -90,7 +100,7 @@ def _write_workbook(tables: dict[str, pd.DataFrame], path: Path) -> None:
         raise InputError(f"{listing(long)} has more rows than a sheet holds. Write to a folder of CSV files.")
     with pd.ExcelWriter(path, engine="openpyxl") as writer:
         for name, table in tables.items():
-            table.map(_as_cell).to_excel(writer, sheet_name=name[:_SHEET_NAME])
+            _with_cells(table, _as_cell).to_excel(writer, sheet_name=name[:_SHEET_NAME])
             for row in writer.sheets[name[:_SHEET_NAME]].iter_rows():
                 for cell in row:
                     if cell.data_type in ("f", "e"):

@@ -11,8 +11,9 @@ from ..arrays import Floats
 from ..errors import InputError
 from ..grid.ppc import Net
 from ..labels import label
-from ..replay.steps import require_schedule, schedule_table
+from ..replay.steps import schedule_table
 from ..report.day import committed_output, injections
+from ..results.state import solved_schedule
 from .axes import LONGEST_NAME, given_or_new, largest, literal, plain_numbers
 
 if TYPE_CHECKING:
@@ -64,6 +65,7 @@ def dispatch_stack(net: Net, ax: Axes | None = None, count: int = 8) -> Axes:
     -------
     Axes
     """
+    net = solved_schedule(net)
     power, steps = injections(net).T, net.res_schedule_risk
     power = power.set_axis(range(len(steps)), axis=1)
     names, size = [_name(net, *key) for key in power.index], power.abs().sum(axis=1).reset_index(drop=True)
@@ -96,6 +98,7 @@ def commitment(net: Net, ax: Axes | None = None) -> Axes:
     -------
     Axes
     """
+    net = solved_schedule(net)
     power = committed_output(net)
     units = list(power.columns)
     if not units:
@@ -126,7 +129,7 @@ def stored_energy(net: Net, ax: Axes | None = None, count: int = 8) -> Axes:
     -------
     Axes
     """
-    require_schedule(net)
+    net = solved_schedule(net)
     if not (net.res_schedule.et == "storage").any():
         raise InputError("The schedule has no controllable storage.")
     levels = schedule_table(net, "e_mwh", "storage")
@@ -154,6 +157,7 @@ def step_prices(net: Net, ax: Axes | None = None) -> Axes:
     -------
     Axes
     """
+    net = solved_schedule(net)
     prices, steps = schedule_table(net, "lam_p"), net.res_schedule_risk
     if prices.isna().all(axis=None):
         raise InputError("This schedule has no prices, since it was stopped early.")
@@ -180,7 +184,7 @@ def step_risk(net: Net, ax: Axes | None = None) -> Axes:
     -------
     Axes
     """
-    require_schedule(net)
+    net = solved_schedule(net)
     steps, (ax, edges) = net.res_schedule_risk, _over_steps(net, ax, "Cost above nominal (EUR/h)")
     kinds = {"worst_cost": ("worst", "C3"), "cvar": ("CVaR", "C1"), "expected_cost": ("expected", "C0")}
     for column, (name, colour) in kinds.items():

@@ -12,9 +12,8 @@ from ..errors import InputError
 from ..grid.places import bus_places, links
 from ..grid.ppc import Net
 from ..io.cells import require_package
-from ..replay.steps import holds_schedule
 from ..report.wording import TRACE
-from ..results.state import solved_study
+from ..results.state import solved_net, solved_study
 from .axes import given_or_new, labels, plain_numbers
 
 if TYPE_CHECKING:
@@ -88,8 +87,7 @@ def settlement(net: Net, ax: Axes | None = None, count: int = 15) -> Axes:
     -------
     Axes
     """
-    if not holds_schedule(net):
-        solved_study(net, "runrisklmp", "runrsced")
+    net = solved_net(net, "runrisklmp", "runrsced")
     ax, table = given_or_new(ax), net.res_settlement
     names = labels(net, table.et, table.element) if len(table) <= count else "every " + table.et
     columns = [

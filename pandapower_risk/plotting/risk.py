@@ -11,9 +11,8 @@ from ..errors import InputError
 from ..grid.ppc import Net
 from ..labels import outage_label
 from ..replay.policy import PolicyEvaluation
-from ..replay.steps import holds_schedule
 from ..report.drivers import STATUSES, cost_outcomes, exceedance, ranked_outages
-from ..results.state import solved_study
+from ..results.state import solved_net, solved_study
 from .axes import LONGEST_NAME, given_or_new, literal, plain_numbers
 
 if TYPE_CHECKING:
@@ -105,8 +104,7 @@ def riskiest_outages(net: Net, ax: Axes | None = None, count: int = 12) -> Axes:
     -------
     Axes
     """
-    if not holds_schedule(net):
-        solved_study(net, "runrsced")
+    net = solved_net(net, "runrsced")
     ax, table = given_or_new(ax), ranked_outages(net).query("added > 0 or mu > 0").head(count)
     table = table[::-1].reset_index()
     for status, colour in zip(STATUSES, ("0.6", "C0", "C1", "C3", "black")):

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 
 from ..errors import InputError
 from ..grid.ppc import Net
-from ..replay.steps import holds_schedule
-from ..results.state import solved_study
+from ..results.state import solved_net
 from .axes import given_or_new
 
 if TYPE_CHECKING:
@@ -27,11 +26,12 @@ def convergence(net: Net, ax: Axes | None = None) -> Axes:
     -------
     Axes
     """
-    if not holds_schedule(net):
-        solved_study(net)
-    history = net.res_convergence
+    net = solved_net(net)
+    history = net.get("res_convergence", ())
     if not len(history):
-        raise InputError("There are no bounds to draw: method='primal_dual' and a rolling horizon have none.")
+        raise InputError(
+            "There are no bounds to draw: method='primal_dual', a rolling horizon and a step have none."
+        )
     ax = given_or_new(ax)
     for column in ("upper_bound", "lower_bound"):
         distance = (history[column] - net.res_cost).abs() / (abs(net.res_cost) or 1.0)

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
 
 from ..ac.network import AcNetwork
@@ -22,15 +21,14 @@ from ..grid.model import BRANCH_TABLES, Elements
 from ..grid.ppc import Net
 from ..grid.prices import Prices
 from ..grid.shifters import turns_to
-from ..grid.tables import BUS_COLUMNS, flags, numbers, write
+from ..grid.tables import BUS_COLUMNS, flag_column, flags, numbers, write
 from ..io.varying import VARYING
 from ..results.ac import set_power_flow
 from ..results.fingerprint import fingerprint
 from ..results.nominal import nominal_tables
-from ..results.state import Tables, clear_results, require_net
+from ..results.state import Tables, clear_results, solved_schedule
 from ..studies.schedule_steps import SWITCHED_OFF, back_in_service
 
-STUDY = "runriskschedule"
 # The tables that have one row for each step and element, by what their rows are of.
 _WIDE = {
     "unit": "res_schedule",
@@ -42,18 +40,7 @@ _WIDE = {
 _KEYS = ("step", "et", "element", "bus")
 
 
-def holds_schedule(net: Net) -> bool:
-    return isinstance(net, pp.pandapowerNet) and "res_schedule" in net and "res_risk" in net
-
-
-def require_schedule(net: Net) -> None:
-    require_net(net)
-    if not holds_schedule(net):
-        raise InputError(f"The net holds no schedule. Run {STUDY} first.")
-
-
-def require_current_schedule(net: Net) -> None:
-    require_schedule(net)
+def require_unchanged_schedule(net: Net) -> None:
     if net.res_risk.fingerprint.iloc[0] != fingerprint(net):
         raise InputError(
             "The net has changed since the study, in its elements or their limits. Run it again."
@@ -78,7 +65,7 @@ def schedule_table(net: Net, column: str = "p_mw", et: str | None = None) -> pd.
     -------
     DataFrame
     """
-    require_schedule(net)
+    net = solved_schedule(net)
     tables = [net[name] for name in _WIDE.values() if name in net]
     having = [table for table in tables if column in table.columns and column not in _KEYS]
     if not having:
@@ -141,7 +128,8 @@ def step_net(net: Net, step: Any) -> Net:
     -------
     pandapowerNet
     """
-    require_current_schedule(net)
+    net = solved_schedule(net)
+    require_unchanged_schedule(net)
     position = step_position(net, step)
     label = net.res_schedule_risk.step.iloc[position]
     rows = {
@@ -202,8 +190,8 @@ def _set_inputs(net: Net, rows: Tables) -> None:
             net[et][column] = flags(net[et], column, True)
     units = rows["res_schedule"]
     for et, off in units[~units.on.astype(bool)].groupby("et"):
-        net[et][SWITCHED_OFF] = flags(net[et], "in_service", True) & net[et].index.isin(off.element)
-        net[et]["in_service"] = flags(net[et], "in_service", True) & ~net[et][SWITCHED_OFF]
+        live, is_off = flags(net[et], "in_service", True), net[et].index.isin(off.element)
+        net[et][SWITCHED_OFF], net[et]["in_service"] = flag_column(live & is_off), live & ~is_off
     if len(net.controller):
         net.controller["in_service"] = False
 

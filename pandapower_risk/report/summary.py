@@ -11,10 +11,10 @@ from ..errors import listing
 from ..grid.cost_tables import has_costs
 from ..grid.model import BRANCH_TABLES, GENERATING_TABLES
 from ..grid.ppc import Net
-from ..grid.tables import flags, set_point
+from ..grid.tables import flags, numbers, set_point
 from ..labels import label, outage_label
-from ..replay.steps import holds_schedule, step_net
-from ..results.state import solved_study
+from ..replay.steps import step_net
+from ..results.state import holds_schedule, solved_net
 from .drivers import ranked_outages
 from .physics import left_out_of_ac, physics_sections
 from .schedule import schedule_sections
@@ -51,12 +51,11 @@ def summary(net: Net, step: Any = None) -> Summary:
     Summary
         A string to print. As a notebook cell's value it is shown as a table.
     """
-    if step is not None:
-        net = step_net(net, step)
+    net = solved_net(net if step is None else step_net(net, step))
     if holds_schedule(net):
         return laid_out(headline(net, net.res_risk.iloc[0]), _caution(net) + schedule_sections(net))
-    study, risk = solved_study(net), net.res_risk.iloc[0]
-    outages, wind = study == "runrsced", "res_policy" in net
+    risk = net.res_risk.iloc[0]
+    outages, wind = risk.study == "runrsced", "res_policy" in net
     sections = [*_caution(net), ("Dispatch", _dispatch(net)), ("Cost", _cost(net, risk))]
     sections += (_security(net, risk) if outages else []) + (_wind(net, risk) if wind else [])
     sections += physics_sections(net, risk)
@@ -76,17 +75,14 @@ def _caution(net: Net) -> list[Section]:
 
 
 def _branches(net: Net, column: str) -> pd.Series:
-    return pd.concat(
-        {et: net[f"res_{et}"][column] for et in BRANCH_TABLES if len(net[f"res_{et}"]) or et == "line"}
-    )
+    tables = {et: net[f"res_{et}"] for et in BRANCH_TABLES}
+    return pd.concat({et: pd.Series(numbers(table, column), table.index) for et, table in tables.items()})
 
 
 def _dispatch(net: Net) -> list[str]:
     output = pd.concat({et: net[f"res_{et}"].p_mw.astype(float) for et in GENERATING_TABLES})
     largest = ", ".join(f"{label(net, *key)} at {amount(power)}" for key, power in output.nlargest(3).items())
-    mu = _branches(net, "mu").astype(float) + (
-        _branches(net, "mu_angle") if "mu_angle" in net.res_line else 0.0
-    )
+    mu = _branches(net, "mu") + _branches(net, "mu_angle").fillna(0.0)
     binding, price = (
         mu.loc[lambda mu: mu > TRACE].sort_values(ascending=False),
         net.res_bus.lam_p,
@@ -197,7 +193,7 @@ def _wind(net: Net, risk: pd.Series) -> list[Section]:
         lines.append(
             f"{label(net, row.et, row.element)}: {amount(row.forecast_mw)} +- {amount(row.std_mw)} MW{charge}"
         )
-    often = _branches(net, "violation_probability").astype(float).loc[lambda share: share > 0].nlargest(3)
+    often = _branches(net, "violation_probability").loc[lambda share: share > 0].nlargest(3)
     if len(often):
         lines.append(
             "Over the limit: "

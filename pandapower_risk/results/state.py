@@ -9,6 +9,7 @@ import pandas as pd
 from ..errors import InputError
 from ..grid.ppc import Net, empty_results
 from .fingerprint import require_same_numbering
+from .saved import restore_empty_tables, with_distinct_steps
 
 Tables = dict[str, pd.DataFrame]
 
@@ -73,5 +74,27 @@ def solved_study(net: Net, *wanted: str) -> str:
         raise InputError(f"A later power flow has replaced the results of the risk study. {advice}")
     if wanted and study not in wanted:
         raise InputError(f"The net holds the results of {study}. {advice}")
+    restore_empty_tables(net)
     require_same_numbering(net)
     return study
+
+
+def holds_schedule(net: Net) -> bool:
+    return isinstance(net, pp.pandapowerNet) and "res_schedule" in net and "res_risk" in net
+
+
+def solved_schedule(net: Net) -> Net:
+    """The net to read a schedule from."""
+    require_net(net)
+    if not holds_schedule(net):
+        raise InputError("The net holds no schedule. Run runriskschedule first.")
+    restore_empty_tables(net)
+    return with_distinct_steps(net)
+
+
+def solved_net(net: Net, *wanted: str) -> Net:
+    """The net to read from, for a tool that takes a schedule, or one period of the `wanted` studies."""
+    if holds_schedule(net):
+        return solved_schedule(net)
+    solved_study(net, *wanted)
+    return net

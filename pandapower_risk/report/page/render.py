@@ -10,8 +10,8 @@ from plotly.offline import get_plotlyjs
 
 from ...grid.ppc import Net
 from ...labels import short
-from ...replay.steps import holds_schedule, require_current_schedule
-from ...results.state import solved_study
+from ...replay.steps import require_unchanged_schedule
+from ...results.state import holds_schedule, solved_net
 from ..drivers import ranked_outages
 from ..summary import summary
 from . import charts, day_charts, facts, tables
@@ -26,10 +26,9 @@ _STUDIES = {
 
 
 def render(net: Net, title: str | None) -> str:
+    net = solved_net(net)
     if by_step := holds_schedule(net):
-        require_current_schedule(net)
-    else:
-        solved_study(net)
+        require_unchanged_schedule(net)
     risk, told, network = net.res_risk.iloc[0], summary(net), grid_map(net)
     outages = ranked_outages(net) if by_step or "res_contingency" in net else None
     if outages is not None and not len(outages):
