@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from pandapower.pypower import idx_brch, idx_bus
 
-from ..arrays import Bools, Floats, Ints, sum_by
-from ..errors import InputError, listing
+from ..arrays import Bools, Floats, Ints, or_default, sum_by
+from ..errors import InputError, listing, warn
 from ..grid.ac_case import PLANNED_TABLES, AcCase, Complexes, unsupported_options
 from ..grid.busbars import BusbarOutage
 from ..grid.extract import Conversion
@@ -67,6 +67,9 @@ class AcNetwork:
         )
         self.percent_per_mva, self.nameplate_mva = self._ratings(net, conversion)
         """The first is the loading at each end. A current counts as its MVA at nominal voltage."""
+        shares = self._bus_matrix[:, [idx_bus.CID_P, idx_bus.CZD_P]]
+        self.voltage_dependent: Bools = np.asarray(shares.any(axis=1))
+        """The nodes whose active demand depends on the voltage."""
         self._planned = np.isin(grid.fixed.et, (*PLANNED_TABLES, "dcline"))
         loads, self._load_mvar = grid.fixed.et == "load", np.zeros(len(grid.fixed))
         reactive = numbers(net.load, "q_mvar", 0.0) * numbers(net.load, "scaling", 1.0)
@@ -104,6 +107,31 @@ class AcNetwork:
             percent[:, here] = 100 * ratios / nameplate[here]
         return percent, nameplate
 
+    def warn_of_runpp(self) -> None:
+        """Where `runpp` will not give the slacks the powers of a plan that holds."""
+        sources, options = self.sources, self.case.options
+        island, external = self.grid.network.island, np.flatnonzero(sources.et == "ext_grid")
+        if options["distributed_slack"] and len(external):
+            warn(
+                "With distributed_slack in user_pf_options, runpp starts each ext_grid from 0 MW and not from its "
+                "plan, so it will not show the plan's flows. Make it a gen with slack=True."
+            )
+        by_angle, nodes = options["calculate_voltage_angles"], sources.node[external]
+        place = nodes if by_angle else island[nodes]
+        if len(sharing := external[np.bincount(place)[place] > 1]):
+            cause = "are at one bus" if by_angle else "share an island, and calculate_voltage_angles is False"
+            warn(
+                f"{listing(map(sources.label, sharing))} {cause}, so runpp splits their power otherwise than the "
+                "plan does. Make all but one of them gens."
+            )
+        slacks = np.union1d(external, sources.slacks(np.ones(len(sources), dtype=bool), island))
+        scaled = slacks[self.voltage_dependent[sources.node[slacks]] & (sources.vm_pu[slacks] != 1)]
+        if len(scaled):
+            warn(
+                f"runpp's own tables do not balance at the bus of {listing(map(sources.label, scaled))}: it leaves out "
+                "of a slack's power what the voltage adds to a load at the same bus. The plan covers that too."
+            )
+
     def limit_per_mva(self, state: AcState) -> Floats:
         """What one MVA at each end of each branch uses of its limit in MW. Zero where it has no rating, or is dead."""
         magnitude = np.where(self.rated_by_power, 1.0, state.vm_pu[self.ends])
@@ -117,7 +145,7 @@ class AcNetwork:
         grid, sources, count = self.grid, self.sources, self.grid.network.node_count
         remaining = np.ones(len(grid.branches))
         remaining[list(outage.branches)] -= outage.shares
-        ports, bus = self._ports * remaining, self._bus_matrix_after(outage)
+        ports, bus = self._ports * remaining, self._bus_matrix_after(point, outage)
         for branch, degrees in point.turns.items():
             ports[[0, 1], [1, 0], branch] *= np.exp(np.array([1j, -1j]) * np.radians(degrees))
         shunts = (bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / self.case.base_mva + self._stub_shunts
@@ -153,12 +181,28 @@ class AcNetwork:
         )
         return Configuration(equations, bus, ports, remaining, island, live, held, running, slacks, source_mw)
 
-    def _bus_matrix_after(self, outage: Outage) -> Floats:
-        lost = [*map(self.grid.units.key, outage.units), *map(self.grid.fixed.key, outage.fixed)]
+    def _bus_matrix_after(self, point: OperatingPoint, outage: Outage) -> Floats:
+        units, fixed = self.grid.units, self.grid.fixed
+        lost = [*map(units.key, outage.units), *map(fixed.key, outage.fixed)]
         buses = outage.buses if isinstance(outage, BusbarOutage) else ()
-        if buses or any(et in PLANNED_TABLES for et, _ in lost):
-            return self.case.bus_matrix(lost, buses)[self._case_nodes]
+        sgen_mw = {
+            index: power[elements.positions["sgen", index][0]]
+            for elements, power in ((units, point.output), (fixed, point.kept))
+            for index in self.case.curves["sgen"]
+            if ("sgen", index) in elements.positions
+        }
+        if buses or sgen_mw or any(et in PLANNED_TABLES for et, _ in lost):
+            return self.case.bus_matrix(lost, buses, sgen_mw)[self._case_nodes]
         return self._bus_matrix.copy()
+
+    def q_limits(self, source_mw: Floats) -> Floats:
+        """The least and the most Mvar of each source at these outputs."""
+        sources = self.sources
+        limits = np.array([sources.min_q_mvar, sources.max_q_mvar])
+        for index in self.case.curves["gen"]:
+            for at in sources.positions.get(("gen", index), ()):
+                limits[:, at] = or_default(self.case.gen_q_limits(index, source_mw[at]), limits[:, at])
+        return limits
 
     def _add_planned_demand(self, bus: Floats, point: OperatingPoint, outage: Outage) -> None:
         """As in pandapower, all that holds no voltage counts as demand."""

@@ -133,7 +133,7 @@ def _solve_island(
     holding = state.running & sources.holds_voltage & inside[sources.node]
     holding[slack] = True
     rows = np.flatnonzero(holding)
-    gen = sources.gen_matrix(rows, state.source_mw, state.held_pu)
+    gen = sources.gen_matrix(rows, state.source_mw, state.held_pu, network.q_limits(state.source_mw))
     gen[:, idx_gen.GEN_BUS] = number[sources.node[rows]]
 
     kept = np.flatnonzero((state.remaining > 0) & inside[network.ends[0]])
@@ -168,8 +168,9 @@ def _read(
     )
 
     at_nodes = state.equations.mismatch(voltage)[0] * state.live * base
-    surplus = sum_by(state.island, at_nodes, len(voltage))
     taking = np.flatnonzero(shares)
+    nodes = np.unique(sources.node[taking])
+    surplus = sum_by(state.island[nodes], at_nodes[nodes], len(voltage))
     unit, taken = sources.unit[taking], shares[taking] * surplus[state.island[sources.node[taking]]]
     output = point.output + sum_by(unit, taken / sources.gain[taking], count)
     output[list(outage.units if outage else ())] = 0.0

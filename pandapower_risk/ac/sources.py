@@ -42,12 +42,12 @@ class Sources(Elements):
         able = np.flatnonzero(running & (self.unit >= 0))
         return able[np.unique(island[self.node[able]], return_index=True)[1]]
 
-    def gen_matrix(self, rows: Ints, power_mw: Floats, magnitude: Floats) -> Floats:
+    def gen_matrix(self, rows: Ints, power_mw: Floats, magnitude: Floats, q_limits: Floats) -> Floats:
         """pandapower's, but for the numbers of the buses."""
         matrix = np.zeros((len(rows), idx_gen.gen_cols))
         matrix[:, idx_gen.GEN_STATUS] = 1
         matrix[:, idx_gen.PG], matrix[:, idx_gen.VG] = power_mw[rows], magnitude[self.node[rows]]
-        matrix[:, idx_gen.QMIN], matrix[:, idx_gen.QMAX] = self.min_q_mvar[rows], self.max_q_mvar[rows]
+        matrix[:, idx_gen.QMIN], matrix[:, idx_gen.QMAX] = q_limits[:, rows]
         matrix[:, idx_gen.SL_FAC] = self.slack_weight[rows]
         return matrix
 

@@ -28,6 +28,11 @@ class OperatingPoint:
     off: tuple[int, ...] = ()
     """The units that are switched off, and so hold no voltage."""
 
+    @property
+    def kept(self) -> Floats:
+        """What each fixed element still injects."""
+        return self.injection - np.where(self.injection > 0, 1, -1) * self.dropped
+
     @classmethod
     def of(cls, grid: Grid, output: Floats, move: Floats | None = None) -> OperatingPoint:
         """A dispatch, after a move of the grid's resources: the units' pickup of a loss, say, or recourse."""

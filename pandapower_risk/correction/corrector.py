@@ -13,10 +13,11 @@ from ..ac.state import AcState
 from ..arrays import Bools, Floats, sum_by
 from ..errors import InputError
 from ..grid.prices import Prices
+from ..labels import named
 from ..wind.problem import Policy
 from .ac_model import AcModel
 from .losses import estimated_losses, measured_losses, turnover
-from .misfit import BACK_OFF, Deviation, Misfit
+from .misfit import BACK_OFF, SETTLED, Deviation, Misfit
 from .nominal import Linearisation, Lineariser, loading_curvature
 from .outages import OutageLimits
 from .period import Outcome, Period
@@ -139,7 +140,7 @@ class Corrector:
             self._retreat(output)
             return self._named(Misfit.without_power_flow())
         flows = self._linearise(output, last.state)
-        self._misfit = Misfit(self._balance(), self._nominal_limits(last.state))
+        self._misfit = Misfit(self._balance(last.state), self._nominal_limits(last.state))
         if self._outages is not None:
             self._outages.begin(last.period, last.outcome, last.state, flows)
             if self._misfit.balance.share <= _ROUGH_BALANCE:
@@ -202,7 +203,7 @@ class Corrector:
                 return
         self._linearise(before, near)
 
-    def _balance(self) -> Deviation:
+    def _balance(self, state: AcState) -> Deviation:
         last, grid = self.last, self.model.grid
         uncovered, rows = (
             np.zeros(len(last.mismatch_mw)),
@@ -211,9 +212,20 @@ class Corrector:
         uncovered[: len(rows)] = last.linearisation.relief(last.outcome.output)[rows]
         missed = float(np.abs(last.mismatch_mw - uncovered).sum())
         demand = turnover(grid, last.outcome.output[: len(grid.units)])
+        # At a gen that is at a reactive limit, pandapower counts the gen as demand, and scales it with the voltage.
+        stray = np.abs(state.surplus_mw) * self.model.network.voltage_dependent
+        stray[grid.units.node[np.flatnonzero(state.is_slack)]] = 0.0
+        cause = ""
+        if stray.sum() > SETTLED.balance * demand:
+            missed += stray.sum()
+            cause = (
+                f", since runpp's own tables do not balance at {named('bus', grid.node_bus[stray.argmax()])}: with "
+                "enforce_q_lims, it scales a gen that is at its reactive limit as it does the voltage-dependent load "
+                "beside it. Give that load a bus of its own, or set its const_z_p_percent and const_i_p_percent to 0"
+            )
         # The first model has no losses at all, nor their prices.
         share = missed / demand if len(rows) else np.inf
-        return Deviation(share, f"the slack misses its plan by {missed:.4g} MW")
+        return Deviation(share, f"the slack misses its plan by {missed:.4g} MW{cause}")
 
     def _nominal_limits(self, state: AcState) -> Deviation:
         """By how much a limit is passed, or a binding one is not reached."""

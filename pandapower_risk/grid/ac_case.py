@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,14 @@ from pandapower.pypower import idx_bus
 from scipy.sparse.linalg import MatrixRankWarning
 
 from ..arrays import Floats, Ints
-from ..errors import InputError
+from ..errors import InputError, listing
+from ..labels import label
 from .ppc import Net, PowerFlowCase
 from .private import call
 from .tables import dispatched, fill_unset, flags, numbers, write
 
 Complexes = NDArray[Any]
+Curve = Callable[[float], float]
 
 PLANNED_TABLES = ("load", "sgen", "storage")
 """Their active power comes from the plan, so the case holds their reactive power alone."""
@@ -44,14 +46,11 @@ _ANY_WIDTH = 64
 def unsupported_options(net: Net, options: Mapping[str, Any]) -> list[str]:
     """The options of `runpp` that need the whole net in each state, and not just its matrices."""
     options = {**net.get("user_pf_options", {}), **options}
-    found = [
+    return [
         name
         for name, value in options.items()
         if name not in _ANY_VALUE and (name not in _SOME_VALUES or value not in _SOME_VALUES[name])
     ]
-    if options.get("enforce_q_lims") and flags(net.gen, "reactive_capability_curve", False).any():
-        found.append("enforce_q_lims")
-    return found
 
 
 class AcCase(PowerFlowCase):
@@ -69,6 +68,29 @@ class AcCase(PowerFlowCase):
         super().__init__(net)
         self.base_mva = float(net.sn_mva)
         self.branch_matrix: Floats = self._ppc["branch"].real
+        self.curves = {et: self._capability_curves(et) for et in ("gen", "sgen")}
+        """By table and index: the least and the most Mvar as functions of `p_mw`, where `runpp` heeds them."""
+
+    def _capability_curves(self, et: str) -> dict[int, tuple[Curve, Curve]]:
+        table, curves = self._net[et], self._net.get("q_capability_characteristic")
+        if curves is None or not self.options["enforce_q_lims"]:
+            return {}
+        curved = flags(table, "reactive_capability_curve", False)
+        ids = dict(zip(table.index[curved], numbers(table, "id_q_capability_characteristic")[curved]))
+        if unknown := [label(self._net, et, index) for index, one in ids.items() if one not in curves.index]:
+            raise InputError(
+                f"{listing(unknown)}: reactive_capability_curve is set, but id_q_capability_characteristic names no "
+                "row of net.q_capability_characteristic, so runpp refuses this net."
+            )
+        return {
+            index: (curves.q_min_characteristic[one], curves.q_max_characteristic[one])
+            for index, one in ids.items()
+        }
+
+    def gen_q_limits(self, index: int, output_mw: float) -> Floats:
+        """Of a gen with a curve, which `runpp` reads at the `p_mw` before scaling."""
+        p_mw = output_mw / (numbers(self._net.gen, "scaling", 1.0)[self._net.gen.index.get_loc(index)] or 1.0)
+        return np.array([curve(p_mw) for curve in self.curves["gen"][index]], dtype=float)
 
     def _set_options(self, shadow: Net) -> None:
         parameters = inspect.signature(pp.runpp).parameters.values()
@@ -88,8 +110,16 @@ class AcCase(PowerFlowCase):
         )
         return np.array([[from_from, from_to], [to_from, to_to]])
 
-    def bus_matrix(self, lost: Collection[tuple[str, int]] = (), buses: Collection[int] = ()) -> Floats:
-        """Demand and shunts at each node, without some elements and without all that is at some buses."""
+    def bus_matrix(
+        self,
+        lost: Collection[tuple[str, int]] = (),
+        buses: Collection[int] = (),
+        sgen_mw: Mapping[int, float] | None = None,
+    ) -> Floats:
+        """Demand and shunts at each node, without some elements and without all that is at some buses.
+
+        `sgen_mw` are the outputs at which to read the sgens' capability curves.
+        """
         shadow, ppc = copy.copy(self._net), self._ppc | {"bus": self._ppc["bus"].copy()}
         active = shadow["_is_elements"] = dict(shadow["_is_elements"])
         for et in _DEMAND_TABLES:
@@ -100,6 +130,12 @@ class AcCase(PowerFlowCase):
                 )
         try:
             call("build_bus._calc_pq_elements_and_add_on_ppc", shadow, ppc)
+            if sgen_mw:
+                planned, scaling = ppc["bus"][:, idx_bus.PD].copy(), numbers(shadow.sgen, "scaling")
+                output = np.array([sgen_mw.get(index, 0.0) for index in shadow.sgen.index])
+                shadow["sgen"] = shadow.sgen.assign(p_mw=output / np.where(scaling == 0, 1.0, scaling))
+                call("build_bus._calc_pq_elements_and_add_on_ppc", shadow, ppc)
+                ppc["bus"][:, idx_bus.PD] = planned
             call("build_bus._calc_shunts_and_add_on_ppc", shadow, ppc)
         except (UserWarning, ValueError) as error:
             raise InputError(f"pandapower's runpp refuses this net: {error}") from error

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 
 from ..arrays import Floats
 from ..errors import warn
@@ -36,7 +37,11 @@ def set_references(net: Net, case: PowerFlowCase) -> None:
     for gen in np.flatnonzero(slack):
         origin.setdefault(island[gen_nodes[gen]], gen_angle[gen])
     offset = gen_angle - [origin.get(part, 0.0) for part in island[gen_nodes]]
-    surplus = slack & ((np.abs(offset) > _SAME_DEGREE) | np.isin(gen_nodes, source_nodes))
+    # Slacks at one bus would share their power equally.
+    second = pd.Series(np.where(slack, gen_nodes, -1)).duplicated().to_numpy() | np.isin(
+        gen_nodes, source_nodes
+    )
+    surplus = slack & ((np.abs(offset) > _SAME_DEGREE) | second)
     if surplus.any():
         net.gen.loc[surplus, "slack"] = False
         warn(
@@ -71,6 +76,14 @@ def _add_reference(net: Net, buses: list[int]) -> None:
     )
     place = label(net, "bus", bus)
     warn(f"ext_grid {index}, limited to 0 MW, was added at {place}: a power flow needs a reference there.")
+
+
+def restore_switches(net: Net) -> None:
+    """An AC plan rests on the user's own z_ohm, which an earlier `match_switches` may have changed."""
+    if "given_z_ohm" in net.switch:
+        own = given(net.switch, "z_ohm")
+        changed = np.abs(own - numbers(net.switch, "z_ohm")) > 0
+        override(net.switch, "z_ohm", changed, own[changed])
 
 
 def match_switches(net: Net, case: PowerFlowCase) -> None:

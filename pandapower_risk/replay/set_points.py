@@ -27,7 +27,7 @@ from ..grid.tables import (
 from ..grid.taps import ideal_taps
 from ..labels import labels_of
 from ..results.state import solved_study
-from .references import ADDED_REFERENCE, match_switches, set_references
+from .references import ADDED_REFERENCE, match_switches, restore_switches, set_references
 from .steps import adopt_step, step_net
 
 # The sign of a dcline's p_mw is its direction, which an idle one must keep.
@@ -73,7 +73,10 @@ def _apply(net: Net) -> None:
         _set_shifters(net)
     case = PowerFlowCase(net)
     set_references(net, case)
-    match_switches(net, case)
+    if "ac_rounds" in net.res_risk:
+        restore_switches(net)
+    else:
+        match_switches(net, case)
 
 
 def _set_start(net: Net) -> None:

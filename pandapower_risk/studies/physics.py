@@ -11,7 +11,7 @@ from ..correction.ac_model import AcModel
 from ..correction.corrector import Corrector
 from ..correction.loop import Corrected, settle
 from ..correction.period import Outcome, Period
-from ..errors import InputError, warn
+from ..errors import InputError
 from ..grid.extract import Conversion
 from ..grid.ppc import Net
 from ..grid.prices import Prices
@@ -50,11 +50,7 @@ class Stage:
             raise InputError(
                 "With calculate_voltage_angles=False in user_pf_options, runpp ignores phase shifters."
             )
-        if network.case.options["distributed_slack"] and (self.period.grid.units.et == "ext_grid").any():
-            warn(
-                "With distributed_slack in user_pf_options, runpp starts each ext_grid from 0 MW and not from its "
-                "plan, so it will not show the plan's flows. Make it a gen with slack=True."
-            )
+        network.warn_of_runpp()
         outages = self.period.security.outages if self.period.security else ()
         return AcModel(network, self.period.grid, self.shifters, outages)
 
