@@ -120,3 +120,24 @@ def test_a_steps_policy_keeps_its_limits_on_its_own_samples():
     found = ppr.evaluate_policy(net, options["samples"].loc[4], step=4)
     assert max(found.units.cvar_mw.max(), found.branches.cvar_mw.max()) < 1e-3
     assert len(found.outages) == 6
+
+
+def test_a_schedule_leaves_time_to_write_its_steps(clock):
+    """Each step takes 100 s to prepare, by a plugin's hook."""
+
+    class Slow:
+        @ppr.hookimpl
+        def risk_constraints(self):
+            clock.now += 100
+            return []
+
+    net, _ = farm_behind_a_line(0.0)
+    options = {"profiles": {("load", "p_mw"): pd.DataFrame({0: [150.0] * 10})}, "contingencies": {}}
+    ppr.register_plugin(plugin := Slow())
+    try:
+        with pytest.raises(ppr.NotConvergedError, match="time_limit"):
+            ppr.runriskschedule(net, time_limit=1500, **options)
+        ppr.runriskschedule(net, time_limit=2500, **options)
+    finally:
+        ppr.unregister_plugin(plugin)
+    assert net.res_cost == pytest.approx(10 * 100 * 50)

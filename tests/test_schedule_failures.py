@@ -1,6 +1,9 @@
 """Bad input, days with no schedule, and searches that are stopped."""
 
 import _thread
+import ctypes
+import os
+import platform
 import threading
 import time
 
@@ -178,6 +181,25 @@ def test_highs_ends_at_its_time_limit_or_when_asked():
     assert endless_search(0.2, lambda *_: False).bound < np.inf
     found = endless_search(600.0, lambda bound, cost: cost < np.inf)
     assert found.x is not None and found.bound <= found.x[50:].sum()
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the filter needs glibc")
+def test_only_the_debug_line_of_highs_is_hidden(capfd):
+    libc = ctypes.CDLL(None)
+
+    def print_and_stop(*_):
+        libc.puts(b"HighsMipSolverData::transformNewIntegerFeasibleSolution tmpSolver.run();")
+        libc.puts(b"from C")
+        os.write(1, b"from Python\n")
+        return True
+
+    for _ in range(2):
+        endless_search(600.0, print_and_stop)
+        libc.puts(b"after")
+        libc.fflush(None)
+        lines = capfd.readouterr().out.splitlines()
+        assert set(lines) == {"from C", "from Python", "after"}
+        assert lines.count("from C") == lines.count("from Python")
 
 
 def test_ctrl_c_ends_highs():

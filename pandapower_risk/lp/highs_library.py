@@ -10,6 +10,7 @@ import threading
 import time
 import weakref
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ import ortools
 
 from ..arrays import Floats
 from ..errors import RiskError
+from .quiet import without_debug_lines
 
 OPTIMAL, INFEASIBLE, UNBOUNDED_OR_INFEASIBLE = 7, 8, 9
 BASIC = 1
@@ -115,13 +117,14 @@ class Highs:
         for kind in kinds:
             self.call("startCallback", kind)
         ended, deadline = threading.Event(), time.monotonic() + seconds
-        threading.Thread(target=self._work, args=(ended,), daemon=True).start()
-        try:
-            while not ended.wait(_POLL_SECONDS) and time.monotonic() < deadline:
-                heard.stop |= bool(watch and watch(heard.bound, heard.objective))
-        finally:
-            heard.stop = True
-            ended.wait(_GRACE_SECONDS)
+        with without_debug_lines() if watch else nullcontext():
+            threading.Thread(target=self._work, args=(ended,), daemon=True).start()
+            try:
+                while not ended.wait(_POLL_SECONDS) and time.monotonic() < deadline:
+                    heard.stop |= bool(watch and watch(heard.bound, heard.objective))
+            finally:
+                heard.stop = True
+                ended.wait(_GRACE_SECONDS)
         return self.call("getModelStatus") if ended.is_set() else None
 
     def _work(self, ended: threading.Event) -> None:

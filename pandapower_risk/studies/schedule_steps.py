@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import re
 import threading
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -95,9 +96,11 @@ class Steps:
             )
         self._said: set[str] = set()
         self._listed: tuple[bytes, OutageList] | None = None
+        self.seconds: list[float] = []
+        """What each step took to make."""
 
     def at(self, position: int) -> tuple[Step, StepSource]:
-        label, net = self._profiles.steps[position], self._net
+        label, net, started = self._profiles.steps[position], self._net, time.monotonic()
         self._profiles.write(net, position)
         with self._naming(label, position):
             conversion = self._run.convert(one_period=False)
@@ -113,6 +116,7 @@ class Steps:
         base = set_points(net, [grid.fixed.key(at) for at in wind.sources]) if wind else np.zeros(0)
         source = StepSource(conversion.bus_nodes(net.bus.index), listed.table, listed.rows, base, physics)
         assert stage.period.security is not None
+        self.seconds.append(time.monotonic() - started)
         return Step(label, stage.period.security, stage.period.wind, members), source
 
     def _wind_problem(self, conversion: Conversion, position: int) -> WindProblem | None:

@@ -43,6 +43,8 @@ from .uncertainty import LowFarms
 _LP_TOL, _MIP_TOL = 1e-6, 1e-3
 # Steps times units in one window. Each takes several columns and rows, and some 10 kB in the solver.
 MOST_UNIT_STEPS = 1_000_000
+# Writing a step's results takes about this many times as long as making the step.
+_WRITING = 1.25
 
 
 @dataclass(frozen=True)
@@ -131,6 +133,11 @@ class ScheduleStudy:
         """For the window after `done` others. Its share of the time left goes by its steps."""
         options, left = self._options, [window.stop - window.start for window in self._windows[done:]]
         settings = replace(self._run.settings, tol=self._tol)
+        # The first step is slow for reasons of its own.
+        writing = _WRITING * left[0] * np.median(self._steps.seconds[1:][-left[0] :] or 0.0)
+        settings = replace(
+            settings, solver=replace(settings.solver, deadline=settings.solver.deadline - writing)
+        )
         if len(self._windows) > 1:
             settings.progress.show(done / len(self._windows), f"window {done + 1} of {len(self._windows)}")
             settings = replace(settings, progress=Progress("", False))
