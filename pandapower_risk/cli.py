@@ -20,14 +20,12 @@ from . import cases, registry
 from .cases.pglib_uc import FAMILIES, read_pglib_uc
 from .checks.faults import suggestion
 from .errors import InputError, RiskError, RiskWarning
-from .io.blocks import open_table
 from .io.cases import read_case
+from .io.cells import truth
 from .io.export import require_target, write_tables
-from .io.numerals import truth
 from .io.outages import read_outages
 from .io.profile_files import read_profiles
-from .io.sample_labels import with_steps
-from .io.samples import sample_numbers
+from .io.samples import load_samples
 from .io.text import read_bytes
 from .io.times import UNSTATED, Calendar
 from .report.page.write import report_target, write_report
@@ -35,6 +33,10 @@ from .report.summary import summary
 
 _BUNDLED = {name: getattr(cases, name) for name in cases.__all__ if name != "Case"}
 _FILE_OPTIONS = ("decimal", "encoding", "sheet")
+_TIME_HELP = {
+    "timezone": "of the files' local times, as Europe/Berlin",
+    "time_label": "start or end: which of them a time in the files marks",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -90,6 +92,8 @@ def _parser(studies: dict[str, Callable[..., Any]]) -> argparse.ArgumentParser:
                     choices=(True, False),
                     help="whether 01/02/2024 is in February",
                 )
+            elif parameter.name in _TIME_HELP:
+                command.add_argument(flag, metavar="X", help=_TIME_HELP[parameter.name])
             elif parameter.default is False or parameter.name == "progress":
                 command.add_argument(flag, action="store_true")
             elif parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL):
@@ -167,9 +171,10 @@ def _run(given: dict[str, Any]) -> None:
         # What has been read is labelled by the starts of its steps.
         given.pop("time_label", None)
     if "samples" in given:
-        by_step = "profiles" in parameters
-        found = sample_numbers(open_table(given["samples"], encoding, sheet), net, decimal, labelled=by_step)
-        given["samples"] = with_steps(found, Calendar(**stated)) if by_step else found.values
+        calendar = Calendar(**stated) if "profiles" in parameters else None
+        given["samples"] = load_samples(
+            given["samples"], net, calendar, decimal, encoding=encoding, sheet=sheet
+        )
     if "contingencies" in given:
         source = given["contingencies"]
         given["contingencies"] = (

@@ -16,7 +16,7 @@ import pandas as pd
 import pandapower_risk as ppr
 from pandapower_risk.io import blocks
 from pandapower_risk.io.profiles import check_profiles
-from pandapower_risk.io.step_samples import samples_by_step
+from pandapower_risk.io.samples import samples_by_step
 
 LABELS = [
     ("", lambda row: ""),

@@ -15,7 +15,7 @@ import pandapower_risk as ppr
 from pandapower_risk.io import profiles as profiles_module
 from pandapower_risk.io.profile_files import read_profiles
 from pandapower_risk.io.profiles import check_profiles, per_step
-from pandapower_risk.io.step_samples import samples_by_step
+from pandapower_risk.io.samples import samples_by_step
 from pandapower_risk.io.times import Calendar
 
 LOAD = ("load", "p_mw")

@@ -78,13 +78,17 @@ def test_a_controller_keeps_its_times_through_json(index):
 
 def test_milliseconds_are_in_utc():
     net = controlled(QUARTERS.tz_localize("Europe/Berlin"))
-    with pytest.warns(ppr.RiskWarning, match="UTC"):
-        assert (
-            energy(None, net, timezone="Europe/Berlin", time_steps=slice("2024-01-01 00:30", None)) == 59 / 4
-        )
+    assert energy(None, net, timezone="Europe/Berlin", time_steps=slice("2024-01-01 00:30", None)) == 59 / 4
+    with pytest.warns(ppr.RiskWarning, match="UTC.*timezone="):
+        assert energy(None, net, time_steps=slice("2023-12-31 23:30", None)) == 59 / 4
     labels = net.controller.object[0].data_source.df.index
     assert energy(None, net, time_steps=labels[:2]) == 55 / 4
     assert energy(None, net, time_steps=slice(labels[1], labels[2])) == 57 / 4
+
+
+def test_a_table_is_read_and_studied_with_one_length(saved):
+    with pytest.raises(ppr.InputError, match="step_hours is given as"):
+        solved(ppr.read_profiles(saved("step", [0, 1]), step_hours=0.25), step_hours=0.5)
 
 
 def test_one_step_is_as_long_as_its_neighbours():

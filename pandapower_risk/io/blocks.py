@@ -85,11 +85,11 @@ def open_table(path: Source, encoding: str | None = None, sheet: str | int | Non
     if b"\r" in data and data.count(b"\r") > data.count(b"\r\n"):
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     end = _end_of_row(data, 0, max(HEAD_BYTES, _after_line(data, HEAD_LINES)))
-    head = text_cells(data[:end].decode(), name)
+    head = text_cells(data[:end], name)
     if end < len(data) and len(head.rows) < HEAD_LINES // 2:
         # The table starts after a long preamble.
         end = _end_of_row(data, 0, end + BLOCK_BYTES)
-        head = text_cells(data[:end].decode(), name)
+        head = text_cells(data[:end], name)
     return Table(head, partial(_text_blocks, data, name, head.separator) if end < len(data) else None)
 
 
@@ -140,62 +140,54 @@ class _TextBlock:
         aligned = self.separator == " "
         read = self._by_pyarrow if not aligned and find_spec("pyarrow") else self._by_pandas
         try:
-            columns = read(request)
+            first = split_lines(self.data[: _end_of_row(self.data, 0, 0)])
+            width = max(request.width, len(split_cells(first, self.name, self.separator)[0][1]))
+            # Columns past the head's width come from trailing separators.
+            empty = [*request.empty, *range(request.width, width)]
+            kinds = dict.fromkeys(request.numbers, float) | dict.fromkeys([*request.texts, *empty], str)
+            columns = read(kinds, width, request.decimal)
         except (ValueError, OverflowError):
             return None
         rows = len(columns[request.numbers[0]])
         # A quoted cell of several lines may hide rows.
         if b'"' in self.data and rows != self.data.rstrip().count(b"\n") + 1:
             return None
-        return columns if all((columns[at] == "").all() for at in request.empty) else None
+        return columns if all((columns[at] == "").all() for at in empty) else None
 
-    def _width(self) -> int:
-        first = split_lines(self.data[: _end_of_row(self.data, 0, 0)].decode())
-        return len(split_cells(first, self.name, self.separator)[0][1])
-
-    def _kinds(self, request: Request) -> dict[int, type]:
-        """The type of each wanted column. Those past the head's width come from trailing separators."""
-        texts = [*request.texts, *request.empty, *range(request.width, self._width())]
-        return dict.fromkeys(request.numbers, float) | dict.fromkeys(texts, str)
-
-    def _by_pyarrow(self, request: Request) -> Columns:
+    def _by_pyarrow(self, kinds: dict[int, type], width: int, mark: str) -> Columns:
         import pyarrow
         from pyarrow import csv
 
-        kinds = self._kinds(request)
-        types = {
-            str(at): pyarrow.float64() if kind is float else pyarrow.string() for at, kind in kinds.items()
-        }
-        names = [str(at) for at in range(max(request.width, self._width()))]
+        types = {str(at): "float64" if kind is float else "string" for at, kind in kinds.items()}
+        names = [str(at) for at in range(width)]
         table = csv.read_csv(
             pyarrow.BufferReader(self.data),
             csv.ReadOptions(column_names=names, use_threads=False, block_size=len(self.data) + 1),
             csv.ParseOptions(delimiter=self.separator),
             csv.ConvertOptions(
-                column_types=types, include_columns=list(types), decimal_point=request.decimal, null_values=[]
+                column_types=types, include_columns=[*types], decimal_point=mark, null_values=[]
             ),
         )
-        return _without_overhang({at: table[str(at)].to_numpy() for at in kinds}, request.width)
+        return {at: table[str(at)].to_numpy() for at in kinds}
 
-    def _by_pandas(self, request: Request) -> Columns:
-        kinds = self._kinds(request)
+    def _by_pandas(self, kinds: dict[int, type], width: int, mark: str) -> Columns:
         frame = pd.read_csv(
             io.BytesIO(self.data),
             sep=r"\s+" if self.separator == " " else self.separator,
             header=None,
-            dtype={at: str for at in range(self._width()) if kinds.get(at) is not float},
-            decimal=request.decimal,
+            dtype={at: str for at in range(width) if kinds.get(at) is not float},
+            decimal=mark,
             na_filter=False,
             skipinitialspace=True,
             low_memory=False,
         )
-        if frame.shape[1] < request.width or any(frame[at].dtype.kind not in "fi" for at in request.numbers):
+        numbers = (frame[at].dtype.kind in "fi" for at, kind in kinds.items() if kind is float)
+        if frame.shape[1] != width or not all(numbers):
             raise ValueError("not all numbers")
-        columns = {at: frame[at].to_numpy(float if kind is float else object) for at, kind in kinds.items()}
-        return _without_overhang(columns, request.width)
+        return {at: frame[at].to_numpy(float if kind is float else object) for at, kind in kinds.items()}
 
     def cells(self, width: int) -> Cells:
-        rows = split_cells(split_lines(self.data.decode()), self.name, self.separator, self.lines_before())
+        rows = split_cells(split_lines(self.data), self.name, self.separator, self.lines_before())
         return tidied(rows, self.name, self.separator, width)
 
     def may_hold(self, words: re.Pattern[str]) -> bool:
@@ -203,12 +195,6 @@ class _TextBlock:
 
     def holds(self, mark: str) -> bool:
         return mark.encode() in self.data
-
-
-def _without_overhang(columns: Columns, width: int) -> Columns:
-    if any((values != "").any() for at, values in columns.items() if at >= width):
-        raise ValueError("a row is longer than the header")
-    return {at: values for at, values in columns.items() if at < width}
 
 
 def _frame_blocks(frame: pd.DataFrame, name: str, after_line: int) -> Iterator[Block]:

@@ -1,15 +1,19 @@
-"""A CSV, xlsx or Parquet file as rows of cells, however it was saved."""
+"""A CSV, xlsx or Parquet file as rows of cells, and the numbers in them, however they were written."""
 
 from __future__ import annotations
 
 import csv
 import importlib
 import io
+import math
 import re
 import unicodedata
 import zipfile
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +29,16 @@ _MOST_PADDING = 20_000_000
 _LINES_FOR_SEPARATOR = 300
 
 Numbered = list[tuple[int, list[Any]]]
+_SPACING = {**dict.fromkeys(map(ord, "'\u2019\u00a0\u202f\u2009"), " "), 0x2212: "-"}
+_NUMERAL = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_OTHER = {".": ",", ",": "."}
+_TRUTH = {
+    **dict.fromkeys(("true", "yes", "on", "wahr", "ja"), True),
+    **dict.fromkeys(("false", "no", "off", "falsch", "nein"), False),
+}
+
+Placed = tuple[int, object, Any]
 
 
 @dataclass(frozen=True)
@@ -53,19 +67,17 @@ def require_package(name: str, extra: str, purpose: str) -> Any:
         raise InputError(f"{purpose} needs {name}: pip install 'pandapower-risk[{extra}]'.") from error
 
 
-def read_cells(path: Source, *, encoding: str | None = None, sheet: str | int | None = None) -> Cells:
-    """The whole file, without its empty columns."""
-    data, name = read_bytes(path), Path(path).name
+def read_cells(source: Source | pd.DataFrame, encoding: str | None, sheet: str | int | None) -> Cells:
+    """A whole outage list."""
+    if isinstance(source, pd.DataFrame):
+        return tidied(frame_rows(source), "contingencies")
+    data, name = read_bytes(source), Path(source).name
     kind = file_kind(data, name)
     if kind == "parquet":
-        return frame_cells(parquet_frame(data, name), name)
-    if kind == "xlsx":
-        return _compact(sheet_cells(data, name, sheet))
-    return _compact(text_cells(as_utf8(data, name, encoding).decode(), name))
-
-
-def frame_cells(table: pd.DataFrame, name: str) -> Cells:
-    return _compact(tidied(frame_rows(table), name))
+        return tidied(frame_rows(parquet_frame(data, name)), name)
+    return (
+        sheet_cells(data, name, sheet) if kind == "xlsx" else text_cells(as_utf8(data, name, encoding), name)
+    )
 
 
 def file_kind(data: bytes, name: str) -> str:
@@ -98,13 +110,6 @@ def tidied(numbered: Numbered, name: str, separator: str = "", width: int = 0) -
     if width * len(rows) - sum(widths) > _MOST_PADDING:
         raise InputError(f"{name}, line {lines[widths.index(max(widths))]}: far more cells than other rows.")
     return Cells(name, [row + [""] * (width - len(row)) for row in rows], lines, separator)
-
-
-def _compact(cells: Cells) -> Cells:
-    if not cells.rows:
-        raise InputError(f"{cells.name} is empty.")
-    used = [at for at in range(len(cells.rows[0])) if any(row[at] != "" for row in cells.rows)]
-    return replace(cells, rows=[[row[at] for at in used] for row in cells.rows])
 
 
 def _tidy(cell: Any) -> Any:
@@ -160,8 +165,8 @@ def sheet_cells(data: bytes, name: str, sheet: str | int | None) -> Cells:
     return tidied(sheets[str(title)], name)
 
 
-def text_cells(text: str, name: str) -> Cells:
-    lines = split_lines(text)
+def text_cells(data: bytes, name: str) -> Cells:
+    lines = split_lines(data)
     declared = re.fullmatch(r'"?sep=([^"\n])"?\n?', lines[0], re.IGNORECASE) if lines else None
     if declared:
         lines[0] = "\n"
@@ -170,8 +175,8 @@ def text_cells(text: str, name: str) -> Cells:
     return tidied(split_cells(lines, name, separator), name, separator)
 
 
-def split_lines(text: str) -> list[str]:
-    return io.StringIO(text, newline=None).readlines()
+def split_lines(data: bytes) -> list[str]:
+    return io.StringIO(data.decode(), newline=None).readlines()
 
 
 def split_cells(lines: list[str], name: str, separator: str, lines_before: int = 0) -> Numbered:
@@ -240,3 +245,66 @@ def _separator(lines: list[str]) -> str:
         )
         return ";" if decimals else separator
     return max(";\t|,", key="".join(lines).count)
+
+
+def _bare(text: str, unit: str) -> str | None:
+    if _NUMERAL.fullmatch(text):
+        return text
+    text = text.removesuffix(unit).translate(_SPACING).strip()
+    if " " in text:
+        text = re.sub(r"(?<=\d) (?=\d{3}(\D|$))", "", text)
+    return text if _NUMERAL.fullmatch(text) else None
+
+
+def is_numeral(cell: Any, unit: str = "MW") -> bool:
+    if isinstance(cell, str):
+        return _bare(cell, unit) is not None
+    return isinstance(cell, Real | Decimal) and not isinstance(cell, bool)
+
+
+def truth(cell: Any) -> bool | None:
+    """None where the cell is no word for true or false."""
+    return _TRUTH.get(str(cell).casefold())
+
+
+def checked_mark(given: str | None) -> str | None:
+    if given not in (None, *_OTHER):
+        raise InputError(f"decimal must be '.' or ',', and is {given!r}.")
+    return given
+
+
+def shown_mark(cells: Cells, values: Iterable[Placed], unit: str) -> str | None:
+    """None where no number has a mark. `values` are the row, column and cell of each."""
+    doubtful, likely = None, None
+    for row, column, cell in values:
+        text = _bare(cell, unit) if isinstance(cell, str) else None
+        if text is not None and ("." in text or "," in text):
+            last = text[max(text.rfind("."), text.rfind(","))]
+            if not _GROUPED[last].fullmatch(text):
+                return last
+            if text.count(last) > 1:
+                return _OTHER[last]
+            if last == "," or cells.separator == ";":
+                doubtful = doubtful or (row, column, cell)
+            likely = last
+    if doubtful:
+        row, column, cell = doubtful
+        raise cells.error(
+            row,
+            column,
+            f"the mark in {cell} may be a decimal mark or a thousands separator. Pass decimal='.' or decimal=','.",
+        )
+    return likely
+
+
+def to_number(cell: Any, decimal: str, unit: str) -> float:
+    """NaN where the cell is no number."""
+    if not isinstance(cell, str):
+        return float(cell) if is_numeral(cell) else math.nan
+    text, thousands = _bare(cell, unit), _OTHER[decimal]
+    if text is None or (thousands in text and not _GROUPED[thousands].fullmatch(text.partition(decimal)[0])):
+        return math.nan
+    try:
+        return float(text.replace(thousands, "").replace(decimal, "."))
+    except ValueError:
+        return math.nan

@@ -52,10 +52,6 @@ class ElementNames:
         )
         return [(et, int(index))] if known else []
 
-    def name_of(self, key: Key) -> object:
-        table = self._net[key[0]]
-        return table.name[key[1]] if "name" in table else None
-
     def named(self, name: object, tables: Sequence[str]) -> list[Key]:
         exact, loose = self._exact.get(str(name), []), self._loose.get(plain(name), [])
         return [key for key in exact if key[0] in tables] or [key for key in loose if key[0] in tables]
@@ -78,6 +74,13 @@ class ElementNames:
         if len(found) != 1:
             raise InputError(self.fault(label))
         return found[0]
+
+    def spelling(self, label: Any) -> Any:
+        """What a table's column is called: by index among one table's elements, else as the user named it."""
+        et, index = key = self.find(label)
+        name = self._net[et].get("name", {}).get(index)
+        by_name = len(self._tables) > 1 and isinstance(name, str) and not _WHOLE.fullmatch(str(label))
+        return name if by_name and self.matches(name) == [key] else index if et == self._tables[0] else key
 
     def fault(self, label: Any) -> str:
         """Why a label names no element, or several."""

@@ -14,10 +14,9 @@ from ..grid.model import OUTAGE_TABLES
 from ..grid.ppc import Net
 from ..hookspecs import Contingency
 from ..probability import outage_probability
-from .cells import NAMELESS, Cells, frame_cells, read_cells
+from .cells import NAMELESS, Cells, checked_mark, read_cells, shown_mark, to_number, truth
 from .matpower import is_matlab_file, read_change_table
 from .names import ElementNames, plain
-from .numerals import decimal_mark, to_number
 from .text import Source
 
 _COLUMNS = {
@@ -33,10 +32,7 @@ _HEADER_ROWS = 50
 # A column whose name is this much like a known one is taken for a slip, and not for notes.
 _SLIP_LIKENESS = 0.75
 _TABLES = {"transformer": "trafo", "generator": "gen", "busbar": "bus", **{et: et for et in OUTAGE_TABLES}}
-_TRUTH = {
-    **dict.fromkeys(("true", "yes", "y", "x", "1", "1.0", "wahr", "ja"), True),
-    **dict.fromkeys(("false", "no", "n", "", "0", "0.0", "falsch", "nein"), False),
-}
+_TICKS = {"y": True, "x": True, "1": True, "1.0": True, "n": False, "": False, "0": False, "0.0": False}
 
 
 def _word(cell: Any) -> str:
@@ -71,11 +67,7 @@ def read_outages(
     """
     if is_matlab_file(source):
         return read_change_table(source, net)
-    cells = (
-        frame_cells(source, "contingencies")
-        if isinstance(source, pd.DataFrame)
-        else read_cells(source, encoding=encoding, sheet=sheet)
-    )
+    cells = read_cells(source, encoding, sheet)
     header, columns = _header(cells)
     rows = {
         row: {name: cells.rows[row][at] for name, at in columns.items()}
@@ -87,9 +79,8 @@ def read_outages(
                 raise cells.error(row, at + 1, NAMELESS)
     if not rows:
         raise InputError(f"{cells.name} has a header and no outages.")
-    mark = decimal_mark(
-        cells, ((row, name, rows[row].get(name)) for row in rows for name in _NUMBERS), decimal, "%"
-    )
+    placed = ((row, name, rows[row].get(name)) for row in rows for name in _NUMBERS)
+    mark = checked_mark(decimal) or shown_mark(cells, placed, "%") or "."
     names, faults = ElementNames(net, OUTAGE_TABLES), Faults()
     outages: dict[object, Contingency] = {}
     for row, values in rows.items():
@@ -119,6 +110,8 @@ def _header(cells: Cells) -> tuple[int, dict[str, int]]:
         if "element" not in columns:
             columns["element"] = columns.pop("index" if "index" in columns else "name")
         return header, columns
+    if not cells.rows:
+        raise InputError(f"{cells.name} is empty.")
     raise InputError(
         f"{cells.name} has no header with the columns et and element, such as 'et,element,probability'."
     )
@@ -154,7 +147,8 @@ def _read_row(cells: Cells, row: int, values: dict[str, Any], names: ElementName
         if not math.isfinite(math.prod(map(float, found.values()))):
             raise cells.error(row, "rate_per_year", "this, times repair_hours, is no finite number.")
         chance = float(outage_probability(found["rate_per_year"], found["repair_hours"], exclusive=False))
-    one_circuit = _TRUTH.get(plain(values.get("one_circuit", "")))
+    tick = plain(values.get("one_circuit", ""))
+    one_circuit = _TICKS.get(tick, truth(tick))
     if one_circuit is None:
         raise cells.error(row, "one_circuit", f"{values['one_circuit']!r} is neither true nor false.")
     return Contingency([key], str(values.get("name", "")) or None, chance, one_circuit)

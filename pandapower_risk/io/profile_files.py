@@ -15,18 +15,17 @@ from ..errors import InputError, listing, warn
 from ..grid.ppc import Net
 from .blocks import Table, open_table
 from .cells import file_kind, holds_data, tidied, workbook_rows
-from .columns import read_numbers
-from .header import Content
-from .names import ElementNames, as_index, plain
-from .steps import zone_hint
+from .columns import Content, read_numbers
+from .names import ElementNames, plain
+from .steps import is_timed, zone_hint
 from .text import Source, read_bytes
 from .times import Calendar, step_labels
 from .varying import VARYING, Target, as_target
 
 _SUFFIX = re.compile(r"(\.(csv|tsv|txt|xlsx|parquet|pq))?(\.gz)?$")
 _SPELLINGS = {f"{et}{joint}{column}": (et, column) for et, column in VARYING for joint in "._- "}
-# Excel cuts a sheet's title at this many characters.
-_LONGEST_TITLE = 31
+# Excel cuts a sheet's title at 31 characters.
+_SPELLINGS = {spelling[:31]: target for spelling, target in reversed(_SPELLINGS.items())} | _SPELLINGS
 
 Openers = dict[Target, Callable[[], Table]]
 
@@ -82,47 +81,39 @@ def _profile(
 ) -> pd.DataFrame:
     quantity = VARYING[target]
     names = None if net is None else ElementNames(net, target[:1])
-
-    def rename(heading: Any) -> Any:
-        return as_index(heading) if names is None else names.find(heading)[1]
-
     content = Content("values", quantity.unit, names, quantity.flag, blanks=True)
-    found = read_numbers(table, content, rename, decimal, labelled=True)
+    found = read_numbers(table, content, decimal, labelled=True)
     blank = found.values.isna().all(axis=1).to_numpy()
     labels = step_labels(found.labels, len(blank), found.name, calendar, blank)
     for label, error in zip(labels[blank], found.blank):
         if not pd.isna(label):
             raise InputError(f"{error}{zone_hint(label)}")
     profile = found.values.set_axis(labels)[~blank]
-    # Neither numbers nor a single time show the length of a step.
-    profile.attrs = {"step_hours": calendar.step_hours} if calendar.step_hours else {}
+    if calendar.step_hours and (len(profile) == 1 or not is_timed(labels)):
+        # Such labels do not carry the length of a step on to the study.
+        profile.attrs["step_hours"] = calendar.step_hours
     return profile
 
 
 def _openers(source: Any, encoding: str | None) -> Openers:
     if isinstance(source, Mapping):
-        return {
-            as_target(key): partial(_open_for, as_target(key), path, encoding) for key, path in source.items()
-        }
+        paths = {as_target(key): path for key, path in source.items()}
+        return {target: partial(_open_for, target, path, encoding) for target, path in paths.items()}
     if not isinstance(source, str | os.PathLike):
-        raise InputError(
-            f"Profiles are read from a path or a dict of paths, and this is a {type(source).__name__}."
-        )
+        raise InputError(f"Profiles are read from a path or a dict of paths, not a {type(source).__name__}.")
     path = Path(source).expanduser()
     if path.is_dir():
         # Hidden files, and the locks that Excel leaves, are not the user's.
         files = [file for file in sorted(path.iterdir()) if file.is_file() and file.name[0] not in ".~"]
         return _by_name(path, {file.name: partial(open_table, file, encoding) for file in files})
-    if _target_named(path.name):
-        return _by_name(path, {path.name: partial(open_table, path, encoding)})
-    return _by_name(path, _sheets(path) or {path.name: partial(open_table, path, encoding)})
+    sheets = {} if _stem(path.name) in _SPELLINGS else _sheets(path)
+    return _by_name(path, sheets or {path.name: partial(open_table, path, encoding)})
 
 
 def _open_for(target: Target, path: Source, encoding: str | None) -> Table:
     """Of a workbook with several profiles, the sheet that is named for this one."""
-    is_workbook = str(path).lower().endswith(".xlsx")
-    sheets = _sheets(Path(path)) if is_workbook else {}
-    named = [opener for title, opener in sheets.items() if _target_named(title) == target]
+    sheets = _sheets(Path(path)) if str(path).lower().endswith(".xlsx") else {}
+    named = [opener for title, opener in sheets.items() if _SPELLINGS.get(_stem(title)) == target]
     return named[0]() if len(named) == 1 else open_table(path, encoding)
 
 
@@ -133,38 +124,30 @@ def _sheets(path: Path) -> dict[str, Callable[[], Table]]:
     return {
         title: partial(Table, tidied(rows, f"{path.name}, sheet {title}"))
         for title, rows in workbook_rows(data, path.name).items()
-        if holds_data(rows) or _target_named(title)
+        if holds_data(rows) or _stem(title) in _SPELLINGS
     }
 
 
-def _target_named(name: str) -> Target | None:
-    stem = _SUFFIX.sub("", plain(name), count=1)
-    cut = (target for spelling, target in _SPELLINGS.items() if spelling[:_LONGEST_TITLE] == stem)
-    return _SPELLINGS.get(stem) or next(cut, None)
+def _stem(name: str) -> str:
+    return _SUFFIX.sub("", plain(name), count=1)
 
 
 def _by_name(path: Path, tables: Mapping[str, Callable[[], Table]]) -> Openers:
     names: dict[Target, str] = {}
-    others = []
     for name in tables:
-        target = _target_named(name)
-        if target in names:
-            raise InputError(f"In {path}, both {names[target]} and {name} are for {'.'.join(target)}.")
-        if target:
-            names[target] = name
-            continue
-        stem = _SUFFIX.sub("", plain(name), count=1)
-        if stem.count(".") == 1 and stem.split(".")[0] in {et for et, _ in VARYING}:
+        if target := _SPELLINGS.get(stem := _stem(name)):
+            if names.setdefault(target, name) != name:
+                raise InputError(f"In {path}, both {names[target]} and {name} are for {'.'.join(target)}.")
+        elif stem.count(".") == 1 and stem.split(".")[0] in {et for et, _ in VARYING}:
             try:
                 as_target(stem)
             except InputError as error:
                 raise InputError(f"In {path}, {name}: {error}") from None
-        others.append(name)
     if not names:
         raise InputError(
             f"{path} holds no profile. Name each file or sheet after its table and column, as load.p_mw.csv or "
             "load.p_mw, or pass a dict such as {('load', 'p_mw'): path}."
         )
-    if others:
+    if others := [name for name in tables if name not in names.values()]:
         warn(f"In {path}, {listing(others)} is skipped: a profile has a name such as load.p_mw.")
     return {target: tables[name] for target, name in names.items()}

@@ -1,15 +1,16 @@
-"""The `profiles` argument of a schedule, checked and matched to the net's elements and to the steps."""
+"""The profiles of a schedule, given or in the net's controllers, matched to its elements and steps."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower.control import ConstControl
+from pandapower.timeseries import DFData
 
 from ..arrays import Floats, Ints
 from ..checks.faults import Faults, is_number
@@ -18,7 +19,6 @@ from ..grid.model import UNIT_TABLES
 from ..grid.ppc import Net
 from ..grid.tables import dispatched, flags, numbers
 from ..labels import label, labels_of
-from .controllers import GivenProfile, active_controllers, controller_profiles
 from .names import ElementNames
 from .profile_files import read_profiles
 from .steps import as_labels, choose_steps, is_timed, rows_of
@@ -77,23 +77,14 @@ def check_profiles(
     """Raises an `InputError` with every fault. With no `step_hours`, time labels give it, or else it is 1."""
     faults = Faults()
     time_steps = list(time_steps) if isinstance(time_steps, Iterator) else time_steps
-    given = (
-        controller_profiles(net, time_steps) if profiles is None else _given_profiles(net, profiles, calendar)
-    )
+    given = _given_profiles(net, profiles, time_steps, calendar)
     # SimBench gives a table with no columns for a kind of element that the net lacks.
     given = [profile for profile in given if profile.table.shape[1]]
     labels = {profile.name: as_labels(profile.table.index, profile.name, calendar) for profile in given}
-    _check_time_labels(given, labels, time_steps, calendar)
-    stated = (
-        profile.table.attrs.get("step_hours")
-        for profile in given
-        if len(profile.table) < 2 or not is_timed(labels[profile.name])
-    )
-    steps, hours = choose_steps(
-        labels,
-        time_steps,
-        replace(calendar, step_hours=calendar.step_hours or next(filter(None, stated), None)),
-    )
+    stated = {calendar.step_hours, *(profile.table.attrs.get("step_hours") for profile in given)} - {None}
+    if len(stated) > 1:
+        raise InputError(f"step_hours is given as {listing(stated)}, to the study or to read_profiles.")
+    steps, hours = choose_steps(labels, time_steps, replace(calendar, step_hours=next(iter(stated), None)))
     if profiles is None and not given and "profiles" in net:
         warn(
             "net.profiles is not read, so every step has the net's own values. For a SimBench grid, pass "
@@ -117,29 +108,11 @@ def check_profiles(
             faults.add(str(error))
     joined = {target: _joined(net, target, found, faults) for target, found in parts.items()}
     faults.raise_any()
-    result = Profiles(
-        steps,
-        hours,
-        {target: profile for target, profile in joined.items() if not VARYING[target].ac_only},
-        {target: profile for target, profile in joined.items() if VARYING[target].ac_only},
-        calendar,
-    )
+    ac_columns = {target: joined.pop(target) for target in list(joined) if VARYING[target].ac_only}
+    result = Profiles(steps, hours, joined, ac_columns, calendar)
     _check_ranges(net, result)
     _warn_of_idle_profiles(net, result)
     return result
-
-
-def _check_time_labels(
-    given: list[GivenProfile], labels: dict[str, pd.Index], time_steps: Any, calendar: Calendar
-) -> None:
-    if calendar.time_label == "end" and not any(profile.is_file for profile in given):
-        raise InputError(
-            "time_label='end' is for files. A table's index marks the starts of steps: shift it."
-        )
-    by_time = calendar.timezone or isinstance(time_steps, slice | list | pd.DatetimeIndex)
-    for profile in given:
-        if by_time and profile.table.index.dtype.kind in "iuf" and labels[profile.name].dtype.kind == "M":
-            warn(f"{profile.name} counts time from 1970, and is taken to do so in UTC.")
 
 
 def per_step(name: str, value: Any, steps: pd.Index) -> Floats:
@@ -161,12 +134,14 @@ def per_step(name: str, value: Any, steps: pd.Index) -> Floats:
     return np.array(listed, dtype=float)
 
 
-def _given_profiles(net: Net, profiles: Any, calendar: Calendar) -> list[GivenProfile]:
-    read, are_files = (
-        partial(read_profiles, net=net, **vars(calendar)),
-        isinstance(profiles, str | os.PathLike),
-    )
-    profiles = read(profiles) if are_files else profiles
+def _given_profiles(net: Net, profiles: Any, time_steps: Any, calendar: Calendar) -> list[GivenProfile]:
+    sources = profiles.values() if isinstance(profiles, Mapping) else [profiles]
+    if calendar.time_label == "end" and not any(isinstance(source, str | os.PathLike) for source in sources):
+        raise InputError("time_label='end' is for files. Shift a table's index to the starts of its steps.")
+    if profiles is None:
+        return controller_profiles(net, time_steps)
+    if isinstance(profiles, str | os.PathLike):
+        profiles = read_profiles(profiles, net, **vars(calendar))
     if not isinstance(profiles, Mapping):
         raise InputError(
             "profiles must be a dict such as {('load', 'p_mw'): table}, a folder or a workbook, and is a "
@@ -180,9 +155,9 @@ def _given_profiles(net: Net, profiles: Any, calendar: Calendar) -> list[GivenPr
         name = f"The profile of {'.'.join(target)}"
         if target in given:
             raise InputError(f"{name} is given twice.")
-        is_file = isinstance(value, str | os.PathLike)
-        table = read({target: value})[target] if is_file else _as_frame(name, value)
-        given[target] = GivenProfile(name, target, table, is_file=is_file or are_files)
+        if isinstance(value, str | os.PathLike):
+            value = read_profiles({target: value}, net, **vars(calendar))[target]
+        given[target] = GivenProfile(name, target, _as_frame(name, value))
     return list(given.values())
 
 
@@ -280,3 +255,88 @@ def _warn_of_idle_profiles(net: Net, profiles: Profiles) -> None:
                 f"The profile of {et}.{column} does not bind {labels_of(net, et, profile.elements[~decided])}, "
                 "which is fixed. Give it as p_mw, or set controllable=True."
             )
+
+
+@dataclass(frozen=True)
+class GivenProfile:
+    """A profile as it came. Messages call it by `name`."""
+
+    name: str
+    target: Target
+    table: pd.DataFrame
+    factor: Any = 1.0
+
+
+def active_controllers(net: Net) -> dict[int, Any]:
+    table = net.get("controller", ())
+    return dict(table.object[flags(table, "in_service", True)].items()) if len(table) else {}
+
+
+def controller_profiles(net: Net, time_steps: Any) -> list[GivenProfile]:
+    profiles, others = [], []
+    for index, controller in active_controllers(net).items():
+        if not _only_replays(controller):
+            others.append(f"{index} ({type(controller).__name__})")
+        elif controller.data_source is not None:
+            name = f"net.controller {index} ({controller.element}.{controller.variable})"
+            try:
+                profiles.append(_profile(name, controller, time_steps))
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from None
+    if others:
+        warn(f"net.controller {listing(others)} is not run: a schedule takes values from ConstControl alone.")
+    return profiles
+
+
+def _only_replays(controller: Any) -> bool:
+    """A subclass with steps of its own may write anything."""
+    return isinstance(controller, ConstControl) and all(
+        getattr(type(controller), step) is getattr(ConstControl, step)
+        for step in ("time_step", "control_step")
+    )
+
+
+def _profile(name: str, controller: Any, time_steps: Any) -> GivenProfile:
+    target = as_target((controller.element, controller.variable))
+    source, elements = controller.data_source, _as_list(controller.element_index)
+    if isinstance(source, DFData) and type(source).get_time_step_value is DFData.get_time_step_value:
+        table, factor = _columns(source.df, controller.profile_name), controller.scale_factor
+    else:
+        table, factor = _asked_step_by_step(controller, time_steps), 1.0
+    if table.shape[1] not in (1, len(elements)):
+        raise InputError(f"it has {table.shape[1]} profiles for {len(elements)} elements.")
+    if table.shape[1] != len(elements):
+        table = table.iloc[:, [0] * len(elements)]
+    table.columns = elements
+    # As in `DFData`, flags are not scaled.
+    return GivenProfile(name, target, table, 1.0 if target[1] == "in_service" else factor)
+
+
+def _as_list(labels: Any) -> list[Any]:
+    return list(labels) if pd.api.types.is_list_like(labels) else [labels]
+
+
+def _columns(table: pd.DataFrame, profile_name: Any) -> pd.DataFrame:
+    is_one = isinstance(profile_name, tuple) and profile_name in table.columns
+    wanted = [profile_name] if is_one else _as_list(profile_name)
+    missing = [repr(name) for name in wanted if name not in table.columns]
+    if missing:
+        raise InputError(f"its data source has no column {listing(missing)}.")
+    return table[wanted]
+
+
+def _asked_step_by_step(controller: Any, time_steps: Any) -> pd.DataFrame:
+    source = controller.data_source
+    if time_steps is None and not hasattr(source, "get_time_steps_len"):
+        raise InputError("its data source does not tell its length. Pass time_steps.")
+    steps, _ = choose_steps({}, source.get_time_steps_len() if time_steps is None else time_steps)
+    rows = []
+    for step in steps:
+        try:
+            value = source.get_time_step_value(
+                time_step=step, profile_name=controller.profile_name, scale_factor=controller.scale_factor
+            )
+        except LookupError as error:
+            raise InputError(f"its data source has no value for step {step}: {error!r}") from error
+        rows.append(np.atleast_1d(value))
+    return pd.DataFrame(rows, index=steps)

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Ints
-from ..errors import InputError, listing
-from .header import is_moment
+from ..errors import InputError, listing, warn
+from .columns import is_moment
 from .times import ASK_LENGTH, ASK_ZONE, UNSTATED, Calendar, from_unix, in_zone, iso_dates, step_labels
 
 # A leap year in steps of five minutes.
@@ -39,36 +39,30 @@ def as_labels(index: pd.Index, name: str, calendar: Calendar = UNSTATED) -> pd.I
         raise InputError(f"{name}: row {np.flatnonzero(index.isna())[0] + 1} has no label.")
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
-    if not len(index):
-        return index
-    index = (
-        pd.Index(index.tolist(), name=index.name, tupleize_cols=False) if index.dtype.kind == "O" else index
-    )
-    if index.dtype.kind == "O" and (is_moment(index[0]) or str(index[0]).isdigit()):
+    elif index.dtype.kind == "O":
+        index = pd.Index(index.tolist(), name=index.name, tupleize_cols=False)
+    if len(index) and index.dtype.kind == "O" and (is_moment(index[0]) or str(index[0]).isdigit()):
         column = (index.name or "", index.to_numpy())
         index = step_labels([column], len(index), name, replace(calendar, time_label=None))
-    if index.dtype.kind in "iuf" and (index.to_numpy(float) % 1 == 0).all():
-        index = _from_json(index.astype(np.int64), calendar)
+    if len(index) and index.dtype.kind in "iuf" and (index.to_numpy(float) % 1 == 0).all():
+        index = _from_json(index.astype(np.int64), calendar.timezone)
     if not isinstance(index, pd.DatetimeIndex):
         return index.round(_RESOLUTION) if is_timed(index) else index
-    times = (
-        index.tz_convert("UTC").round(_RESOLUTION).tz_convert(index.tz)
-        if index.tz
-        else index.round(_RESOLUTION)
-    )
-    times = in_zone(times, calendar.timezone)
-    if times.hasnans:
-        raise InputError(
-            f"{name}: {index[times.isna()][0]} is skipped by summer time in {calendar.timezone}."
-        )
+    # Rounded by the clock, an hour that comes twice would be in doubt.
+    times = index.tz_convert("UTC") if index.tz else index
+    times = in_zone(times.round(_RESOLUTION), calendar.timezone or index.tz)
+    for skipped in index[times.isna()][:1]:
+        raise InputError(f"{name}: {skipped} is skipped by summer time in {calendar.timezone}.")
     return times
 
 
-def _from_json(numbers: pd.Index, calendar: Calendar) -> pd.Index:
+def _from_json(numbers: pd.Index, zone: str | None) -> pd.Index:
     """pandapower's JSON leaves a controller's times as milliseconds: since 1970 in UTC, or since midnight."""
     times = from_unix(numbers)
     if times is not None and (times.second == 0).all():
-        return times if calendar.timezone else times.tz_localize(None)
+        if zone is None:
+            warn("Labels that count from 1970 are read as times in UTC. If they had a zone, pass timezone=.")
+        return times if zone else times.tz_localize(None)
     are_minutes = len(numbers) > 1 and (numbers % _MINUTE_IN_MS == 0).all() and 0 < numbers.max() < 1e12
     return pd.to_timedelta(numbers, unit="ms") if are_minutes else numbers
 
@@ -81,7 +75,8 @@ def choose_steps(
     if labels is not None and labels.dtype.kind != "O":
         labels = labels.sort_values()
     if time_steps is not None:
-        steps = _asked_steps(time_steps, labels, name, calendar)
+        zone = getattr(labels, "tz", calendar.timezone)
+        steps = _asked_steps(time_steps, labels, name, replace(calendar, timezone=zone))
     elif labels is None:
         steps = pd.RangeIndex(1)
     else:
@@ -121,46 +116,30 @@ def _asked_steps(time_steps: Any, labels: pd.Index | None, name: str, calendar: 
             return labels[labels.slice_indexer(start, stop, time_steps.step)]
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"time_steps={time_steps} does not fit the labels of {name}: {error}") from error
-    if (
-        not isinstance(time_steps, Iterable)
-        or isinstance(time_steps, str)
-        or getattr(time_steps, "ndim", 1) != 1
-    ):
-        raise InputError(
-            f"time_steps must be a list of row labels, a slice of them or a count, and is {time_steps!r}."
-        )
+    if not pd.api.types.is_list_like(time_steps) or getattr(time_steps, "ndim", 1) != 1:
+        raise InputError(f"time_steps must be a list of labels, a slice or a count, and is {time_steps!r}.")
     if isinstance(time_steps, Sized):
         _check_count(len(time_steps))
-    asked = (
-        time_steps if isinstance(time_steps, pd.Index) else pd.Index(list(islice(time_steps, MOST_STEPS + 1)))
-    )
-    steps = as_labels(asked, "time_steps", calendar)
-    if labels is None or not is_timed(labels):
+    if not isinstance(time_steps, pd.Index):
+        time_steps = pd.Index(list(islice(time_steps, MOST_STEPS + 1)))
+    steps = as_labels(time_steps, "time_steps", calendar)
+    if labels is None or not is_timed(labels) or steps.dtype.kind != "i":
         return steps
-    if steps.dtype.kind == "i":
-        outside = steps[(steps < 0) | (steps >= len(labels))]
-        if len(outside):
-            raise InputError(
-                f"time_steps asks for row {outside[0]}, and {name} has rows 0 to {len(labels) - 1}."
-            )
-        return labels[steps]
-    is_zoned = getattr(labels, "tz", None) and isinstance(steps, pd.DatetimeIndex)
-    return in_zone(steps, labels.tz).dropna() if is_zoned else steps
+    for row in steps[(steps < 0) | (steps >= len(labels))][:1]:
+        raise InputError(f"time_steps asks for row {row}, and {name} has rows 0 to {len(labels) - 1}.")
+    return labels[steps]
 
 
 def _bound(end: Any, calendar: Calendar) -> Any:
     """pandas would read 01/02/2024 month first, and knows nothing of milliseconds for times."""
     if isinstance(end, str):
         return iso_dates(pd.Series([end]), calendar.dayfirst)[0]
-    return _from_json(pd.Index([end]), calendar)[0] if isinstance(end, Integral) else end
+    return _from_json(pd.Index([end]), calendar.timezone)[0] if isinstance(end, Integral) else end
 
 
 def _check_unique(labels: pd.Index, name: str) -> None:
-    repeated = labels[labels.duplicated()].unique()
-    if len(repeated):
-        raise InputError(
-            f"{name} has more than one row for step {listing(repeated, 3)}.{zone_hint(repeated[0])}"
-        )
+    if len(twice := labels[labels.duplicated()].unique()):
+        raise InputError(f"{name} has more than one row for step {listing(twice, 3)}.{zone_hint(twice[0])}")
 
 
 def zone_hint(label: Any) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from dataclasses import dataclass
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 
 from ..checks.faults import Faults
 from ..errors import InputError, listing, warn
-from .header import is_moment, role, words
+from .columns import is_moment, role, words
 
 Labels = list[tuple[Any, np.ndarray]]
 
@@ -23,6 +24,8 @@ _NUMBER = r"[-+]?[0-9]+\.?[0-9]*(?:[eE][-+]?[0-9]{1,2})?"
 _SERIAL_DAYS, _UNIX_SECONDS = (30_000, 75_000), (3e8, 4e9)
 _COMPACT_DATE = r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)([0-2]\d)?([0-5]\d)?([0-5]\d)?"
 _NUMERIC_DATE = r"^(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d\d)\b,?"
+# Month names, and a clock with AM and PM. A date that starts with its year is never turned round.
+_SPELT_OUT = r"(?i)[a-z]{3}.*\d{4}|\d-[a-z]{3}-\d|\d\s*[ap]m$|^\d{4}\D.* \d:"
 _CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?(?:\s*([ap])\.?m\.?)?"
 _INTERVAL_END = r"(?<=[\dmM)])\s+[-\u2013]\s+\d.*:\d\d.*$|(?<=^\d\d:\d\d)[-\u2013]\d\d:\d\d$"
 _REPEAT_MARK, _SPREADSHEET_24 = r"(?<=\d)\s*(?:DST|\*|X)$", r"^(?:1 day, 0|1900-01-01 00):00:00$"
@@ -66,15 +69,11 @@ UNSTATED = Calendar()
 
 
 class _Column(NamedTuple):
+    """`marks` is the end of a step that the heading or the labels name, if they name one."""
+
     heading: str
     text: pd.Series
-
-    @property
-    def marks(self) -> str | None:
-        """Which end of a step the heading names."""
-        return (
-            "start" if re.search(_STARTS, self.heading) else "end" if re.search(_ENDS, self.heading) else None
-        )
+    marks: str | None = None
 
 
 def step_labels(labels: Labels, count: int, name: str, calendar: Calendar, blank: Any = False) -> pd.Index:
@@ -82,13 +81,9 @@ def step_labels(labels: Labels, count: int, name: str, calendar: Calendar, blank
 
     A row with no values is `blank`. It gets NaT if the clocks skip its time.
     """
-    columns = [
-        _Column(words(heading), pd.Series(cells, dtype=object).map(str).str.strip())
-        for heading, cells in labels
-    ]
-    columns = [_as_text(column) for column in columns if (column.text != "").any()]
     try:
-        index = _times(columns, calendar, np.broadcast_to(blank, count)) if columns else pd.RangeIndex(count)
+        columns = [column for column in starmap(_column, labels) if (column.text != "").any()]
+        index = _Times(calendar, blank).of(columns) if columns else pd.RangeIndex(count)
         return _counted(columns, calendar) if index is None else index
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
@@ -123,9 +118,9 @@ def _whole(values: pd.Series) -> pd.Series:
     return found.astype(np.int64)
 
 
-def _as_text(column: _Column) -> _Column:
+def _column(title: Any, cells: np.ndarray) -> _Column:
     """With numbers that stand for times written as times, and an interval as its start."""
-    heading, text = column
+    heading, text = words(title), pd.Series(cells, dtype=object).map(str).str.strip()
     is_date = bool(re.search("date|datum", heading))
     if (is_date or re.search("time|zeit|utc", heading)) and _numbers(text[:1]).notna().all():
         found = _numbers(text)
@@ -136,23 +131,24 @@ def _as_text(column: _Column) -> _Column:
         elif (unix := from_unix(found)) is not None:
             text = pd.Series(unix.astype(str))
     starts = text.str.replace(_INTERVAL_END, "", regex=True)
-    heading += " start" * (not starts.equals(text))
+    is_start = re.search(_STARTS, heading) or not starts.equals(text)
+    marks = "start" if is_start else "end" if re.search(_ENDS, heading) else None
     # The order of the rows tells a repeated hour's two showings apart, whichever of them is marked.
-    return _Column(heading, starts.replace({_REPEAT_MARK: "", _SPREADSHEET_24: "24:00"}, regex=True))
+    return _Column(heading, starts.replace({_REPEAT_MARK: "", _SPREADSHEET_24: "24:00"}, regex=True), marks)
 
 
 def _counted(columns: list[_Column], calendar: Calendar) -> pd.Index:
     """Of several counters, the one that tells the rows apart."""
-    named = {role(heading): text for heading, text in columns}
-    for heading, text in columns:
+    named = {role(heading): text for heading, text, _ in columns}
+    for heading, text, _ in columns:
         is_part = role(heading) in ("minute", "period") and 1 < text.nunique() < len(text)
         if (is_part and text.nunique() != 24) or "settlement" in heading:
             _require(calendar.step_hours is not None, text, f"has no date, and does {ASK_LENGTH}")
-    ranked = [named[name] for name in _COUNTERS if name in named] + [text for _, text in columns]
+    ranked = [named[name] for name in _COUNTERS if name in named] + [column.text for column in columns]
     values = next((text for text in ranked if text.is_unique), None)
     if values is None and len(columns) > 1:
         # Such as a day and an hour, which number the rows only together.
-        together = pd.MultiIndex.from_arrays([text for _, text in columns])
+        together = pd.MultiIndex.from_arrays(ranked)
         _require(~together.duplicated(), columns[-1].text, f"repeats an earlier {listing(named)}")
         return pd.RangeIndex(len(together))
     values = ranked[0] if values is None else values
@@ -172,47 +168,6 @@ def _minutes(counts: Any) -> pd.TimedeltaIndex:
     return pd.TimedeltaIndex(pd.to_timedelta(counts, unit="min")).round("ms")
 
 
-def _times(columns: list[_Column], calendar: Calendar, blank: np.ndarray) -> pd.Index | None:
-    """From a date, and the clock, hour or period beside it. Times of day alone count from the first midnight."""
-    columns = sorted(columns, key=lambda column: column.marks == "end")
-    named = {role(column.heading): column for column in reversed(columns)}
-    timed = [column for column in columns if is_moment(column.text[column.text != ""].iloc[0])]
-    clock = next((column for column in timed if re.fullmatch(_CLOCK, column.text.iloc[0], re.I)), None)
-    dated = [column for column in timed if not re.fullmatch(_CLOCK, column.text.iloc[0], re.I)]
-    if dated:
-        # Of a local and a UTC column, the second has no doubtful hour.
-        date = min(
-            dated, key=lambda column: ("utc" not in column.heading, 2 * column.text.nunique() <= len(blank))
-        )
-        days = _parsed(iso_dates(date.text, calendar.dayfirst))
-        _require(days.notna(), date.text, "is no date and time like the others")
-    elif {"year", "month", "day"} <= named.keys():
-        parts = pd.DataFrame({part: _whole(named[part].text) for part in ("year", "month", "day")})
-        date, days = named["day"], pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))
-        _require(days.notna(), date.text, "is no day of its month")
-    elif clock:
-        times = _clock(clock.text)
-        days = _EPOCH + pd.to_timedelta(np.cumsum(np.append(0, times[1:] - times[:-1] < -_DAY / 2)), unit="D")
-        return _starts(days + times, clock, calendar, None, blank) - _EPOCH
-    else:
-        return None
-    only_dates = (days == days.normalize()).all()
-    part = (clock or named.get("hour") or named.get("period")) if only_dates else None
-    column, zone = part or date, calendar.timezone
-    if zone and days.tz is None and "utc" in date.heading + column.heading:
-        days = days.tz_localize("UTC")
-    if part is None:
-        starts = _starts(days, date._replace(heading="") if only_dates else date, calendar, zone, blank)
-    elif part is clock:
-        starts = _starts(days + _clock(column.text), column, calendar, zone, blank)
-    elif part is named.get("hour"):
-        starts = _from_hours(days, column, named.get("minute"), calendar, blank)
-    else:
-        starts = _from_periods(days, part, calendar.step_hours, zone, blank)
-    _require(starts.notna() | blank, column.text, f"is skipped by summer time in {zone}, and yet has values")
-    return starts
-
-
 def _clock(values: pd.Series) -> pd.TimedeltaIndex:
     parts = values.str.extract(f"^{_CLOCK}$", flags=re.I)
     hours, minutes, seconds = (parts[at].astype(float) for at in range(3))
@@ -221,101 +176,114 @@ def _clock(values: pd.Series) -> pd.TimedeltaIndex:
     return _minutes(60 * hours + minutes + seconds.fillna(0) / 60)
 
 
-def _starts(
-    times: pd.DatetimeIndex, column: _Column, calendar: Calendar, zone: str | None, blank: np.ndarray
-) -> pd.DatetimeIndex:
-    """A time marks the start of its step, unless the heading, the user or the shape of a day says the end."""
-    marks, text = column.marks or calendar.time_label, column.text
-    step = times.unique().sort_values().diff().min()
-    of_day, is_24 = times - times.normalize(), text.str.contains(r"(?:^|[ T])24:00").to_numpy()
-    is_midnight = (of_day == pd.Timedelta(0)) & ~is_24
-    # A day's last row that reads 00:00, under that same date.
-    closes = is_midnight & (times.diff() == step - _DAY) & (step < _DAY / 2)
-    _require(~closes | (marks is not None), text, _WHICH_END)
-    if marks is None and is_24.any():
-        if (of_day == step).any() and not is_midnight.any():
-            marks = "end"
+class _Times:
+    """The starts of a file's steps, from a date and the clock, hour or period beside it."""
+
+    def __init__(self, calendar: Calendar, blank: Any) -> None:
+        self._calendar, self._zone, self._blank = calendar, calendar.timezone, blank
+
+    def of(self, columns: list[_Column]) -> pd.Index | None:
+        columns = sorted(columns, key=lambda column: column.marks == "end")
+        named = {role(column.heading): column for column in reversed(columns)}
+        timed = [column for column in columns if is_moment(column.text[column.text != ""].iloc[0])]
+        clock = next((column for column in timed if re.fullmatch(_CLOCK, column.text[0], re.I)), None)
+        if dated := [column for column in timed if not re.fullmatch(_CLOCK, column.text[0], re.I)]:
+            # A column in UTC has no doubtful hour, and one that repeats holds only the dates.
+            date = min(dated, key=lambda at: ("utc" not in at.heading, at.text.duplicated().mean() >= 0.5))
+            days = _parsed(iso_dates(date.text, self._calendar.dayfirst))
+            _require(days.notna(), date.text, "is no date and time like the others")
+        elif {"year", "month", "day"} <= named.keys():
+            parts = pd.DataFrame({part: _whole(named[part].text) for part in ("year", "month", "day")})
+            date, days = named["day"], pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))
+            _require(days.notna(), date.text, "is no day of its month")
+        elif clock:
+            self._zone, times = None, _clock(clock.text)
+            midnights = pd.to_timedelta(np.cumsum(times.diff() < -_DAY / 2), unit="D")
+            return self._from_times(_EPOCH + midnights + times, clock) - _EPOCH
         else:
+            return None
+        part = None
+        if (days == days.normalize()).all():
+            date, part = date._replace(marks=None), clock or named.get("hour") or named.get("period")
+        column = part or date
+        if self._zone and days.tz is None and "utc" in date.heading + column.heading:
+            days = days.tz_localize("UTC")
+        if part is None or part is clock:
+            starts = self._from_times(days + _clock(part.text) if part else days, column)
+        elif part is named.get("hour"):
+            starts = self._from_hours(days, column, named.get("minute"))
+        else:
+            starts = self._from_periods(days, column, self._calendar.step_hours)
+        skipped = f"is skipped by summer time in {self._zone}, and yet has values"
+        _require(starts.notna() | self._blank, column.text, skipped)
+        return starts
+
+    def _from_times(self, times: pd.DatetimeIndex, column: _Column) -> pd.DatetimeIndex:
+        """A time marks the start, unless the heading, the user or a day from 01:00 to 24:00 says the end."""
+        marks, hours = column.marks or self._calendar.time_label, self._calendar.step_hours
+        step, of_day = times.unique().sort_values().diff().min(), times - times.normalize()
+        is_24 = column.text.str.contains(r"(?:^|[ T])24:00").to_numpy()
+        is_midnight = (of_day == pd.Timedelta(0)) & ~is_24
+        # A day's last row that reads 00:00, under that same date.
+        closes = is_midnight & (times.diff() == step - _DAY) & (step < _DAY / 2)
+        _require(~closes | (marks is not None), column.text, _WHICH_END)
+        if marks is None and is_24.any() and (of_day == step).any() and not is_midnight.any():
+            marks = "end"
+        elif marks is None and is_24.any():
             warn("24:00 is taken for the start of a step. If times mark the ends, pass time_label='end'.")
-    if marks != "end":
-        return in_zone(times, zone)
-    if pd.isna(step):
-        _require(calendar.step_hours or "hour" in column.heading, text, f"does {ASK_LENGTH}")
-        step = _HOUR * (calendar.step_hours or 1)
-    return _before(times + pd.to_timedelta(closes.astype(int), unit="D"), step, zone, blank)
+        if marks != "end":
+            return in_zone(times, self._zone)
+        if pd.isna(step):
+            _require(hours or "hour" in column.heading, column.text, f"does {ASK_LENGTH}")
+            step = _HOUR * (hours or 1)
+        return self._before(times + pd.to_timedelta(closes.astype(int), unit="D"), step)
 
+    def _before(self, ends: pd.DatetimeIndex, step: pd.Timedelta) -> pd.DatetimeIndex:
+        """A step that ends as the clocks change is written by the old clock or the new. Only one fits."""
+        readings = in_zone(ends - step, self._zone), in_zone(ends, self._zone) - step
+        return min(readings, key=lambda at: (at.isna() != self._blank).sum() + at.dropna().duplicated().sum())
 
-def _before(
-    ends: pd.DatetimeIndex, step: pd.Timedelta, zone: str | None, blank: np.ndarray
-) -> pd.DatetimeIndex:
-    """A step that ends as the clocks change is written by the old clock or by the new. Only one of them fits."""
-    readings = in_zone(ends - step, zone), in_zone(ends, zone) - step
-    return min(
-        readings, key=lambda starts: (starts.isna() != blank).sum() + starts.dropna().duplicated().sum()
-    )
+    def _from_hours(self, days: pd.DatetimeIndex, hour: _Column, minute: _Column | None) -> pd.DatetimeIndex:
+        hours, marks = _whole(hour.text), hour.marks or self._calendar.time_label
+        from_1_to_24 = hours.min() >= 1 and hours.max() >= 24
+        if minute:
+            times = days + _minutes(60 * (hours - from_1_to_24) + _whole(minute.text))
+            return self._from_times(times, hour._replace(marks="start") if from_1_to_24 else hour)
+        # On a day of 23 or 25 hours, some count the hours as they pass, and others follow the clock.
+        lengths, last = self._days(days)[1] / _HOUR, hours.mask(self._blank).groupby(days).transform("max")
+        if marks != "start" and hours.min() >= 1 and ((last == lengths) & (lengths != 24)).any():
+            in_turn = (hours != 25) | (hours.shift(1) == 24) | (hours.shift(-1) == 24)
+            _require(in_turn, hour.text, "may be the last hour or the repeated one. Number them in order")
+            return self._from_periods(days, hour, 1)
+        marks, times = marks or ("end" if from_1_to_24 else None), days + _minutes(60 * hours)
+        _require((hours != 1) | (hours.min() < 1) | (marks is not None), hour.text, _WHICH_END)
+        return self._before(times, _HOUR) if marks == "end" else in_zone(times, self._zone)
 
+    def _from_periods(self, days: pd.DatetimeIndex, period: _Column, hours: float | None) -> pd.DatetimeIndex:
+        """Periods count the time since midnight. A day that they fill shows how long they are."""
+        periods, (midnights, lengths) = _whole(period.text), self._days(days)
+        _require(periods >= 0, period.text, "is no period of a day")
+        periods += int(periods.min() == 0)
+        hint = ASK_ZONE * (self._zone is None and periods.max() in (23, 25, 46, 50, 92, 100))
+        if hours is None:
+            each = pd.Series(lengths / _minutes(periods.mask(self._blank))).groupby(days).min()
+            # The last of several days may be cut short, and 24 settlement periods are half a day.
+            each = each[:-1] if len(each) > 1 else each[(each != 60) | ("settlement" not in period.heading)]
+            hours = each[each.isin(_PERIOD_MINUTES)].min() / 60
+        if pd.isna(hours):
+            raise InputError(f"its periods end at {periods.max()} and fill no day, so do {ASK_LENGTH}.{hint}")
+        # A step_hours such as 0.0833 stands for whole seconds.
+        since = _minutes((periods - 1) * round(3600 * hours) / 60)
+        late = f"lies past the end of its day, in periods of {hours:g} h.{hint}".removesuffix(".")
+        _require((since < lengths) | self._blank, period.text, late)
+        return in_zone((midnights + since).where(since < lengths), self._zone)
 
-def _from_hours(
-    days: pd.DatetimeIndex, column: _Column, minute: _Column | None, calendar: Calendar, blank: np.ndarray
-) -> pd.DatetimeIndex:
-    hours, marks, zone = _whole(column.text), column.marks or calendar.time_label, calendar.timezone
-    if minute:
-        counts = hours.min() >= 1 and hours.max() >= 24
-        times = days + _minutes(60 * (hours - counts) + _whole(minute.text))
-        return _starts(
-            times, _Column("start" if counts else column.heading, minute.text), calendar, zone, blank
-        )
-    # On a day of 23 or 25 hours, some count the hours as they pass, and others follow the clock.
-    day_hours = _day_bounds(days, zone)[1] / _HOUR
-    elapsed = (
-        hours.min() >= 1
-        and ((hours.mask(blank).groupby(days).transform("max") == day_hours) & (day_hours != 24)).any()
-    )
-    if elapsed and marks != "start":
-        in_turn = (hours != 25) | (hours.shift(1) == 24) | (hours.shift(-1) == 24)
-        _require(
-            in_turn, column.text, "may be the day's last hour or its repeated one. Number the hours in order"
-        )
-        return _from_periods(days, column, 1, zone, blank)
-    if marks is None and hours.min() >= 1 and hours.max() >= 24:
-        marks = "end"
-    _require((hours != 1) | (hours.min() < 1) | (marks is not None), column.text, _WHICH_END)
-    times = days + _minutes(60 * hours)
-    return _before(times, _HOUR, zone, blank) if marks == "end" else in_zone(times, zone)
-
-
-def _from_periods(
-    days: pd.DatetimeIndex, column: _Column, hours: float | None, zone: str | None, blank: np.ndarray
-) -> pd.DatetimeIndex:
-    """Periods count the time that has passed since midnight. A day that they fill shows how long they are."""
-    periods = _whole(column.text)
-    _require(periods >= 0, column.text, "is no period of a day")
-    periods += int(periods.min() == 0)
-    midnights, lengths = _day_bounds(days, zone)
-    if hours is None:
-        each = pd.Series(lengths / _minutes(periods.mask(blank))).groupby(days).min()
-        # The last of several days may be cut short, and 24 settlement periods are half a day.
-        each = each.iloc[:-1] if len(each) > 1 else each[(each != 60) | ("settlement" not in column.heading)]
-        if not each.isin(_PERIOD_MINUTES).any():
-            raise InputError(
-                f"its periods, {periods.min()} to {periods.max()}, fill no day, so they do {ASK_LENGTH}."
-                + ASK_ZONE * (zone is None and periods.max() in (23, 25, 46, 50, 92, 100))
-            )
-        hours = each[each.isin(_PERIOD_MINUTES)].min() / 60
-    # A step_hours such as 0.0833 stands for whole seconds.
-    since = _minutes((periods - 1) * round(3600 * hours) / 60)
-    late = f"lies past the end of its day, in periods of {hours:g} h.{ASK_ZONE * (zone is None)}"
-    _require((since < lengths) | blank, column.text, late.removesuffix("."))
-    return in_zone((midnights + since).where(since < lengths), zone)
-
-
-def _day_bounds(days: pd.DatetimeIndex, zone: str | None) -> tuple[pd.DatetimeIndex, pd.TimedeltaIndex]:
-    """When each day begins, and how long it is."""
-    first, last = days, days + _DAY
-    if zone and days.tz is None:
-        summer = np.ones(len(days), dtype=bool)
-        first, last = (day.tz_localize(zone, summer, "shift_forward") for day in (first, last))
-    return first, last - first
+    def _days(self, days: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, pd.TimedeltaIndex]:
+        """When each begins, and how long it is."""
+        first, last, summer = days, days + _DAY, np.ones(len(days), dtype=bool)
+        if self._zone and days.tz is None:
+            first, last = (day.tz_localize(self._zone, summer, "shift_forward") for day in (first, last))
+        return first, last - first
 
 
 def iso_dates(text: pd.Series, dayfirst: bool | None) -> pd.Series:
@@ -350,11 +318,7 @@ def _parsed(text: pd.Series) -> pd.DatetimeIndex:
     _require((zoned == zoned.iloc[0]) | (text == ""), text, "differs from the first in having a UTC offset")
     text = text.str.replace(r"(?<=[ T])24:00", "00:00", regex=True)
     times = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-    # Month names and a clock with AM and PM. A date that starts with its year is never turned round.
-    others = times.isna() & text.str.contains(
-        r"(?i)[a-z]{3}.*\d{4}|\d-[a-z]{3}-\d|\d\s*[ap]m$|^\d{4}\D.* \d:"
-    )
-    others &= ~text.str.match(r"\d{4}\D(1[3-9]|[2-9]\d)")
+    others = times.isna() & text.str.contains(_SPELT_OUT) & ~text.str.match(r"\d{4}\D(1[3-9]|[2-9]\d)")
     with warnings.catch_warnings():
         # pandas only warns when it drops a zone that it does not know.
         warnings.simplefilter("error", FutureWarning)
@@ -363,13 +327,9 @@ def _parsed(text: pd.Series) -> pd.DatetimeIndex:
         except FutureWarning as error:
             raise InputError(f"{text[others].iloc[0]!r} has an unknown zone. Write it as +01:00.") from error
     index = pd.DatetimeIndex(times) + pd.to_timedelta(day_ends.to_numpy(dtype=int), unit="D")
-    if not zoned.iloc[0]:
-        return index.tz_localize(None)
-    return (
-        index.tz_convert(pd.Timestamp(text.iloc[0]).tz)
-        if offsets.nunique() == 1 and not index.hasnans
-        else index
-    )
+    if offsets.nunique() == 1 and not index.hasnans:
+        return index.tz_convert(pd.Timestamp(text.iloc[0]).tz)
+    return index if zoned.iloc[0] else index.tz_localize(None)
 
 
 def in_zone(times: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
@@ -381,7 +341,5 @@ def in_zone(times: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
     summer = ~times.duplicated("first" if rising >= 0.5 else "last")
     local, other = (times.tz_localize(zone, first, "NaT") for first in (summer, ~summer))
     if 0.25 < rising < 0.75 and len(twice := times[(local > other) & ~summer]):
-        raise InputError(
-            f"{twice[0]} comes twice in {zone}, and the rows are in no order that tells which is which."
-        )
+        raise InputError(f"{twice[0]} comes twice in {zone}, and the rows are in no order to tell them by.")
     return local

@@ -23,7 +23,7 @@ from ..grid.shifters import warn_of_forced_turns
 from ..grid.tables import flags
 from ..hookspecs import Contingency
 from ..io.profiles import Profiles
-from ..io.step_samples import samples_by_step
+from ..io.samples import samples_by_step
 from ..model.horizon import Step
 from ..results.schedule import StepSource
 from ..results.schedule_physics import StepPhysics
