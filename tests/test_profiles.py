@@ -50,7 +50,7 @@ def test_a_profile_reaches_its_elements_and_leaves_the_rest(net):
     assert profiles.steps.equals(HOURS) and list(profiles.ac_columns) == [("load", "q_mvar")]
     assert profiles.table(net, *LOAD)[1].tolist() == [5.25, 2, 1074.88]
     assert pp.toolbox.nets_equal(net, _NET)
-    profiles.window(1, 3).write(net, 0)
+    profiles.write(net, 1)
     assert (net.load.p_mw.tolist(), net.load.q_mvar[5]) == ([5.25, 2, 1074.88], 1)
     assert net.line.in_service.tolist() == [True, True, False, True, True, True]
 

@@ -144,8 +144,8 @@ class _TextBlock:
             width = max(request.width, len(split_cells(first, self.name, self.separator)[0][1]))
             # Columns past the head's width come from trailing separators.
             empty = [*request.empty, *range(request.width, width)]
-            kinds = dict.fromkeys(request.numbers, float) | dict.fromkeys([*request.texts, *empty], str)
-            columns = read(kinds, width, request.decimal)
+            kinds: dict[int, type] = dict.fromkeys([*request.texts, *empty], str)
+            columns = read(kinds | dict.fromkeys(request.numbers, float), width, request.decimal)
         except (ValueError, OverflowError):
             return None
         rows = len(columns[request.numbers[0]])

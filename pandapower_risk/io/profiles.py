@@ -62,14 +62,6 @@ class Profiles:
             values[net[et].index.get_indexer(profile.elements)] = profile.values[position]
             net[et][column] = values != 0 if is_flag else values
 
-    def window(self, start: int, stop: int) -> Profiles:
-        """The steps from one position up to another."""
-        columns, ac_columns = (
-            {target: replace(profile, values=profile.values[start:stop]) for target, profile in group.items()}
-            for group in (self.columns, self.ac_columns)
-        )
-        return replace(self, steps=self.steps[start:stop], columns=columns, ac_columns=ac_columns)
-
 
 def check_profiles(
     net: Net, profiles: Any, time_steps: Any = None, calendar: Calendar = UNSTATED
