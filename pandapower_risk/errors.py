@@ -6,9 +6,11 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from pandapower.auxiliary import OPFNotConverged
+
+Cause = Literal["nominal", "outages", "wind", "each", "together", "coupling", "ac"]
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
@@ -38,14 +40,24 @@ class InfeasibleError(RiskError, OPFNotConverged):
         Every limit that the least violating dispatch breaks, largest first, with the keys
         ``outage`` (a label, or None), ``limit``, ``et``, ``element`` and ``excess_mw``.
     cause : str or None
-        In a study of outages and wind, which is at fault: "outages", "wind", "each", or only both "together".
+        What is at fault: the "nominal" limits, the "outages", the "wind", "each" of those two, only several parts
+        "together", the "coupling" of a schedule's steps, or the "ac" power flow. None if time ran out first.
     """
 
     def __init__(
-        self, message: str, violations: Sequence[dict[str, Any]] = (), cause: str | None = None
+        self, message: str, violations: Sequence[dict[str, Any]] = (), cause: Cause | None = None
     ) -> None:
         super().__init__(message)
-        self.violations, self.cause = list(violations), cause
+        self.violations, self.cause = largest_first(violations), cause
+
+
+def largest_first(violations: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+    return sorted(violations, key=lambda found: -found.get("excess_mw", 0.0))
+
+
+def reworded(error: InfeasibleError, message: str, **keys: Any) -> InfeasibleError:
+    """With the same cause. The `keys` are added to each violation."""
+    return InfeasibleError(message, [keys | found for found in error.violations], error.cause)
 
 
 class NotConvergedError(RiskError, OPFNotConverged):

@@ -91,7 +91,7 @@ def test_a_farm_that_can_fall_below_its_least_output_is_warned_of(study, more):
 @pytest.mark.parametrize(("study", "more"), WIND_STUDIES)
 def test_errors_that_pass_a_limit_both_ways_are_infeasible(study, more):
     net, options = farm_behind_a_line(60.0)
-    with pytest.raises(ppr.InfeasibleError, match="line 0 by 10 MW"):
+    with pytest.raises(ppr.InfeasibleError, match="line 0 by 20 MW"):
         study(net, **options, **more)
     net.line["max_loading_percent"], net.ext_grid[["min_p_mw", "max_p_mw"]] = 1000.0, [50.0, 150.0]
     with pytest.raises(ppr.InfeasibleError, match="cannot follow the forecast errors") as caught:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..diagnosis.nominal import island_key, largest_first, violation
+from ..diagnosis.nominal import island_key, violation
 from ..errors import InfeasibleError, NotConvergedError, listing
 from ..labels import named_outage
 from ..recourse.problem import Problem
@@ -53,7 +53,8 @@ def require_nominal_limits(corrector: Corrector) -> None:
         found += [violation("normal", grid.branches.key(at), apparent[at] - limit[at]) for at in over]
         raise InfeasibleError(
             f"{corrector.name}No dispatch was found that holds in an AC power flow. " + " ".join(causes),
-            largest_first(found),
+            found,
+            "ac",
         )
 
 
@@ -70,9 +71,7 @@ def require_outage_states(corrector: Corrector) -> None:
             violation("reactive", problem.grid.branches.key(branch), excess, problem.outages[outage].label)
             for (outage, branch), excess in survey.reactive.items()
         ]
-        raise InfeasibleError(
-            f"{corrector.name}{reactive_overloads(survey, problem)} {remedy}", largest_first(found)
-        )
+        raise InfeasibleError(f"{corrector.name}{reactive_overloads(survey, problem)} {remedy}", found, "ac")
 
 
 def diverged_states(survey: Survey, problem: Problem) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
-from ..errors import InfeasibleError, NotConvergedError
+from ..errors import InfeasibleError, NotConvergedError, reworded
 from ..lp.model import TimeIsUp
 from ..settings import Settings
 from ..solve.loop import STOPS, OutOfRounds
@@ -106,7 +106,7 @@ class _Loop(Generic[Result]):
                 raise
             if self._relaxed or self._just_enforced:
                 message = f"With the losses and the limits that an AC power flow shows: {error}"
-                raise InfeasibleError(message, error.violations, error.cause) from None
+                raise reworded(error, message) from None
             # Far from where it was made, a linear model may deny a plan that exists.
             self._relaxed = True
             for corrector in self._correctors:

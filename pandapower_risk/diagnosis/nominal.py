@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, Position
-from ..errors import InfeasibleError, NotConvergedError, listing
+from ..errors import InfeasibleError, NotConvergedError, largest_first, listing
 from ..grid.model import Grid
 from ..labels import named
 from ..lp.model import Solver
@@ -18,10 +18,6 @@ Violation = dict[str, Any]
 
 def violation(limit: str, key: tuple[str, Any], excess_mw: float, outage: str | None = None) -> Violation:
     return {"outage": outage, "limit": limit, "et": key[0], "element": key[1], "excess_mw": float(excess_mw)}
-
-
-def largest_first(violations: list[Violation]) -> list[Violation]:
-    return sorted(violations, key=lambda found: -found["excess_mw"])
 
 
 def branch_violations(grid: Grid, excess: Floats, tolerance: float, kind: str = "normal") -> list[Violation]:
@@ -35,6 +31,17 @@ def branch_violations(grid: Grid, excess: Floats, tolerance: float, kind: str = 
             item |= {"limit": "angle", "excess_degree": float(degrees)}
         found.append(item)
     return found
+
+
+def overloads(grid: Grid, output: Floats, tolerance: float) -> list[Violation]:
+    """Of the branches and the side constraints."""
+    flows, branches, side = grid.flows(output), grid.branches, grid.side
+    found = branch_violations(
+        grid, np.array([flows - branches.most_flow, branches.least_flow - flows]), tolerance
+    )
+    excess = np.maximum(side.values(output, flows) - side.upper, side.lower - side.values(output, flows))
+    over = np.flatnonzero(excess > tolerance)
+    return found + [violation("normal", ("constraint", side.names[at]), excess[at]) for at in over]
 
 
 def excesses(found: list[Violation]) -> str:
@@ -74,20 +81,7 @@ def require_nominal_dispatch(grid: Grid, solver: Solver) -> None:
     nominal.lp.solve()
     _require_balance(grid, nominal)
     nominal.model.solve()
-    output, side, tolerance = nominal.solution(), grid.side, grid.tolerance_mw
-    flows = grid.flows(output)
-    branches = grid.branches
-    found = branch_violations(
-        grid, np.array([flows - branches.most_flow, branches.least_flow - flows]), tolerance
-    )
-    value = side.values(output, flows)
-    excess = np.maximum(value - side.upper, side.lower - value)
-    found += [
-        violation("normal", ("constraint", side.names[at]), excess[at])
-        for at in np.flatnonzero(excess > tolerance)
-    ]
-    if found:
-        found = largest_first(found)
+    if found := largest_first(overloads(grid, nominal.solution(), grid.tolerance_mw)):
         raise InfeasibleError(
             "No dispatch meets the normal limits, even with no outage and no forecast error. At best they are "
             f"exceeded by {sum(item['excess_mw'] for item in found):.6g} MW in total: "
@@ -95,6 +89,7 @@ def require_nominal_dispatch(grid: Grid, solver: Solver) -> None:
             "or add a unit there. Where feed-in is the cause, make those sgens controllable, with a min_p_mw and a "
             "max_p_mw.",
             found,
+            "nominal",
         )
     _require_balance(grid, nominal)
 
@@ -109,6 +104,7 @@ def require_open_ranges(grid: Grid) -> None:
             f"No flow meets both the rating and the angle limits of {excesses(found)}. Widen min_angle_degree and "
             "max_angle_degree, which bound the angle between the buses and so include any phase shift.",
             found,
+            "nominal",
         )
 
 
@@ -126,4 +122,4 @@ def _require_balance(grid: Grid, nominal: Dispatch) -> None:
             for island in islands[:5]
         )
         found = [violation("balance", island_key(grid, island), abs(shortfall[island])) for island in islands]
-        raise InfeasibleError("No dispatch balances the load. " + " ".join(causes), largest_first(found))
+        raise InfeasibleError("No dispatch balances the load. " + " ".join(causes), found, "nominal")

@@ -2,48 +2,23 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..errors import InfeasibleError, NotConvergedError, RiskError, listing
+from ..errors import Cause, InfeasibleError, NotConvergedError, RiskError, largest_first, listing
 from ..labels import named, named_outage
-from ..lp.model import TimeIsUp
-from ..model.dispatch import new_model
-from ..model.rsced_statement import state_rsced
 from ..recourse.evaluation import Evaluation, Evaluator
 from ..recourse.problem import Problem
-from ..settings import Settings
-from ..solve.security_search import NoSecureDispatch, SecuritySearch
-from .nominal import Violation, largest_first, require_nominal_dispatch, violation
+from .nominal import Violation, violation
 
-_MOST_ROUNDS, _MOST_RECOURSES = 20, 12_000
-_ROUGH_GAP = 1e-4
 _REMEDIES = {
     "drastic": "raise da_factor or max_loading_percent_drastic",
     "emergency": "raise se_factor, max_loading_percent_nminus1 or the ramps",
     "post-outage": "raise max_loading_percent_nminus1, or allow recourse with mode='corrective' or 'risk'",
     "balance": "raise the ramps, or allow shedding (mode='risk', max_shed_percent)",
 }
-
-
-def explain(problem: Problem, settings: Settings) -> RiskError:
-    """Find the dispatch that breaks the hard limits least, and name what it still breaks."""
-    try:
-        require_nominal_dispatch(problem.grid, settings.solver)
-    except TimeIsUp:
-        return InfeasibleError("No dispatch meets the limits. Raise time_limit to learn which are at fault.")
-    evaluator = Evaluator(elastic_problem(problem), settings.solver, use_regions=True)
-    security = state_rsced(new_model(problem.grid, settings.solver), evaluator.states, 0.0)
-    found = least_violations(SecuritySearch(security, evaluator, rough_settings(problem, settings)))
-    if found is None:
-        return InfeasibleError(
-            "No dispatch survives every outage. Set overload_penalty to see which are at fault."
-            + " A longer time_limit may show them too." * bool(np.isfinite(settings.solver.deadline))
-        )
-    return outage_error("No dispatch survives every outage.", found)
 
 
 def elastic_problem(problem: Problem) -> Problem:
@@ -63,26 +38,15 @@ def elastic_problem(problem: Problem) -> Problem:
     )
 
 
-def rough_settings(problem: Problem, settings: Settings) -> Settings:
-    """Infeasibility is proved already, and any good dispatch shows where the trouble lies."""
-    return settings.aside(_ROUGH_GAP, min(_MOST_ROUNDS, 2 + _MOST_RECOURSES // max(len(problem.outages), 1)))
-
-
-def least_violations(search: SecuritySearch) -> list[Violation] | None:
-    """What the best plan of an elastic problem breaks. None if it has no plan."""
-    with contextlib.suppress(NotConvergedError, NoSecureDispatch):
-        search.minimise(0.0)
-    return (
-        None if search.incumbent is None else largest_first(violations_of(search.evaluator, search.incumbent))
-    )
-
-
-def outage_error(headline: str, found: list[Violation], more_remedies: Sequence[str] = ()) -> RiskError:
+def outage_error(
+    headline: str, found: list[Violation], cause: Cause, more_remedies: Sequence[str] = ()
+) -> RiskError:
     if not found:
         return NotConvergedError(
             "The post-outage limits can be met, but with no room to spare at working precision. "
             "Raise se_factor or da_factor slightly, or set overload_penalty."
         )
+    found = largest_first(found)
     outages = list(dict.fromkeys(item["outage"] for item in found))
     lines = [
         f"  after the outage of {named_outage(item['outage'])}: "
@@ -104,6 +68,7 @@ def outage_error(headline: str, found: list[Violation], more_remedies: Sequence[
         )
         + f"\nTo go on: {'; '.join(remedies)}; or leave {listing(map(named_outage, outages))} out of contingencies.",
         found,
+        cause,
     )
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import InfeasibleError, NotConvergedError, RiskError, listing
+from ..errors import InfeasibleError, NotConvergedError, RiskError, largest_first, listing
 from ..interior.size import MANY_SHARES, fits
 from ..lp.model import Solver
 from ..model.dispatch import Dispatch, new_model
@@ -19,7 +19,6 @@ from .nominal import (
     economic_dispatch,
     excesses,
     island_key,
-    largest_first,
     limit_columns,
     violation,
 )
@@ -34,9 +33,12 @@ _ACCURACY = 1e-5
 """Of the shortfall, which a message gives to six digits."""
 
 
-def explain(infeasible: Margins, solver: Solver, *, thorough: bool = True) -> RiskError:
-    """First let the units' limits give way with the branches' risk ignored, and then the branches' alone."""
-    problem, grid, count = infeasible.problem, infeasible.problem.grid, infeasible.units
+def margin_error(problem: WindProblem, solver: Solver, suspect: Margins | None = None) -> RiskError:
+    """First let the units' limits give way with the branches' risk ignored, and then the branches' alone.
+
+    With a `suspect` master infeasibility is not proved yet, and only a quick look is taken.
+    """
+    grid, count = problem.grid, len(problem.grid.units)
     is_unit = np.arange(len(problem.levels)) < count
     free = replace(problem, grid=grid.without_costs(), alpha=None)
     # At one common level, no policy needs less reserve than shares of the total error do.
@@ -49,11 +51,12 @@ def explain(infeasible: Margins, solver: Solver, *, thorough: bool = True) -> Ri
     if slack is None:
         return InfeasibleError(
             "An island with an uncertain element has no unit that can follow it. Give a unit there a range "
-            "between min_p_mw and max_p_mw."
+            "between min_p_mw and max_p_mw.",
+            cause="wind",
         )
     if slack.max() > problem.tolerance_mw:
         return _reserve_shortfall(problem, slack[:count])
-    excess = _branch_excess(free, infeasible, solver, thorough)
+    excess = _branch_excess(free, economic_dispatch(grid, solver), solver, suspect)
     found = [] if excess is None else branch_violations(grid, excess, problem.tolerance_mw, "cvar")
     if not found:
         return NotConvergedError(
@@ -66,26 +69,33 @@ def explain(infeasible: Margins, solver: Solver, *, thorough: bool = True) -> Ri
         f"column beta sets it for one branch), raise {limit_columns(found)} there"
         + (", or use policy='nodal'." if problem.participation else ", or lower gamma to free more reserve."),
         found,
+        "wind",
     )
 
 
 def require_feasible(suspect: Margins, solver: Solver) -> None:
     """Raises if it can show that no policy exists, even with shares for every unit."""
-    error = explain(suspect, solver, thorough=False)
+    error = margin_error(suspect.problem, solver, suspect)
     if isinstance(error, InfeasibleError):
         raise error
 
 
-def _branch_excess(free: WindProblem, known: Margins, solver: Solver, thorough: bool) -> Floats | None:
-    """Where the estimate proves no excess, only a `thorough` look goes on to the large LP."""
-    count, shares = known.units, free.responsive.sum() * len(free.signal_mw)
-    if shares > MANY_SHARES and fits(free, free.responsive.sum(), len(known.branches)):
-        start = economic_dispatch(known.problem.grid, solver).solution()
-        excess = least_branch_excess(free, known.branches, start, solver)
-        if excess is not None or not thorough:
+def _branch_excess(
+    free: WindProblem, plain: Dispatch, solver: Solver, known: Margins | None
+) -> Floats | None:
+    """Where the estimate proves no excess, a quick look does not go on to the large LP."""
+    branches = plain.watched if known is None else known.branches
+    count, shares = len(plain.output), free.responsive.sum() * len(free.signal_mw)
+    if shares > MANY_SHARES and fits(free, free.responsive.sum(), len(branches)):
+        excess = least_branch_excess(free, branches, plain.solution(), solver)
+        if excess is not None or known is not None:
             return excess
     slack = _least_slack(free, solver, np.arange(len(free.levels)) >= count, known)
-    return None if slack is None else slack[count:].T
+    if slack is None:
+        return None
+    # Where a branch is over both ways, only the sum is the same for every dispatch.
+    both = slack[count:].T
+    return np.where(both == both.max(axis=0), both.sum(axis=0), 0.0)
 
 
 def _least_slack(
@@ -126,5 +136,6 @@ def _reserve_shortfall(problem: WindProblem, slack: Floats) -> InfeasibleError:
     return InfeasibleError(
         f"The units cannot follow the forecast errors at this risk level: {listing(causes)}. Lower gamma, add a "
         "unit, or widen the units' range: max_p_mw for upward reserve, min_p_mw for downward.",
-        largest_first(found),
+        found,
+        "wind",
     )

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints, or_default
+from ..arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, or_default
 from ..grid.costs import Costs
 from ..grid.model import Elements, Grid, Units
 from ..recourse.problem import Problem
@@ -150,6 +150,23 @@ class Day:
     initial: State
     reserve: Floats
     alpha: float
+
+    @classmethod
+    def of_period(cls, problem: Problem, wind: WindProblem | None, alpha: float) -> Day:
+        """One step of an hour, in which every unit is on and nothing is carried over."""
+        units = problem.grid.units
+        count = len(units)
+        never, zero, unknown, unlimited = (np.full(count, value) for value in (False, 0.0, np.nan, np.inf))
+        fleet = Fleet(
+            units.et, units.element, units.sign, committable=never, must_run=never,
+            start_hours=zero[:, None], start_costs=zero[:, None], stop_cost=zero, min_up_hours=zero,
+            min_down_hours=zero, ramp_up=unlimited, ramp_down=unlimited, startup_mw=unlimited, shutdown_mw=unlimited,
+            max_reserve=zero,
+        )  # fmt: skip
+        stores, state = Stores(NO_INTS, *[NO_FLOATS] * 6), State(unknown, unknown, unknown, NO_FLOATS)
+        return cls(
+            (Step(None, problem, wind, np.arange(count)),), 1.0, fleet, stores, state, np.zeros(1), alpha
+        )
 
     def by_unit(self, values: Iterable[np.ndarray], absent: float = 0.0) -> np.ndarray:
         """Values for each step's own units, as an array by step and unit."""

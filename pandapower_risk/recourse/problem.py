@@ -92,6 +92,14 @@ class Problem:
     reluctance: float = 0.0
     """A further premium on each MW that a unit moves in priced recourse."""
 
+    @classmethod
+    def without_outages(cls, grid: Grid) -> Problem:
+        unlimited = np.full(len(grid.branches), np.inf)
+        of_units, of_fixed = np.zeros(len(grid.units)), np.zeros(len(grid.fixed))
+        return cls(
+            grid, (), np.zeros(0), "none", unlimited, unlimited, of_units, of_fixed, of_fixed, of_units, None
+        )
+
     @cached_property
     def distribution(self) -> Floats:
         """The probability of the nominal state, then of each outage."""

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from ..diagnosis.joint import explain
 from ..model.dispatch import new_model
 from ..model.joint_statement import Forms, state_joint
 from ..recourse.deadline import with_reserve
@@ -19,7 +18,6 @@ from ..wind.duals import Duals
 from ..wind.problem import WindProblem
 from .joint_search import JointSearch, policy_of
 from .period import Method, Solution, solution_of
-from .security_search import NoSecureDispatch
 from .wind_search import WindSolution
 
 _EXTENSIVE = Forms(ExtensiveMargins, ExtensiveOutageMargins, Extensive)
@@ -29,17 +27,12 @@ _EXTENSIVE = Forms(ExtensiveMargins, ExtensiveOutageMargins, Extensive)
 def searching(
     problem: Problem, wind: WindProblem, alpha: float, method: Method, settings: Settings
 ) -> Iterator[JointSearch]:
-    """A search whose workers end with the block. An infeasible master leaves it as a diagnosis."""
+    """A search whose workers end with the block."""
     forms = _EXTENSIVE if method.name == "extensive" else Forms()
     wind = replace(wind, check_time=settings.solver.seconds_left)
-    try:
-        with method.evaluator(problem, settings) as evaluator:
-            parts = state_joint(
-                new_model(problem.grid, settings.solver), evaluator.states, wind, alpha, forms
-            )
-            yield JointSearch(*parts, evaluator, settings)
-    except NoSecureDispatch:
-        raise explain(problem, wind, settings) from None
+    with method.evaluator(problem, settings) as evaluator:
+        parts = state_joint(new_model(problem.grid, settings.solver), evaluator.states, wind, alpha, forms)
+        yield JointSearch(*parts, evaluator, settings)
 
 
 def solve(

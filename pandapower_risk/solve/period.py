@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from ..arrays import Floats, Ints
-from ..diagnosis.outages import explain
 from ..grid.prices import Prices
 from ..model.dispatch import new_model, require_bounded
 from ..model.rsced_statement import state_rsced
@@ -22,7 +21,7 @@ from ..reference.classic import Classic
 from ..reference.extensive import Extensive
 from ..settings import Settings
 from .period_ties import least_expected
-from .security_search import NoSecureDispatch, Optimum, SecuritySearch
+from .security_search import Optimum, SecuritySearch
 
 METHODS = ("cre", "benders", "extensive", "cre_classic")
 
@@ -59,19 +58,10 @@ class Solution:
 
 @contextmanager
 def searching(problem: Problem, alpha: float, method: Method, settings: Settings) -> Iterator[SecuritySearch]:
-    """A search whose workers end with the block. An infeasible master leaves it as a diagnosis."""
-    with _evaluating(problem, method, settings) as evaluator:
+    """A search whose workers end with the block."""
+    with method.evaluator(problem, settings) as evaluator:
         security = state_rsced(new_model(problem.grid, settings.solver), evaluator.states, alpha, method.form)
         yield SecuritySearch(security, evaluator, settings, explore=method.name == "cre")
-
-
-@contextmanager
-def _evaluating(problem: Problem, method: Method, settings: Settings) -> Iterator[Evaluator]:
-    try:
-        with method.evaluator(problem, settings) as evaluator:
-            yield evaluator
-    except NoSecureDispatch:
-        raise explain(problem, settings) from None
 
 
 def solve(problem: Problem, alpha: float, method: Method, settings: Settings) -> Solution:
@@ -80,7 +70,7 @@ def solve(problem: Problem, alpha: float, method: Method, settings: Settings) ->
         with searching(problem, alpha, method, settings) as search:
             search.spares = True
             return solution_of(search, search.minimise(alpha))[0]
-    with _evaluating(problem, method, settings) as evaluator:
+    with method.evaluator(problem, settings) as evaluator:
         classic = Classic(evaluator, settings)
         optimum = classic.minimise(alpha)
     counts = Counter(iterations=classic.rounds, region_lps=classic.rounds)

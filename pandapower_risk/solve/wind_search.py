@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import NO_INTS
 from ..diagnosis.nominal import economic_dispatch
-from ..diagnosis.wind import explain, require_feasible
+from ..diagnosis.wind import require_feasible
 from ..interior.centring import Candidate, Centring
 from ..interior.size import MANY_SHARES
 from ..model.dispatch import new_model, require_bounded
@@ -22,6 +22,7 @@ from ..wind.shares import shares_by_headroom, shares_by_range
 from .bias import Bias
 from .loop import Search, close_gap
 from .repair import Repair
+from .security_search import NoSecureDispatch
 from .working_set import WorkingSet
 
 
@@ -92,7 +93,7 @@ class WindSearch(Search):
                 self._margins.model.prune(self.CUT_PATIENCE)
                 return
             if not self._working_set.widen(self._margins):
-                raise explain(self._margins, self.settings.solver)
+                raise NoSecureDispatch
             due = len(self._margins.working) * len(self._problem.signal_mw) > MANY_SHARES
 
     def try_plan(self) -> float:

@@ -11,6 +11,7 @@ from ..correction.ac_model import AcModel
 from ..correction.corrector import Corrector
 from ..correction.loop import Corrected, settle
 from ..correction.period import Outcome, Period
+from ..diagnosis.explain import diagnosing
 from ..errors import InputError
 from ..grid.extract import Conversion
 from ..grid.ppc import Net
@@ -62,12 +63,16 @@ class Stage:
     ) -> Solved:
         """`alpha` is the level of the CVaR over the outages."""
 
+        def solved_or_explained(period: Period) -> Solutions:
+            with diagnosing(period.security, period.wind, settings):
+                return solve(period)
+
         def one_period(periods: list[Period]) -> tuple[Solutions, list[Outcome]]:
-            solutions = solve(periods[0])
+            solutions = solved_or_explained(periods[0])
             return solutions, [Outcome.of(*solutions)]
 
         if not ac:
-            return Solved(self, self.period, *solve(self.period)).without_fees(alpha)
+            return Solved(self, self.period, *solved_or_explained(self.period)).without_fees(alpha)
         corrected = settle([self.corrector()], one_period, settings)
         solved = Solved(self, corrected.replays[0].period, *corrected.result, corrected).without_fees(alpha)
         if corrected.unsettled:

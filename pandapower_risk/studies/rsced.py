@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..correction.fees import plan_without_fees
 from ..correction.period import Period
+from ..diagnosis.explain import diagnosing
 from ..grid.ppc import Net
 from ..grid.shifters import warn_of_forced_turns
 from ..results.joint import joint_tables
@@ -248,10 +249,13 @@ def risk_frontier(net: Net, alphas: Iterable[float] | None = None, **options: An
         problem, wind = study.stage.period.security, study.stage.period.wind
         assert problem is not None
         with (
-            searching(problem, first, study.method, run.settings)
-            if wind is None
-            else joint.searching(problem, wind, first, study.method, run.settings)
-        ) as search:
+            diagnosing(problem, wind, run.settings),
+            (
+                searching(problem, first, study.method, run.settings)
+                if wind is None
+                else joint.searching(problem, wind, first, study.method, run.settings)
+            ) as search,
+        ):
             intervals = Frontier(search).intervals() if levels is None else at_levels(search, levels)
         intervals = [replace(one, plan=plan_without_fees(problem, one.plan)) for one in intervals]
         return frontier_table(problem, intervals)

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..correction.period import Period
-from ..errors import InfeasibleError, InputError, RiskWarning, warn
+from ..errors import InfeasibleError, InputError, RiskWarning, reworded, warn
 from ..grid.extract import Conversion
 from ..grid.model import UNIT_TABLES, Elements
 from ..grid.ppc import Net
@@ -159,8 +159,7 @@ class Steps:
                 warnings.simplefilter("always", RiskWarning)
                 yield
         except InfeasibleError as error:
-            violations = [{"step": label, **found} for found in error.violations]
-            raise InfeasibleError(f"{where}{error}", violations) from None
+            raise reworded(error, f"{where}{error}", step=label) from None
         except InputError as error:
             raise InputError(f"{where}{error}") from None
         for found in caught:

@@ -16,7 +16,7 @@ from ..checks.doubts import warn_of_idle_units
 from ..checks.elements import check_elements
 from ..checks.faults import Faults
 from ..checks.fleet import check_fleet, ignored_columns
-from ..diagnosis.schedule import explain
+from ..diagnosis.explain import explain
 from ..errors import InputError, NotConvergedError, RiskError, listing, warn
 from ..grid.tables import dispatched, numbers
 from ..io.profiles import Profiles, check_profiles, per_step

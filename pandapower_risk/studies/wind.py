@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..correction.period import Period
+from ..diagnosis.explain import diagnosing
 from ..errors import InfeasibleError, NotConvergedError, warn
 from ..grid.ppc import Net
 from ..reference.primal_dual import PrimalDual, Schedule
@@ -218,7 +219,8 @@ def primal_dual_schedule(net: Net, samples: Any, tolerance: float, **options: An
         problem = wind_stage(net, *prepare_wind(run, wind, alpha)[:2]).period.wind
         assert problem is not None
         method = PrimalDual(problem, run.settings.solver)
-        optimum = solve_wind(problem, "cuts", run.settings)
+        with diagnosing(None, problem, run.settings):
+            optimum = solve_wind(problem, "cuts", run.settings)
         return method.schedule(tolerance, optimum.policy, optimum.duals)
 
 

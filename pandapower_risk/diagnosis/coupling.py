@@ -1,83 +1,50 @@
-"""Why a day has no schedule: the step, the cause and the MW."""
+"""Why steps that can each be met cannot be joined: commitment, ramps, storage and reserve."""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..errors import InfeasibleError, NotConvergedError, RiskError, listing
+from ..errors import InfeasibleError, listing, reworded
 from ..labels import named
-from ..lp.model import TimeIsUp
 from ..model.commitment import Commitment
 from ..model.committed_dispatch import CommittedDispatch
 from ..model.horizon import SAME_HOURS, Day, Step
 from ..model.rows import values_of
 from ..model.statement import state_schedule
-from ..solve import joint
-from ..solve import period as rsced
 from ..solve.commitment.branching import Program
 from ..solve.engines import Engines
-from ..solve.run import solve_day
-from ..solve.search import NoSchedule
 from .nominal import (
     Violation,
-    branch_violations,
     island_key,
-    largest_first,
-    require_nominal_dispatch,
+    overloads,
     violation,
 )
-from .outages import elastic_problem, outage_error, violations_of
 
 # Infeasibility is proved already, and any good schedule shows where the trouble lies.
-_ROUGH_GAP, _MOST_ROUNDS = 0.02, 30
-# These searches ask only whether there is a plan, so the first one ends them.
-_ANY_DISPATCH_GAP, _ANY_SCHEDULE_GAP = 0.5, 0.99
+_ROUGH_GAP = 0.02
 # Reserve is given up first and a ramp last, so that the blame falls where an operator would put it.
 _RESERVE_WEIGHT, _END_WEIGHT, _HARD_WEIGHT = 0.1, 0.5, 1e4
 _SHOWN = 8
 
 
-def explain(day: Day, engines: Engines, *, inherited: bool = False) -> RiskError:
-    """An `inherited` state is one that an earlier window has left."""
-    try:
-        alone = [_alone(day, at) for at in range(len(day.steps))]
-        for step in alone:
-            with _naming(step):
-                require_nominal_dispatch(step.grid, engines.settings.solver)
-        # These are LPs, and far quicker than the search over commitments that follows.
-        for step in alone:
-            with _naming(step):
-                _require_secure_dispatch(step, engines)
-        error = _coupling_error(day, engines)
-    except InfeasibleError as of_one_step:
-        return of_one_step
-    except TimeIsUp:
-        return InfeasibleError("No schedule exists, and time_limit was reached before the cause was found.")
-    if not isinstance(error, InfeasibleError):
-        return error
+def nominal_error(day: Day, engines: Engines) -> InfeasibleError | None:
+    """None if a schedule exists with no outage and no forecast error. The day must have no costs."""
+    return _forced_start_error(day) or _least_breaking_error(day, engines)
+
+
+def with_initial_state(error: InfeasibleError, day: Day, inherited: bool) -> InfeasibleError:
     lines = [str(error), *_held_units(day, {item["step"] for item in error.violations})]
     lines += [
         f"The window from step {day.steps[0].label} starts from the state that the one before left. A longer "
         "overlap lets that one see this coming."
     ] * inherited
-    return InfeasibleError("\n".join(lines), error.violations, error.cause)
+    return reworded(error, "\n".join(lines))
 
 
-def _coupling_error(day: Day, engines: Engines) -> RiskError:
-    try:
-        _require_consistent_units(day)
-        _require_nominal_schedule(day, engines)
-    except InfeasibleError as error:
-        return error
-    return _security_against_coupling(day, engines)
-
-
-def _require_consistent_units(day: Day) -> None:
+def _forced_start_error(day: Day) -> InfeasibleError | None:
     """A unit that must run starts whenever it comes into service."""
     fleet, on = day.fleet, day.live & day.fleet.must_run
     starts, off_hours = day.switches(on)[0], -day.spells(on)[:-1]
@@ -89,12 +56,13 @@ def _require_consistent_units(day: Day) -> None:
             if early[at, unit]
             else f"its startup_p_mw is {fleet.startup_mw[unit]:.6g}"
         )
-        raise InfeasibleError(
+        return InfeasibleError(
             f"In step {label}: {fleet.label(unit)} must run, at {least:.6g} MW or more, but {cause}. Change that, "
             "must_run, initial_hours or its steps out of service.",
             [{"step": label, **violation("must_run", fleet.key(unit), least)}],
             "coupling",
         )
+    return None
 
 
 def _held_units(day: Day, at_fault: set[object]) -> list[str]:
@@ -114,52 +82,12 @@ def _held_units(day: Day, at_fault: set[object]) -> list[str]:
     return [f"The state before step {day.steps[0].label} counts: {listing(lines)}."] * bool(lines)
 
 
-def _alone(day: Day, at: int) -> Step:
-    """With no costs, and with each unit that may be on or off in any schedule free to run anywhere between."""
-    step, must = day.steps[at], ~day.fleet.committable | day.fleet.must_run
-    units, free = step.grid.without_costs().units, ~step.own(must, True)
-    lower, upper = np.sort([units.lower, units.upper, np.where(free, 0.0, units.lower)], axis=0)[::2]
-    grid = replace(step.grid, units=replace(units, lower=lower, upper=upper))
-    return replace(
-        step, problem=replace(step.problem, grid=grid), wind=step.wind and replace(step.wind, grid=grid)
-    )
-
-
-@contextlib.contextmanager
-def _naming(step: Step) -> Iterator[None]:
-    try:
-        yield
-    except InfeasibleError as error:
-        found = [{"step": step.label, **item} for item in error.violations]
-        raise InfeasibleError(f"In step {step.label}, even on its own: {error}", found, error.cause) from None
-
-
-def _require_secure_dispatch(step: Step, engines: Engines) -> None:
-    settings = engines.settings.aside(_ANY_DISPATCH_GAP)
-    problem = replace(step.problem, recourse="none" if step.problem.recourse == "none" else "free")
-    if step.wind is not None:
-        joint.solve(problem, step.wind, 0.0, rsced.Method(), settings)
-    elif problem.outages:
-        rsced.solve(problem, 0.0, rsced.Method(), settings)
-
-
 @dataclass(frozen=True)
 class _ElasticStep:
     dispatch: CommittedDispatch
 
 
-def _free_of_cost(day: Day, steps: list[Step]) -> Day:
-    fleet = replace(day.fleet, start_costs=0 * day.fleet.start_costs, stop_cost=0 * day.fleet.stop_cost)
-    return replace(day, steps=tuple(steps), fleet=fleet, alpha=0.0)
-
-
-def _require_nominal_schedule(day: Day, engines: Engines) -> None:
-    """Find the schedule that breaks least, with no outage and no forecast error."""
-    day = _free_of_cost(
-        day,
-        [replace(step, problem=replace(step.problem, grid=step.grid.without_costs())) for step in day.steps],
-    )
-
+def _least_breaking_error(day: Day, engines: Engines) -> InfeasibleError | None:
     def state_step(commitment: Commitment, at: int) -> _ElasticStep:
         return _ElasticStep(CommittedDispatch(commitment, at, elastic=True))
 
@@ -187,16 +115,16 @@ def _require_nominal_schedule(day: Day, engines: Engines) -> None:
         ).decisions
         engines.settings.solver.seconds_left()
         if decisions is None:
-            raise InfeasibleError(
+            return InfeasibleError(
                 "No schedule exists, whatever the demand: some unit's own rules contradict each other. Look at "
-                "must_run against min_down_hours, and at startup_p_mw and shutdown_p_mw against min_p_mw."
+                "must_run against min_down_hours, and at startup_p_mw and shutdown_p_mw against min_p_mw.",
+                cause="coupling",
             )
         with program.fixing(decisions):
             parts.model.solve()
     found = [item for step in parts.steps for item in _step_faults(step.dispatch)]
     found += _coupling_faults(day, *(values_of(columns, lp.x) for columns in slacks))
-    if found:
-        raise _nominal_error(day, found)
+    return _nominal_error(day, found) if found else None
 
 
 Fault = tuple[Violation, str]
@@ -215,15 +143,7 @@ def _step_faults(dispatch: CommittedDispatch) -> list[Fault]:
         mw, kind = abs(lacking[island]), "too little" if lacking[island] > 0 else "too much"
         item = violation("balance", island_key(grid, island), mw)
         found.append(_fault(step, item, f"{grid.island_label(island)} has {mw:.6g} MW {kind} supply"))
-    flows, branches, side = grid.flows(output), grid.branches, grid.side
-    over = branch_violations(
-        grid, np.array([flows - branches.most_flow, branches.least_flow - flows]), tolerance
-    )
-    excess = np.maximum(side.values(output, flows) - side.upper, side.lower - side.values(output, flows))
-    over += [
-        violation("normal", ("constraint", side.names[at]), excess[at])
-        for at in np.flatnonzero(excess > tolerance)
-    ]
+    over = overloads(grid, output, tolerance)
     words = "{} is {excess_mw:.6g} MW over its {limit} limit"
     return found + [
         _fault(step, item, words.format(named(item["et"], item["element"]), **item)) for item in over
@@ -251,7 +171,7 @@ def _coupling_faults(day: Day, reserve: Floats, end: Floats, ramps: Floats, ener
     return found
 
 
-def _couplings(day: Day) -> str:
+def rules(day: Day) -> str:
     fleet = day.fleet
     present = {
         "the ramps (ramp_mw_per_min, initial_p_mw)": np.isfinite([fleet.ramp_up, fleet.ramp_down]).any(),
@@ -272,61 +192,7 @@ def _nominal_error(day: Day, found: list[Fault]) -> InfeasibleError:
     return InfeasibleError(
         "No schedule exists, even with no outage and no forecast error. At best:\n"
         + "\n".join(lines)
-        + f"\nEach step's demand could be met on its own, so the cause is among: {_couplings(day)}.",
-        largest_first([item for item, _ in found]),
+        + f"\nEach step's demand could be met on its own, so the cause is among: {rules(day)}.",
+        [item for item, _ in found],
         "coupling",
-    )
-
-
-def _security_against_coupling(day: Day, engines: Engines) -> RiskError:
-    """Each step can be secured, and the steps can be joined, but not both."""
-    steps = []
-    for step in day.steps:
-        problem = elastic_problem(step.problem)
-        steps.append(replace(step, problem=problem, wind=step.wind and replace(step.wind, grid=problem.grid)))
-    rough = engines.aside(_ROUGH_GAP, _MOST_ROUNDS)
-    rough = replace(rough, method=rsced.Method(), settings=replace(rough.settings, keep=True))
-    try:
-        plan = solve_day(_free_of_cost(day, steps), rough).plan
-    except (NoSchedule, NotConvergedError):
-        engines.settings.solver.seconds_left()
-        return _margins_against_coupling(day, engines)
-    found = [
-        {"step": step.label, **item}
-        for step, evaluator, evaluation in zip(plan.steps, plan.evaluators, plan.evaluations)
-        for item in violations_of(evaluator, evaluation)
-    ]
-    where = listing(dict.fromkeys(item["step"] for item in found))
-    error = outage_error(
-        f"No schedule survives every outage in step {where}, given {_couplings(day)}.", largest_first(found)
-    )
-    return InfeasibleError(str(error), largest_first(found), "together") if found else error
-
-
-def _margins_against_coupling(day: Day, engines: Engines) -> RiskError:
-    """Bisect for the first step whose margins cannot be met along with those of the steps before it."""
-    good, bad = 0, len(day.steps)
-    while bad - good > 1:
-        middle, steps = (good + bad) // 2, []
-        for at, step in enumerate(day.steps):
-            problem = elastic_problem(step.problem)
-            wind = replace(step.wind, grid=problem.grid) if step.wind and at < middle else None
-            steps.append(replace(step, problem=problem, wind=wind))
-        try:
-            solve_day(
-                _free_of_cost(day, steps), replace(engines.aside(_ANY_SCHEDULE_GAP), method=rsced.Method())
-            )
-            good = middle
-        except NoSchedule:
-            bad = middle
-    step = day.steps[bad - 1]
-    if step.wind is None:
-        return NotConvergedError("The limits can be met, but with no room to spare at working precision.")
-    total, level = step.wind.errors.sum(axis=1), step.wind.levels[: len(step.grid.units)].max()
-    down, up = step.wind.tail(level).mean(np.array([total, -total]))
-    return InfeasibleError(
-        f"In step {step.label}, no schedule has room for the forecast errors, whose CVaR is {up:.6g} MW upward and "
-        f"{down:.6g} MW downward, given {_couplings(day)}. Lower gamma or beta, or loosen those.",
-        [{"step": step.label, **violation("margin", island_key(step.grid, 0), max(up, down))}],
-        "together",
     )

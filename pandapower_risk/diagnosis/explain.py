@@ -1,0 +1,219 @@
+"""The diagnosis of every study: add its parts in turn, and let the first that leaves no plan give way.
+
+Each step comes first on its own: its normal limits, then its outages and its forecast errors. What joins the steps
+comes last, in the same order. One period is a day of one step, with nothing to join.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import InfeasibleError, NotConvergedError, RiskError, listing, reworded
+from ..lp.highs import HighsBackend
+from ..lp.model import TimeIsUp
+from ..model.horizon import Day, Step
+from ..recourse.problem import Problem
+from ..settings import Settings
+from ..solve.engines import Engines
+from ..solve.period import Method
+from ..solve.run import solve_day
+from ..solve.search import NoSchedule
+from ..solve.security_search import NoSecureDispatch
+from ..wind.problem import WindProblem
+from . import coupling
+from .nominal import Violation, island_key, require_nominal_dispatch, violation
+from .outages import elastic_problem, outage_error, violations_of
+from .wind import margin_error
+
+# Infeasibility is proved already, and any good plan shows where the trouble lies.
+_STEP_GAP, _DAY_GAP, _MOST_ROUNDS, _MOST_RECOURSES = 1e-4, 0.02, 20, 12_000
+# A search pads its margins by a share of its gap, which must not show in the six digits of a message.
+_JOINT_GAP = 1e-7
+# With no costs, the first plan ends a search.
+_ANY_GAP = 0.99
+
+
+@contextlib.contextmanager
+def diagnosing(problem: Problem | None, wind: WindProblem | None, settings: Settings) -> Iterator[None]:
+    """Where a search of this one period finds no plan, raise an error that says why."""
+    try:
+        yield
+    except (NoSchedule, NoSecureDispatch):
+        if problem is None:
+            assert wind is not None
+            problem = Problem.without_outages(wind.grid)
+        raise explain(Day.of_period(problem, wind, 0.0), Engines(settings, Method(), HighsBackend)) from None
+
+
+def explain(day: Day, engines: Engines, *, inherited: bool = False) -> RiskError:
+    """For a day that has no plan. An `inherited` state is one that an earlier window has left."""
+    engines, day = replace(engines.aside(_ANY_GAP), method=Method()), _without_costs(day)
+    is_period = day.steps[0].label is None
+    try:
+        alone = [_alone(day, at) for at in range(len(day.steps))]
+        _in_each(alone, lambda step: require_nominal_dispatch(step.grid, engines.settings.solver))
+        if is_period:
+            return _risk_error(alone[0], engines)
+        # These are LPs, and far quicker than the searches over commitments that follow.
+        _in_each(alone, lambda step: _require_secure(step, engines))
+        error = coupling.nominal_error(day, engines) or _coupled_risk_error(day, engines)
+    except InfeasibleError as of_one_step:
+        return of_one_step
+    except TimeIsUp:
+        return InfeasibleError(
+            f"No {'dispatch' if is_period else 'schedule'} meets the limits, and time_limit was reached before the "
+            "cause was found. Raise time_limit to learn which are at fault."
+        )
+    return coupling.with_initial_state(error, day, inherited) if isinstance(error, InfeasibleError) else error
+
+
+def _with(step: Step, problem: Problem, *, wind: bool = True) -> Step:
+    own = replace(step.wind, grid=problem.grid, alpha=None) if wind and step.wind else None
+    return replace(step, problem=problem, wind=own)
+
+
+def _without_costs(day: Day) -> Day:
+    """Only the hard limits are left."""
+    fleet = replace(day.fleet, start_costs=0 * day.fleet.start_costs, stop_cost=0 * day.fleet.stop_cost)
+    hard = (
+        replace(elastic_problem(step.problem), penalty=None, imbalance_penalty=None) for step in day.steps
+    )
+    return replace(day, steps=tuple(map(_with, day.steps, hard)), fleet=fleet, alpha=0.0)
+
+
+def _alone(day: Day, at: int) -> Step:
+    """Each unit that may be on or off in any schedule is free to run anywhere between."""
+    step = day.steps[at]
+    units, free = step.grid.units, step.own(day.fleet.committable & ~day.fleet.must_run, False) > 0
+    lower, upper = np.sort([units.lower, units.upper, np.where(free, 0.0, units.lower)], axis=0)[::2]
+    grid = replace(step.grid, units=replace(units, lower=lower, upper=upper))
+    return _with(step, replace(step.problem, grid=grid))
+
+
+def _in_each(steps: list[Step], require: Callable[[Step], None]) -> None:
+    for step in steps:
+        try:
+            require(step)
+        except InfeasibleError as error:
+            if step.label is None:
+                raise
+            raise reworded(
+                error, f"In step {step.label}, even on its own: {error}", step=step.label
+            ) from None
+
+
+def _period(step: Step) -> Day:
+    return Day.of_period(step.problem, step.wind, 0.0)
+
+
+def _has_plan(day: Day, engines: Engines) -> bool:
+    try:
+        solve_day(day, engines)
+    except NoSchedule:
+        return False
+    return True
+
+
+def _require_secure(step: Step, engines: Engines) -> None:
+    if (step.wind or step.problem.outages) and not _has_plan(_period(step), engines):
+        raise _risk_error(step, engines)
+
+
+def _risk_error(step: Step, engines: Engines) -> RiskError:
+    """For a step that has no plan, though its normal limits can be met."""
+    calm, wind, solver = replace(step, wind=None), step.wind, engines.settings.solver
+    if wind is None:
+        return _outage_error(calm, engines)
+    if not step.problem.outages:
+        return margin_error(wind, solver)
+    whole = _with(step, Problem.without_outages(step.grid))
+    by_outages = None if _has_plan(_period(calm), engines) else _outage_error(calm, engines)
+    by_wind = None if _has_plan(_period(whole), engines) else margin_error(wind, solver)
+    if isinstance(by_outages, InfeasibleError) and isinstance(by_wind, InfeasibleError):
+        headline = "The outages and the wind are each at fault, even without the other."
+        found = by_outages.violations + by_wind.violations
+        return InfeasibleError(f"{headline}\n{by_outages}\n{by_wind}", found, "each")
+    if isinstance(by_outages, InfeasibleError):
+        return reworded(by_outages, f"The outages are at fault, even with no forecast error. {by_outages}")
+    if isinstance(by_wind, InfeasibleError):
+        return reworded(by_wind, f"The wind is at fault, even with no outage. {by_wind}")
+    return by_outages or by_wind or _joint_error(step, engines)
+
+
+def _least_violations(day: Day, engines: Engines, gap: float) -> list[Violation] | None:
+    """What the plan breaks after outages that breaks least there. None if even so none is found."""
+    steps = tuple(_with(step, elastic_problem(step.problem)) for step in day.steps)
+    rounds = min(_MOST_ROUNDS, 2 + _MOST_RECOURSES // max(len(steps[0].problem.outages), 1))
+    rough = replace(engines, settings=replace(engines.settings.aside(gap, rounds), keep=True))
+    try:
+        solution = solve_day(replace(day, steps=steps), rough)
+    except (NoSchedule, NotConvergedError):
+        return None
+    if solution.interrupted:
+        raise KeyboardInterrupt
+    return [
+        ({} if step.label is None else {"step": step.label}) | found
+        for step, evaluator, evaluation in zip(steps, solution.plan.evaluators, solution.plan.evaluations)
+        for found in violations_of(evaluator, evaluation)
+    ]
+
+
+def _outage_error(step: Step, engines: Engines) -> RiskError:
+    headline, found = (
+        "No dispatch survives every outage.",
+        _least_violations(_period(step), engines, _STEP_GAP),
+    )
+    if found is not None:
+        return outage_error(headline, found, "outages")
+    hurried = " A longer time_limit may show them too." * bool(np.isfinite(engines.settings.solver.deadline))
+    return InfeasibleError(
+        f"{headline} Set overload_penalty to see which are at fault.{hurried}", cause="outages"
+    )
+
+
+def _joint_error(step: Step, engines: Engines) -> RiskError:
+    headline = "Only outages and wind together are at fault: either alone can be met."
+    found = _least_violations(_period(step), engines, _JOINT_GAP)
+    if found is None:
+        engines.settings.solver.seconds_left()
+        return InfeasibleError(
+            f"{headline} After an outage, the units that take over the lost shares lack the range or the ramp for "
+            "them. Lower gamma, raise the ramps, or leave the outages of units and those that part the grid out.",
+            cause="together",
+        )
+    remedies = ["lower beta"] * any(item["limit"] != "balance" for item in found) + ["lower gamma"]
+    return outage_error(f"{headline} Flows below include their margins.", found, "together", remedies)
+
+
+def _coupled_risk_error(day: Day, engines: Engines) -> RiskError:
+    """Each step can be secured, and the steps can be joined, but not both."""
+    given = coupling.rules(day)
+    if (found := _least_violations(day, engines, _DAY_GAP)) is not None:
+        where = listing(dict.fromkeys(item["step"] for item in found))
+        return outage_error(
+            f"No schedule survives every outage in step {where}, given {given}.", found, "together"
+        )
+    # Bisect for the first step whose margins cannot be met along with those of the steps before it.
+    good, bad = 0, len(day.steps)
+    while bad - good > 1:
+        middle = (good + bad) // 2
+        steps = (
+            _with(step, elastic_problem(step.problem), wind=at < middle) for at, step in enumerate(day.steps)
+        )
+        good, bad = (middle, bad) if _has_plan(replace(day, steps=tuple(steps)), engines) else (good, middle)
+    engines.settings.solver.seconds_left()
+    step = day.steps[bad - 1]
+    if step.wind is None:
+        return NotConvergedError("The limits can be met, but with no room to spare at working precision.")
+    total, level = step.wind.errors.sum(axis=1), step.wind.levels[: len(step.grid.units)].max()
+    down, up = step.wind.tail(level).mean(np.array([total, -total]))
+    return InfeasibleError(
+        f"In step {step.label}, no schedule has room for the forecast errors, whose CVaR is {up:.6g} MW upward and "
+        f"{down:.6g} MW downward, given {given}. Lower gamma or beta, or loosen those.",
+        [{"step": step.label, **violation("margin", island_key(step.grid, 0), max(up, down))}],
+        "together",
+    )
