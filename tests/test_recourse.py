@@ -16,8 +16,7 @@ from pandapower_risk.model.dispatch import Dispatch, new_model
 from pandapower_risk.model.security.windows import Windows
 from pandapower_risk.recourse import Recourse
 from pandapower_risk.recourse.engine import Request
-from pandapower_risk.recourse.evaluation import Evaluator
-from pandapower_risk.recourse.provisional import with_least_action
+from pandapower_risk.recourse.evaluation import Evaluator, with_least_action
 from pandapower_risk.recourse.states import Trial
 from pandapower_risk.solve import period_ties as ties
 

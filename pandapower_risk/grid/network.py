@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import connected_components, depth_first_order
 from scipy.sparse.linalg import splu
 
 from ..arrays import Bools, Floats, Ints, RowCache, owners
@@ -126,28 +126,39 @@ class Network:
 
     @cached_property
     def bridges(self) -> Bools:
-        """The branches whose loss alone splits an island.
+        """The branches whose loss alone splits an island."""
+        return self._behind_bridges[1][:, 1] > 0
 
-        Give every branch outside a spanning tree a random label, and every tree branch the XOR of
+    def behind(self, bridge: int) -> Ints:
+        """The nodes that the loss of a bridge cuts off from their reference."""
+        order, spans = self._behind_bridges
+        return order[slice(*spans[bridge])]
+
+    @cached_property
+    def _behind_bridges(self) -> tuple[Ints, Ints]:
+        """The nodes in depth-first order, and for each branch the span of them that hangs on it alone.
+
+        Give every branch outside the spanning tree a random label, and every tree branch the XOR of
         the labels of the cycles through it. A bridge lies on no cycle, so its label stays zero.
         """
         # One more node, joined to every reference, is the root of a tree for all islands.
         root = self.node_count
         ends = np.append(self.start, self.reference), np.append(self.end, np.full(self.island_count, root))
         graph = sp.csr_matrix((np.ones(len(ends[0])), ends), shape=(root + 1, root + 1))
-        order, parent = breadth_first_order(graph, root, directed=False)
+        order, parent = depth_first_order(graph, root, directed=False)
         branch_up = np.full(root + 1, -1)
         for child, other in ((self.start, self.end), (self.end, self.start)):
             joins = np.flatnonzero(parent[child] == other)
             branch_up[child[joins]] = joins
-        below = np.flatnonzero(branch_up >= 0)
         labels = np.random.default_rng(0).integers(1, 2**63, self.branch_count)
-        labels[branch_up[below]] = 0
+        labels[branch_up[branch_up >= 0]] = 0
         at_nodes = np.zeros(root + 1, dtype=np.int64)
         np.bitwise_xor.at(at_nodes, np.append(self.start, self.end), np.tile(labels, 2))
-        crossing, above = at_nodes.tolist(), parent.tolist()
+        crossing, size, above = at_nodes.tolist(), [1] * (root + 1), parent.tolist()
         for node in order[:0:-1].tolist():
             crossing[above[node]] ^= crossing[node]
-        bridges = np.zeros(self.branch_count, dtype=bool)
-        bridges[branch_up[below]] = np.array(crossing)[below] == 0
-        return bridges
+            size[above[node]] += size[node]
+        first = np.flatnonzero(((branch_up >= 0) & (np.array(crossing) == 0))[order])
+        spans = np.zeros((self.branch_count, 2), dtype=np.int64)
+        spans[branch_up[order[first]]] = np.column_stack([first, first + np.array(size)[order[first]]])
+        return order, spans

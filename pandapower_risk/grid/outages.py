@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import NO_INTS, Floats, Ints
+from ..arrays import Floats, Ints
 from ..errors import InputError
 from .model import Grid
 from .network import components
@@ -41,6 +41,10 @@ def parts_after(grid: Grid, outage: Outage) -> Ints | None:
     network, severed = grid.network, outage.severed
     if not severed or (len(severed) == 1 and not network.bridges[severed[0]]):
         return None
+    if len(severed) == 1:
+        part = network.island.copy()
+        part[network.behind(severed[0])] = network.island_count
+        return part
     kept = np.ones(network.branch_count, dtype=bool)
     kept[severed] = False
     part = components(network.node_count, network.start[kept], network.end[kept])
@@ -71,47 +75,47 @@ class OutageFlows:
     def __init__(self, grid: Grid, outage: Outage) -> None:
         self.grid, self.label = grid, outage.label
         self.split = parts_after(grid, outage)
-        self.lost = np.array(outage.branches, dtype=np.int64)
-        self._lost_set = frozenset(outage.branches)
-        self.remaining = 1 - np.array(outage.shares, dtype=float)
+        self.lost, shares = np.array(outage.branches, dtype=np.int64), np.array(outage.shares, dtype=float)
+        self.remaining = 1 - shares
         self.derated = any(share < 1 for share in outage.shares)
-        cancelled = self._cancelled() if self.split is not None else np.arange(len(self.lost))
-        self.cancelled, self._shares = self.lost[cancelled], 1 - self.remaining[cancelled]
+        self.cancelled, self._shares = self.lost, shares
+        if self.split is not None:
+            in_loops = self._outside_tree(self.split)
+            self.cancelled, self._shares = self.lost[in_loops], shares[in_loops]
 
-    def _cancelled(self) -> Ints:
-        assert self.split is not None
-        network, group, cancelled = self.grid.network, np.arange(self.split.max() + 1), []
+    def _outside_tree(self, part: Ints) -> list[int]:
+        network, group, found = self.grid.network, np.arange(part.max() + 1), []
         for position, branch in enumerate(self.lost):
-            a, b = group[self.split[network.start[branch]]], group[self.split[network.end[branch]]]
+            a, b = group[part[network.start[branch]]], group[part[network.end[branch]]]
             if a == b:
-                cancelled.append(position)
+                found.append(position)
             group[group == a] = b
-        return np.array(cancelled, dtype=np.int64) if cancelled else NO_INTS
+        return found
+
+    def distribution(self) -> Floats:
+        """Outage distribution factors: a row for each cancelled branch, a column for each branch."""
+        if not len(self.cancelled):
+            return np.zeros((0, self.grid.network.branch_count))
+        transfers = self.grid.network.transfers(self.cancelled)
+        if len(transfers) > 1:
+            return self._transfer_per_flow.T @ transfers
+        detour = 1 - self._shares[0] * transfers[0, self.cancelled[0]]
+        self._require_detour(detour)
+        transfers *= self._shares[0] / detour
+        return transfers
 
     @cached_property
     def _transfer_per_flow(self) -> Floats:
         own = self.grid.network.transfers(self.cancelled)[:, self.cancelled].T
-        if len(own) == 1 and abs(detour := 1 - self._shares * own) >= _CANCELLING:
-            return self._shares / detour
         matrix = np.eye(len(own)) - self._shares[:, None] * own
-        if len(own) and abs(np.linalg.det(matrix)) < _CANCELLING ** len(own):
+        self._require_detour(np.linalg.det(matrix))
+        return np.linalg.solve(matrix, np.diag(self._shares))
+
+    def _require_detour(self, determinant: float) -> None:
+        if abs(determinant) < _CANCELLING ** len(self.cancelled):
             raise InputError(
                 f"After the outage of {self.label} the remaining reactances cancel. Leave it out."
             )
-        return np.linalg.solve(matrix, np.diag(self._shares)) if len(own) else matrix
-
-    def distribution(self) -> Floats:
-        """Outage distribution factors: a row for each cancelled branch, a column for each branch."""
-        transfers = self.grid.network.transfers(self.cancelled)
-        return (
-            self._transfer_per_flow * transfers
-            if len(transfers) == 1
-            else self._transfer_per_flow.T @ transfers
-        )
-
-    def touches(self, branches: Ints) -> bool:
-        """Whether any of these is lost, wholly or in part."""
-        return not self._lost_set.isdisjoint(branches.tolist())
 
     def left_of(self, branches: Ints) -> Floats:
         """The share of each branch that remains in service."""
@@ -122,10 +126,11 @@ class OutageFlows:
 
     def flows(self, intact: Floats, distribution: Floats) -> Floats:
         """`intact` is one set of flows, or a row for each of several."""
-        sent = intact[..., self.cancelled]
+        sent = intact.take(self.cancelled, axis=-1)
         after = sent * distribution[0] if len(distribution) == 1 else sent.dot(distribution)
         after += intact
-        after[..., self.lost] *= self.remaining
+        for branch, remaining in zip(self.lost.tolist(), self.remaining.tolist()):
+            after.T[branch] *= remaining
         return after
 
     def per_circuit(self, flows: Floats) -> Floats:
@@ -152,7 +157,6 @@ class OutageFlows:
         self, branches: Ints, weights: Floats, distribution: Floats | None = None
     ) -> tuple[Ints, Floats]:
         """Rewrite a weighted sum of flows after the outage as one of flows in the intact grid, or each column's."""
-        if self.touches(branches):
-            weights = (weights.T * self.left_of(branches)).T
+        weights = (weights.T * self.left_of(branches)).T
         through_lost = (self.distribution() if distribution is None else distribution)[:, branches] @ weights
         return np.concatenate([branches, self.cancelled]), np.concatenate([weights, through_lost])

@@ -11,24 +11,32 @@ import numpy as np
 
 from ..arrays import NO_FLOATS, NO_INTS, Floats, Ints
 from ..errors import NotConvergedError
-from ..grid.flow_map import LANES
 from ..lp.model import Solver, TimeIsUp
-from .certificates import feasibility_cut, optimality_cut, range_cut, squeeze_cut, with_drastic_charge
-from .columns import Moves
-from .cuts import Cut, Multipliers, Response
-from .lp import RecourseLp
-from .program import Solved, Task, cost_change
+from .cuts import (
+    Cut,
+    Multipliers,
+    Response,
+    feasibility_cut,
+    optimality_cut,
+    range_cut,
+    squeeze_cut,
+    with_drastic_charge,
+    with_margin_prices,
+)
+from .lp import Chords, RecourseLp
+from .problem import MoveLimits
+from .program import Controls, Pieces, Solved, Task, cost_change
 from .region import basis_region, idle_region
-from .simple import SimpleOutages
-from .states import ContingencyState, ContingencyStates, Start, Trial
-from .stored import StoredRegions
+from .states import INTACT, ContingencyState, ContingencyStates, Start, Trial
+from .stored import StoredRegions, Walked
 
 # A hard limit starts at this many times the highest price, and each escalation multiplies its penalty by as much.
 _STEEPER = 100
 # Any more, and the penalty would drown the costs in rounding.
 _ESCALATIONS = 4
 # How a recourse was found, from the least effort to the most. These are columns of `res_risk`.
-_EFFORTS = _HIT, _WALK, _LP = "region_hits", "region_steps", "recourse_lps"
+_EFFORTS = "region_hits", "region_steps", "recourse_lps"
+_BY_LP = 2
 
 
 @dataclass(frozen=True)
@@ -47,155 +55,168 @@ class Recourse:
 
     def __init__(self, states: ContingencyStates, solver: Solver, use_regions: bool) -> None:
         problem = self._problem = states.problem
-        self._states, self._solver = states, solver
+        self._states, self._solver, self._use_regions = states, solver, use_regions
         self._lps: dict[int, RecourseLp] = {}
         self._hardness: dict[int, float] = {}
-        self._effort, self._until = _HIT, np.inf
+        self._effort, self._until = 0, np.inf
+        self._usual: tuple[Trial, Controls] | None = None
+        self._intact: tuple[Trial, Walked | None] | None = None
         self.counts: Counter[str] = Counter()
-        prices = [
-            problem.grid.price_scale,
-            problem.penalty or 0.0,
-            problem.recourse_costs.drop.max(initial=0.0),
-        ]
-        self._hard_penalty = _STEEPER * (
-            max(prices) if problem.recourse == "priced" else problem.penalty or 1.0
+        highest = max(
+            problem.grid.price_scale, problem.penalty or 0.0, problem.recourse_costs.drop.max(initial=0.0)
         )
-        walks = use_regions and problem.recourse != "none"
-        self._regions = (
-            StoredRegions(problem, self._hard_penalty, self._check_time, solver.deadline < np.inf)
-            if walks
-            else None
-        )
+        self._hard_penalty = _STEEPER * (highest if problem.recourse == "priced" else problem.penalty or 1.0)
+
+    @cached_property
+    def _pieces(self) -> Pieces:
+        return Pieces.of(self._problem)
+
+    @cached_property
+    def _regions(self) -> StoredRegions:
+        return StoredRegions(self._problem, self._pieces, self._check_time, self._solver.deadline < np.inf)
+
+    @cached_property
+    def _chords(self) -> Chords:
+        return Chords(self._pieces)
 
     def _check_time(self) -> None:
         self._solver.seconds_left()
         if time.monotonic() > self._until:
             raise TimeIsUp
 
-    def respond_to_nothing(self, request: Request) -> Response | None:
-        """What the intact grid would save within its emergency limits. None where no walk finds it."""
-        problem, trial, self._until = self._problem, request.trial, np.inf
-        arrival = self._regions and self._regions.intact(trial, request.accuracy)
-        if not arrival or arrival.beyond[: problem.grid.network.island_count].any():
-            return None
-        moved = np.flatnonzero(np.abs(arrival.move) > problem.least_move_mw)
-        return Response(trial.fuel + arrival.cost, (), moved, arrival.move[moved])
-
     def respond_to(self, outages: list[int], request: Request) -> list[Response]:
         responses, self._until = [], np.inf if request.until is None else request.until
         try:
-            for first in range(0, len(outages), LANES):
+            for state in self._states.in_turn(outages, shift_factors=self._problem.recourse != "none"):
                 self._check_time()
-                block = outages[first : first + LANES]
-                quick = self._respond_to_simple(block, request)
-                others = self._states.in_turn([outage for outage in block if outage not in quick])
-                for outage in block:
-                    if outage not in quick:
-                        self._check_time()
-                    responses.append(quick.get(outage) or self._respond(next(others), request))
+                responses.append(self._respond(state, request))
         except TimeIsUp:
             if request.until is None:
                 raise
         return responses
 
-    def _respond_to_simple(self, outages: list[int], request: Request) -> dict[int, Response]:
-        if self._regions is None or request.with_regions:
-            return {}
-        simple = [
-            outage for outage in outages if self._problem.simple[outage] and outage not in self._hardness
-        ]
-        block = SimpleOutages(self._states, simple, request.trial)
-        return block.responses(self._regions, request.accuracy, self.counts)
+    def respond_to_nothing(self, request: Request) -> Response | None:
+        """What the intact grid would save within its emergency limits. None where no walk finds it."""
+        self._until = np.inf
+        found = self._walk_intact(request) if self._use_regions else None
+        if not found or found[0].excess[: self._problem.grid.network.island_count].any():
+            return None
+        return Response(request.trial.fuel + found[0].cost, (), *self._sparse(found[0].move))
+
+    def _walk_intact(self, request: Request) -> Walked | None:
+        """The recourse with no outage, and no margins."""
+        trial = request.trial
+        if self._intact is None or self._intact[0] is not trial:
+            state = ContingencyState(self._problem, INTACT)
+            start = state.start(replace(trial, margins=None))
+            task = self._task(state, start, self._controls(state.move_limits(), start), request)
+            self._intact = trial, self._regions.solve(task, lambda: None)
+        return self._intact[1]
 
     def _respond(self, state: ContingencyState, request: Request) -> Response:
         problem, trial = self._problem, request.trial
-        start = state.start(trial)
-        flows = state.drastic_flows(start)
-        limits = state.drastic_limits(start)
-        excess = limits.excess(flows)
-        over = np.flatnonzero(excess > problem.tolerance_mw)
-        drastic = over, limits.direction(flows, over)
+        start, over, excess = state.start(trial), NO_INTS, NO_FLOATS
+        # Hard drastic limits are met before any recourse is asked for.
+        if problem.penalty is not None:
+            over, excess = state.drastic_limits(start).overloads(
+                state.drastic_flows(start), problem.tolerance_mw
+            )
         if problem.recourse == "none":
             idle = Multipliers(state.position, np.zeros(state.part_count), NO_INTS, NO_FLOATS)
-            cut = Cut(0.0, np.zeros(len(trial.output)), idle)
-            region = idle_region(state, trial.output, drastic) if request.with_regions else None
-            response = Response(trial.fuel, (cut,), region=region)
+            region = (
+                idle_region(state, trial.output, (over, np.sign(excess))) if request.with_regions else None
+            )
+            response = Response(trial.fuel, (Cut(0.0, np.zeros(len(trial.output)), idle),), region=region)
         else:
-            response = self._recourse(state, start, request, drastic)
+            response = self._recourse(state, start, request, (over, np.sign(excess)))
         if not len(over) or not np.isfinite(response.cost):
             return response
-        return with_drastic_charge(response, state, start, over, drastic[1] * excess[over])
+        return with_drastic_charge(response, state, start, over, excess)
 
     def _recourse(
         self, state: ContingencyState, start: Start, request: Request, drastic: tuple[Ints, Floats]
     ) -> Response:
-        problem, trial, move_limits = self._problem, request.trial, state.move_limits(start.margins)
-        forced, fuel = None, state.fuel(trial)
-        if start.margins is not None and not state.plain:
-            if proof := range_cut(state, move_limits, start.output):
-                return Response(np.inf, (proof,))
-            forced = np.zeros(len(trial.output) + len(problem.grid.fixed))
-            step = forced[: len(trial.output)] = move_limits.forced_move(
-                start.output, problem.margin_tolerance
-            )
-            fuel += cost_change(problem.recourse_costs, start.output, forced)
-            start, move_limits = state.moved(start, step), move_limits.after(step)
-        penalty = self._hardness.get(state.position, self._hard_penalty)
-        task = Task(state, start, move_limits, state.emergency_limits(start), request.accuracy, penalty)
-        solved = self._solve_or_refute(task, trial)
-        self.counts[self._effort] += 1
+        problem, trial, margins = self._problem, request.trial, start.margins
+        fuel, forced = state.fuel(trial), NO_FLOATS
+        if state.plain or (margins is None and state.has_usual_moves):
+            if self._usual is None or self._usual[0] is not trial:
+                self._usual = trial, self._controls(state.move_limits(margins), start)
+            controls = self._usual[1]
+        else:
+            limits = state.move_limits(margins)
+            if margins is not None:
+                # The outage may widen a unit's margins, which then push it out of its range.
+                if proof := range_cut(state, limits, start.output):
+                    return Response(np.inf, (proof,))
+                forced = limits.forced_move(start.output, problem.margin_tolerance)
+                move = np.append(forced, np.zeros(len(limits.droppable)))
+                fuel += cost_change(problem.recourse_costs, start.output, move)
+                start, limits = state.moved(start, forced), limits.after(forced)
+            controls = self._controls(limits, start)
+        task = self._task(state, start, controls, request)
+
+        solved = self._solve_or_refute(task, request)
+        self.counts[_EFFORTS[self._effort]] += 1
         if isinstance(solved, Cut):
             return Response(np.inf, (solved,))
-        cut = optimality_cut(task, solved, forced, fuel)
-        if self._regions is not None and start.margins is None:
-            prices = np.where(state.unaffected, solved.price[: len(state.alive)], np.nan)
-            cut = Cut(cut.value, cut.slope, cut.multipliers, unit_prices=prices)
-        move = solved.move if forced is None else solved.move + forced
-        moved = np.flatnonzero(np.abs(move) > problem.least_move_mw)
-        region = None
-        if request.with_regions:
-            region = basis_region(task, trial.output, solved, drastic)
-        cost, overload = fuel + solved.cost, 0.0
-        if problem.penalty is not None:
-            squeeze = float(solved.rows.squeeze.sum())
-            cost += problem.penalty * squeeze
-            overload = float(solved.excess[state.part_count :].sum()) + squeeze
-        return Response(cost, (cut,), moved, move[moved], overload, region)
+        cut = optimality_cut(task, solved, fuel, bends=self._use_regions and margins is None)
+        region = basis_region(task, trial.output, solved, drastic) if request.with_regions else None
+        excess, move = solved.excess.tolist(), solved.move
+        imbalance, overload = sum(excess[: state.part_count]), float(sum(excess[state.part_count :]))
+        if margins is not None:
+            squeeze = task.limits.squeeze(solved.branches)
+            cut, overload = with_margin_prices(cut, task, solved, forced, squeeze), overload + squeeze.sum()
+            move[: len(forced)] += forced
+        # A hard limit has no price, and what is left beyond it is rounding.
+        cost = (
+            fuel
+            + solved.cost
+            + (problem.imbalance_penalty or 0.0) * imbalance
+            + (problem.penalty or 0.0) * overload
+        )
+        return Response(cost, (cut,), *self._sparse(move), overload * (problem.penalty is not None), region)
 
-    def _solve_or_refute(self, task: Task, trial: Trial) -> Solved | Cut:
+    def _controls(self, limits: MoveLimits, start: Start) -> Controls:
+        return Controls(self._pieces, self._problem.recourse_costs, limits, start.output)
+
+    def _task(self, state: ContingencyState, start: Start, controls: Controls, request: Request) -> Task:
+        penalty = self._hardness.get(state.position, self._hard_penalty)
+        return Task(state, start, controls, state.emergency_limits(start), request.accuracy, penalty)
+
+    def _sparse(self, move: Floats) -> tuple[Ints, Floats]:
+        (moved,) = (np.abs(move) > self._problem.least_move_mw).nonzero()
+        return moved, move[moved]
+
+    def _solve_or_refute(self, task: Task, request: Request) -> Solved | Cut:
         """Hard limits are penalised too, ever more steeply, until they hold or a feasibility cut is found."""
-        problem, state = self._problem, task.state
-        self._effort = _HIT
-        hard = [problem.imbalance_penalty is None, problem.penalty is None]
+        problem, state, self._effort = self._problem, task.state, 0
         for _ in range(_ESCALATIONS):
-            solved = self._solve(task, trial)
-            if not solved.excess.any() and not solved.rows.squeeze.any():
+            solved = self._solve(task, request)
+            if problem.penalty is None and task.start.margins is not None:
+                squeeze = task.limits.squeeze(solved.branches)
+                if squeeze.max(initial=0.0) > problem.tolerance_mw:
+                    return squeeze_cut(state, solved.branches, squeeze)
+            if not np.count_nonzero(solved.excess):
                 return solved
-            if problem.penalty is None and solved.rows.squeeze.max(initial=0.0) > problem.tolerance_mw:
-                return squeeze_cut(state, solved.rows)
-            is_hard = np.repeat(hard, [state.part_count, len(solved.rows.branches)])
-            if solved.excess[is_hard].max(initial=0.0) <= problem.hard_tolerance_mw:
+            is_hard = np.full(len(solved.excess), problem.penalty is None)
+            is_hard[: state.part_count] = problem.imbalance_penalty is None
+            if not np.count_nonzero(solved.excess[is_hard] > problem.hard_tolerance_mw):
                 return solved
             if proof := feasibility_cut(task, solved, is_hard):
                 return proof
-            task = replace(task, hard_penalty=_STEEPER * task.hard_penalty)
+            task = task._replace(hard_penalty=_STEEPER * task.hard_penalty)
             self._hardness[state.position] = task.hard_penalty
         raise NotConvergedError(
             f"After the outage of {state.network.label}, the hard limits can be neither met nor proved "
             "out of reach at working precision. Set overload_penalty."
         )
 
-    @cached_property
-    def _moves(self) -> Moves:
-        return Moves(self._problem)
-
-    def _solve(self, task: Task, trial: Trial) -> Solved:
-        if self._regions is not None and (found := self._regions.solve(task, trial)):
-            solved, steps = found
-            self._effort = max(self._effort, _WALK if steps else _HIT, key=_EFFORTS.index)
-            return solved
-        outage, self._effort = task.state.position, _LP
-        lp = self._lps.get(outage) or RecourseLp(self._moves, self._solver, self._problem.grid.power_scale)
-        if self._regions is None:
+    def _solve(self, task: Task, request: Request) -> Solved:
+        if self._use_regions and (found := self._regions.solve(task, lambda: self._walk_intact(request))):
+            self._effort = max(self._effort, int(found[2] > 0))
+            return found[0]
+        outage, self._effort = task.state.position, _BY_LP
+        lp = self._lps.get(outage) or RecourseLp(self._problem, self._chords, self._solver)
+        if not self._use_regions:
             self._lps[outage] = lp
         return lp.solve(task)

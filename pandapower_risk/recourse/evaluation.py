@@ -1,4 +1,7 @@
-"""The cost of every outage at one nominal dispatch."""
+"""The cost of every outage at one nominal dispatch.
+
+A provisional response holds, but may not be the cheapest. It bounds an outage's cost from above, and proves no cut.
+"""
 
 from __future__ import annotations
 
@@ -9,16 +12,14 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints, sum_by
 from ..cvar import cvar
 from ..lp.model import Solver, TimeIsUp
-from .certificates import drastic_cut
-from .cuts import Cut, Response
+from .cuts import Cut, Response, drastic_cut
 from .deadline import ReservingSolver
-from .engine import Request
+from .engine import Recourse, Request
 from .problem import Problem
-from .provisional import with_least_action, with_one_action
-from .screening import Screen
+from .screening import Pairs, Screen
 from .states import ContingencyStates, Trial
 from .workers import Workers
 
@@ -180,3 +181,47 @@ class Evaluator:
 def _waiting(outages: list[int], responses: dict[int, Response]) -> list[int]:
     """Those with a provisional response, the dearest first."""
     return sorted((at for at in outages if responses[at].provisional), key=lambda at: -responses[at].cost)
+
+
+def with_one_action(
+    problem: Problem, screen: Screen, trial: Trial, drastic: Pairs, action: Response, outages: Ints
+) -> dict[int, Response]:
+    """Some outages all take the same action, and pay for what it leaves over the limits. Only simple ones can."""
+    grid, (at_fault, _, excess) = problem.grid, drastic
+    overload = sum_by(at_fault, excess, len(problem.outages))
+    if problem.recourse != "none":
+        flows = trial.flows + grid.network.flows(grid.resource_injection @ action.dense_move(grid))
+        overload += screen.overloads_mw(replace(trial, flows=flows), problem.emergency_limit)
+    charge = np.where(overload > 0, np.inf, 0.0) if problem.penalty is None else problem.penalty * overload
+    costs = np.where(problem.simple, action.cost + charge, np.inf)
+    return {
+        outage: Response(cost, (), action.moved, action.move, mw, provisional=True)
+        for outage, cost, mw in zip(outages.tolist(), costs[outages].tolist(), overload[outages].tolist())
+    }
+
+
+def with_least_action(
+    problem: Problem, solver: Solver, outages: list[int], request: Request
+) -> dict[int, Response]:
+    """Each outage mends its overloads, and seeks no saving.
+
+    The cheapest recourse also uses all the room that the emergency limits give. On a congested grid hundreds of
+    them then bind, and it takes a hundred times as long to find. A feasibility cut owes nothing to costs, so an outage
+    that cannot meet a hard limit keeps its cut.
+    """
+    grid, units = problem.grid, len(problem.grid.units)
+    # No trade between two units gains as much as this on each.
+    reluctant = replace(problem, reluctance=grid.price_scale)
+    request = replace(request, with_regions=False)
+    found = Recourse(ContingencyStates(reluctant), solver, use_regions=True).respond_to(outages, request)
+    return {
+        outage: replace(
+            response,
+            cost=response.cost - reluctant.reluctance * np.abs(response.move[response.moved < units]).sum(),
+            cuts=(),
+            provisional=True,
+        )
+        if np.isfinite(response.cost)
+        else response
+        for outage, response in zip(outages, found)
+    }

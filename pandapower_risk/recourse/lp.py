@@ -7,106 +7,119 @@ import numpy as np
 from ..arrays import NO_INTS, Floats, Ints, clip, largest, sum_by
 from ..errors import NotConvergedError
 from ..lp.model import Lp, Solver
-from .certificates import lagrangian
-from .columns import CURVE_POINTS, Moves, Program, Vertex
-from .program import Basis, Solved, Task, cost_change
+from .kernel.walk import DUAL_NOISE
+from .problem import Problem
+from .program import Pieces, Rows, Solved, Task, basis_inverse, cost_change
 
 _COLUMNS_AT_ONCE = 60
 _REFINEMENTS = 40
+# Where chords end around a unit's best reply, in multiples of its uncertainty. One more ends at its last move.
 _SPREAD = np.array([-5.0, -1.0, 0.0, 1.0, 5.0])
+_POINTS = len(_SPREAD) + 1
+
+
+class Chords:
+    """The pieces, with each curved one in several parts. The layout is the same for every outage."""
+
+    def __init__(self, pieces: Pieces) -> None:
+        curved = pieces.curvature > 0
+        self.units, self._unit_of = np.unique(pieces.control[curved], return_inverse=True)
+        self.pieces = Pieces(*(field.repeat(np.where(curved, _POINTS + 1, 1)) for field in pieces))
+
+    def ending_at(self, points: Floats) -> Pieces:
+        """`points` has a row of outputs for each curved unit."""
+        pieces, ends = self.pieces, np.full((len(self._unit_of), 1), np.inf)
+        edges, curved = np.hstack([-ends, np.sort(points)[self._unit_of], ends]), pieces.curvature > 0
+        left, right = pieces.left.copy(), pieces.right.copy()
+        left[curved], right[curved] = edges[:, :-1].ravel(), edges[:, 1:].ravel()
+        return pieces._replace(left=left, right=right)
 
 
 class RecourseLp:
-    """The recourse to one outage."""
+    """The recourse to one outage. Each row has two columns of its own, for the MW over its limit and under it."""
 
-    def __init__(self, moves: Moves, solver: Solver, power_scale: float) -> None:
-        self._moves, self._lp, self._branches = moves, _GrowingLp(solver, power_scale), NO_INTS
-        self._points: Floats | None = None
+    def __init__(self, problem: Problem, chords: Chords, solver: Solver) -> None:
+        self._problem, self._chords, self._lp = problem, chords, Lp(solver, problem.grid.power_scale)
+        self._branches, self._points = NO_INTS, np.zeros((0, _POINTS))
+        self._columns = NO_INTS
+        """What each column of the LP stands for: a piece, or the excess of row r, written ~r."""
 
     def solve(self, task: Task) -> Solved:
         """Watch more branches, and refine the quadratics, until the recourse holds for the whole grid."""
-        state, start, move_limits, moves = task.state, task.start, task.move_limits, self._moves
-        problem, rates, refinements = state.problem, state.problem.recourse_costs, 0
-        columns = straight = moves.straight(move_limits, start.output)
+        state, start, chords, refinements = task.state, task.start, self._chords, 0
+        rates, pieces = self._problem.recourse_costs, chords.pieces
+        if len(self._points) < len(chords.units):
+            lowest, _, highest = task.controls.span[:, chords.units]
+            self._points = np.linspace(lowest, highest, _POINTS + 2)[1:-1].T
         while True:
-            if len(moves.curved):
-                if self._points is None:
-                    lowest, highest = (end[moves.curved] for end in move_limits.window(start.output))
-                    self._points = np.linspace(lowest, highest, CURVE_POINTS + 2)[1:-1].T
-                columns = moves.with_curves(straight, move_limits, start.output, self._points)
-            rows, factors = task.rows(self._branches), state.factors(start, self._branches)
-            program = moves.program(columns, rows, factors, problem.largest_flow)
-            vertex = self._lp.solve(program)
-            move = sum_by(moves.owner, vertex.x[: program.moves], factors.shape[1])
-            new = task.broken(task.limits.excess(state.flows_after(start, move)), self._branches)
-            if len(new):
-                self._branches = np.append(self._branches, new)
+            offers = task.controls.offers
+            if len(chords.units):
+                offers = task.controls.within_reach(chords.ending_at(self._points))
+            branches, costs = self._branches, (offers[1][0] + offers[1][1]) / 2
+            rows, factors = task.rows(branches), state.factors(start, branches)
+            widths = (offers[0][1] - offers[0][0]) * np.where(pieces.rises, 1, -1)
+            self._minimise(rows, factors, costs + pieces.trace, widths)
+            x, columns, is_piece = self._lp.x, self._columns, self._columns >= 0
+            move = sum_by(pieces.control[columns[is_piece]], x[is_piece], factors.shape[1])
+            flows = state.flows_after(start, move)
+            if len(new := task.broken(flows, branches)):
+                self._branches = np.append(branches, new)
                 continue
-            beyond = vertex.x[program.moves :].reshape(-1, 3)
-            beyond = np.maximum(beyond[:, 1] - beyond[:, 2], 0.0)
+            excess = sum_by(~columns[~is_piece], np.maximum(x[~is_piece], 0.0), len(factors))
+            members, duals = self._basis(rows, factors, costs)
             cost = cost_change(rates, start.output, move)
-            duals = clip(program.columns.cost[vertex.basis] @ vertex.inverse, -rows.penalty, rows.penalty)
-            duals[np.abs(duals) < 1e-11 * problem.grid.price_scale] = 0.0
-            price, reply, bound, slope = lagrangian(rates, task, rows, duals)
-            slack = cost + rows.penalty @ beyond - bound
-            if len(moves.curved) and slack > task.accuracy and refinements < _REFINEMENTS:
-                refinements += 1
-                self._points = self._finer_points(task, move, reply)
-                continue
-            members = np.append(moves.owner, ~np.arange(len(rows.rhs)).repeat(3))
-            sides = np.append(np.zeros(program.moves), np.tile([0.0, 1.0, -1.0], len(rows.rhs)))
-            basis = Basis(members[vertex.basis], sides[vertex.basis], vertex.inverse)
-            return Solved(rows, basis, move, beyond, cost + task.charge(beyond), duals, price, bound, slope)
+            price, reply, bound = task.lagrangian(rates, branches, duals)
+            exact = cost + rows.penalty @ excess - bound <= task.accuracy
+            if exact or not len(chords.units) or refinements == _REFINEMENTS:
+                return Solved(branches, members, duals, excess, move, price, flows, cost, bound)
+            refinements, self._points = refinements + 1, self._finer_points(start.output, move, reply)
 
-    def _finer_points(self, task: Task, move: Floats, reply: Floats) -> Floats:
+    def _minimise(self, rows: Rows, factors: Floats, costs: Floats, widths: Floats) -> None:
+        """Most moves are never made, so a piece enters the LP only once its reduced cost calls for it."""
+        lp, control, known = self._lp, self._chords.pieces.control, len(self._lp.row_lower)
+        lower, upper = np.minimum(widths, 0.0), np.maximum(widths, 0.0)
+        least, most = rows.rhs - rows.limit, rows.rhs + rows.limit
+        held, own = np.flatnonzero(self._columns >= 0), np.flatnonzero(self._columns < 0)
+        pieces = self._columns[held]
+        lp.set_bounds(held, lower[pieces], upper[pieces])
+        lp.set_costs(np.append(held, own), np.append(costs[pieces], rows.penalty[~self._columns[own]]))
+        lp.set_row_bounds(np.arange(known), least[:known], most[:known])
+        if count := len(factors) - known:
+            terms = [(held, factors[known:, control[pieces]])] if len(held) else []
+            new = lp.add_rows(count, terms, least[known:], most[known:]).repeat(2)
+            entries = new[:, None], np.tile([-1.0, 1.0], count)[:, None]
+            lp.add_columns(len(new), 0.0, self._problem.largest_flow, rows.penalty[new], entries)
+            self._columns = np.append(self._columns, ~new)
+        while lp.solve():
+            gain = ((lp.duals @ factors)[control] - costs) * np.sign(widths)
+            gain[self._columns[self._columns >= 0]] = 0.0
+            new = largest(gain, max(_COLUMNS_AT_ONCE, len(self._columns) // 2))
+            if not len(new):
+                return
+            entries = np.arange(len(factors)), factors[:, control[new]].T
+            lp.add_columns(len(new), lower[new], upper[new], costs[new], entries)
+            self._columns = np.append(self._columns, new)
+        raise NotConvergedError("The LP solver called a recourse LP infeasible, though its rows are elastic.")
+
+    def _basis(self, rows: Rows, factors: Floats, costs: Floats) -> tuple[Ints, Floats]:
+        """Its members, and the duals that they give at their true costs, without the traces."""
+        basic_columns, basic_rows = self._lp.basis()
+        basic, within = self._columns[basic_columns], np.flatnonzero(basic_rows)
+        pieces, beyond = basic[basic >= 0], ~basic[basic < 0]
+        members = np.concatenate([self._chords.pieces.control[pieces], ~beyond, ~within])
+        charges = -np.sign(self._lp.duals[beyond]) * rows.penalty[beyond]
+        duals = np.concatenate([costs[pieces], charges, np.zeros(len(within))]) @ basis_inverse(
+            factors, members
+        )
+        duals[np.abs(duals) < DUAL_NOISE * self._problem.grid.price_scale] = 0.0
+        return members, clip(duals, -rows.penalty, rows.penalty)
+
+    def _finer_points(self, output: Floats, move: Floats, reply: Floats) -> Floats:
         """Chord ends around the outputs that the prices call for, as wide as those prices are uncertain."""
-        units = self._moves.curved
-        curvature = task.state.problem.recourse_costs.fuel.quadratic[units]
+        units = self._chords.units
+        curvature = self._problem.recourse_costs.fuel.quadratic[units]
         error = np.abs(reply - move)[units] * curvature
         width = np.sqrt((error**2).sum() / max(np.count_nonzero(error), 1)) / curvature / 2
-        return task.start.output[units, None] + np.column_stack(
+        return output[units, None] + np.column_stack(
             [move[units], reply[units, None] + width[:, None] * _SPREAD]
         )
-
-
-class _GrowingLp:
-    """Most moves are never made, so a column enters the LP only once its reduced cost calls for it."""
-
-    def __init__(self, solver: Solver, power_scale: float) -> None:
-        self._lp = Lp(solver, power_scale)
-        self._columns = NO_INTS
-
-    def _add_columns(self, program: Program, new: Ints) -> None:
-        columns, rows = program.columns, np.arange(len(program.rhs))
-        entries = (rows, program.matrix[:, new].T)
-        self._lp.add_columns(len(new), columns.lower[new], columns.upper[new], columns.nudged[new], entries)
-        self._columns = np.append(self._columns, new)
-
-    def solve(self, program: Program) -> Vertex:
-        lp, columns, matrix = self._lp, program.columns, program.matrix
-        held, known = np.arange(len(self._columns)), len(lp.row_lower)
-        lp.set_bounds(held, columns.lower[self._columns], columns.upper[self._columns])
-        lp.set_costs(held, columns.nudged[self._columns])
-        lp.set_row_bounds(np.arange(known), program.rhs[:known], program.rhs[:known])
-        if known < len(program.rhs):
-            rhs = program.rhs[known:]
-            lp.add_rows(len(rhs), [(held, matrix[known:, self._columns])] if len(held) else [], rhs, rhs)
-            self._add_columns(program, np.arange(program.moves + 3 * known, matrix.shape[1]))
-        while True:
-            if not lp.solve():
-                raise NotConvergedError(
-                    "The LP solver called a recourse LP infeasible, though its rows are elastic."
-                )
-            reduced = columns.nudged - lp.duals @ matrix
-            gain = np.where(reduced < 0, -reduced * (columns.upper > 0), reduced * (columns.lower < 0))
-            gain[self._columns] = 0.0
-            entering = largest(gain, max(_COLUMNS_AT_ONCE, len(self._columns) // 2))
-            if not len(entering):
-                break
-            self._add_columns(program, entering)
-        x = np.zeros(matrix.shape[1])
-        x[self._columns] = lp.x
-        basic_columns, basic_rows = lp.basis()
-        # A row's own slack stands for the column that holds its value.
-        basis = np.append(self._columns[basic_columns], program.moves + 3 * np.flatnonzero(basic_rows))
-        return Vertex(x, basis, np.linalg.inv(matrix[:, basis]))

@@ -1,21 +1,80 @@
 """The recourse problem of one outage, and its solution.
 
-Resources move at a cost. Each row, a part's balance or a watched branch, must stay within its limit or pay a penalty.
+Controls move at a cost: units, shifters among them, and the fixed elements that may be dropped. Each row, a part's
+balance or a watched branch, must stay within its limit or pay a penalty.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import NO_INTS, Floats, Ints, clip, largest
+from ..arrays import Bools, Floats, Ints, clip, largest
 from ..grid.costs import Costs
-from .limits import FlowLimits
+from .kernel.walk import BRANCHES_AT_ONCE
 from .problem import MoveLimits, Problem, RecourseCosts
-from .states import ContingencyState, Start
+from .states import ContingencyState, FlowLimits, Start
 
-_BRANCHES_AT_ONCE = 6
+
+class Pieces(NamedTuple):
+    """The pieces of each control's cost, in order: those of its way down, then those of its way up.
+
+    From `left` to `right`, the marginal cost is `slope + curvature * position`, with the premium in it.
+    """
+
+    control: Ints
+    rises: Bools
+    left: Floats
+    right: Floats
+    slope: Floats
+    curvature: Floats
+    trace: Floats
+    """A trace of a premium on any move, which picks the least action among equals."""
+
+    @classmethod
+    def of(cls, problem: Problem) -> Pieces:
+        grid, rates = problem.grid, problem.recourse_costs
+        costs, ends = rates.fuel, np.full((len(grid.units), 1), np.inf)
+        left, right = np.tile(np.hstack([-ends, costs.kinks]), 2), np.tile(np.hstack([costs.kinks, ends]), 2)
+        slope = np.tile(np.cumsum(np.column_stack([costs.linear, costs.jumps]), axis=1), 2)
+        real = (left < np.inf) & problem.movable[:, None]
+        unit, piece = np.nonzero(real)
+        rises, fixed = (
+            piece >= left.shape[1] // 2,
+            np.flatnonzero(problem.may_strand | (problem.max_shed > 0)),
+        )
+        slope, none = slope[real] + np.where(rises, rates.up[unit], -rates.down[unit]), np.zeros(len(fixed))
+        of_units = unit, rises, left[real], right[real], slope, 2 * costs.quadratic[unit]
+        of_fixed = len(ends) + fixed, none == 0, none, none + np.inf, rates.drop[fixed], none
+        control, rises, left, right, slope, curvature = map(np.append, of_units, of_fixed)
+        trace = np.random.default_rng(0).uniform(1, 1.1, len(grid.units) + len(grid.fixed))
+        trace *= 1e-9 * grid.price_scale if problem.recourse == "priced" else 1e-7 * (problem.penalty or 1.0)
+        trace[len(grid.units) :] *= 3
+        return cls(control, rises, left, right, slope, curvature, np.where(rises, 1, -1) * trace[control])
+
+
+class Controls:
+    """Where the controls stand, and how far they can move. Most outages of a trial share one."""
+
+    def __init__(self, pieces: Pieces, rates: RecourseCosts, limits: MoveLimits, output: Floats) -> None:
+        self.pieces, self.limits, self.slopes = pieces, limits, slope_range(rates, limits, output)
+        lowest, highest = limits.window(output)
+        none = np.zeros(len(limits.droppable))
+        self.span = np.concatenate([lowest, none, output, none, highest, limits.droppable]).reshape(3, -1)
+        """Each control's lowest position, its present one and its highest."""
+
+    def within_reach(self, pieces: Pieces) -> tuple[Floats, Floats]:
+        """The moves at which each piece starts and ends, and the marginal costs there. Each has two rows."""
+        span = self.span.take(pieces.control, axis=1)
+        ends = clip(np.where(pieces.rises, span[1:], span[:2]), pieces.left, pieces.right)
+        return ends - span[1], pieces.slope + pieces.curvature * ends
+
+    @cached_property
+    def offers(self) -> tuple[Floats, Floats]:
+        return self.within_reach(self.pieces)
 
 
 @dataclass(frozen=True)
@@ -25,26 +84,24 @@ class Rows:
     rhs: Floats
     limit: Floats
     penalty: Floats
-    branches: Ints
-    squeeze: Floats
-    """For each branch, the MW by which its margins alone pass its limit, whatever the flow."""
-
-    def worth(self, duals: Floats) -> float:
-        """The rows' share of the Lagrangian."""
-        return float(duals @ self.rhs - np.abs(duals) @ self.limit)
 
 
-@dataclass(frozen=True)
-class Task:
+class Task(NamedTuple):
     """`accuracy` is how far, in money, a cut may lie below a cost that has a quadratic term."""
 
     state: ContingencyState
     start: Start
-    move_limits: MoveLimits
+    controls: Controls
     limits: FlowLimits
     accuracy: float
     hard_penalty: float
     """What stands in for a penalty where limits are hard."""
+
+    @property
+    def penalties(self) -> tuple[float, float]:
+        """For one MW out of balance, and one over a branch's limit."""
+        problem, hard = self.state.problem, self.hard_penalty
+        return float(problem.imbalance_penalty or 10 * hard), float(problem.penalty or hard)
 
     def rows(self, branches: Ints) -> Rows:
         problem, parts = self.state.problem, self.state.part_count
@@ -52,69 +109,53 @@ class Task:
         middle, reach = self.limits.band(branches)
         rhs[:parts], rhs[parts:] = self.start.shortfall, middle - self.start.flows[branches]
         limit[parts:] = clip(reach, 0.0, problem.largest_flow / 2)
-        penalty[:parts], penalty[parts:] = penalties(problem, self.hard_penalty)
-        return Rows(rhs, limit, penalty, branches, np.maximum(-reach, 0.0))
+        penalty[:parts], penalty[parts:] = self.penalties
+        return Rows(rhs, limit, penalty)
 
-    def broken(self, excess: Floats, watched: Ints) -> Ints:
-        """The branches to watch next. The worst few mend many others."""
-        tolerance, known = self.state.grid.tolerance_mw, excess[watched]
+    def broken(self, flows: Floats, watched: Ints) -> Ints:
+        """The branches to watch next."""
+        excess = self.limits.excess(flows)
         excess[watched] = 0.0
-        over = excess.max(initial=0.0) > tolerance
-        new = largest(excess, _BRANCHES_AT_ONCE + len(watched) // 2, tolerance) if over else NO_INTS
-        excess[watched] = known
-        return new
+        return largest(excess, BRANCHES_AT_ONCE + len(watched) // 2, self.state.grid.tolerance_mw)
 
-    def charge(self, beyond: Floats) -> float:
-        """What the MW beyond the rows' limits cost. A hard limit has no price."""
-        problem, parts = self.state.problem, self.state.part_count
-        charge = (problem.penalty or 0.0) * beyond[parts:].sum()
-        return float(
-            charge + problem.imbalance_penalty * beyond[:parts].sum() if problem.imbalance_penalty else charge
-        )
+    def lagrangian(self, rates: RecourseCosts, branches: Ints, duals: Floats) -> tuple[Floats, Floats, float]:
+        """The controls' prices, their best reply to those, and the bound that this puts on the recourse cost."""
+        output, rows = self.start.output, self.rows(branches)
+        price = self.state.prices(self.start, branches, duals)
+        reply = best_reply(rates, self.controls.limits, output, price)
+        worth = duals @ rows.rhs - np.abs(duals) @ rows.limit
+        return price, reply, float(cost_change(rates, output, reply) - price @ reply + worth)
 
 
-@dataclass(frozen=True)
-class Basis:
-    """A member is a resource, or the value of row r, written ~r. Its row of `inverse` has the same position."""
+class Solved(NamedTuple):
+    """An optimal recourse. Its rows are the parts' balances, and then the watched `branches`."""
 
+    branches: Ints
     members: Ints
-    beyond: Floats
-    """For a row's value, 1 if it is over its limit and -1 if under; else 0."""
-    inverse: Floats
-
-
-@dataclass(frozen=True)
-class Solved:
-    """An optimal recourse. `bound` is the Lagrangian at `duals`, and `slope` its tangent in the nominal output."""
-
-    rows: Rows
-    basis: Basis
-    move: Floats
+    """Of the basis. Each is a control, or the value of row r, written ~r."""
+    duals: Floats
     excess: Floats
     """For each row, the MW beyond its limit."""
-    cost: float
-    duals: Floats
+    move: Floats
     price: Floats
+    flows: Floats
+    cost: float
+    """Without the penalties."""
     bound: float
-    slope: Floats
+    """The Lagrangian at the duals, which has them."""
+
+    def sides(self) -> Floats:
+        """For a member that is a row's value, 1 if it is over its limit and -1 if under; else 0."""
+        return np.where(self.members < 0, -np.sign(self.duals[np.maximum(~self.members, 0)]), 0.0)
 
 
-def penalties(problem: Problem, hard_penalty: float) -> tuple[float, float]:
-    """For one MW out of balance, and one over a branch's limit."""
-    return float(problem.imbalance_penalty or 10 * hard_penalty), float(problem.penalty or hard_penalty)
-
-
-def trace_premiums(problem: Problem) -> Floats:
-    """For each resource, a trace of a premium on any move, which picks the least action among equals."""
-    grid = problem.grid
-    trace = 1e-9 * grid.price_scale if problem.recourse == "priced" else 1e-7 * (problem.penalty or 1.0)
-    premiums = trace * np.random.default_rng(0).uniform(1, 1.1, len(grid.units) + len(grid.fixed))
-    premiums[len(grid.units) :] *= 3
-    return premiums
+def basis_inverse(factors: Floats, members: Ints) -> Floats:
+    """It has a row for each member."""
+    return np.linalg.inv(np.hstack([factors, -np.eye(len(factors))[::-1]])[:, members])
 
 
 def cost_change(rates: RecourseCosts, output: Floats, move: Floats) -> float:
-    """What a move of the resources costs."""
+    """What a move of the controls costs."""
     costs, step = rates.fuel, move[: len(output)]
     fuel = (costs.each(output + step) - costs.each(output)).sum() if costs.bent else costs.linear @ step
     premiums = rates.up @ np.maximum(step, 0) - rates.down @ np.minimum(step, 0)
@@ -128,7 +169,7 @@ def range_prices(fuel: Costs, move_limits: MoveLimits, price: Floats) -> Floats:
 
 
 def best_reply(rates: RecourseCosts, move_limits: MoveLimits, output: Floats, price: Floats) -> Floats:
-    """The most profitable move of each resource at the given prices."""
+    """The most profitable move of each control at the given prices."""
     costs, count = rates.fuel, len(output)
     price, drop_price = price[:count], price[count:]
     lowest, highest = move_limits.window(output)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, clip, largest
-from .program import Solved, Task
+from .program import Solved, Task, basis_inverse, tangent
 from .states import ContingencyState, Trial
 
 Facets = tuple[Floats, Floats, Floats]
@@ -19,7 +19,7 @@ class Region:
     """The dispatches at which one basis stays optimal, so that the recourse and its cost are affine.
 
     As g leaves `origin`, each unit's recourse output either `follows` it or stays put, and the `basic`
-    resources make up the difference at the rates `response`.
+    controls make up the difference at the rates `response`.
     """
 
     outage: int
@@ -82,19 +82,16 @@ def idle_region(state: ContingencyState, origin: Floats, drastic: tuple[Ints, Fl
 
 def basis_region(task: Task, origin: Floats, solved: Solved, drastic: tuple[Ints, Floats]) -> Region:
     """The region of an optimal basis, for linear and piecewise linear costs."""
-    state, rows, basis = task.state, solved.rows, solved.basis
+    state, members, sides = task.state, solved.members, solved.sides()
     move_limits, costs = state.move_limits(), state.problem.recourse_costs
     count, move = len(origin), solved.move
-    step, alive = move[:count], state.alive
+    step, alive, slope = move[:count], state.alive, tangent(costs, task.controls.slopes, solved.price)
     output, same = origin * alive + step, 1e-7 * state.grid.price_scale
 
     # A unit either stays put while its nominal output moves, or follows it along one piece of its cost.
-    may_rise, may_fall = (
-        np.abs(solved.slope + costs.up) < same,
-        np.abs(solved.slope - costs.down) < same,
-    )
+    may_rise, may_fall = np.abs(slope + costs.up) < same, np.abs(slope - costs.down) < same
     follows = ~(may_rise | may_fall) | (move_limits.ramp_up + move_limits.ramp_down == 0)
-    marginal = solved.slope + solved.price[:count]
+    marginal = slope + solved.price[:count]
     floor, ceiling = (
         clip(costs.fuel.response(marginal + by), move_limits.lower, move_limits.upper) - output
         for by in (-same, same)
@@ -105,18 +102,19 @@ def basis_region(task: Task, origin: Floats, solved: Solved, drastic: tuple[Ints
     )
     lowest, highest = np.where(follows, floor, -most), np.where(follows, ceiling, -least)
 
-    is_move = basis.members >= 0
-    basic = basis.members[is_move]
+    is_move = members >= 0
+    basic = members[is_move]
     is_unit = basic < count
     units, dropped = basic[is_unit], basic[~is_unit]
     unbound = ~alive
     unbound[units] = True
     follows &= ~unbound
     lowest[unbound], highest[unbound] = -np.inf, np.inf
-    rates = -basis.inverse @ (state.factors(task.start, rows.branches)[:, :count] * follows)
+    factors = state.factors(task.start, solved.branches)
+    rates = -basis_inverse(factors, members) @ (factors[:, :count] * follows)
     response = rates[is_move]
 
-    own = ~basis.members
+    own = ~members
     is_balance = ~is_move & (own < state.part_count)
     balanced = np.zeros(is_balance.sum())
     matrix, lower, upper = map(
@@ -128,8 +126,8 @@ def basis_region(task: Task, origin: Floats, solved: Solved, drastic: tuple[Ints
             (rates[is_balance], balanced, balanced),
         ),
     )
-    beyond = ~is_balance & (basis.beyond != 0)
-    overloaded = rows.branches[own[beyond] - state.part_count], basis.beyond[beyond]
+    beyond = ~is_balance & (sides != 0)
+    overloaded = solved.branches[own[beyond] - state.part_count], sides[beyond]
     # Rounding must not put the origin outside its own region.
     facets = matrix, np.minimum(lower, 0), np.maximum(upper, 0)
     box = np.minimum(lowest, 0), np.maximum(highest, 0)

@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, RowCache, sum_by
-from ..grid.flow_map import LANES
+from ..grid.compiled import compiled
+from ..grid.flow_map import LANES, Spans
 from ..grid.model import Grid
 from .cuts import Response
-from .scans import find_far_reaching, keep_worst
 from .states import ContingencyState, ContingencyStates, Start, Trial
 
 # Whole rows are tested this many entries at a time, which fit the cache.
@@ -69,7 +69,7 @@ class Screen:
         for block, angles in self._blocks(np.arange(len(self._lost))):
             self._check_time()
             size = self._allowed[block] / np.abs(self._detour[block])
-            count = find_far_reaching(angles, flow_map.spans, size, least, positions)
+            count = _find_far_reaching(angles, flow_map.spans, size, least, positions)
             branch, lane = np.divmod(positions[:count], LANES)
             others = branch != self._lost[block[lane]]
             branch, lane = branch[others], lane[others]
@@ -89,7 +89,10 @@ class Screen:
         return rows
 
     def overloads(self, trial: Trial) -> tuple[Pairs, Bools]:
-        """Pairs over the drastic limit, and the outages that need action of any kind."""
+        """Pairs over the drastic limit, and the outages that need action of any kind.
+
+        Where overloads are priced, a compound outage that needs action anyway has its pairs left to the recourse.
+        """
         problem, tolerance = self._problem, self._problem.tolerance_mw
         columns, branches, factors = self._suspects(trial)
         lost, limit = self._lost[columns], self._limit[branches] + tolerance
@@ -109,15 +112,18 @@ class Screen:
                 continue
             self._check_time()
             state = self._states[outage]
+            insecure[outage] = acts = self._unsettles(state, trial)
+            if acts and problem.penalty is not None:
+                continue
             start = state.start(trial)
             flows = state.drastic_flows(start)
-            excess = state.drastic_limits(start).excess(flows)
-            over = np.flatnonzero(excess > tolerance)
-            found.append((np.full(len(over), outage), over, excess[over]))
+            over, excess = state.drastic_limits(start).overloads(flows, tolerance)
+            found.append((np.full(len(over), outage), over, np.abs(excess)))
             insecure[outage] = (
-                len(over) > 0
+                acts
+                or len(over) > 0
                 or (state.emergency_limits(start).excess(flows) > tolerance).any()
-                or (not state.plain and problem.recourse != "none" and self._must_act(state, start, trial))
+                or self._forces_a_move(state, start)
             )
             idle_is_secure |= outage in self._of_idle_units and not insecure[outage]
         outages, branches, excess = map(np.concatenate, zip(*found))
@@ -145,16 +151,19 @@ class Screen:
             self._simple[columns], np.maximum(after - limit[branches], 0.0), len(self._problem.outages)
         )
 
-    def _must_act(self, state: ContingencyState, start: Start, trial: Trial) -> bool:
-        """Whether an outage leaves a part out of balance, changes the cost, or pushes a unit out of its range."""
-        problem = self._problem
-        return bool(
-            np.abs(start.shortfall).max() > problem.tolerance_mw
+    def _unsettles(self, state: ContingencyState, trial: Trial) -> bool:
+        """Whether an outage leaves a part out of balance or changes the cost, where there is recourse."""
+        return self._problem.recourse != "none" and (
+            max(map(abs, state.shortfall(trial.output).tolist())) > self._problem.tolerance_mw
             or abs(state.fuel(trial) - trial.fuel) > 1e-12 * abs(trial.fuel)
-            or (
-                start.margins is not None
-                and state.move_limits(start.margins).forced_move(start.output, problem.margin_tolerance).any()
-            )
+        )
+
+    def _forces_a_move(self, state: ContingencyState, start: Start) -> bool:
+        """Whether the margins after an outage push a unit out of its range."""
+        if start.margins is None or state.plain or self._problem.recourse == "none":
+            return False
+        return bool(
+            state.move_limits(start.margins).forced_move(start.output, self._problem.margin_tolerance).any()
         )
 
     def _suspects(self, trial: Trial) -> Pairs:
@@ -210,7 +219,7 @@ class Screen:
 
         def keep(stage: int, block: Ints, angles: Floats, size: Floats) -> None:
             outages, lost = self._simple[block], self._lost[block]
-            keep_worst(angles, flow_map.spans, size, trial.flows, outages, lost, worst[stage], cause[stage])
+            _keep_worst(angles, flow_map.spans, size, trial.flows, outages, lost, worst[stage], cause[stage])
 
         for block, angles in self._blocks(np.flatnonzero(~acts)):
             keep(0, block, angles, trial.flows[self._lost[block]] / self._detour[block])
@@ -239,3 +248,45 @@ def _as_columns(actions: list[Response], grid: Grid) -> sp.csc_matrix:
     starts = np.cumsum([0, *(len(action.moved) for action in actions)])
     move, moved = map(np.concatenate, zip(*((action.move, action.moved) for action in actions)))
     return sp.csc_matrix((move, moved, starts), shape=(grid.resource_injection.shape[1], len(actions)))
+
+
+@compiled
+def _find_far_reaching(angles: Floats, spans: Spans, size: Floats, least: Floats, found: Ints) -> int:
+    """List branch and lane, as a flat position, where `size` times the flow is over the branch's `least`."""
+    count, lanes = 0, len(size)
+    for span in range(len(least)):
+        branch, start, end = spans.branch[span], spans.start[span], spans.end[span]
+        hits, bar, of_start, of_end = 0, least[branch], spans.of_start[span], spans.of_end[span]
+        for lane in range(lanes):
+            hits += abs(of_start * angles[start, lane] + of_end * angles[end, lane]) * size[lane] > bar
+        for lane in range(lanes if hits else 0):
+            found[count] = branch * angles.shape[1] + lane
+            count += abs(of_start * angles[start, lane] + of_end * angles[end, lane]) * size[lane] > bar
+    return count
+
+
+@compiled
+def _keep_worst(
+    angles: Floats,
+    spans: Spans,
+    size: Floats,
+    flows: Floats,
+    outages: Ints,
+    lost: Ints,
+    worst: Floats,
+    cause: Ints,
+) -> None:
+    """Raise each branch's `worst` to its flow plus `size` times a lane's, unless it is the one that is `lost`."""
+    for span in range(len(flows)):
+        branch, start, end = spans.branch[span], spans.start[span], spans.end[span]
+        hits, flow, bar = 0, flows[branch], worst[branch]
+        of_start, of_end = spans.of_start[span], spans.of_end[span]
+        for lane in range(len(size)):
+            hits += (
+                abs(flow + (of_start * angles[start, lane] + of_end * angles[end, lane]) * size[lane]) > bar
+            )
+        for lane in range(len(size) if hits or bar < 0 else 0):
+            change = (of_start * angles[start, lane] + of_end * angles[end, lane]) * size[lane]
+            after = abs(flow + change) * (lost[lane] != branch)
+            if after > worst[branch]:
+                worst[branch], cause[branch] = after, outages[lane]

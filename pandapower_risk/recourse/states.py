@@ -9,14 +9,26 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints, sum_by
+from ..arrays import NO_FLOATS, Bools, Floats, Ints, sum_by
 from ..grid.flow_map import LANES
 from ..grid.outages import Outage, OutageFlows
-from .limits import FlowLimits, StateMargins
 from .problem import MoveLimits, Problem
 
 INTACT = -1
 """The position of the state with no outage."""
+
+
+class StateMargins(Protocol):
+    """The margins after one outage. Where there are two rows, the first is upward and the second downward."""
+
+    @property
+    def of_units(self) -> Floats: ...
+
+    @property
+    def widest(self) -> Floats:
+        """For each branch, a bound on both of its margins that is cheap to find."""
+
+    def of_branches(self, branches: Ints) -> Floats: ...
 
 
 class TrialMargins(Protocol):
@@ -74,6 +86,45 @@ class Start:
     margins: StateMargins | None
 
 
+@dataclass(frozen=True)
+class FlowLimits:
+    """Each flow plus its margin must stay within `limit`, in both directions."""
+
+    limit: Floats
+    margins: StateMargins | None
+
+    def excess(self, flows: Floats) -> Floats:
+        """The MW by which each branch is over, in its worse direction. Exact wherever it is positive."""
+        excess = np.abs(flows) - self.limit
+        if self.margins is not None:
+            excess += self.margins.widest
+            close = np.flatnonzero(excess > 0)
+            middle, reach = self.band(close)
+            excess[close] = np.abs(flows[close] - middle) - reach
+        return excess
+
+    def band(self, branches: Ints) -> tuple[Floats | float, Floats]:
+        """The middle of the flows that are allowed, and how far they reach from it: below zero if none is."""
+        if self.margins is None:
+            return 0.0, self.limit[branches]
+        up, down = self.margins.of_branches(branches)
+        return (down - up) / 2, self.limit[branches] - (up + down) / 2
+
+    def squeeze(self, branches: Ints) -> Floats:
+        """The MW by which the margins alone pass the limits of some branches, whatever their flows."""
+        return np.maximum(-self.band(branches)[1], 0.0)
+
+    def direction(self, flows: Floats, branches: Ints) -> Floats:
+        """The sign of the worse direction of some branches."""
+        return np.where(flows[branches] >= self.band(branches)[0], 1.0, -1.0)
+
+    def overloads(self, flows: Floats, tolerance: float) -> tuple[Ints, Floats]:
+        """The branches that are over, and by how many MW: a negative number where they are over backward."""
+        excess = self.excess(flows)
+        (over,) = (excess > tolerance).nonzero()
+        return over, excess[over] * self.direction(flows, over) if len(over) else NO_FLOATS
+
+
 class ContingencyState:
     """One outage. A `plain` one takes out branches alone, and leaves the islands whole."""
 
@@ -85,7 +136,10 @@ class ContingencyState:
         split = self.network.split
         self.part = grid.network.island if split is None else split
         self.part_count = grid.network.island_count if split is None else int(split.max()) + 1
-        self.plain = split is None and not outage.units and not outage.fixed
+        self._loses_injections = bool(outage.units or outage.fixed)
+        self.plain = split is None and not self._loses_injections
+        self.alive: Bools = np.ones(len(grid.units), dtype=bool)
+        self.alive[self.lost_units] = False
 
     def blackout_cost(self) -> float:
         lost = list(self.problem.outages[self.position].blacked_out)
@@ -93,28 +147,32 @@ class ContingencyState:
 
     def fuel(self, trial: Trial) -> float:
         """The cost before any recourse: that of the units that remain, and of demand on a lost busbar."""
-        if self.plain or self.problem.recourse != "priced":
+        if not self._loses_injections or self.problem.recourse != "priced":
             return trial.fuel
         return float(self.grid.units.costs.each(trial.output) @ self.alive) + self.blackout_cost()
 
     def balance(self) -> Floats:
         """For each part, what one MW of each resource adds to it."""
-        if self.network.split is None:
-            return self.grid.island_balance[0]
-        return self._balance_of_parts
+        return self._balance[0]
 
     @cached_property
-    def _balance_of_parts(self) -> Floats:
-        return self.grid.balance(self.part, self.part_count)[0]
+    def _balance(self) -> tuple[Floats, Floats]:
+        """Also what each part lacks with every unit at zero."""
+        grid = self.grid
+        rows, demand = (
+            grid.island_balance if self.network.split is None else grid.balance(self.part, self.part_count)
+        )
+        return rows, demand - rows @ self.resources(np.zeros(len(self.alive))) if self.lost_fixed else demand
+
+    def shortfall(self, output: Floats) -> Floats:
+        """For each part, the MW that it lacks. A nominal dispatch is taken to balance the intact grid."""
+        if self.plain:
+            return np.zeros(self.part_count)
+        rows, demand = self._balance
+        return demand - rows[:, : len(output)].dot(output * self.alive)
 
     @cached_property
-    def alive(self) -> Bools:
-        alive = np.ones(len(self.grid.units), dtype=bool)
-        alive[self.lost_units] = False
-        return alive
-
-    @cached_property
-    def cut_off(self) -> Bools:
+    def _cut_off(self) -> Bools:
         """The parts other than the largest of each island. A tie goes to the part with the reference."""
         network = self.grid.network
         size = sum_by(self.part, (self.grid.node_bus >= 0).astype(float), self.part_count)
@@ -127,7 +185,7 @@ class ContingencyState:
         return cut_off
 
     @cached_property
-    def dead(self) -> Bools:
+    def _dead(self) -> Bools:
         """The parts that the outage leaves with no unit."""
         served: Bools = (self.balance()[:, : len(self.alive)][:, self.alive] != 0).any(axis=1)
         return ~served
@@ -137,7 +195,15 @@ class ContingencyState:
         """The units that are neither lost nor cut off, and so keep their usual range and ramp."""
         if self.network.split is None:
             return self.alive
-        return self.alive & (self.balance()[self.cut_off, : len(self.alive)] == 0).all(axis=0)
+        return self.alive & (self.balance()[self._cut_off, : len(self.alive)] == 0).all(axis=0)
+
+    @cached_property
+    def price_range(self) -> Floats:
+        """Bounds on each part's price. Where all load is shed, any price from VoLL up is a dual, yet overstates it."""
+        bounds, fixed_part = np.where(self._dead, 0.0, [[-np.inf], [np.inf]]), self.part[self.grid.fixed.node]
+        stranded = self._dead[fixed_part]
+        np.maximum.at(bounds[1], fixed_part[stranded], self.problem.recourse_costs.drop[stranded])
+        return bounds
 
     def drastic_limits(self, start: Start) -> FlowLimits:
         return FlowLimits(self._limit(self.problem.drastic_limit, 0), start.margins)
@@ -154,22 +220,34 @@ class ContingencyState:
         return limit
 
     def move_limits(self, margins: StateMargins | None = None) -> MoveLimits:
+        """A unit that is cut off may trip, and a fixed element that is stranded may be dropped whole."""
         if margins is not None:
             return self.move_limits().less_margins(margins.of_units)
         usual = self.problem.move_limits
-        if self.plain:
+        if self.has_usual_moves:
             return usual
-        trips = (self.balance()[self.cut_off, : len(self.alive)] != 0).any(axis=0)
-        fixed_part = self.part[self.grid.fixed.node]
-        drops = self.dead[fixed_part] | (self.cut_off[fixed_part] & ~self.problem.is_demand)
-        droppable = np.where(drops, np.abs(self.grid.fixed.injection), usual.droppable)
-        droppable[self.lost_fixed] = 0.0
+        trips, lost = ~self.unaffected, ~self.alive
         return MoveLimits(
             np.where(trips, np.minimum(usual.lower, 0), usual.lower) * self.alive,
             np.where(trips, np.maximum(usual.upper, 0), usual.upper) * self.alive,
-            np.where((trips & (usual.upper > 0)) | ~self.alive, np.inf, usual.ramp_down),
-            np.where((trips & (usual.lower < 0)) | ~self.alive, np.inf, usual.ramp_up),
-            droppable,
+            np.where((trips & (usual.upper > 0)) | lost, np.inf, usual.ramp_down),
+            np.where((trips & (usual.lower < 0)) | lost, np.inf, usual.ramp_up),
+            self._droppable(),
+        )
+
+    def _droppable(self) -> Floats:
+        fixed, problem = self.grid.fixed, self.problem
+        part = self.part[fixed.node]
+        stranded = self._dead[part] | (self._cut_off[part] & ~problem.is_demand)
+        droppable = np.where(stranded, np.abs(fixed.injection), problem.max_shed)
+        droppable[self.lost_fixed] = 0.0
+        return droppable
+
+    @cached_property
+    def has_usual_moves(self) -> bool:
+        """Whether the outage leaves every unit and fixed element its range. Most that strand only load do."""
+        return self.plain or bool(
+            self.unaffected.all() and (self._droppable() == self.problem.max_shed).all()
         )
 
     def resources(self, output: Floats) -> Floats:
@@ -179,15 +257,16 @@ class ContingencyState:
         return np.concatenate([output * self.alive, dropped])
 
     def start(self, trial: Trial) -> Start:
-        grid, distribution = self.grid, self.network.distribution()
+        grid, distribution, output, flows = self.grid, self.network.distribution(), trial.output, trial.flows
+        if self._loses_injections:
+            output, flows = output * self.alive, grid.idle_flows + self._intact_flows(self.resources(output))
         margins = None if trial.margins is None else trial.margins.after(self)
-        if self.plain:
-            flows = self.network.flows(trial.flows, distribution)
-            return Start(trial.output, flows, np.zeros(self.part_count), distribution, margins)
-        injection = grid.resource_injection @ self.resources(trial.output)
-        flows = self.network.flows(grid.idle_flows + grid.network.flows(injection), distribution)
-        shortfall = -sum_by(self.part, injection + grid.fixed_injection, self.part_count)
-        return Start(trial.output * self.alive, flows, shortfall, distribution, margins)
+        return Start(
+            output, self.network.flows(flows, distribution), self.shortfall(output), distribution, margins
+        )
+
+    def _intact_flows(self, resources: Floats) -> Floats:
+        return self.grid.network.flow_map.flows(self.grid.resource_injection @ resources)
 
     def moved(self, start: Start, move: Floats) -> Start:
         """The start of further recourse, once the units have made a move."""
@@ -197,8 +276,7 @@ class ContingencyState:
 
     def flows_after(self, start: Start, move: Floats) -> Floats:
         """The flows once the resources have moved."""
-        change = self.grid.network.flow_map.flows(self.grid.resource_injection @ move)
-        return start.flows + self.network.flows(change, start.distribution)
+        return start.flows + self.network.flows(self._intact_flows(move), start.distribution)
 
     def factors(self, start: Start, branches: Ints) -> Floats:
         """What one MW of each resource adds to each part's balance, and then to some flows."""
@@ -219,16 +297,21 @@ class ContingencyState:
     def pickup_move(self, start: Start) -> Floats:
         """The move of the resources by which the units make up the loss, before any recourse."""
         share, part = self._pickup
-        return np.append(share * start.shortfall[part], np.zeros(len(self.grid.fixed)))
+        return np.concatenate([share * start.shortfall[part], np.zeros(len(self.grid.fixed))])
 
     def drastic_flows(self, start: Start) -> Floats:
         """The flows before recourse, when the units have made up the loss. A part with none carries nothing."""
         if self.plain:
             return start.flows
-        share, part = self._pickup
         flows = self.flows_after(start, self.pickup_move(start))
+        flows[self._dark_branches] = 0.0
+        return flows
+
+    @cached_property
+    def _dark_branches(self) -> Ints:
+        share, part = self._pickup
         held = sum_by(part, share, self.part_count) > 0
-        return flows * held[self.part[self.grid.network.start]]
+        return np.flatnonzero(~held[self.part[self.grid.network.start]])
 
     def drastic_factors(self, branches: Ints, distribution: Floats) -> tuple[Floats, Floats]:
         """How those flows change with each unit's nominal output, and with each part's shortfall."""
@@ -248,13 +331,14 @@ class ContingencyStates(dict[int, ContingencyState]):
         super().__init__()
         self.problem = problem
 
-    def in_turn(self, outages: list[int]) -> Iterator[ContingencyState]:
-        """Some states, with their distribution factors found for many at once."""
+    def in_turn(self, outages: list[int], *, shift_factors: bool = False) -> Iterator[ContingencyState]:
+        """Some states. Their distribution factors, and their lost branches' `shift_factors`, are found many at once."""
         for first in range(0, len(outages), LANES):
             block = [self[outage] for outage in outages[first : first + LANES]]
-            self.problem.grid.network.prepare_transfers(
-                np.concatenate([state.network.cancelled for state in block])
-            )
+            cancelled = np.concatenate([state.network.cancelled for state in block])
+            self.problem.grid.network.prepare_transfers(cancelled)
+            if shift_factors:
+                self.problem.factors.holding(cancelled)
             yield from block
 
     def __missing__(self, position: int) -> ContingencyState:
