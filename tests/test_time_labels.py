@@ -362,3 +362,23 @@ def test_the_answers_reach_the_command(saved, tmp_path, capsys, heading, labels,
     assert cli.main(["riskschedule", case, "--contingencies", "none", *files, *flags.split()]) == 0
     assert f"from {pd.Timestamp(first)} to" in capsys.readouterr().out
     assert pp.from_json(output).res_cost == pytest.approx(cost)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "separator", "date"),
+    [
+        ("utf-8-sig", ",", "%m/%d/%Y %I:%M %p"),
+        ("utf-16", "\t", "%d-%b-%Y %H:%M"),
+        ("cp1252", ";", "%d.%m.%y %H:%M"),
+        ("utf-32", "|", "%Y/%m/%d %H:%M:%S"),
+    ],
+)
+def test_a_long_profile_as_people_save_it(tmp_path, encoding, separator, date):
+    clock = pd.date_range("2024-03-01", "2024-04-05", freq="15min")
+    true = clock.tz_localize("Europe/Berlin", nonexistent="NaT")
+    values = pd.DataFrame({"Süd": np.arange(len(clock)) / 4}, clock.strftime(date).rename("Zeit"))
+    values[true.isna()] = np.nan
+    text = values.to_csv(sep=separator, decimal="," if separator == ";" else ".", lineterminator="\r\n")
+    (tmp_path / "load.p_mw.csv").write_bytes(f"Last im März\r\n\r\n{text}".encode(encoding))
+    found = ppr.read_profiles(tmp_path, timezone="Europe/Berlin")[LOAD]
+    assert found["Süd"].to_dict() == dict(zip(true.dropna(), values["Süd"].dropna()))

@@ -28,7 +28,9 @@ _NUMERIC_DATE = r"^(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d\d)\b,?"
 _SPELT_OUT = r"(?i)[a-z]{3}.*\d{4}|\d-[a-z]{3}-\d|\d\s*[ap]m$|^\d{4}\D.* \d:"
 _CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?(?:\s*([ap])\.?m\.?)?"
 _INTERVAL_END = r"(?<=[\dmM)])\s+[-\u2013]\s+\d.*:\d\d.*$|(?<=^\d\d:\d\d)[-\u2013]\d\d:\d\d$"
-_REPEAT_MARK, _SPREADSHEET_24 = r"(?<=\d)\s*(?:DST|\*|X)$", r"^(?:1 day, 0|1900-01-01 00):00:00$"
+# The mark on a repeated hour, which the rows' order makes needless; a spreadsheet's 24:00; and 13h30.
+_RESPELT = {r"(?<=\d)\s*(DST|\*|X)$": "", r"^(1 day, 0|1900-01-01 00):00:00$": "24:00"}
+_RESPELT |= {r"\b(\d\d?)h(\d\d)$": r"\1:\2"}
 _ENDS = r"\b(end|ending|endtime|he|to|until|bis|ende)\b"
 _STARTS = r"\b(start|starting|begin|beginning|from|von|beginn)\b"
 _ZONE_HOURS = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
@@ -133,8 +135,7 @@ def _column(title: Any, cells: np.ndarray) -> _Column:
     starts = text.str.replace(_INTERVAL_END, "", regex=True)
     is_start = re.search(_STARTS, heading) or not starts.equals(text)
     marks = "start" if is_start else "end" if re.search(_ENDS, heading) else None
-    # The order of the rows tells a repeated hour's two showings apart, whichever of them is marked.
-    return _Column(heading, starts.replace({_REPEAT_MARK: "", _SPREADSHEET_24: "24:00"}, regex=True), marks)
+    return _Column(heading, starts.replace(_RESPELT, regex=True), marks)
 
 
 def _counted(columns: list[_Column], calendar: Calendar) -> pd.Index:
@@ -204,6 +205,9 @@ class _Times:
             return None
         part = None
         if (days == days.normalize()).all():
+            time = named.get("time")
+            if time and days.has_duplicates and 100 <= _numbers(time.text).max() <= 2400:
+                clock = time._replace(text=time.text.str.zfill(4).str.replace(r"(?=\d\d$)", ":", regex=True))
             date, part = date._replace(marks=None), clock or named.get("hour") or named.get("period")
         column = part or date
         if self._zone and days.tz is None and "utc" in date.heading + column.heading:
