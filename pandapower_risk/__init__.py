@@ -18,8 +18,9 @@ from .lp.interface import LpBackend, LpResult, MipBackend, MipRequest, MipResult
 from .probability import outage_probability
 from .reference.primal_dual import Schedule
 from .registry import register_plugin, unregister_plugin
-from .replay.ac_check import apply_dispatch, check_ac
+from .replay.ac_check import check_ac
 from .replay.policy import PolicyEvaluation, evaluate_policy
+from .replay.set_points import apply_dispatch
 from .replay.steps import schedule_table, step_net
 from .report.page.write import write_report
 from .report.summary import summary

@@ -11,7 +11,7 @@ from grids import empty, every_element, line, pglib_path, random_grid, random_ou
 
 import pandapower_risk as ppr
 from pandapower_risk import cli
-from pandapower_risk.correction import loop
+from pandapower_risk.ac import loop
 
 PARTS = ["lam_energy", "lam_congestion", "lam_security", "lam_loss"]
 

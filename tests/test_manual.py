@@ -21,7 +21,7 @@ LAYERS = [
     "cvar",
     "recourse",
     "model wind interior solve reference diagnosis",
-    "ac correction",
+    "ac",
     "hookspecs checks",
     "registry results",
     "io synthetic",

@@ -11,7 +11,7 @@ from test_correction import PARTS, assert_holds_in_runpp, assert_outages_hold, c
 from test_shifters import RANGE, assert_flows_replay, corridor, shifter
 
 import pandapower_risk as ppr
-from pandapower_risk.correction import loop
+from pandapower_risk.ac import loop
 from pandapower_risk.replay.steps import step_net
 
 

@@ -8,16 +8,18 @@ from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from ..arrays import Floats, sum_by
 from ..grid.ac_case import Complexes
 from ..grid.outages import Outage
-from .admittance import SERIES_COLUMNS, SHUNT_COLUMNS
-from .cold_start import damped_start
-from .network import AcNetwork, Configuration
-from .state import AcState, OperatingPoint
-from .warm_start import refine
+from .network import AcNetwork, AcState, Configuration, OperatingPoint
+from .newton import SERIES_COLUMNS, SHUNT_COLUMNS, Jacobian, refine
 
 # The equations have further solutions, in each of which some voltage has collapsed to well below this.
 _SURELY_OPERABLE_PU = 0.9
 # Two solutions whose lowest voltages are this close are one.
 _SAME_PU = 1e-3
+# The most that one step changes an angle, in radians, and a magnitude, per unit.
+_LONGEST_STEP = np.array([0.5, 0.1])
+# A step this far within those bounds leaves the rest to whole steps.
+_ARRIVED = 0.01
+_MOST_DAMPED_STEPS = 20
 
 
 def power_flow(
@@ -188,3 +190,37 @@ def _read(
         slack_mw=sum_by(unit, taken, count),
         surplus_mw=at_nodes,
     )
+
+
+def damped_start(network: AcNetwork, state: Configuration, point: OperatingPoint) -> Complexes | None:
+    """Voltages near the solution of a state with no outage, or None."""
+    equations = state.equations
+    polar = np.array([_dc_angles(network, state, point), np.nan_to_num(state.held_pu, nan=1.0)])
+    for _ in range(_MOST_DAMPED_STEPS):
+        voltage = polar[1] * np.exp(1j * polar[0])
+        try:
+            step = Jacobian(equations, voltage).solve(equations.mismatch(voltage))
+        except RuntimeError:
+            return None
+        length = (np.abs(step).max(axis=1) / _LONGEST_STEP).max()
+        if length < _ARRIVED:
+            return voltage
+        polar -= step / max(length, 1.0)
+        if not polar[1].min() > 0:
+            return None
+    return None
+
+
+def _dc_angles(network: AcNetwork, state: Configuration, point: OperatingPoint) -> Floats:
+    grid, island, demand = network.grid, state.island, state.equations.demand.real
+    injection, load = state.equations.generation - demand, np.maximum(demand, 0.0)
+    surplus, total = (sum_by(island, values, len(island))[island] for values in (injection, load))
+    injection = (injection - surplus * load / np.where(total > 0, total, np.inf)) * network.case.base_mva
+
+    shift_flow, turned = grid.branches.shift_flow.copy(), list(point.turns)
+    shift_flow[turned] -= grid.network.susceptance[turned] * np.radians(list(point.turns.values()))
+    angles = grid.network.angles(injection - grid.network.incidence.T @ shift_flow)
+
+    nodes, offset = network.sources.node[state.slacks], np.zeros(len(island))
+    offset[island[nodes]] = np.radians(network.sources.va_degree[state.slacks]) - angles[nodes]
+    return angles + offset[island]

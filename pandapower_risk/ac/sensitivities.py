@@ -9,9 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Floats, Ints, sum_by
-from .admittance import Jacobian
-from .network import AcNetwork
-from .state import AcState
+from .network import AcNetwork, AcState
+from .newton import Jacobian
 
 # A node this far from its set point has met a reactive limit.
 _RELEASED_PU = 1e-7

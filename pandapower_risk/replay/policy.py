@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..ac.period import Outcome, Period, without_fees
 from ..arrays import Floats
 from ..checks.faults import Faults
-from ..correction.fees import without_fees
-from ..correction.period import Outcome, Period
 from ..cvar import cvar, value_at_risk
 from ..errors import InputError, listing
 from ..grid.auxiliary import padded

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..ac.network import AcNetwork
+from ..ac.network import AcNetwork, OperatingPoint
 from ..ac.power_flow import operable_power_flow
-from ..ac.state import OperatingPoint
 from ..arrays import Floats
 from ..checks.faults import suggestion
 from ..cvar import tail_weights

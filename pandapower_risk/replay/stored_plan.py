@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..ac.state import OperatingPoint
+from ..ac.network import OperatingPoint
 from ..arrays import Floats, Ints, sum_by
 from ..errors import InputError, listing
 from ..grid.extract import Conversion

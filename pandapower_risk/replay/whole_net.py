@@ -12,7 +12,7 @@ import pandapower as pp
 import pandas as pd
 from pandapower import topology
 
-from ..ac.state import Readings
+from ..ac.network import Readings
 from ..errors import InputError, RiskWarning
 from ..grid.extract import Conversion
 from ..grid.model import BRANCH_TABLES

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..ac.state import AcState
+from ..ac.corrector import Replay
+from ..ac.loop import Corrected
+from ..ac.network import AcState
+from ..ac.outages import Survey
 from ..arrays import Floats, sum_by
-from ..correction.corrector import Replay
-from ..correction.loop import Corrected
-from ..correction.survey import Survey
 from ..grid.auxiliary import padded
 from ..grid.extract import Conversion
 from ..grid.model import BRANCH_TABLES

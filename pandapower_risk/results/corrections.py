@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..ac.loop import Corrected, diverged_states, reactive_overloads
 from ..arrays import Floats
-from ..correction.diagnosis import diverged_states, reactive_overloads
-from ..correction.loop import Corrected
 from ..errors import listing, warn
 from ..grid.ppc import Net
 from ..grid.tables import numbers

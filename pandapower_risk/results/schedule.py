@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..ac.corrector import Replay
+from ..ac.loop import Corrected
 from ..arrays import Floats, Ints
-from ..correction.corrector import Replay
-from ..correction.loop import Corrected
 from ..solve.loop import relative_gap
 from ..solve.run import DaySolution
 from ..solve.windows import Window

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..ac.corrector import Replay
+from ..ac.model import AcModel
 from ..arrays import Floats, Ints
-from ..correction.ac_model import AcModel
-from ..correction.corrector import Replay
 from ..grid.model import Grid
 from ..grid.ppc import Net
 from ..grid.prices import Prices

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..ac.period import plan_without_fees
 from ..arrays import Floats, Ints, sum_by
-from ..correction.fees import plan_without_fees
 from ..cvar import cvar, value_at_risk
 from ..recourse.plan import make_plan
 from ..solve.joint_search import policy_of

@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from ..ac.corrector import Corrector
+from ..ac.loop import Corrected, settle
+from ..ac.model import AcModel
 from ..ac.network import AcNetwork
-from ..correction import fees
-from ..correction.ac_model import AcModel
-from ..correction.corrector import Corrector
-from ..correction.loop import Corrected, settle
-from ..correction.period import Outcome, Period
+from ..ac.period import Outcome, Period, security_without_fees, wind_without_fees, without_fees
 from ..diagnosis.explain import diagnosing
 from ..errors import InputError
 from ..grid.extract import Conversion
@@ -97,9 +96,9 @@ class Solved:
         if not period.grid.units.auxiliary.any():
             return self
         if security is not None and period.security is not None:
-            security = fees.security_without_fees(period.security, security, alpha)
-        wind = wind and fees.wind_without_fees(period.grid, wind)
-        return replace(self, period=fees.without_fees(period), security=security, wind=wind)
+            security = security_without_fees(period.security, security, alpha)
+        wind = wind and wind_without_fees(period.grid, wind)
+        return replace(self, period=without_fees(period), security=security, wind=wind)
 
     def unpriced(self) -> Solved:
         assert self.corrected is not None

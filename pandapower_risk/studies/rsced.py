@@ -9,8 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..correction.fees import plan_without_fees
-from ..correction.period import Period
+from ..ac.period import Period, plan_without_fees
 from ..diagnosis.explain import diagnosing
 from ..grid.ppc import Net
 from ..grid.shifters import warn_of_forced_turns

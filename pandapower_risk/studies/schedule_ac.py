@@ -13,10 +13,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..correction.corrector import Corrector
-from ..correction.fees import fees
-from ..correction.loop import Corrected, settle
-from ..correction.period import Outcome, Period
+from ..ac.corrector import Corrector
+from ..ac.loop import Corrected, settle
+from ..ac.period import Outcome, Period, fees
 from ..errors import InfeasibleError, NotConvergedError
 from ..lp.model import TimeIsUp
 from ..model.horizon import Day

@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..correction.period import Period
+from ..ac.period import Period
 from ..errors import InfeasibleError, InputError, RiskWarning, reworded, warn
 from ..grid.extract import Conversion
 from ..grid.model import UNIT_TABLES, Elements

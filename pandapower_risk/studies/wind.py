@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..correction.period import Period
+from ..ac.period import Period
 from ..diagnosis.explain import diagnosing
 from ..errors import InfeasibleError, NotConvergedError, warn
 from ..grid.ppc import Net

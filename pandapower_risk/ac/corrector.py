@@ -7,21 +7,25 @@ from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
-from ..ac.power_flow import operable_power_flow, power_flow
-from ..ac.sensitivities import Sensitivities
-from ..ac.state import AcState
 from ..arrays import Bools, Floats, sum_by
 from ..errors import InputError
 from ..grid.prices import Prices
 from ..labels import named
 from ..wind.problem import Policy
-from .ac_model import AcModel
-from .losses import estimated_losses, measured_losses, turnover
-from .misfit import BACK_OFF, SETTLED, Deviation, Misfit
-from .nominal import Linearisation, Lineariser, loading_curvature
-from .outages import OutageLimits
+from .linearisation import (
+    Linearisation,
+    Lineariser,
+    estimated_losses,
+    loading_curvature,
+    measured_losses,
+    turnover,
+)
+from .model import BACK_OFF, SETTLED, AcModel, Deviation, Misfit
+from .network import AcState
+from .outages import OutageLimits, Survey
 from .period import Outcome, Period
-from .survey import Survey
+from .power_flow import operable_power_flow, power_flow
+from .sensitivities import Sensitivities
 
 # While the slack misses its plan by more than this share of the demand, the states after outages tell nothing.
 _ROUGH_BALANCE = 2e-3

@@ -1,21 +1,20 @@
-"""A period's plans as AC states, and AC states in the terms of its linear model."""
+"""A period's plans as AC states, AC states in the terms of its linear model, and how far the two may differ."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..ac.network import AcNetwork
-from ..ac.sensitivities import Factors
-from ..ac.state import AcState, OperatingPoint
 from ..arrays import Floats, Ints
 from ..grid.auxiliary import padded
 from ..grid.model import Grid
 from ..grid.outages import Outage
 from ..grid.shifters import Shifters
-from .stranded import loss_nodes
+from .network import AcNetwork, AcState, OperatingPoint
+from .sensitivities import Factors
 
 # The solvers' own errors stay below this many times the grid's tolerance.
 _NOISE = 100.0
@@ -82,3 +81,69 @@ class AcModel:
         middle = idle.mean(axis=0)
         bounds = np.where(least <= most, [least, most], middle)
         return np.where(per_mva.any(axis=0), bounds, [-limit[:count], limit[:count]])
+
+
+def loss_nodes(grid: Grid) -> Ints:
+    """For each node, the one that bears its losses: itself, or for a spur with nothing on it, the spur's root.
+
+    The outage of such a spur then leaves the balance as it is, and calls for no redispatch.
+    """
+    network, count = grid.network, grid.network.node_count
+    empty = (grid.unit_injection.getnnz(axis=1) == 0) & (grid.fixed_injection == 0)
+    pairs = np.unique(np.sort([network.start, network.end], axis=0), axis=1)
+    bearer = np.arange(count)
+    while (tips := (empty & (np.bincount(pairs.ravel(), minlength=count) == 1))[pairs]).any():
+        inward = np.arange(count)
+        inward[pairs[tips]] = pairs[::-1][tips]
+        bearer, pairs = inward[bearer], pairs[:, ~tips.any(axis=0)]
+    return bearer
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    balance: float
+    """In shares of the demand."""
+    nominal: float
+    after_outage: float
+    """In shares of a branch's limit."""
+
+    def times(self, factor: float) -> Tolerance:
+        return Tolerance(self.balance * factor, self.nominal * factor, self.after_outage * factor)
+
+
+SETTLED = Tolerance(1e-4, 1e-3, 5e-3)
+"""What every plan meets that is called settled."""
+POLISHED = Tolerance(1e-7, 1e-6, 1e-3)
+"""What the differences between the costs of two studies need, if they are to tell a price."""
+BACK_OFF = Tolerance(0.0, 1e-4, 1e-3)
+"""The model aims this far within the limits, so that a polished plan passes none."""
+
+
+@dataclass(frozen=True, order=True)
+class Deviation:
+    share: float = 0.0
+    text: str = ""
+
+
+@dataclass(frozen=True)
+class Misfit:
+    balance: Deviation = Deviation()
+    nominal: Deviation = Deviation()
+    after_outage: Deviation = Deviation()
+
+    @classmethod
+    def without_power_flow(cls) -> Misfit:
+        return cls(Deviation(np.inf, "the AC power flow of the nominal state does not converge"))
+
+    @classmethod
+    def worst(cls, misfits: Iterable[Misfit]) -> Misfit:
+        return cls(*map(max, zip(*((one.balance, one.nominal, one.after_outage) for one in misfits))))
+
+    def beyond(self, tolerance: Tolerance) -> list[str]:
+        """What is not within the tolerance, in words."""
+        pairs = (
+            (self.balance, tolerance.balance),
+            (self.nominal, tolerance.nominal),
+            (self.after_outage, tolerance.after_outage),
+        )
+        return [deviation.text for deviation, most in pairs if not deviation.share <= most]

@@ -1,4 +1,8 @@
-"""Branch admittances after an outage, and the matrices made of them. All is per unit."""
+"""The power flow equations of one state, in per unit, and Newton's method on them.
+
+pandapower's solver builds, orders and factorises a Jacobian at every step. The steps here bring the voltages so near
+to the solution that it has little left to do.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +19,12 @@ from ..grid.ac_case import Complexes
 # The columns of pandapower's branch matrix that change with the number of circuits.
 SERIES_COLUMNS = [idx_brch.BR_R, idx_brch.BR_X]
 SHUNT_COLUMNS = [idx_brch.BR_G, idx_brch.BR_B]
+# A step with old factors costs about a tenth of new ones, which pay when it gains less than this.
+_LEAST_GAIN = 3.0
+# Beyond these the start is too far off to trust, and might lead to another solution than runpp's.
+_MOST_FACTORISATIONS, _MOST_STEPS = 6, 40
+# In a stiff grid, rounding can hold the mismatch at up to this many tolerances. The start is good all the same.
+_ROUNDING = 1e3
 
 
 def seen_from(ports: Complexes, end: Ints | int) -> Complexes:
@@ -113,3 +123,27 @@ class Jacobian:
         ordered[self._place] = (values.T * self._free.T).T
         solved: Floats = self._lu.solve(ordered, "T" if transposed else "N")[self._place]
         return solved
+
+
+def refine(equations: Equations, voltage: Complexes, tolerance: float) -> Complexes | None:
+    """Voltages whose mismatch is within the tolerance or held just above it by rounding, or None."""
+    polar = np.array([np.angle(voltage), np.abs(voltage)])
+    jacobian, factorisations, before = None, 0, np.inf
+    for _ in range(_MOST_STEPS):
+        mismatch = equations.mismatch(voltage) * equations.free
+        worst = np.abs(mismatch).max()
+        if worst < tolerance:
+            return voltage
+        if jacobian is None or not worst * _LEAST_GAIN < before:
+            factorisations += 1
+            if factorisations > _MOST_FACTORISATIONS or not np.isfinite(worst):
+                return voltage if worst < _ROUNDING * tolerance else None
+            try:
+                jacobian = Jacobian(equations, voltage)
+            except RuntimeError:
+                return None
+        polar -= jacobian.solve(mismatch)
+        if polar[1].min() <= 0:
+            return None
+        voltage, before = polar[1] * np.exp(1j * polar[0]), worst
+    return None

@@ -6,13 +6,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
-from ..errors import InfeasibleError, NotConvergedError, reworded
+import numpy as np
+
+from ..diagnosis.nominal import island_key, violation
+from ..errors import InfeasibleError, NotConvergedError, listing, reworded
+from ..labels import named_outage
 from ..lp.model import TimeIsUp
+from ..recourse.problem import Problem
 from ..settings import Settings
 from ..solve.loop import STOPS, OutOfRounds
-from . import diagnosis
 from .corrector import Corrector, Replay
-from .misfit import POLISHED, SETTLED, Misfit
+from .model import POLISHED, SETTLED, Misfit
+from .outages import STAGES, Survey
 from .period import Outcome, Period
 
 Result = TypeVar("Result")
@@ -26,6 +31,7 @@ _POLISHING_ROUNDS, _POLISH_BELOW, _LARGEST_POLISHED_SWEEP = 5, 1e-5, 2e5
 _MOST_FAILURES = 5
 # An overload that is this many times the misfit is no artefact of the model.
 _CLEAR_EXCESS = 10.0
+_VOLTAGES = "Voltage set points are not decided: check vm_pu of the gens, the taps and the shunts"
 
 
 @dataclass(frozen=True)
@@ -86,8 +92,8 @@ class _Loop(Generic[Result]):
             if not self._agrees(latest) or reconsider():
                 continue
             for corrector in self._correctors:
-                diagnosis.require_nominal_limits(corrector)
-                diagnosis.require_outage_states(corrector)
+                require_nominal_limits(corrector)
+                require_outage_states(corrector)
             if not self._relaxed:
                 return replace(
                     latest, replays=[corrector.last for corrector in self._correctors], unsettled=[]
@@ -123,7 +129,7 @@ class _Loop(Generic[Result]):
         failed = [corrector for corrector in self._correctors if corrector.last.state is None]
         self._failures = self._failures + 1 if failed else 0
         if self._failures >= _MOST_FAILURES:
-            raise diagnosis.no_power_flow(failed[0])
+            raise no_power_flow(failed[0])
         in_time = self._settings.solver.seconds_left
         misfit = Misfit.worst([corrector.correct(in_time) for corrector in self._correctors])
         polishes = self._polishing > 0 and not self._relaxed and latest.rounds < MOST_ROUNDS
@@ -137,3 +143,81 @@ class _Loop(Generic[Result]):
         self._polishing -= polishes and not misfit.beyond(SETTLED)
         self.latest = replace(latest, unsettled=misfit.beyond(SETTLED) or latest.unsettled)
         return not misfit.beyond(aim)
+
+
+def no_power_flow(corrector: Corrector) -> NotConvergedError:
+    return NotConvergedError(
+        f"{corrector.name}The AC power flow of the nominal state does not converge, neither for the DC plan nor for "
+        f"plans that cover an estimate of the losses. {_VOLTAGES}. Or give runpp more steps, with "
+        "pandapower.set_user_pf_options(net, max_iteration=30)."
+    )
+
+
+def require_nominal_limits(corrector: Corrector) -> None:
+    """For a plan that has settled with its limits relaxed."""
+    last, grid = corrector.last, corrector.model.grid
+    assert last.state is not None
+    relief, linear = last.linearisation.relief(last.outcome.output), last.linearisation
+    short = np.flatnonzero(relief[linear.loss_rows[: grid.network.island_count]] > corrector.model.noise_mw)
+    used = corrector.model.used(last.state)
+    limit, apparent = grid.branches.limit[: used.shape[1]], np.abs(used).max(axis=0)
+    reactive, passed = np.abs(used.imag).max(axis=0), linear.branches[relief[linear.loading_rows] > 0]
+    over = np.unique(passed[apparent[passed] > limit[passed]])
+    over = over[np.argsort(-apparent[over] / limit[over])]
+    causes = [
+        f"In {grid.island_label(island)}, {last.mismatch_mw[island]:.4g} MW of the losses cannot be covered: "
+        "raise max_p_mw, add a unit, or reduce the load."
+        for island in short
+    ]
+    if len(over):
+        named = (
+            f"{grid.branches.label(at)} is at {100 * apparent[at] / limit[at]:.5g} % of its limit"
+            + f" (reactive flow alone takes {100 * reactive[at] / limit[at]:.4g} %)"
+            * bool(reactive[at] > limit[at])
+            for at in over
+        )
+        causes.append(
+            f"In the best plan found, {listing(named)}. Raise max_loading_percent there. {_VOLTAGES}."
+        )
+    if causes:
+        found = [violation("balance", island_key(grid, island), last.mismatch_mw[island]) for island in short]
+        found += [violation("normal", grid.branches.key(at), apparent[at] - limit[at]) for at in over]
+        raise InfeasibleError(
+            f"{corrector.name}No dispatch was found that holds in an AC power flow. " + " ".join(causes),
+            found,
+            "ac",
+        )
+
+
+def require_outage_states(corrector: Corrector) -> None:
+    """A state with no power flow breaks hard limits, as does reactive flow alone. A penalty lets both be reported."""
+    survey, problem = corrector.last.survey, corrector.base.security
+    if survey is None or problem is None or problem.penalty is not None:
+        return
+    remedy = "Leave these out of contingencies, or set overload_penalty to have them reported instead."
+    if survey.diverged:
+        raise NotConvergedError(f"{corrector.name}{diverged_states(survey, problem)} {remedy}")
+    if survey.reactive:
+        found = [
+            violation("reactive", problem.grid.branches.key(branch), excess, problem.outages[outage].label)
+            for (outage, branch), excess in survey.reactive.items()
+        ]
+        raise InfeasibleError(f"{corrector.name}{reactive_overloads(survey, problem)} {remedy}", found, "ac")
+
+
+def diverged_states(survey: Survey, problem: Problem) -> str:
+    staged = problem.recourse != "none"
+    named = (
+        named_outage(problem.outages[at].label) + f" ({STAGES[stage]})" * staged
+        for at, stage in survey.diverged.items()
+    )
+    return f"The AC power flow does not converge after the outage of {listing(named)}, where voltages may collapse."
+
+
+def reactive_overloads(survey: Survey, problem: Problem) -> str:
+    named = (
+        f"{problem.grid.branches.label(branch)} by {excess:.4g} Mvar "
+        f"after the outage of {named_outage(problem.outages[outage].label)}"
+        for (outage, branch), excess in survey.reactive.items()
+    )
+    return f"Reactive flow alone passes the limit of {listing(named)}. {_VOLTAGES}."
