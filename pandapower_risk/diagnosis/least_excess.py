@@ -5,13 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import NO_INTS, Floats, Ints, largest
-from ..interior.estimate import read
+from ..interior.estimate import Estimate
+from ..interior.estimator import fits
 from ..interior.model import Model
-from ..interior.newton import descend
-from ..interior.size import fits
 from ..lp.model import Solver
 from ..wind.admission import Admission
-from ..wind.bound import lagrangian_bound
 from ..wind.problem import WindProblem
 
 _PRICE = 10.0
@@ -34,12 +32,12 @@ def least_branch_excess(problem: WindProblem, branches: Ints, start: Floats, sol
     for _ in range(_MOST_STARTS):
         if not fits(problem, len(working), len(branches)):
             break
-        model = Model(problem, working, branches, start, _PRICE)
-        for error, prices in descend(model.x, model.terms, len(working), model.supply, False, solver):  # noqa: B007
+        model = Model(problem, working, branches, start, branch_penalty=_PRICE)
+        for error in model.steps(solver):
             if error < max(_ACCURACY * model.penalties(), _PRICE * _NO_EXCESS):
                 break
-        found = read(model, prices)
-        bound = lagrangian_bound(found.duals, found.policy, None, NO_INTS, Admission(problem))
+        found = Estimate(model, error)
+        bound = found.bound(NO_INTS, Admission(problem))
         least, excess = bound / (_PRICE * model.money), problem.excess(found.policy)[:, count:].clip(0)
         modelled = np.isin(np.arange(excess.shape[1]), branches)
         at_fault = excess * (modelled & (excess > _ACCURACY * least))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InfeasibleError, NotConvergedError, RiskError, largest_first, listing
-from ..interior.size import MANY_SHARES, fits
+from ..interior.estimator import MANY_SHARES, fits
 from ..lp.model import Solver
 from ..model.dispatch import Dispatch, new_model
 from ..model.margins.nominal import Margins

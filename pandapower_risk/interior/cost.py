@@ -9,8 +9,8 @@ import numpy as np
 from ..arrays import Floats, clip
 from ..grid.costs import Costs
 from ..wind.problem import no_limit
-from .curvature import Curvature
 from .positive_parts import Outer, PositiveParts, Steps
+from .system import Curvature
 from .terms import ONE, Samples, Term
 
 

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..arrays import Floats
 from ..lp.model import Solver
-from .curvature import Curvature
 from .positive_parts import PositiveParts, Steps
-from .system import Factorised, factorise
+from .system import Curvature, factorise
 from .terms import Term
 
 _MOST_STEPS = 500
@@ -53,18 +52,16 @@ def descend(
     supply: Floats,
     same_steps: bool,
     solver: Solver,
-    factorise: Callable[[Curvature, Floats, Solver], Factorised] = factorise,
-    balance: tuple[Floats, Floats] | None = None,
-) -> Iterator[tuple[float, Floats]]:
+    prices: Floats,
+) -> Iterator[float]:
     """Moves `x` toward the optimum of the terms with `supply @ x` held as it is, until precision runs out.
 
-    Before each step it yields the remaining error, and the prices of that equation. Quadratic terms need
-    `same_steps` for the primal and the dual variables. A descent that resumes gives `balance`: what `supply @ x`
-    must come to, and its prices so far.
+    The `prices` of that equation move along. Before each step it yields the remaining error. Quadratic terms need
+    `same_steps` for the primal and the dual variables.
     """
     parts = [part for term in terms for part in term.parts]
     measure = sum(part.total_measure for part in parts)
-    demand, prices = balance or (supply @ x, np.zeros((len(supply), x.shape[1])))
+    demand = supply @ x
     for _ in range(_MOST_STEPS):
         curvature = Curvature(len(x), responding, x.shape[1])
         for term in _in_time(terms, solver):
@@ -72,7 +69,7 @@ def descend(
         gap = sum(part.complementarity for part in parts)
         residual = np.abs((sum(term.gradient() for term in terms) - supply.T @ prices)[curvature.free]).max()
         error = gap + sum(part.clipped for part in parts)
-        yield (error if residual < max(error, _SMALLEST_RESIDUAL) else residual), prices
+        yield error if residual < max(error, _SMALLEST_RESIDUAL) else residual
         if error < _SMALLEST_ERROR:
             return
         try:

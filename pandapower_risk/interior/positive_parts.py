@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Bools, Floats
 from ..grid.compiled import compiled
 
 Steps = tuple[float, float]
@@ -62,11 +62,11 @@ class PositiveParts:
         self.longest_steps: Steps = (1.0, 1.0)
         self.resume(self.point)
 
-    def resume(self, point: Floats, astray: float = 0.0) -> None:
-        """`point` has excess, slack, price and rest. `astray` is what it may cost to make them fit the argument."""
+    def resume(self, point: Floats) -> None:
+        """`point` has excess, slack, price and rest."""
         self.point[:] = point
         self.complementarity = float(np.vdot(self.price, self.slack) + np.vdot(self.rest, self.excess))
-        self.clipped = astray
+        self.clipped = 0.0
         """How far clipping has left `excess - slack` from the argument, weighted by the measure."""
 
     def linearise(self, argument: Floats, weight: Outer) -> None:
@@ -88,6 +88,10 @@ class PositiveParts:
         _follow(self.point, self._step, d_argument, *d_weight, rates)
         primal, dual = rates.max(axis=1, initial=_LEAST_RATE).tolist()
         self.longest_steps = 1 / primal, 1 / dual
+
+    def binding(self) -> Bools:
+        """Those whose slack fell faster in the last step than their price."""
+        return self.d_slack / self.slack <= self.d_price / self.price
 
     def error_after(self, steps: Steps) -> float:
         return sum(self._move(steps, False))

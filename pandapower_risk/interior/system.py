@@ -9,15 +9,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
-from typing import Protocol
 
 import numpy as np
+from scipy.linalg import blas
 
 from ..arrays import Floats
 from ..lp.model import Solver
-from .blocks import RIDGE, Blocks, in_use
-from .curvature import Curvature
-from .dense import Cholesky, gram
+from .matrices import RIDGE, Blocks, Cholesky, add_gram, in_use
 
 _MOST_PASSES = 10
 """Of iterative refinement, which undoes the ridge, the damping and most of the rounding. One or two are the rule."""
@@ -27,13 +25,58 @@ _AFFORDABLE = 5000
 """The order up to which a few steps may factorise the whole Hessian, at about a second each."""
 _BALANCE_RIDGE = 1e-14
 """An island with no unit in the working set has a balance row of zeros."""
+_OUTAGE_RIDGE = 1e-16
+"""Far below the curvature of an outage's cost, whose price is its tiny probability."""
 
 Step = tuple[Floats, Floats]
 """That of x, and that of the balance's prices."""
 
 
-class Factorised(Protocol):
-    def solve(self, right: Floats, missing: Floats, accuracy: float) -> Step: ...
+class Curvature:
+    """The Hessian, to which the terms add. The first `responding` units have wide blocks.
+
+    A row of weights on a single unit joins that unit's `own` block. The others are *couplings*.
+    """
+
+    def __init__(self, count: int, responding: int, width: int) -> None:
+        self.free, self.responding = in_use(count, responding, width), responding
+        self.own = Blocks(np.zeros((responding, width, width)), np.zeros(count - responding))
+        self._wide = [(np.zeros((0, count)), np.zeros((0, width, width)))]
+        self._narrow = [(np.zeros((0, count)), np.zeros(0))]
+        self.dense = np.zeros((0, self.free.sum()))
+        """R in `R.T @ R`, over the free entries of x."""
+        self.full: Floats | None = None
+        """The upper triangle of what has none of these shapes, likewise."""
+
+    def unstructured(self) -> Floats:
+        if self.full is None:
+            self.full = np.zeros((self.free.sum(),) * 2)
+        return self.full
+
+    def add_to_outputs(self, curvature: Floats) -> None:
+        self.own.wide[:, 0, 0] += curvature[: self.responding]
+        self.own.narrow[:] += curvature[self.responding :]
+
+    def add_narrow(self, weights: Floats, curvature: Floats) -> None:
+        """Rows of weights on the units' outputs, each with its curvature."""
+        coupling = np.count_nonzero(weights, axis=1) > 1
+        self.add_to_outputs(curvature[~coupling] @ weights[~coupling] ** 2)
+        self._narrow.append((weights[coupling], curvature[coupling]))
+
+    def add_wide(self, weights: Floats, matrices: Floats) -> None:
+        """Rows of weights on the units' outputs and responses, each with its block."""
+        wide = weights[:, : self.responding].any(axis=1)
+        coupling = np.count_nonzero(weights, axis=1) > 1
+        if not wide.all():
+            self.add_narrow(weights[~wide], matrices[~wide, 0, 0])
+        if not coupling.all():
+            squares = weights[:, : self.responding].T ** 2 * ~coupling
+            self.own.wide[:] += (squares @ matrices.reshape(len(weights), -1)).reshape(self.own.wide.shape)
+        self._wide.append((weights[wide & coupling], matrices[wide & coupling]))
+
+    def couplings(self) -> tuple[Floats, Blocks]:
+        weights, blocks = zip(*(map(np.concatenate, zip(*rows)) for rows in (self._wide, self._narrow)))
+        return np.vstack(weights), Blocks(*blocks)
 
 
 class System(ABC):
@@ -59,7 +102,10 @@ class System(ABC):
             - curvature.own @ dx
             - weights.T @ (self._shared @ (weights @ dx))
         )
-        return left[free] - curvature.dense @ dx[free] @ curvature.dense, missing - self._supply @ dx
+        pushed = curvature.dense @ dx[free] @ curvature.dense
+        if curvature.full is not None:
+            pushed += blas.dsymv(1.0, curvature.full.T, dx[free], lower=True)
+        return left[free] - pushed, missing - self._supply @ dx
 
     def solve(self, right: Floats, missing: Floats, accuracy: float) -> Step:
         return self._refined(right, missing, accuracy)[0]
@@ -87,13 +133,17 @@ class OverUnits(System):
         curvature, free = self._curvature, self._curvature.free
         equations = self._equations = np.kron(self._supply, np.eye(free.shape[1]))[:, free.ravel()]
         matrix = np.zeros((equations.shape[1],) * 2)
-        self._shared.congruence(self._weights.T, curvature.responding, matrix)
+        # No branch reaches the variables of the outages, which come last.
+        reached = np.flatnonzero(self._weights.any(axis=0)).max(initial=curvature.responding - 1) + 1
+        size = free[:reached].sum()
+        self._shared.congruence(self._weights.T[:reached], curvature.responding, matrix[:size, :size])
         curvature.own.add_to(matrix)
+        if curvature.full is not None:
+            matrix += curvature.full
         # The equations' own square makes the matrix definite, and leaves the step as it is.
-        for rows in (equations, curvature.dense):
-            if len(rows):
-                matrix += gram(rows, self._solver)
-        self._cholesky = Cholesky(matrix, RIDGE, self._solver)
+        add_gram(matrix, equations, self._solver)
+        add_gram(matrix, curvature.dense, self._solver)
+        self._cholesky = Cholesky(matrix, RIDGE if curvature.full is None else _OUTAGE_RIDGE, self._solver)
         self._across = self._cholesky.solve(equations.T)
         self._to_prices = np.linalg.pinv(equations @ self._across, hermitian=True)
 
@@ -134,7 +184,7 @@ class OverCouplings(System):
         on_wide = root.wide @ dense[: count * width].reshape(count, width, -1)
         on_narrow = root.narrow[:, None] * dense[count * width :]
         flat = on_wide.reshape(count * width, -1)
-        corner[:] = np.eye(len(corner)) + gram(flat, self._solver) + on_narrow.T @ on_narrow
+        corner[:] = add_gram(np.eye(len(corner)), flat, self._solver) + on_narrow.T @ on_narrow
         on_wide, on_narrow = root.transposed().wide @ on_wide, root.narrow[:, None] * on_narrow
         moved = np.tensordot(rows[:wide, :count], on_wide, 1)
         moved[:, 0] += rows[:wide, count:] @ on_narrow
@@ -187,4 +237,5 @@ def _divide(root: Blocks, vector: Floats) -> Floats:
 def factorise(curvature: Curvature, supply: Floats, solver: Solver) -> System:
     shared, width = curvature.couplings()[1], curvature.free.shape[1]
     couplings = (len(supply) + len(shared.wide)) * width + len(shared.narrow) + len(curvature.dense)
-    return (OverCouplings if couplings < curvature.free.sum() else OverUnits)(curvature, supply, solver)
+    smaller = curvature.full is None and couplings < curvature.free.sum()
+    return (OverCouplings if smaller else OverUnits)(curvature, supply, solver)

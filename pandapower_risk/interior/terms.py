@@ -13,14 +13,16 @@ import numpy as np
 
 from ..arrays import Floats, or_default
 from ..cvar import value_at_risk
-from .curvature import Curvature
 from .positive_parts import Outer, PositiveParts, Steps
+from .system import Curvature
 
 PENALTY = 1e4
 """The price of breaking a limit, in multiples of the largest marginal cost. It keeps every estimate feasible."""
 ONE = np.ones(1)
 _MOST_PRODUCTS = 1_000_000
 """The samples' outer products are stored while they fit the processor's cache."""
+_NEW_SLACK = 30
+"""In barriers. A limit that joins a descent under way starts at a price of at most 1 over this."""
 
 
 class Term(ABC):
@@ -92,18 +94,45 @@ class Penalties(PositiveParts):
         self.weight = Outer(penalty * ONE, np.ones(len(argument)))
         super().__init__(argument[None], self.weight, Outer(ONE, self.weight.columns), penalty=True)
 
+    def take_up(self, point: Floats, barrier: float, argument: Floats, price: Floats | None = None) -> None:
+        """Resume from an earlier point. Limits that are NaN there start on the central path.
+
+        Unless its price is given, a new limit is as far inside as it is from its bound, on whichever side.
+        """
+        if price is None:
+            price = barrier / np.maximum(np.abs(argument), _NEW_SLACK * barrier)
+        price = np.minimum(price, PENALTY / 2)
+        new = [barrier / (PENALTY - price), barrier / price, price, PENALTY - price]
+        self.resume(np.where(np.isnan(point), new, point)[:, None])
+
+
+@dataclass(frozen=True)
+class Resumed:
+    """Where a term takes up an earlier descent. It is NaN for a limit or a tail that is new."""
+
+    barrier: float
+    limits: Floats
+    """As in `PositiveParts.point`, like the samples."""
+    thresholds: Floats
+    samples: list[Floats]
+    """Only of the tails that are not new."""
+    prices: Floats | None = None
+    """For the new limits to start at."""
+
 
 class PlainLimits(Term):
     """`weights @ output <= headroom[0]` and `-weights @ output <= headroom[1]`."""
 
-    def __init__(self, x: Floats, weights: Floats, headroom: Floats) -> None:
+    def __init__(self, x: Floats, weights: Floats, headroom: Floats, resumed: Resumed | None) -> None:
         self._weights, self._headroom, self._first = weights, headroom.ravel(), np.eye(x.shape[1])[0]
-        self._limits = Penalties(self._moved(x) - self._headroom)
-        self.parts = (self._limits,)
+        self.limits = Penalties(self._moved(x) - self._headroom)
+        self.parts = (self.limits,)
+        if resumed:
+            self.limits.take_up(resumed.limits, resumed.barrier, self._moved(x) - self._headroom)
 
     @property
     def price(self) -> Floats:
-        return self._limits.price.reshape(2, -1)
+        return self.limits.price.reshape(2, -1)
 
     def _moved(self, x: Floats) -> Floats:
         moved = self._weights @ x[:, 0]
@@ -116,15 +145,15 @@ class PlainLimits(Term):
         return self._slope(self.price)
 
     def linearise(self, x: Floats, curvature: Curvature) -> None:
-        self._limits.linearise((self._moved(x) - self._headroom)[None], self._limits.weight)
-        curvature.add_narrow(self._weights, self._limits.theta.reshape(2, -1).sum(axis=0))
+        self.limits.linearise((self._moved(x) - self._headroom)[None], self.limits.weight)
+        curvature.add_narrow(self._weights, self.limits.theta.reshape(2, -1).sum(axis=0))
 
     def aim(self, barrier: float | None) -> Floats:
-        self._limits.aim(barrier)
-        return self._slope(self.price + self._limits.d_price.reshape(2, -1))
+        self.limits.aim(barrier)
+        return self._slope(self.price + self.limits.d_price.reshape(2, -1))
 
     def follow(self, dx: Floats) -> None:
-        self._limits.follow(self._moved(dx)[None])
+        self.limits.follow(self._moved(dx)[None])
 
 
 @dataclass(frozen=True)
@@ -135,18 +164,6 @@ class Quantities:
     levels: Floats
     direct: Floats | None = None
     penalty: float = PENALTY
-
-
-@dataclass(frozen=True)
-class Resumed:
-    """Where `Cvars` with limits take up an earlier descent. Its samples start on the central path."""
-
-    limits: Floats
-    """As in `PositiveParts.point`."""
-    samples: Floats
-    thresholds: Floats
-    """NaN for a tail that is new."""
-    barrier: float
 
 
 class Cvars(Term):
@@ -175,12 +192,15 @@ class Cvars(Term):
         self.steepness = np.tile(1 / (1 - of.levels), self._sides)
         outcomes, probability = self._beyond(x, np.zeros(len(self._signed))), samples.probability
         self.threshold = outcomes.mean(axis=1) + outcomes.std(axis=1)
-        self._limits = None if headroom is None else Penalties(self.threshold, of.penalty)
+        self.limits = None if headroom is None else Penalties(self.threshold, of.penalty)
         barrier = resumed.barrier if resumed else 1.0
-        if resumed and self._limits:
-            self._limits.resume(resumed.limits[:, None])
-            for at in np.flatnonzero(np.isnan(resumed.thresholds)).tolist():
-                self.threshold[at] = value_at_risk(outcomes[at], probability, 1 - 1 / self.steepness[at])
+        if resumed and self.limits:
+            new = np.flatnonzero(np.isnan(resumed.thresholds))
+            levels, cvar = 1 - 1 / self.steepness, np.zeros(len(outcomes))
+            self.threshold[new] = [value_at_risk(outcomes[at], probability, levels[at]) for at in new]
+            beyond = np.maximum(outcomes[new] - self.threshold[new, None], 0) @ probability
+            cvar[new] = self.threshold[new] + self.steepness[new] * beyond
+            self.limits.take_up(resumed.limits, barrier, cvar, resumed.prices)
         # Each threshold starts where the samples' prices add up to their tail's.
         self.threshold += barrier * np.maximum(1 - 2 / self.steepness, 0) / self.price
         if resumed:
@@ -190,14 +210,14 @@ class Cvars(Term):
             outcomes - self.threshold[:, None], self._scaled(self.price), measure, barrier
         )
         if resumed:
-            old = ~np.isnan(resumed.thresholds)
-            self.of_samples.point[:, old] = resumed.samples[:, old]
+            for at, point in zip(np.flatnonzero(~np.isnan(resumed.thresholds)), resumed.samples):
+                self.of_samples.point[:, at] = point
             self.of_samples.resume(self.of_samples.point)
-        self.parts = (self.of_samples, self._limits) if self._limits else (self.of_samples,)
+        self.parts = (self.of_samples, self.limits) if self.limits else (self.of_samples,)
 
     @property
     def price(self) -> Floats:
-        return self._limits.price[0] if self._limits else np.ones(len(self._signed))
+        return self.limits.price[0] if self.limits else np.ones(len(self._signed))
 
     def tail_weights(self) -> Floats:
         """For each tail, the weight of each sample in it."""
@@ -221,12 +241,18 @@ class Cvars(Term):
         return self._signed.T @ self._priced
 
     def linearise(self, x: Floats, curvature: Curvature) -> None:
-        """The threshold is eliminated. It lowers every sample alike, so its column is minus that of the output."""
+        curvature.add_wide(self._weights, self.blocks(x))
+
+    def blocks(self, x: Floats) -> Floats:
+        """Linearise, and return each quantity's curvature.
+
+        The threshold is eliminated. It lowers every sample alike, so its column is minus that of the output.
+        """
         parts, states, probability = self.of_samples, self._samples.states, self._samples.probability
         parts.linearise(self._beyond(x, self.threshold), self._scaled(self.price))
         self._priced, column = parts.price @ states, -parts.theta @ states
         self._pivot, vectors, factors = -column[:, 0], [], []
-        if limits := self._limits:
+        if limits := self.limits:
             cvar = self.threshold + self.steepness * (parts.excess @ probability)
             limits.linearise(cvar[None], limits.weight)
             self._slope = self.steepness[:, None] * (parts.kappa @ (states * probability[:, None]))
@@ -244,14 +270,14 @@ class Cvars(Term):
         scaled = rank_one * np.reshape([*factors, -self._pivot], (-1, count)).T[:, :, None]
         blocks = self._samples.moments(parts.theta.reshape(self._sides, count, -1).sum(axis=0))
         blocks += rank_one.transpose(0, 2, 1) @ scaled
-        curvature.add_wide(self._weights, blocks)
+        return blocks
 
     def aim(self, barrier: float | None) -> Floats:
         parts = self.of_samples
         parts.aim(barrier)
         slope = self._priced + parts.d_price @ self._samples.states
         self._on_threshold = self.price - slope[:, 0]
-        if limits := self._limits:
+        if limits := self.limits:
             limits.aim(barrier)
             self._drift = self.steepness * (parts.d_excess @ self._samples.probability)
             d_price = self._damping * (limits.theta[0] * self._drift + limits.d_price[0])
@@ -262,7 +288,7 @@ class Cvars(Term):
     def follow(self, dx: Floats) -> None:
         moved, d_weight = self._signed @ dx, None
         self._d_threshold = -self._on_threshold / self._pivot - (self._coupling * moved).sum(axis=1)
-        if limits := self._limits:
+        if limits := self.limits:
             rise = (self._slope * moved).sum(axis=1) + self._threshold_slope * self._d_threshold + self._drift
             limits.follow(self._damping * (rise - self._compliance * limits.d_price))
             d_weight = self._scaled(limits.d_price[0])

@@ -55,6 +55,10 @@ class Dispatch(Part):
         self.watched = self._branch_rows = NO_INTS
         self._least_flow, self._most_flow = grid.branches.least_flow, grid.branches.most_flow
 
+    @property
+    def limit_rows(self) -> Ints:
+        return np.append(self._side_rows, self._branch_rows)
+
     def _add_fuel(self) -> Fuel:
         units = self.grid.units
         return Fuel(self.lp, units.costs, self.output, units.lower, units.upper)

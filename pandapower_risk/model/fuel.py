@@ -48,10 +48,6 @@ class Fuel:
             anchor[(even == anchor[:, None]).any(axis=1)] = np.nan
             self._touch_at(np.column_stack([even, anchor]))
 
-    @property
-    def rows(self) -> Ints:
-        return np.append(self._link[self._link >= 0], self._sum)
-
     def _add_exact_pieces(self, units: Ints) -> None:
         """For piecewise linear costs."""
         if len(units):

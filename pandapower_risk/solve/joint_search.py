@@ -12,7 +12,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Ints
-from ..interior.outages.centring import Centring
 from ..model.margins.after_outages import OutageMargins
 from ..model.security.part import Security
 from ..recourse.evaluation import Evaluation, Evaluator
@@ -20,6 +19,7 @@ from ..recourse.states import Trial
 from ..settings import Settings
 from ..wind.policy_margins import PolicyMargins
 from ..wind.problem import Policy
+from .estimated_shares import EstimatedShares
 from .joint_master import Held, JointMaster, Shares
 from .loop import EXACT
 from .security_search import Optimum, SecuritySearch
@@ -38,7 +38,7 @@ class JointSearch(SecuritySearch):
         super().__init__(security, evaluator, settings)
         self.ends_exactly, self.polishing_rounds = False, 0
         self._master, self._of_policy = JointMaster(after_outages, settings), after_outages.of_policy
-        self._centring = Centring(self._master, settings)
+        self._estimated = EstimatedShares(self._master, settings)
         self._shares: Shares | None = None
         """The last that were found."""
         self._held: Held
@@ -46,7 +46,7 @@ class JointSearch(SecuritySearch):
 
     def minimise(self, alpha: float, known: Evaluation | None = None) -> Optimum:
         self.master_bound, self._tried = -np.inf, None
-        self._centring.begin(alpha)
+        self._estimated.begin(alpha)
         optimum = super().minimise(alpha, known)
         # Shares move with alpha almost continuously, and a frontier would chase every gain below tol.
         if known is not None and self.gap(known.risk(alpha), optimum.lower_bound) <= self.tol:
@@ -54,12 +54,12 @@ class JointSearch(SecuritySearch):
         return optimum
 
     def solve_master(self) -> None:
-        shares = self._centring.shares(self.gap(self.upper, self.master_bound), self._tried)
+        shares = self._estimated.shares(self.gap(self.upper, self.master_bound), self._tried)
         if shares is None:
             near = self._held.margins if self._shares else None
             shares, rounds = shares_by_tails(self._master, near, self._tails_suffice)
-            self._centring.observe_tails(rounds)
-        self.polishing_rounds = SecuritySearch.polishing_rounds * (not self._centring.in_use)
+            self._estimated.observe_tails(rounds)
+        self.polishing_rounds = SecuritySearch.polishing_rounds * (not self._estimated.in_use)
         self._shares, self._held, self.master_bound = shares, shares.held, shares.bound
 
     def _tails_suffice(self, held: float, bound: float) -> bool:
@@ -76,7 +76,7 @@ class JointSearch(SecuritySearch):
         # An estimate needs no damping.
         return (
             proposal
-            if self._centring.in_use
+            if self._estimated.in_use
             else Trial.at(self.problem, policy.output, self._of_policy(policy.shares))
         )
 
@@ -95,18 +95,18 @@ class JointSearch(SecuritySearch):
         wanted = self._raise_bound()
         if len(wanted):
             self._master.margins.admit(wanted)
-        elif self.gap(self.upper, self.lower) <= self.tol and (self._centring.in_charge or super().prove()):
+        elif self.gap(self.upper, self.lower) <= self.tol and (self._estimated.in_charge or super().prove()):
             return True
         else:
             self._master.weaken_bias()
-            self._centring.sharpen()
+            self._estimated.sharpen()
         self.master_bound = -np.inf if len(wanted) else min(self.master_bound, self.lower)
         self._shares = self._shares and replace(self._shares, exact=self._shares.exact and not len(wanted))
         return False
 
     def _raise_bound(self) -> Ints:
         """Returns the outsiders that stand in the way of a better one."""
-        source = self._centring if self._centring.in_charge else self._master
+        source = self._estimated if self._estimated.in_charge else self._master
         bound, self.duals, wanted = source.proved_bound()
         self.lower = max(self.lower, bound)
         return wanted

@@ -9,8 +9,8 @@ import numpy as np
 from ..arrays import NO_INTS
 from ..diagnosis.nominal import economic_dispatch
 from ..diagnosis.wind import require_feasible
-from ..interior.centring import Candidate, Centring
-from ..interior.size import MANY_SHARES
+from ..interior.estimate import Estimate
+from ..interior.estimator import MANY_SHARES, Candidate, Estimator
 from ..model.dispatch import new_model, require_bounded
 from ..model.margins.nominal import Margins
 from ..model.wind_statement import state_wind
@@ -78,14 +78,14 @@ class WindSearch(Search):
         self._working_set, self._repair = WorkingSet(problem, forecast), Repair(problem, forecast)
         self._set_bias(Bias.within(self.tol, problem, size))
         self._first = self._working_set.first(self._margins)
-        self._centring, self._patience, self._centred = None, 0, False
+        self._estimator, self._patience, self._centred = None, 0, False
         if method == "cuts":
-            self._centring = Centring(problem, self._forecast, self._working_set.admission, settings)
-            self._patience = self._centring.patience(len(self._first))
+            self._estimator = Estimator(problem, self._forecast, settings)
+            self._patience = self._estimator.patience(len(self._first))
 
     def solve_master(self) -> None:
         due, self._patience = self._patience <= 0, self._patience - 1
-        while not (due and self._centring and self._centre(self._centring)):
+        while not (due and self._estimator and self._centre(self._estimator)):
             if not len(self._margins.working):
                 # Not before, since an estimate may make the LP needless.
                 self._working_set.open(self._margins)
@@ -163,40 +163,41 @@ class WindSearch(Search):
                 self.best, self._merit, self.upper = policy, merit, cost
 
     @np.errstate(all="ignore")
-    def _centre(self, centring: Centring) -> bool:
+    def _centre(self, estimator: Estimator) -> bool:
         """Whether an estimate of the optimum closes the gap. If not, the master starts afresh with its cuts."""
         if self.best is None and not self._centred:
             self._consider_near(Policy(self._forecast, shares_by_range(self._problem)))
         self._centred, last = True, None
-        for candidate in centring.candidates(
+        for candidate in estimator.candidates(
             self._margins.working if len(self._margins.working) else self._first
         ):
             self.lower = max(self.lower, candidate.lower)
             if candidate.converged:
                 last = candidate.estimate
                 if last.infeasible and self.best is None:
-                    require_feasible(centring.master(last), self.settings.solver)
+                    require_feasible(self._seeded(estimator, last), self.settings.solver)
             if self._closes_gap(candidate):
                 self.duals = candidate.estimate.duals
                 return True
         if last:
-            self._margins = centring.master(last)
+            self._margins = self._seeded(estimator, last)
             self._price(self._bias)
         return False
+
+    def _seeded(self, estimator: Estimator, found: Estimate) -> Margins:
+        return estimator.seed(
+            state_wind(new_model(self._problem.grid, self.settings.solver), self._problem), found
+        )
 
     def _closes_gap(self, candidate: Candidate) -> bool:
         """Its policy is repaired where that could end the search, or give `on_limit` a plan to keep."""
         found = candidate.estimate
-        could_close = (
-            candidate.last and self.gap(self._problem.objective(found.tidy), candidate.lower) <= self.tol
+        final = candidate.converged or (
+            candidate.last and self.gap(found.objective, candidate.lower) <= self.tol
         )
-        for policy in (found.tidy, found.policy) if candidate.converged or could_close else ():
-            self._consider_near(policy)
-            if self.gap(self.upper, candidate.lower) <= self.tol:
-                return True
-        if not candidate.converged and (self.best is None or self.settings.keep):
-            self._consider_near(found.tidy)
-        return False
+        if final or self.best is None or self.settings.keep:
+            self._consider_near(found.policy)
+        return final and self.gap(self.upper, candidate.lower) <= self.tol
 
     def _consider_near(self, policy: Policy) -> None:
         problem = self._problem

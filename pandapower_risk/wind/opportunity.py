@@ -99,7 +99,7 @@ def _best_with_reserve(
         Linear(np.column_stack([np.zeros(count), -value / money])),
     ]
     with np.errstate(all="ignore"):
-        for error, _ in descend(x, terms, count, np.zeros((0, count)), scaled.curved, solver):
+        for error in descend(x, terms, count, np.zeros((0, count)), scaled.curved, solver, x[:0].copy()):
             if error < _ACCURACY:
                 break
     # Shrinking the response until it fits makes the profit one that the unit can truly have.

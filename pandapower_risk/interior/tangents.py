@@ -8,11 +8,11 @@ from itertools import count
 
 import numpy as np
 
-from ...arrays import Floats, Ints, largest
-from ...model.margins.after_outages import OutageMargins
-from ...wind.margin_sums import Deviation
-from ...wind.policy_margins import PolicyMargins
-from ...wind.shares import shares_by_range
+from ..arrays import Floats, Ints, largest
+from ..model.margins.after_outages import OutageMargins
+from ..wind.margin_sums import Deviation
+from ..wind.policy_margins import PolicyMargins
+from ..wind.shares import shares_by_range
 
 
 @dataclass
@@ -34,14 +34,17 @@ class Tangents:
     """A cut that has no price in this many estimates in a row is dropped."""
 
     def __init__(self, part: OutageMargins) -> None:
-        self._part, self._promoted, self._names = part, 0, count()
+        self.part, self._promoted, self._names = part, 0, count()
         self.exact: dict[int, Deviation] = {}
         """For each exact margin's column, its limit's deviation for one MW of each error."""
         self.cuts: dict[int, TangentCut] = {}
+        self.kinks = part.lp.add_columns(part.wind.grid.units.costs.jumps.any(axis=1).sum())
+        """Columns that only the estimate uses: what the kinks of each piecewise linear cost add to it."""
+        self._highest = -np.inf
 
     def add_cuts(self, trial: PolicyMargins) -> None:
         """Take in the rows that are new. The first exact margins are those that could cost most."""
-        part = self._part
+        part = self.part
         self.cuts = {name: cut for name, cut in self.cuts.items() if cut.row in part.resting}
         rows = sorted(part.resting.keys() - {cut.row for cut in self.cuts.values()})
         columns, tails = self._tails(rows, trial)
@@ -57,7 +60,7 @@ class Tangents:
 
         The margins that fell furthest short become exact, until the rest are within the accuracy.
         """
-        part, cuts = self._part, [self.cuts[name] for name in prices]
+        part, cuts = self.part, [self.cuts[name] for name in prices]
         columns, tails = self._tails([cut.row for cut in cuts], policy)
         direction_of = dict(zip(columns.tolist(), part.directions(columns, policy)))
         by_cut, by_margin = [], defaultdict[int, float](float)
@@ -82,8 +85,9 @@ class Tangents:
         self.cuts.update((next(self._names), TangentCut(*cut)) for cut in waiting.items())
         return float(short.sum())
 
-    def drop_idle(self, seen: list[int], priced: dict[int, float], *, dropping: bool) -> None:
+    def drop_idle(self, seen: list[int], priced: dict[int, float], least: float) -> None:
         """A row leaves the LP with its last tangent."""
+        dropping, self._highest = least > self._highest, max(self._highest, least)
         before = {cut.row for cut in self.cuts.values()}
         for name in seen:
             cut = self.cuts[name]
@@ -91,17 +95,17 @@ class Tangents:
             if dropping and cut.idle >= self.PATIENCE:
                 del self.cuts[name]
         gone = before - {cut.row for cut in self.cuts.values()}
-        self._part.model.drop(np.array(sorted(gone), dtype=np.int64))
+        self.part.model.drop(np.array(sorted(gone), dtype=np.int64))
 
     def _tails(self, rows: list[int], policy: PolicyMargins) -> tuple[Ints, list[list[Floats]]]:
         """The margins of some rows, and for each row their tails under a policy."""
-        own = [self._part.resting[row][0].tolist() for row in rows]
+        own = [self.part.resting[row][0].tolist() for row in rows]
         columns = np.array(sorted({column for some in own for column in some}), dtype=np.int64)
-        tail_of = dict(zip(columns.tolist(), self._part.measure(columns, policy)[1]))
+        tail_of = dict(zip(columns.tolist(), self.part.measure(columns, policy)[1]))
         return columns, [[tail_of[column] for column in some] for some in own]
 
     def _promote(self, columns: Ints, merit: Floats, most: int) -> None:
-        margin_of = self._part.margin_of
+        margin_of = self.part.margin_of
         able = [
             column not in self.exact and len(margin_of[column].limits) == 1 for column in columns.tolist()
         ]
@@ -110,7 +114,7 @@ class Tangents:
         self.make_exact(chosen)
 
     def make_exact(self, columns: Ints) -> None:
-        part, ones = self._part, np.ones((1, len(self._part.wind.sources)))
+        part, ones = self.part, np.ones((1, len(self.part.wind.sources)))
         new = {column for column in columns.tolist() if column not in self.exact}
         self.exact.update((column, part.deviation(part.margin_of[column], ones)) for column in sorted(new))
         for cut in self.cuts.values() if new else ():
@@ -120,7 +124,7 @@ class Tangents:
     def linear(self, cut: TangentCut) -> Deviation:
         """The margins of a cut that are not exact, summed with the cut's slopes."""
         if cut.linear is None:
-            columns, slopes = self._part.resting[cut.row]
+            columns, slopes = self.part.resting[cut.row]
             terms = zip(slopes.tolist(), columns.tolist(), cut.tails)
-            cut.linear = self._part.summed(term for term in terms if term[1] not in self.exact)
+            cut.linear = self.part.summed(term for term in terms if term[1] not in self.exact)
         return cut.linear

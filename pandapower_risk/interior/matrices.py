@@ -1,4 +1,4 @@
-"""Block-diagonal matrices, with a block for each unit or for each limit.
+"""Block-diagonal matrices, with a block for each unit or limit, and dense ones, worked on in panels.
 
 A *wide* block covers an output and its responses, and a *narrow* one an output alone. The wide ones come first.
 A vector is an array with a row for each block, in which a narrow one uses the first column.
@@ -9,14 +9,20 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import blas, lapack
 
 from ..arrays import Bools, Floats
 from ..grid.compiled import compiled
+from ..lp.model import Solver
 
 RIDGE = 1e-8
 """Added to every diagonal: a share that no limit holds, or a signal that never varies, has no curvature."""
 DAMPINGS = (4e-16, 1e-14, 1e-12, 1e-10, 1e-7, 1e-3)
 """Rounding can make a matrix indefinite. Its diagonal is raised by the first of these parts that cures it."""
+_PANEL = 512
+"""The time limit is checked between panels. This is wide enough for BLAS to reach its speed."""
+_WHOLE = 3 * _PANEL
+"""Up to this order a factorisation is no longer than one such panel, and is faster in one call."""
 
 
 def in_use(count: int, wide: int, width: int) -> Bools:
@@ -67,8 +73,9 @@ class Blocks:
             out[rows, rows.start : edge] = products.transpose(1, 0, 2).reshape(width, -1)
             out[rows, edge:] = (self.wide[:, :, 0].T * on_wide[row]) @ on_wide[wide:].T
         out[edge:, edge:] = (on_wide[wide:] * self.wide[:, 0, 0]) @ on_wide[wide:].T
-        outputs = np.append(np.arange(0, edge, width), np.arange(edge, len(out)))
-        out[np.ix_(outputs, outputs)] += (on_narrow * self.narrow) @ on_narrow.T
+        if len(self.narrow):
+            outputs = np.append(np.arange(0, edge, width), np.arange(edge, len(out)))
+            out[np.ix_(outputs, outputs)] += (on_narrow * self.narrow) @ on_narrow.T
 
 
 @compiled
@@ -102,3 +109,49 @@ def _invert_factors(matrices: Floats, dampings: Floats, inverses: Floats) -> boo
                 for j in range(k + 1):
                     inverse[i, j] -= multiple * inverse[k, j]
     return True
+
+
+def add_gram(matrix: Floats, rows: Floats, solver: Solver) -> Floats:
+    """Add `rows.T @ rows` to the upper triangle of a contiguous matrix, and return that."""
+    for first in range(0, len(rows), _PANEL):
+        solver.seconds_left()
+        blas.dsyrk(1.0, rows[first : first + _PANEL].T, 1.0, matrix.T, lower=True, overwrite_c=True)
+    return matrix
+
+
+class Cholesky:
+    """Of a matrix given by its upper triangle. Raises FloatingPointError if no damping makes it definite."""
+
+    def __init__(self, matrix: Floats, ridge: float, solver: Solver) -> None:
+        for damping in DAMPINGS:
+            self._factor = matrix.T.copy(order="F")
+            np.fill_diagonal(self._factor, matrix.diagonal() * (1 + damping) + ridge)
+            if self._factorise(solver):
+                return
+        raise FloatingPointError
+
+    def _factorise(self, solver: Solver) -> bool:
+        factor = self._factor
+        if 0 < len(factor) <= _WHOLE:
+            solver.seconds_left()
+            return not lapack.dpotrf(factor, lower=True, clean=False, overwrite_a=True)[1]
+        for first in range(0, len(factor), _PANEL):
+            solver.seconds_left()
+            panel = factor[first:, first : first + _PANEL]
+            if first:
+                panel -= (factor[first : first + _PANEL, :first] @ factor[first:, :first].T).T
+            panel[:_PANEL], failed = lapack.dpotrf(panel[:_PANEL], lower=True)
+            if failed:
+                return False
+            if len(panel) > _PANEL:
+                panel[_PANEL:] = blas.dtrsm(
+                    1.0, panel[:_PANEL], panel[_PANEL:], side=1, lower=True, trans_a=1
+                )
+        return True
+
+    def solve(self, right: Floats) -> Floats:
+        if not right.size:
+            return right
+        half = lapack.dtrtrs(self._factor, right, lower=True)[0]
+        solution: Floats = lapack.dtrtrs(self._factor, half, lower=True, trans=1)[0]
+        return solution
