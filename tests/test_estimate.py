@@ -13,11 +13,13 @@ from scipy.optimize import linprog
 import pandapower_risk as ppr
 from pandapower_risk.cvar import MANY_SAMPLES, SampleTail, tail_weights
 from pandapower_risk.diagnosis import wind as diagnosis
+from pandapower_risk.diagnosis.nominal import economic_dispatch
 from pandapower_risk.interior import centring, system
 from pandapower_risk.interior.centring import Centring
 from pandapower_risk.interior.curvature import Curvature
+from pandapower_risk.lp.glop import GlopBackend
 from pandapower_risk.lp.model import Solver, TimeIsUp
-from pandapower_risk.solve import wind_search as search
+from pandapower_risk.model.horizon import Day
 from pandapower_risk.wind.logistic import LogisticTails
 
 
@@ -123,15 +125,15 @@ def test_every_candidates_bound_is_below_the_optimum(seed, monkeypatch):
 @pytest.mark.parametrize("quadratic", [0.0, 0.01])
 def test_a_unit_that_takes_no_share_keeps_its_output_free(quadratic, monkeypatch):
     net, options = ppr.cases.five_bus_wind(40)
-    net.poly_cost["cp2_eur_per_mw2"], original, costs = quadratic, search.WindSearch.__init__, []
+    net.poly_cost["cp2_eur_per_mw2"], original, costs = quadratic, Day.of_period, []
     pp.runriskprocure(net, options["samples"], beta=0.5, gamma=0.5)
     unrestricted = net.res_cost
 
-    def without_the_first(self, problem, *rest):
+    def without_the_first(outages, problem, alpha):
         units = replace(problem.grid.units, takes_share=np.arange(len(problem.grid.units)) > 0)
-        original(self, replace(problem, grid=replace(problem.grid, units=units)), *rest)
+        return original(outages, replace(problem, grid=replace(problem.grid, units=units)), alpha)
 
-    monkeypatch.setattr(search.WindSearch, "__init__", without_the_first)
+    monkeypatch.setattr(Day, "of_period", without_the_first)
     monkeypatch.setattr(Centring, "patience", lambda *_: 0)
     for method in ("extensive", "cuts"):
         pp.runriskprocure(net, options["samples"], beta=0.5, gamma=0.5, method=method)
@@ -159,13 +161,13 @@ def test_the_interior_diagnosis_agrees_with_the_lp(monkeypatch):
 
 
 def test_the_interior_diagnosis_proves_nothing_of_a_feasible_study(monkeypatch):
-    problems, solve = [], search.WindSearch.__init__
-    monkeypatch.setattr(search.WindSearch, "__init__", lambda *given: problems.append(given) or solve(*given))
+    problems, of_period = [], Day.of_period
+    monkeypatch.setattr(Day, "of_period", lambda *given: problems.append(given[1]) or of_period(*given))
     net, options = ppr.cases.five_bus_wind(100)
     pp.runrisklmp(net, options["samples"])
-    found, problem, _, settings = problems[0]
-    free = replace(problem, grid=problem.grid.without_costs())
-    assert diagnosis.least_branch_excess(free, np.arange(6), found.best.output, settings.solver) is None
+    free, solver = replace(problems[0], grid=problems[0].grid.without_costs()), Solver(GlopBackend)
+    start = economic_dispatch(problems[0].grid, solver).solution()
+    assert diagnosis.least_branch_excess(free, np.arange(6), start, solver) is None
 
 
 def test_a_search_stopped_in_its_first_descent_keeps_a_feasible_policy(monkeypatch):

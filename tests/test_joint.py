@@ -15,8 +15,8 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 import pandapower_risk as ppr
 from pandapower_risk.cli import main
-from pandapower_risk.interior.outages.centring import Centring
-from pandapower_risk.model.margins.floors import UnitMargins
+from pandapower_risk.model.margins.columns import MarginColumns
+from pandapower_risk.solve.shares.estimate import WithOutages
 
 
 def listed(outages):
@@ -72,8 +72,8 @@ def test_every_method_equals_an_independent_lp(seed, monkeypatch):
     assert (expected is None) == (seed in (5, 7, 8))
     for method in ("cre", "benders", "extensive", "centred at once"):
         if method == "centred at once":
-            monkeypatch.setattr(Centring, "FEW_SHARES", 0)
-            monkeypatch.setattr(Centring, "ALL_SHARES", 400 * (seed % 2))
+            monkeypatch.setattr(WithOutages, "FEW_SHARES", 0)
+            monkeypatch.setattr(WithOutages, "ALL_SHARES", 400 * (seed % 2))
         assert_same_objective(solve(*study, method=method.replace("centred at once", "cre")), expected)
         if expected is not None:
             assert net.res_risk.lower_bound[0] <= expected + 1e-8 * abs(expected)
@@ -94,9 +94,9 @@ def test_unit_outages_end_in_few_rounds(policy):
 @pytest.mark.parametrize(("seed", "columns"), [(2, 4000), (2, 20), (3, 0), (22, 4000), (33, 0)])
 def test_the_estimate_bounds_a_study_whose_outages_hand_shares_over(seed, columns, monkeypatch):
     """With few columns the margins are summed, and their tangents can undo one another."""
-    monkeypatch.setattr(Centring, "FEW_SHARES", 0)
-    monkeypatch.setattr(UnitMargins, "MOST_COLUMNS", columns)
-    monkeypatch.setattr(UnitMargins, "MOST_EXACT", columns // 2)
+    monkeypatch.setattr(WithOutages, "FEW_SHARES", 0)
+    monkeypatch.setattr(MarginColumns, "MOST_COLUMNS", columns)
+    monkeypatch.setattr(MarginColumns, "MOST_EXACT", columns // 2)
     study = net, *_, wind = random_study(seed)
     wind["policy"] = "nodal"
     expected = independent(*study)
@@ -148,7 +148,7 @@ def test_each_parent_is_a_special_case(seed):
 def test_energy_and_reserve_prices_are_sensitivities(seed, method, monkeypatch):
     net, samples, outages, options, wind = random_study(seed)
     if method == "centred":
-        monkeypatch.setattr(Centring, "FEW_SHARES", 0)
+        monkeypatch.setattr(WithOutages, "FEW_SHARES", 0)
         method, wind["policy"] = "cre", "nodal"
     options |= {"settlement": "locational", "method": method, "islanding": "skip"}
     outages = [elements for elements in outages if elements[0][0] != "bus"]

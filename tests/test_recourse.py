@@ -7,18 +7,17 @@ import numpy as np
 import pandapower as pp
 import pytest
 from checks import assert_replay_holds
+from cuts import cut_values
 from grids import pglib, random_grid, random_outages
 
 import pandapower_risk as ppr
 from pandapower_risk.lp.glop import GlopBackend
 from pandapower_risk.lp.model import Solver
-from pandapower_risk.model.dispatch import Dispatch, new_model
-from pandapower_risk.model.security.windows import Windows
 from pandapower_risk.recourse import Recourse
 from pandapower_risk.recourse.engine import Request
 from pandapower_risk.recourse.evaluation import Evaluator, with_least_action
 from pandapower_risk.recourse.states import Trial
-from pandapower_risk.solve import period_ties as ties
+from pandapower_risk.solve.master import Master
 
 PGLIB = {"voll": 1000, "overload_penalty": 1e4}
 SOLVER = Solver(GlopBackend)
@@ -66,17 +65,14 @@ def test_walks_equal_the_lp_and_their_cuts_hold_everywhere(seed, monkeypatch):
             evaluation.costs, lps.evaluate(trial, 0.0, 1e-6).costs, rtol=1e-7, atol=1e-4
         )
     assert walks.workers.counts["recourse_lps"] == 0
-    windows = Windows(Dispatch(new_model(problem.grid, SOLVER), problem.grid), problem)
-    for output in (problem.grid.units.lower, problem.grid.units.upper):
-        windows.observe(output)
     for here, there in itertools.product(found, found):
         cuts = [response.cuts[0] for response in here.responses.values() if np.isfinite(response.cost)]
-        step = windows.at(there.trial.output) - windows.at(here.trial.output)
-        bent = np.array([cut.value for cut in cuts]) + windows.slopes(cuts, here.trial.output) @ step
-        straight = [cut.value + cut.slope @ (there.trial.output - here.trial.output) for cut in cuts]
+        straight, bent = (
+            cut_values(problem, cuts, here.trial, there.trial, bent=bent) for bent in (False, True)
+        )
         true = there.costs[[1 + cut.multipliers.outage for cut in cuts]]
         assert (bent <= true + 1e-7 * np.abs(true) + 1e-4).all()
-        assert (bent >= np.array(straight) - 1e-6 * np.abs(true) - 1e-4).all()
+        assert (bent >= straight - 1e-6 * np.abs(true) - 1e-4).all()
 
 
 def test_a_lost_walk_goes_to_the_lp_and_is_counted(monkeypatch):
@@ -117,7 +113,7 @@ def test_the_classic_method_keeps_its_best_plan():
 
 def test_a_limit_in_the_tie_break_says_that_the_cvar_is_proved(monkeypatch):
     net, options = ppr.cases.two_bus()
-    monkeypatch.setattr(ties._Choice, "solve_master", lambda _: Solver(GlopBackend, 0.0).seconds_left())
+    monkeypatch.setattr(Master, "holding", lambda *_: Solver(GlopBackend, 0.0).seconds_left())
     with pytest.raises(ppr.NotConvergedError, match=r"least CVaR, 23\.75, is proved\. But time_limit"):
         pp.runrsced(net, 0.995, **options)
     with pytest.warns(ppr.RiskWarning, match="may have a lower expected cost"):

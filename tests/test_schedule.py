@@ -10,6 +10,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from cuts import cut_values
 from days import MOST_COSTS, most_day, random_day, rts_day_on_grid, stormy_day
 from grids import KV, empty, line, unit
 from independent.schedule import schedule_objective
@@ -19,10 +20,8 @@ from scipy.optimize import linprog
 import pandapower_risk as ppr
 from pandapower_risk.lp.glop import GlopBackend
 from pandapower_risk.lp.model import Solver
-from pandapower_risk.model.security.cuts import Point, committed_cut
-from pandapower_risk.model.security.reach import Reach
 from pandapower_risk.recourse.evaluation import Evaluator
-from pandapower_risk.recourse.states import ContingencyStates, Trial
+from pandapower_risk.recourse.states import Trial
 from pandapower_risk.solve.commitment.search import CommitmentSearch
 from pandapower_risk.solve.commitment.step import MasterStep
 from pandapower_risk.studies.schedule_study import ScheduleStudy
@@ -190,14 +189,11 @@ def test_a_cut_is_tight_at_its_commitment_and_holds_at_every_other(seed, monkeyp
             problem = step.committed(on).problem
             evaluator = Evaluator(problem, Solver(GlopBackend), use_regions=True)
             trials.append((on, evaluator.evaluate(Trial.at(problem, found.x), 0.0, 0.0)))
-    states, idle = ContingencyStates(step.problem), Trial.at(step.problem, np.zeros(len(units)))
-    reach, compared = Reach(step.problem, np.arange(len(units)), None), 0
+    compared, decided = 0, units.et == "gen"
     for on, source in trials:
-        point = Point(on, np.clip(source.trial.output, units.lower, units.upper), units.et != "gen")
         for outage, (made, *_) in ((outage, found.cuts) for outage, found in source.responses.items()):
-            cut = committed_cut(states[outage], idle, made.multipliers, point, feasibility=made.feasibility)
             for other, there in trials:
-                value = cut.value(there.trial.output, other, reach.at(there.trial.output, other))
+                (value,) = cut_values(step.problem, [made], source.trial, there.trial, decided, on, other)
                 cost, compared = there.costs[1 + outage], compared + 1
                 assert value <= (0.0 if made.feasibility and cost < np.inf else cost) + 1e-4
                 assert there is not source or value == pytest.approx(made.value, abs=1e-4)

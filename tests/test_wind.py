@@ -14,7 +14,7 @@ from pandapower.timeseries import DFData
 from scipy.optimize import linprog
 
 import pandapower_risk as ppr
-from pandapower_risk.interior.centring import Centring
+from pandapower_risk.interior.estimator import Estimator
 
 LIMITS = np.array([400, 426, 426, 426, 426, 240])
 
@@ -42,7 +42,7 @@ def test_both_methods_equal_an_independent_lp(seed, monkeypatch):
     expected = wind_objective(net, samples, **options)
     for method in ("extensive", "cuts", "centred at once"):
         if method == "centred at once":
-            monkeypatch.setattr(Centring, "patience", lambda *_: 0)
+            monkeypatch.setattr(Estimator, "patience", lambda *_: 0)
         assert_same_objective(
             objective(study, net, samples, method=method.replace("centred at once", "cuts"), **options),
             expected,

@@ -20,8 +20,7 @@ from ..model.security.part import Binding
 from ..recourse.cuts import Response
 from ..recourse.plan import Plan
 from ..recourse.problem import Problem
-from ..solve.period import Solution
-from ..solve.wind_search import WindSolution
+from ..solve.period import Solution, WindSolution
 from ..wind.problem import WindProblem
 
 

@@ -10,10 +10,10 @@ from ..arrays import Floats, Ints
 from ..errors import InfeasibleError, listing, reworded
 from ..labels import named
 from ..model.commitment import Commitment
-from ..model.committed_dispatch import CommittedDispatch
+from ..model.dispatch import Dispatch
 from ..model.horizon import SAME_HOURS, Day, Step
 from ..model.rows import values_of
-from ..model.statement import state_schedule
+from ..model.statement import state_day
 from ..solve.commitment.branching import Program
 from ..solve.engines import Engines
 from .nominal import (
@@ -84,14 +84,16 @@ def _held_units(day: Day, at_fault: set[object]) -> list[str]:
 
 @dataclass(frozen=True)
 class _ElasticStep:
-    dispatch: CommittedDispatch
+    dispatch: Dispatch
 
 
 def _least_breaking_error(day: Day, engines: Engines) -> InfeasibleError | None:
     def state_step(commitment: Commitment, at: int) -> _ElasticStep:
-        return _ElasticStep(CommittedDispatch(commitment, at, elastic=True))
+        return _ElasticStep(
+            Dispatch(commitment.model, day.steps[at].grid, commitment.switches(at), elastic=True)
+        )
 
-    parts = state_schedule(day, engines.mixed.solver, state_step)
+    parts = state_day(day, engines.mixed.solver, state_step)
     lp, program = parts.model.lp, Program(day, parts, engines.threads)
 
     def slack(rows: Ints, sign: float, weight: float) -> Ints:
@@ -122,7 +124,7 @@ def _least_breaking_error(day: Day, engines: Engines) -> InfeasibleError | None:
             )
         with program.fixing(decisions):
             parts.model.solve()
-    found = [item for step in parts.steps for item in _step_faults(step.dispatch)]
+    found = [item for step, own in zip(day.steps, parts.steps) for item in _step_faults(step, own.dispatch)]
     found += _coupling_faults(day, *(values_of(columns, lp.x) for columns in slacks))
     return _nominal_error(day, found) if found else None
 
@@ -134,8 +136,8 @@ def _fault(step: Step, found: Violation, words: str) -> Fault:
     return {"step": step.label, **found}, f"in step {step.label}, {words}"
 
 
-def _step_faults(dispatch: CommittedDispatch) -> list[Fault]:
-    step, output, found = dispatch.step, dispatch.solution(), []
+def _step_faults(step: Step, dispatch: Dispatch) -> list[Fault]:
+    output, found = dispatch.solution(), []
     grid, tolerance = step.grid, 100 * step.grid.tolerance_mw
     supply, demand = grid.island_balance
     lacking = demand - supply[:, : len(output)] @ output

@@ -18,11 +18,9 @@ from ..lp.model import TimeIsUp
 from ..model.horizon import Day, Step
 from ..recourse.problem import Problem
 from ..settings import Settings
-from ..solve.engines import Engines
-from ..solve.period import Method
+from ..solve.engines import Engines, Method
+from ..solve.master import NoSchedule
 from ..solve.run import solve_day
-from ..solve.search import NoSchedule
-from ..solve.security_search import NoSecureDispatch
 from ..wind.problem import WindProblem
 from . import coupling
 from .nominal import Violation, island_key, require_nominal_dispatch, violation
@@ -31,8 +29,6 @@ from .wind import margin_error
 
 # Infeasibility is proved already, and any good plan shows where the trouble lies.
 _STEP_GAP, _DAY_GAP, _MOST_ROUNDS, _MOST_RECOURSES = 1e-4, 0.02, 20, 12_000
-# A search pads its margins by a share of its gap, which must not show in the six digits of a message.
-_JOINT_GAP = 1e-7
 # With no costs, the first plan ends a search.
 _ANY_GAP = 0.99
 
@@ -42,10 +38,7 @@ def diagnosing(problem: Problem | None, wind: WindProblem | None, settings: Sett
     """Where a search of this one period finds no plan, raise an error that says why."""
     try:
         yield
-    except (NoSchedule, NoSecureDispatch):
-        if problem is None:
-            assert wind is not None
-            problem = Problem.without_outages(wind.grid)
+    except NoSchedule:
         raise explain(Day.of_period(problem, wind, 0.0), Engines(settings, Method(), HighsBackend)) from None
 
 
@@ -177,7 +170,7 @@ def _outage_error(step: Step, engines: Engines) -> RiskError:
 
 def _joint_error(step: Step, engines: Engines) -> RiskError:
     headline = "Only outages and wind together are at fault: either alone can be met."
-    found = _least_violations(_period(step), engines, _JOINT_GAP)
+    found = _least_violations(_period(step), engines, _STEP_GAP)
     if found is None:
         engines.settings.solver.seconds_left()
         return InfeasibleError(

@@ -11,8 +11,8 @@ from ..arrays import NO_INTS, Floats, Ints, largest
 from ..errors import InputError
 from ..model.margins.nominal import Margins
 from ..settings import Settings
-from ..wind.admission import Admission, admit_in_time
-from ..wind.problem import WindProblem
+from ..wind.admission import Admission
+from ..wind.problem import Policy, WindProblem
 from .estimate import Estimate, readings
 from .model import Iterate, Model
 from .outages import OutageRows
@@ -165,24 +165,29 @@ class Estimator:
         Those that nearly qualify come along.
         """
         problem, outsiders, promising = self._problem, found.outsiders, self._admission.promising
-        price, value, working = (
-            found.unit_prices,
-            found.duals.response_value,
-            problem.responsive.sum() - len(outsiders),
-        )
-        noise = self.PRICE_NOISE * problem.grid.price_scale
-        excess = problem.excess(found.policy).max(axis=0)[len(price) :]
-        excess[self._branches] = -np.inf
+        price, value = found.unit_prices, found.duals.response_value
+        noise, excess = self.PRICE_NOISE * problem.grid.price_scale, self._excess(found.policy)
         if not (excess > 0).any() and not len(promising(outsiders, price, value, 1, noise)):
             return NO_INTS, False
-        relative = np.nan_to_num(excess / problem.grid.branches.size, nan=-np.inf, neginf=-np.inf)
+        working, before = problem.responsive.sum() - len(outsiders), len(self._branches)
         cheap = min(working // self.UNITS_A_SPARE_BRANCH, self.CHEAP_ORDER // (1 + len(problem.signal_mw)))
-        spare = NO_INTS if found.outages else largest(relative, max(cheap - len(self._branches), 0), -np.inf)
-        near = largest(relative, self.BRANCHES_AT_ONCE, -self.LATER_HEADROOM)
+        spare = largest(excess, 0 if found.outages else max(cheap - before, 0), -np.inf)
+        near = largest(excess, self.BRANCHES_AT_ONCE, -self.LATER_HEADROOM)
         self._branches = np.union1d(self._branches, np.append(near, spare))
-        most = max(self.UNITS_AT_ONCE, working // 2)
-        units = promising(outsiders, price, self.NEAR_MISS * value, most, noise)
-        return units, bool(len(units) or len(near) or len(spare))
+        units = promising(
+            outsiders, price, self.NEAR_MISS * value, max(self.UNITS_AT_ONCE, working // 2), noise
+        )
+        return units, len(units) + len(self._branches) > before
+
+    def _excess(self, policy: Policy) -> Floats:
+        """Of the branches that are left out, relative to their limits."""
+        excess = self._problem.excess(policy).max(axis=0)[len(policy.output) :]
+        excess[self._branches] = -np.inf
+        return np.nan_to_num(excess / self._problem.grid.branches.size, nan=-np.inf, neginf=-np.inf)
+
+    def watch(self, policy: Policy) -> None:
+        near = largest(self._excess(policy), self.BRANCHES_AT_ONCE, -self.LATER_HEADROOM)
+        self._branches = np.union1d(self._branches, near)
 
     def prove(self, found: Estimate) -> tuple[float, Ints]:
         """The bound with every outsider examined, and those that weaken it."""
@@ -193,9 +198,11 @@ class Estimator:
         return found.bound(np.setdiff1d(found.outsiders, unproved), admission), unproved
 
     def seed(self, master: Margins, found: Estimate) -> Margins:
-        """Give a new master the estimate's units, branches and cuts, and return it."""
-        admit_in_time(master, self._working)
-        master.watch(np.intersect1d(self._branches, found.limits - master.units))
+        """Give a master the estimate's units, branches and cuts, and return it."""
+        master.admit(np.setdiff1d(self._working, master.working))
+        master.watch(
+            np.setdiff1d(np.intersect1d(self._branches, found.limits - master.units), master.branches)
+        )
         master.add_cuts(found.limits, found.means)
         if found.cost_cut:
             master.add_cost_cut(found.cost_cut)

@@ -100,6 +100,9 @@ class ExactMargins(Term):
             -np.pad(slopes, ((0, 0), (0, 0), (1, 0))),
         )
         self._rows, self._count, self._shape = rows, slopes.shape[1], x.shape
+        on_units = slopes.any(axis=2)
+        self._unit = np.where(on_units.sum(axis=1) == 1, on_units.argmax(axis=1), -1)
+        """Most margins are those of a single unit."""
         of, headroom = Quantities(np.eye(len(rows)), levels), np.zeros((1, len(rows)))
         self.cvars = Cvars(self._direct + self._change(x), samples, of, headroom, resumed)
         self.parts = self.cvars.parts
@@ -122,10 +125,12 @@ class ExactMargins(Term):
     def linearise(self, x: Floats, curvature: Curvature) -> None:
         blocks = self.cvars.blocks(self._direct + self._change(x))
         full, slopes, width = curvature.unstructured(), self._slopes, x.shape[1]
-        size = self._count * width
+        size, one = self._count * width, self._unit >= 0
+        of_one, of_many, shared = slopes[one, self._unit[one]], slopes[~one], blocks[~one]
+        np.add.at(curvature.own.wide, self._unit[one], of_one[:, :, None] * blocks[one] * of_one[:, None])
         for signal in range(1, width):
-            weighted = (slopes * blocks[:, None, signal]).reshape(len(blocks), size)
-            full[signal:size:width, :size] += slopes[:, :, signal].T @ weighted
+            weighted = (of_many * shared[:, None, signal]).reshape(len(shared), size)
+            full[signal:size:width, :size] += of_many[:, :, signal].T @ weighted
         own = size + self._rows - self._count
         full[:size, own] -= (slopes * blocks[:, None, 0]).reshape(len(blocks), size).T
         full[own, own] += blocks[:, 0, 0]

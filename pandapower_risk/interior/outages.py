@@ -58,6 +58,7 @@ class OutageRows:
         self.levels = part.wind.levels[[part.margin_of[column].limits[0] for column in tangents.exact]]
         self.cuts = {name: tangents.linear(cut) for name, cut in tangents.cuts.items()}
         self.margins = np.array(list(part.margin_of), dtype=np.int64)
+        self.inexact = np.setdiff1d(self.margins, self.exact)
         self.bounds = np.array([lp.upper, lp.lower])
         self.bounds[:, self.margins] = [[np.inf], [-np.inf]]
 
@@ -99,6 +100,7 @@ class OutageRows:
         bounds[:, [*nominal.dispatch.limit_rows, *nominal.limit_rows, *part.share_rows, *part.resting]] = (
             np.inf
         )
+        bounds[:, matrix[:, self.inexact].getnnz(axis=1) > 0] = np.inf
         sides, others = np.nonzero(np.isfinite(bounds) & (bounds[0] != bounds[1]))
         self._lp_rows, self._lp_signs = np.append(cuts, others), np.append(np.ones(len(cuts)), 2 * sides - 1)
         return [
@@ -236,7 +238,7 @@ class OutageEstimate:
         self.costs = replace(costs, linear=costs.linear + reduced[rows.output])
         direct = sum(price * part.direct @ tail for price, part, tail in zip(worth, rows.deviations, tails))
         reduced[rows.fuel] -= on_fuel
-        reduced[rows.output] = reduced[np.setdiff1d(rows.margins, rows.exact)] = 0.0
+        reduced[rows.output] = reduced[rows.inexact] = 0.0
         reduced[rows.exact] -= worth
         far = _FAR * (np.abs(values) + wind.grid.price_scale * wind.signal_mw.sum())
         best = np.where(reduced > 0, rows.bounds[1], rows.bounds[0])

@@ -8,6 +8,7 @@ from ..arrays import Bools, Floats, Ints
 from .horizon import Day
 from .parts import Model, Part
 from .rows import add_columns, add_rows, earlier, later, recent, snapped, values_of
+from .switches import Switches
 
 
 class Commitment(Part):
@@ -76,6 +77,11 @@ class Commitment(Part):
         if refunds:
             each = np.stack(refunds, axis=2)
             add_rows(self.lp, each.max(axis=2) >= 0, [(each, 1.0), (self.start, -1.0)], upper=0.0)
+
+    def switches(self, at: int) -> Switches:
+        """Those of one step, in the order of its units."""
+        step = self.day.steps[at]
+        return Switches(self.lp, step.own(self.on[at], -1), step.own(self.day.on_bounds[0][at], True))
 
     def limit_output(self, output: Ints, reserve: Ints) -> None:
         """(17), (18): output and reserve share the range, which is narrower in a unit's first and last step."""

@@ -11,6 +11,8 @@ from ..grid.prices import Prices
 from ..lp.model import Lp, Solver
 from .fuel import Fuel
 from .parts import Model, Part
+from .switched_fuel import SwitchedFuel
+from .switches import Switches
 
 # Few limits bind, and the worst ones mend many others. Where hundreds do, half as many again join each time.
 _ROWS_AT_ONCE = 40
@@ -36,12 +38,22 @@ def require_bounded(grid: Grid, output: Floats) -> None:
 class Dispatch(Part):
     """The objective is left to the caller. With `elastic`, it is the MW by which limits are broken."""
 
-    def __init__(self, model: Model, grid: Grid, *, elastic: bool = False) -> None:
+    def __init__(
+        self, model: Model, grid: Grid, switches: Switches | None = None, *, elastic: bool = False
+    ) -> None:
         super().__init__(model)
         self.grid, self._elastic = grid, elastic
         units, side, lp = grid.units, grid.side, self.lp
-        self.output = lp.add_columns(len(units), units.lower, units.upper)
-        self.fuel = self._add_fuel()
+        self.switches = switches = switches or Switches.none(lp, len(units))
+        # The commitment part holds a unit that may be off within its true range.
+        lower = np.where(switches.decided, np.minimum(units.lower, 0.0), units.lower)
+        upper = np.where(switches.decided, np.maximum(units.upper, 0.0), units.upper)
+        self.output = lp.add_columns(len(units), lower, upper)
+        self.fuel = (
+            SwitchedFuel(switches, units, self.output)
+            if switches.decided.any()
+            else Fuel(lp, units.costs, self.output, units.lower, units.upper)
+        )
         self.finest_width = self.width = 1e-7 * grid.power_scale
         supply, demand = grid.island_balance
         self.balance_rows = self._add_rows(supply[:, : len(units)], demand, demand, weight=1e3)
@@ -58,10 +70,6 @@ class Dispatch(Part):
     @property
     def limit_rows(self) -> Ints:
         return np.append(self._side_rows, self._branch_rows)
-
-    def _add_fuel(self) -> Fuel:
-        units = self.grid.units
-        return Fuel(self.lp, units.costs, self.output, units.lower, units.upper)
 
     def minimise_fuel(self, weight: float = 1.0) -> None:
         self.lp.set_costs(np.array([self.fuel.column]), weight)
@@ -102,11 +110,11 @@ class Dispatch(Part):
 
     def solution(self) -> Floats:
         """The last solution's outputs. Those within rounding of a limit are put on it."""
-        units = self.grid.units
+        units, on = self.grid.units, self.switches.solution()
         output, noise = self.lp.x[self.output], 1e-4 * self.grid.tolerance_mw
-        for limit in (units.lower, units.upper):
+        for limit in (lower := units.lower * on, upper := units.upper * on):
             output = np.where(np.abs(output - limit) < noise, limit, output)
-        return clip(output, units.lower, units.upper)
+        return clip(output, lower, upper)
 
     def tighten(self) -> bool:
         """Add the limits that the last solution breaks, or else finer tangents. False if neither is needed."""

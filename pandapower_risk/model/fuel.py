@@ -7,7 +7,6 @@ import numpy as np
 from ..arrays import Floats, Ints, clip
 from ..grid.costs import Costs
 from ..lp.model import Lp
-from .fuel_guess import curved_optimum
 
 # Each pair of tangents meets at the output that the price calls for.
 _AROUND = np.array([-1 / 3, -1 / 20, 1 / 20, 1 / 3])
@@ -18,6 +17,10 @@ _FIRST_TANGENTS = 7
 _MOST_BINDING_ROWS = 200
 # The solver's scaling leaves a column on its bound only to within rounding.
 _ON_BOUND = 1e-11
+# Each step settles which units end at a limit. A guess that needs more has the wrong rows anyway.
+_MOST_STEPS = 5
+# Keeps the system solvable where rows repeat each other.
+_RIDGE = 1e-12
 
 
 class Fuel:
@@ -151,7 +154,7 @@ class Fuel:
         weight, output = lp.duals[self._sum], lp.x[columns]
         entries[rows == self._sum, : len(units)] = -(linear + curvature * output)
         price = -(lp.duals[links] + lp.reduced_cost[columns]) / weight
-        return curved_optimum(
+        return _curved_optimum(
             entries[:, : len(units)],
             entries[:, len(units) :],
             output,
@@ -159,3 +162,32 @@ class Fuel:
             1 / (weight * curvature),
             np.array([lp.lower[columns], lp.upper[columns]]),
         )
+
+
+def _curved_optimum(
+    on_units: Floats, on_others: Floats, output: Floats, wanted: Floats, give: Floats, limits: Floats
+) -> Floats:
+    """The outputs at which each unit is content with its price, and the binding rows keep their values.
+
+    It is Newton's method on the optimality conditions, with true quadratic costs in place of their tangents.
+    The rows' entries are `on_units`, and `on_others` for the columns of linear cost that are free to move. At the
+    present prices the units would choose `wanted`, were it not for their `limits`, and each gives `give` MW more for
+    each unit of price.
+    """
+    rows, others = on_others.shape
+    system, right = np.zeros((rows + others, rows + others)), np.zeros(rows + others)
+    system[:rows, rows:], system[rows:, :rows] = on_others, on_others.T
+    ridge, response = _RIDGE * np.eye(len(system)), give[:, None] * on_units.T
+    target, free = output, np.minimum(output - limits[0], limits[1] - output) > 1e-12 * np.abs(output).max()
+    for _ in range(_MOST_STEPS):
+        system[:rows, :rows] = on_units[:, free] @ response[free]
+        right[:rows] = on_units @ (output - np.where(free, wanted, target))
+        try:
+            dual_change = np.linalg.solve(system + ridge, right)[:rows]
+        except np.linalg.LinAlgError:
+            break
+        before, target = target, clip(wanted + response @ dual_change, *limits)
+        was_free, free = free, (target > limits[0]) & (target < limits[1])
+        if (free == was_free).all() and (free | (target == before)).all():
+            break
+    return target

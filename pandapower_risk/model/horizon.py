@@ -1,4 +1,4 @@
-"""The data of a schedule: each step as a study of one period, and the fleet that joins the steps.
+"""The data of a study: its steps, and the fleet that joins them.
 
 An array "by step and unit" has a row for each step and a column for each unit of the fleet.
 """
@@ -152,8 +152,11 @@ class Day:
     alpha: float
 
     @classmethod
-    def of_period(cls, problem: Problem, wind: WindProblem | None, alpha: float) -> Day:
+    def of_period(cls, problem: Problem | None, wind: WindProblem | None, alpha: float) -> Day:
         """One step of an hour, in which every unit is on and nothing is carried over."""
+        if problem is None:
+            assert wind is not None
+            problem = Problem.without_outages(wind.grid)
         units = problem.grid.units
         count = len(units)
         never, zero, unknown, unlimited = (np.full(count, value) for value in (False, 0.0, np.nan, np.inf))
@@ -174,6 +177,11 @@ class Day:
         for row, step, own in zip(table, self.steps, values):
             row[step.members] = own[: len(step.members)]
         return table
+
+    @property
+    def is_one_period(self) -> bool:
+        """Whether its one step holds all that is decided."""
+        return len(self.steps) == 1 and not (self.reserve.any() or len(self.stores.members))
 
     @cached_property
     def live(self) -> Bools:

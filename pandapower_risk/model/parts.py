@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from ..arrays import Ints
+from ..arrays import Floats, Ints
 from ..lp.model import Lp
+
+Values = dict[str, Floats]
+"""Arrays by name, with a row for each step."""
 
 
 class Part:
@@ -19,6 +22,23 @@ class Part:
 
     def forget(self, rows: Ints) -> None:
         """These rows were dropped from the LP."""
+
+
+class DayPart(Part):
+    """A part that spans the steps. The searches need to know no more of it than this."""
+
+    def values(self) -> Values:
+        """What it has decided in the last solution. A mix of two such must be feasible too."""
+        return {}
+
+    def prices(self) -> Values:
+        """What its rows are worth in the last solution."""
+        return {}
+
+
+def mix(first: Values, second: Values, share: float) -> Values:
+    """This share of the way from the first to the second."""
+    return {name: values + share * (second[name] - values) for name, values in first.items()}
 
 
 class Model:

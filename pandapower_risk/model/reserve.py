@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Floats
 from .horizon import Day
-from .parts import Model, Part
+from .parts import DayPart, Model, Values
 from .rows import add_columns, add_rows, values_of
 
 
-class Reserve(Part):
+class Reserve(DayPart):
     """The units hold just what each step needs. Their ranges and ramps limit it, in those parts."""
 
     def __init__(self, model: Model, day: Day) -> None:
@@ -19,8 +18,8 @@ class Reserve(Part):
         self.held = add_columns(self.lp, needed[:, None] & (most > 0) & (day.upper > day.lower), upper=most)
         self.rows = add_rows(self.lp, needed, [(self.held, 1.0)], day.reserve, day.reserve)
 
-    def solution(self) -> Floats:
-        return np.maximum(values_of(self.held, self.lp.x), 0.0)
+    def values(self) -> Values:
+        return {"reserve": np.maximum(values_of(self.held, self.lp.x), 0.0)}
 
-    def prices(self) -> Floats:
-        return np.maximum(values_of(self.rows, self.lp.duals), 0.0)
+    def prices(self) -> Values:
+        return {"reserve": np.maximum(values_of(self.rows, self.lp.duals), 0.0)}

@@ -58,4 +58,5 @@ def snapped(shares: Floats) -> Floats:
 
 
 def values_of(columns: Ints, x: Floats) -> Floats:
-    return np.where(columns >= 0, x[columns], 0.0)
+    """Zero for a column that is not in the solution."""
+    return np.append(x, 0.0)[np.where(columns < len(x), columns, -1)]

@@ -1,4 +1,7 @@
-"""The schedule: in each step the study of one period, and the parts that join the steps."""
+"""How a study is stated: in each step a list of parts, and the parts that join the steps.
+
+One period is a day of one step, in which the joining parts find nothing to do. The numbers are the report's equations.
+"""
 
 from __future__ import annotations
 
@@ -8,14 +11,41 @@ from typing import Generic, Protocol, TypeVar
 
 from ..arrays import Bools, Ints
 from ..lp.model import Lp, Solver
+from ..recourse.states import ContingencyStates
+from ..wind.problem import WindProblem
 from .commitment import Commitment
 from .dispatch import Dispatch
 from .horizon import Day
-from .parts import Model
-from .ramps import limit_ramps
+from .margins.after_outages import OutageMargins
+from .margins.nominal import Margins
+from .parts import DayPart, Model, Values
+from .ramps import limit_ramps, limit_trajectories
 from .reserve import Reserve
+from .security.part import Security
 from .storage import Storage
-from .trajectories import limit_trajectories
+
+
+@dataclass(frozen=True)
+class Forms:
+    """How each CVaR enters the LP: by default as cuts, or else with rows for each outage and sample."""
+
+    margins: type[Margins] = Margins
+    outage_margins: type[OutageMargins] = OutageMargins
+    security: type[Security] = Security
+
+
+def state_step(
+    model: Model, states: ContingencyStates, wind: WindProblem | None, alpha: float, forms: Forms
+) -> Security:
+    """R-SCED (2.2), with every limit held in CVaR over any forecast errors (4.10)."""
+    dispatch = Dispatch(model, states.problem.grid)  # (2.2b), (4.10b): ranges, balance and normal limits
+    margins = forms.margins(dispatch, wind) if wind else None  # (4.10c) to (4.10i): those hold in CVaR
+    after_outages = forms.outage_margins(margins, states) if margins else None  # and after each outage
+    security = forms.security(dispatch, states, after_outages)  # (2.2b) to (2.2d): before and after recourse
+    security.minimise_cvar(alpha)  # (2.2a), (4.10a)
+    if margins and margins.problem.alpha is not None:
+        margins.add_cost_risk()  # (3.3) minimises the CVaR of the cost over the samples instead
+    return security
 
 
 class StepParts(Protocol):
@@ -35,14 +65,24 @@ class DayModel(Generic[Form]):
     ramp_rows: Ints
     storage: Storage
 
+    @property
+    def parts(self) -> list[DayPart]:
+        return [part for part in self.model.parts if isinstance(part, DayPart)]
 
-def state_schedule(
-    day: Day, solver: Solver, state_step: Callable[[Commitment, int], Form], on: Bools | None = None
+    def values(self) -> Values:
+        return {name: values for part in self.parts for name, values in part.values().items()}
+
+    def prices(self) -> Values:
+        return {name: prices for part in self.parts for name, prices in part.prices().items()}
+
+
+def state_day(
+    day: Day, solver: Solver, state: Callable[[Commitment, int], Form], on: Bools | None = None
 ) -> DayModel[Form]:
-    """`state_step` is how a step enters: for the commitment `on`, or in a form that holds for all."""
+    """`state` is how a step enters: for the commitment `on`, or in a form that holds for all."""
     model = Model(Lp(solver, day.power_scale))
     commitment = Commitment(model, day, on)  # minimum times, and what starts and stops cost
-    steps = [state_step(commitment, at) for at in solver.in_time(range(len(day.steps)))]  # R-SCED and wind
+    steps = [state(commitment, at) for at in solver.in_time(range(len(day.steps)))]
     output = day.by_unit((step.dispatch.output for step in steps), -1)
     reserve = Reserve(model, day)  # enough is held in each step
     commitment.limit_output(output, reserve.held)  # within the range of the units that are on
@@ -51,3 +91,20 @@ def state_schedule(
         limit_trajectories(commitment, output, reserve.held)
     storage = Storage(model, day, output)  # energy carries over
     return DayModel(model, steps, commitment, reserve, ramp_rows, storage)
+
+
+@dataclass(frozen=True)
+class PlainStep:
+    dispatch: Dispatch
+
+
+def state_plain_day(day: Day, solver: Solver, on: Bools) -> DayModel[PlainStep]:
+    """Economic dispatch, with no outage and no forecast error."""
+    steps = day.committed(on)
+
+    def state(commitment: Commitment, at: int) -> PlainStep:
+        dispatch = Dispatch(commitment.model, steps[at].grid)
+        dispatch.minimise_fuel()
+        return PlainStep(dispatch)
+
+    return state_day(day, solver, state, on)

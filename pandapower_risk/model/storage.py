@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from .horizon import Day
-from .parts import Model, Part
+from .parts import DayPart, Model, Values
 from .rows import add_columns, add_rows, earlier, values_of
 
 # Of the typical price. A trace of a fee keeps a store from wasting energy that is free anyway.
@@ -24,7 +24,7 @@ class Cycle:
     energy: Floats
 
 
-class Storage(Part):
+class Storage(DayPart):
     """A lossy store could waste energy by charging and discharging at once, until it is given directions."""
 
     def __init__(self, model: Model, day: Day, output: Ints) -> None:
@@ -68,14 +68,21 @@ class Storage(Part):
     def direct(self, where: Bools, charging: Bools) -> None:
         self.lp.set_bounds(np.where(charging, self.discharge, self.charge)[where], 0.0, 0.0)
 
-    def solution(self) -> Cycle:
+    def values(self) -> Values:
+        """As `Cycle` has them."""
         stores, x = self.day.stores, self.lp.x
         energy = np.clip(values_of(self.energy, x), stores.least, stores.most)
-        return Cycle(values_of(self.charge, x), values_of(self.discharge, x), energy)
+        return {
+            "charge": values_of(self.charge, x),
+            "discharge": values_of(self.discharge, x),
+            "energy": energy,
+        }
 
-    def wasting(self, cycle: Cycle) -> Bools:
-        return self.day.stores.lossy & (np.minimum(cycle.charge, cycle.discharge) > self.day.tolerance_mw)
+    def wasting(self, values: Values) -> Bools:
+        return self.day.stores.lossy & (
+            np.minimum(values["charge"], values["discharge"]) > self.day.tolerance_mw
+        )
 
-    def prices(self) -> Floats:
+    def prices(self) -> Values:
         """What one more MWh in each store would save."""
-        return 0.0 - self.day.hours * values_of(self.balance_rows, self.lp.duals)
+        return {"stored": 0.0 - self.day.hours * values_of(self.balance_rows, self.lp.duals)}

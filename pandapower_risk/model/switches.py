@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class Switches:
     def none(cls, lp: Lp, count: int) -> Switches:
         return cls(lp, np.full(count, -1), np.ones(count, dtype=bool))
 
-    @property
+    @cached_property
     def decided(self) -> Bools:
         return self.columns >= 0
 
@@ -43,5 +44,7 @@ class Switches:
     def solution(self) -> Floats:
         """How far each unit is on."""
         on = np.ones(len(self.columns))
+        if not self.decided.any():
+            return on
         on[self.decided] = self.lp.x[self.columns[self.decided]] / self.lp.unit
         return snapped(on)

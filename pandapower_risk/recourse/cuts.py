@@ -1,6 +1,6 @@
-"""What the solution of one outage tells the master.
+"""What the solution of one outage tells the master: the value of a Lagrangian, and its multipliers.
 
-Each cut is the tangent of a Lagrangian, and so holds however its multipliers were found.
+The master makes a plane of those, which holds however they were found.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from ..arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, clip
 from ..grid.model import Grid
 from .kernel.walk import DUAL_NOISE
 from .problem import MoveLimits
-from .program import Solved, Task, basis_inverse, range_prices, slope_range, tangent
+from .program import Solved, Task, basis_inverse
 from .region import Region
 from .states import ContingencyState, Start
 
@@ -31,27 +31,23 @@ class Multipliers:
     weights: Floats
     drastic: int = 0
     """How many of the branches, counted from the end, are at their drastic limit."""
-    ranges: Floats | None = None
-    """Where there are margins, the prices of the units' upper limits and of their lower ones."""
-    ramps: Floats | None = None
-    """Likewise for their ramps, after an outage that hands shares over."""
 
 
 @dataclass(frozen=True)
 class Cut:
-    """`value + slope @ (g - trial)` never exceeds the outage's cost.
+    """`value` is at the trial, and never exceeds the outage's cost.
 
     In a feasibility cut it never exceeds the MW by which hard limits break, so it must not be positive.
-    Without priced recourse, cost means the excess over F(g). Where there are margins, the cut also rises
-    with each, by its limit's multiplier.
+    Without priced recourse, cost means the excess over F(g).
     """
 
     value: float
-    slope: Floats
     multipliers: Multipliers
     feasibility: bool = False
     unit_prices: Floats | None = None
-    """Each unit's price in the recourse, NaN if it is lost or cut off. Not given where there are margins."""
+    """Each unit's price in the recourse. None if the cut rests on no recourse."""
+    drastic_slope: Floats | None = None
+    """In the nominal outputs, through the flows before recourse."""
     overlaps: Floats | None = None
     """Where margins leave units no window, each one's part of the value."""
 
@@ -85,7 +81,9 @@ def drastic_cut(state: ContingencyState, start: Start, branches: Ints, weights: 
         )
     else:
         slope, parts = (weights @ part for part in state.drastic_factors(branches, start.distribution))
-    return Cut(value, slope, Multipliers(state.position, parts, branches, -weights, len(branches)))
+    return Cut(
+        value, Multipliers(state.position, parts, branches, -weights, len(branches)), drastic_slope=slope
+    )
 
 
 def with_drastic_charge(
@@ -97,60 +95,41 @@ def with_drastic_charge(
     charge = drastic_cut(state, start, over, penalty * np.sign(excess), penalty * total)
     own, more = cut.multipliers, charge.multipliers
     branches, weights = np.concatenate([own.branches, over]), np.concatenate([own.weights, more.weights])
-    multipliers = Multipliers(
-        own.outage, own.parts + more.parts, branches, weights, len(over), own.ranges, own.ramps
-    )
-    cut = Cut(cut.value + charge.value, cut.slope + charge.slope, multipliers, unit_prices=cut.unit_prices)
+    multipliers = Multipliers(own.outage, own.parts + more.parts, branches, weights, len(over))
+    cut = Cut(cut.value + charge.value, multipliers, False, cut.unit_prices, charge.drastic_slope)
     cost, overload = response.cost + charge.value, response.overload_mw + total
     return Response(cost, (cut,), response.moved, response.move, overload, response.region)
 
 
-def optimality_cut(task: Task, solved: Solved, fuel: float, *, bends: bool) -> Cut:
-    """`fuel` is the cost at the task's start."""
+def optimality_cut(task: Task, solved: Solved, fuel: float, squeeze: Floats) -> Cut:
+    """`fuel` is the cost at the task's start, and `squeeze` by how much margins alone pass each watched limit."""
     state, problem = task.state, task.state.problem
-    slope = tangent(problem.recourse_costs, task.controls.slopes, solved.price) * state.alive
-    value = solved.bound + fuel * (problem.recourse == "priced")
-    prices = np.where(state.unaffected, solved.price[: len(slope)], np.nan) if bends else None
-    return Cut(value, slope, _multipliers(state, solved.branches, solved.duals), unit_prices=prices)
-
-
-def with_margin_prices(cut: Cut, task: Task, solved: Solved, forced: Floats, squeeze: Floats) -> Cut:
-    """The units have made a `forced` move into their ranges, and margins alone pass each watched limit by `squeeze`."""
-    state, problem, multipliers = task.state, task.state.problem, cut.multipliers
-    costs, value, slope, ramps = problem.recourse_costs, cut.value, cut.slope, None
-    if not state.plain:
-        slope = clip(
-            slope, np.where(forced < 0, costs.down, -np.inf), np.where(forced > 0, -costs.up, np.inf)
-        )
-        ramps = np.maximum([-slope - costs.up, slope - costs.down], 0.0) * state.alive
-    ranges = range_prices(costs.fuel, task.controls.limits, solved.price[: len(slope)] + slope) * state.alive
-    branches, weights = multipliers.branches, multipliers.weights
+    value, multipliers = (
+        solved.bound + fuel * (problem.recourse == "priced"),
+        _multipliers(state, solved.branches, solved.duals),
+    )
     if problem.penalty is not None and len(squeezed := squeeze.nonzero()[0]):
         # Such a branch pays the whole penalty, and what its flow does not bear falls on both margins alike.
         half = (problem.penalty - np.abs(solved.duals[state.part_count + squeezed])) / 2
-        branches = np.append(branches, np.tile(solved.branches[squeezed], 2))
-        weights, value = np.append(weights, [half, -half]), value + problem.penalty * squeeze.sum()
-    return Cut(
-        value, slope, Multipliers(state.position, multipliers.parts, branches, weights, 0, ranges, ramps)
-    )
+        branches = np.append(multipliers.branches, np.tile(solved.branches[squeezed], 2))
+        multipliers = replace(
+            multipliers, branches=branches, weights=np.append(multipliers.weights, [half, -half])
+        )
+        value += problem.penalty * squeeze.sum()
+    return Cut(value, multipliers, unit_prices=solved.price[: len(state.alive)].copy())
 
 
 def feasibility_cut(task: Task, solved: Solved, is_hard: Bools) -> Cut | None:
     """The same basis, priced by hard excess alone. None unless that proves the excess unavoidable."""
-    state, start, limits, free = task.state, task.start, task.controls.limits, task.state.problem.no_costs
+    state, start = task.state, task.start
     inverse = basis_inverse(state.factors(start, solved.branches), solved.members)
     duals = (solved.sides() * is_hard[np.maximum(~solved.members, 0)]) @ inverse
     # Only the hard rows can prove anything; a soft one gives way at no cost.
     duals = np.where(is_hard & (np.abs(duals) > DUAL_NOISE), duals, 0.0)
-    price, _, bound = task.lagrangian(free, solved.branches, duals)
+    price, _, bound = task.lagrangian(state.problem.no_costs, solved.branches, duals)
     if bound < 10 * state.grid.tolerance_mw:
         return None
-    slope = tangent(free, slope_range(free, limits, start.output), price)
-    multipliers = _multipliers(state, solved.branches, duals)
-    if start.margins is not None:
-        ranges = range_prices(free.fuel, limits, price[: len(slope)] + slope)
-        multipliers = replace(multipliers, ranges=ranges * state.alive)
-    return Cut(bound, slope * state.alive, multipliers, feasibility=True)
+    return Cut(bound, _multipliers(state, solved.branches, duals), True, price[: len(state.alive)].copy())
 
 
 def squeeze_cut(state: ContingencyState, branches: Ints, squeeze: Floats) -> Cut:
@@ -159,7 +138,7 @@ def squeeze_cut(state: ContingencyState, branches: Ints, squeeze: Floats) -> Cut
     multipliers = Multipliers(
         state.position, np.zeros(state.part_count), branches[[worst, worst]], np.array([0.5, -0.5])
     )
-    return Cut(squeeze[worst], np.zeros(len(state.alive)), multipliers, feasibility=True)
+    return Cut(squeeze[worst], multipliers, feasibility=True)
 
 
 def range_cut(state: ContingencyState, move_limits: MoveLimits, output: Floats) -> Cut | None:
@@ -169,11 +148,8 @@ def range_cut(state: ContingencyState, move_limits: MoveLimits, output: Floats) 
     stuck = overlap > state.problem.margin_tolerance
     if not stuck.any():
         return None
-    ranges = stuck * np.array([move_limits.upper <= highest, move_limits.lower >= lowest], dtype=float)
-    multipliers = Multipliers(state.position, np.zeros(state.part_count), NO_INTS, NO_FLOATS, 0, ranges)
-    return Cut(
-        overlap[stuck].sum(), ranges[0] - ranges[1], multipliers, feasibility=True, overlaps=overlap * stuck
-    )
+    multipliers = Multipliers(state.position, np.zeros(state.part_count), NO_INTS, NO_FLOATS)
+    return Cut(overlap[stuck].sum(), multipliers, True, np.zeros(len(output)), overlaps=overlap * stuck)
 
 
 def _multipliers(state: ContingencyState, branches: Ints, duals: Floats) -> Multipliers:

@@ -21,7 +21,6 @@ from .cuts import (
     range_cut,
     squeeze_cut,
     with_drastic_charge,
-    with_margin_prices,
 )
 from .lp import Chords, RecourseLp
 from .problem import MoveLimits
@@ -126,7 +125,7 @@ class Recourse:
             region = (
                 idle_region(state, trial.output, (over, np.sign(excess))) if request.with_regions else None
             )
-            response = Response(trial.fuel, (Cut(0.0, np.zeros(len(trial.output)), idle),), region=region)
+            response = Response(trial.fuel, (Cut(0.0, idle),), region=region)
         else:
             response = self._recourse(state, start, request, (over, np.sign(excess)))
         if not len(over) or not np.isfinite(response.cost):
@@ -159,13 +158,13 @@ class Recourse:
         self.counts[_EFFORTS[self._effort]] += 1
         if isinstance(solved, Cut):
             return Response(np.inf, (solved,))
-        cut = optimality_cut(task, solved, fuel, bends=self._use_regions and margins is None)
+        squeeze = NO_FLOATS if margins is None else task.limits.squeeze(solved.branches)
+        cut = optimality_cut(task, solved, fuel, squeeze)
         region = basis_region(task, trial.output, solved, drastic) if request.with_regions else None
         excess, move = solved.excess.tolist(), solved.move
         imbalance, overload = sum(excess[: state.part_count]), float(sum(excess[state.part_count :]))
         if margins is not None:
-            squeeze = task.limits.squeeze(solved.branches)
-            cut, overload = with_margin_prices(cut, task, solved, forced, squeeze), overload + squeeze.sum()
+            overload += squeeze.sum()
             move[: len(forced)] += forced
         # A hard limit has no price, and what is left beyond it is rounding.
         cost = (
@@ -177,7 +176,7 @@ class Recourse:
         return Response(cost, (cut,), *self._sparse(move), overload * (problem.penalty is not None), region)
 
     def _controls(self, limits: MoveLimits, start: Start) -> Controls:
-        return Controls(self._pieces, self._problem.recourse_costs, limits, start.output)
+        return Controls(self._pieces, limits, start.output)
 
     def _task(self, state: ContingencyState, start: Start, controls: Controls, request: Request) -> Task:
         penalty = self._hardness.get(state.position, self._hard_penalty)

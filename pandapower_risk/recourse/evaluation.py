@@ -89,6 +89,8 @@ class Evaluator:
         If the time limit or Ctrl-C cuts this short, `keep` is given the best that is known of each outage.
         """
         problem = self.problem
+        if not problem.outages:
+            return self._evaluation(trial, np.zeros(0, dtype=bool), {})
         drastic, insecure = self.screen.overloads(trial)
         if problem.penalty is None and (barriers := self._drastic_limits(trial, *drastic)):
             return self._evaluation(trial, insecure, barriers)

@@ -52,6 +52,16 @@ class MoveLimits:
             clip(output + self.ramp_up, output, np.maximum(self.upper, output)),
         )
 
+    def after_loss(self, alive: Bools, unaffected: Bools) -> MoveLimits:
+        """Any other unit may go to zero at once. Several outages may lie along a first axis."""
+        return replace(
+            self,
+            lower=np.where(unaffected, self.lower, np.minimum(self.lower, 0)) * alive,
+            upper=np.where(unaffected, self.upper, np.maximum(self.upper, 0)) * alive,
+            ramp_down=np.where(unaffected | (alive & (self.upper <= 0)), self.ramp_down, np.inf),
+            ramp_up=np.where(unaffected | (alive & (self.lower >= 0)), self.ramp_up, np.inf),
+        )
+
     def less_margins(self, margins: Floats) -> MoveLimits:
         return replace(self, lower=self.lower + margins[1], upper=self.upper - margins[0])
 

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints, clip, largest
-from ..grid.costs import Costs
 from .kernel.walk import BRANCHES_AT_ONCE
 from .problem import MoveLimits, Problem, RecourseCosts
 from .states import ContingencyState, FlowLimits, Start
@@ -59,8 +58,8 @@ class Pieces(NamedTuple):
 class Controls:
     """Where the controls stand, and how far they can move. Most outages of a trial share one."""
 
-    def __init__(self, pieces: Pieces, rates: RecourseCosts, limits: MoveLimits, output: Floats) -> None:
-        self.pieces, self.limits, self.slopes = pieces, limits, slope_range(rates, limits, output)
+    def __init__(self, pieces: Pieces, limits: MoveLimits, output: Floats) -> None:
+        self.pieces, self.limits = pieces, limits
         lowest, highest = limits.window(output)
         none = np.zeros(len(limits.droppable))
         self.span = np.concatenate([lowest, none, output, none, highest, limits.droppable]).reshape(3, -1)
@@ -162,12 +161,6 @@ def cost_change(rates: RecourseCosts, output: Floats, move: Floats) -> float:
     return float(fuel + premiums + rates.drop @ move[len(output) :])
 
 
-def range_prices(fuel: Costs, move_limits: MoveLimits, price: Floats) -> Floats:
-    """What one more MW of each unit's upper limit, and of its lower one, is worth at a price."""
-    beyond = [price - fuel.slope(move_limits.upper), fuel.slope(move_limits.lower, from_left=True) - price]
-    return np.maximum(beyond, 0.0)
-
-
 def best_reply(rates: RecourseCosts, move_limits: MoveLimits, output: Floats, price: Floats) -> Floats:
     """The most profitable move of each control at the given prices."""
     costs, count = rates.fuel, len(output)
@@ -178,25 +171,3 @@ def best_reply(rates: RecourseCosts, move_limits: MoveLimits, output: Floats, pr
     return np.concatenate(
         [rise + fall - 2 * output, np.where(drop_price > rates.drop, move_limits.droppable, 0.0)]
     )
-
-
-def slope_range(
-    rates: RecourseCosts, move_limits: MoveLimits, output: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Each unit's marginal cost where it is, and at each end of its ramp; infinite where its range ends first."""
-    costs, (lowest, highest) = rates.fuel, move_limits.window(output)
-    return (
-        costs.slope(output),
-        np.where(lowest > move_limits.lower, costs.slope(lowest, from_left=True), -np.inf),
-        np.where(highest < move_limits.upper, costs.slope(highest), np.inf),
-    )
-
-
-def tangent(rates: RecourseCosts, slopes: tuple[Floats, Floats, Floats], price: Floats) -> Floats:
-    """The slope in the nominal output of the best reply's cost, net of its revenue.
-
-    Only a ramp limit or a premium ties a unit's recourse to its nominal output.
-    """
-    now, lowest, highest = slopes
-    price = price[..., : len(now)]
-    return clip(clip(now - price, -rates.up, rates.down), lowest - price, highest - price)

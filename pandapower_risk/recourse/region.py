@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, clip, largest
-from .program import Solved, Task, basis_inverse, tangent
+from .program import Solved, Task, basis_inverse
 from .states import ContingencyState, Trial
 
 Facets = tuple[Floats, Floats, Floats]
@@ -85,7 +85,7 @@ def basis_region(task: Task, origin: Floats, solved: Solved, drastic: tuple[Ints
     state, members, sides = task.state, solved.members, solved.sides()
     move_limits, costs = state.move_limits(), state.problem.recourse_costs
     count, move = len(origin), solved.move
-    step, alive, slope = move[:count], state.alive, tangent(costs, task.controls.slopes, solved.price)
+    step, alive, slope = move[:count], state.alive, _tie_to_nominal(task, solved.price[:count])
     output, same = origin * alive + step, 1e-7 * state.grid.price_scale
 
     # A unit either stays put while its nominal output moves, or follows it along one piece of its cost.
@@ -132,3 +132,14 @@ def basis_region(task: Task, origin: Floats, solved: Solved, drastic: tuple[Ints
     facets = matrix, np.minimum(lower, 0), np.maximum(upper, 0)
     box = np.minimum(lowest, 0), np.maximum(highest, 0)
     return Region(state.position, origin, move, follows, basic, response, *box, facets, (drastic, overloaded))
+
+
+def _tie_to_nominal(task: Task, price: Floats) -> Floats:
+    """Each unit's marginal cost after its move, less its price. Only a premium or a ramp keeps those apart."""
+    rates, limits, output = task.state.problem.recourse_costs, task.controls.limits, task.start.output
+    lowest, highest = limits.window(output)
+    return clip(
+        clip(rates.fuel.slope(output) - price, -rates.up, rates.down),
+        np.where(lowest > limits.lower, rates.fuel.slope(lowest, from_left=True) - price, -np.inf),
+        np.where(highest < limits.upper, rates.fuel.slope(highest) - price, np.inf),
+    )

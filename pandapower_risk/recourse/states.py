@@ -226,14 +226,7 @@ class ContingencyState:
         usual = self.problem.move_limits
         if self.has_usual_moves:
             return usual
-        trips, lost = ~self.unaffected, ~self.alive
-        return MoveLimits(
-            np.where(trips, np.minimum(usual.lower, 0), usual.lower) * self.alive,
-            np.where(trips, np.maximum(usual.upper, 0), usual.upper) * self.alive,
-            np.where((trips & (usual.upper > 0)) | lost, np.inf, usual.ramp_down),
-            np.where((trips & (usual.lower < 0)) | lost, np.inf, usual.ramp_up),
-            self._droppable(),
-        )
+        return replace(usual.after_loss(self.alive, self.unaffected), droppable=self._droppable())
 
     def _droppable(self) -> Floats:
         fixed, problem = self.grid.fixed, self.problem

@@ -6,37 +6,51 @@ are hard, a step that finds no feasible recourse adds its feasibility cut to the
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.optimize import nnls
 
 from ..arrays import Floats, clip
 from ..cvar import tail_weights
 from ..errors import InputError, NotConvergedError
-from ..grid.prices import Prices
 from ..model.dispatch import new_model
-from ..model.rsced_statement import state_rsced
+from ..model.horizon import Day
+from ..model.security.cuts import CutMaker
 from ..model.security.part import Security
-from ..recourse.evaluation import Evaluation, Evaluator
+from ..model.statement import Forms, state_step
+from ..recourse.cuts import Cut
+from ..recourse.evaluation import Evaluation
 from ..recourse.states import Trial
 from ..settings import Settings
-from ..solve.loop import OutOfRounds, Search, close_gap
-from ..solve.regions import RegionLp
-from ..solve.security_search import NoSecureDispatch, Optimum
+from ..solve.engines import Method
+from ..solve.loop import OutOfRounds
+from ..solve.master import NoSchedule, Proposal
+from ..solve.plan import DayPlan, StepPrices
+from ..solve.regions import minimise_in_regions
+from ..solve.search import DispatchSearch
 
 MOST_PAIRS = 100_000
 _FIRST_STEP, _LEAST_STEP = 1e-4, 1e-7
 _SAME_COST, _TOUCHING = 1e-11, 1e-9
 
 
-class Classic(Search):
-    """It has no master. The lower bound is that of its start, until the pieces that meet at the optimum prove it."""
+class Classic(DispatchSearch):
+    """It keeps no cuts. The lower bound is that of its start, until the pieces that meet at the optimum prove it."""
 
-    def __init__(self, evaluator: Evaluator, settings: Settings) -> None:
-        self._evaluator, self._problem, self._grid = evaluator, evaluator.problem, evaluator.problem.grid
-        super().__init__(settings, self._grid.least_cost)
+    polishing_rounds = 0
+    breaks_ties = False
+
+    def __init__(self, day: Day, method: Method, settings: Settings) -> None:
+        super().__init__(day, method, settings)
+        self._evaluator, self._problem, self._grid = (
+            self.steps[0].evaluator,
+            day.steps[0].problem,
+            day.steps[0].grid,
+        )
+        self._alpha, self._least, self._step = day.alpha, np.inf, _FIRST_STEP
         self._infeasible: list[Evaluation] = []
         self._touching: list[tuple[Floats, Evaluation]] = []
-        self._incumbent: Evaluation | None = None
         pairs = len(self._problem.outages) * len(self._grid.units)
         if self._grid.units.costs.curved:
             raise InputError(
@@ -49,15 +63,8 @@ class Classic(Search):
                 f"{pairs:,}. Use method='cre', which reaches the same optimum."
             )
 
-    def minimise(self, alpha: float) -> Optimum:
-        self._alpha, self._least, self._step = alpha, np.inf, _FIRST_STEP
-        close_gap(self)
-        if not self.stopped:
-            return self._optimum
-        assert self._incumbent is not None
-        return Optimum(self._incumbent, min(self.lower, self.upper), Prices.unknown(self._grid), {})
-
     def solve_master(self) -> None:
+        self.region_lps += 1
         if not self.rounds:
             self._point = self._best = self._feasible_start(self._alpha)
 
@@ -112,8 +119,18 @@ class Classic(Search):
         risk, lower = evaluation.risk(self._alpha), master.lp.objective if master.model.solve() else -np.inf
         if (gap := self.gap(risk, lower)) > self.tol:
             raise NotConvergedError(f"method='cre_classic' stopped at a gap of {gap:.3g}. Use method='cre'.")
-        self.lower, self._optimum = lower, Optimum(evaluation, min(lower, risk), *master.prices())
+        self.lower, self.incumbent, self._prices = (
+            lower,
+            self._plan_of(evaluation),
+            StepPrices(*master.prices(), None),
+        )
         return True
+
+    def priced(self, plan: DayPlan) -> DayPlan:
+        return replace(plan, prices=replace(plan.prices, steps=[self._prices]))
+
+    def _plan_of(self, evaluation: Evaluation) -> DayPlan:
+        return self.plan(Proposal([evaluation.trial], self.parts.values(), np.nan), [evaluation])
 
     def cut(self) -> bool:
         return True
@@ -126,12 +143,14 @@ class Classic(Search):
             Trial.at(self._problem, output), alpha, 0.0, with_regions=with_regions
         )
         if evaluation.risk(alpha) < self.upper:
-            self._incumbent, self.upper = evaluation, evaluation.risk(alpha)
+            self.incumbent, self.upper = self._plan_of(evaluation), evaluation.risk(alpha)
         return evaluation
 
     def _master(self, alpha: float, evaluations: list[Evaluation]) -> Security:
-        master = state_rsced(new_model(self._grid, self.settings.solver), self._evaluator.states, alpha)
-        master.group_cuts = False
+        master = state_step(
+            new_model(self._grid, self.settings.solver), self._evaluator.states, None, alpha, Forms()
+        )
+        master.rows_share = np.inf
         for evaluation in evaluations:
             master.learn(evaluation, everything=True)
         return master
@@ -141,7 +160,7 @@ class Classic(Search):
         master = self._master(alpha, [])
         for _ in range(self.settings.most_rounds):
             if not master.model.solve():
-                raise NoSecureDispatch
+                raise NoSchedule
             self.lower = master.lp.objective
             evaluation = self._evaluate(master.dispatch.solution(), alpha)
             if evaluation.feasible:
@@ -155,9 +174,17 @@ class Classic(Search):
         solved = list(evaluation.responses)
         on_fuel = 1 - weights[solved].sum() * (self._problem.recourse == "priced")
         gradient = on_fuel * self._grid.units.costs.slope(evaluation.trial.output)
-        for outage, response in evaluation.responses.items():
-            gradient = gradient + weights[outage] * response.cuts[0].slope
-        return gradient
+        cuts = [response.cuts[0] for response in evaluation.responses.values()]
+        return gradient + weights[solved] @ self._slopes(cuts, evaluation.trial)
+
+    def _slopes(self, cuts: list[Cut], trial: Trial) -> Floats:
+        """In the outputs alone, since a new maker has seen no unit cross its kink."""
+        slopes = np.zeros((len(cuts), len(trial.output)))
+        for block, planes in CutMaker(self.steps[0].dispatch, self._evaluator.states, None).planes(
+            cuts, trial
+        ):
+            slopes[block] = planes.slope
+        return slopes
 
     def _region_minimum(
         self, evaluation: Evaluation, alpha: float, least: float
@@ -165,16 +192,15 @@ class Classic(Search):
         """The minimum of (2.6) and its lexicographically smallest minimiser, if it is below `least`."""
         master = self._master(alpha, [evaluation])
         lp, output = master.lp, master.dispatch.output
-        regions = RegionLp(master, self._evaluator.screen, evaluation)
-        with regions.confined():
-            if not regions.solve() or self.gap(least, lp.objective) <= _SAME_COST:
+        with minimise_in_regions([(master, self._evaluator.screen, evaluation)]) as solve:
+            if not solve() or self.gap(least, lp.objective) <= _SAME_COST:
                 return None
             cost, point = lp.objective, master.dispatch.solution()
             lp.keep_optimal()
             for column in output[:, None]:
                 if lp.upper[column] > lp.lower[column]:
                     lp.set_costs(np.arange(len(lp.cost)), np.arange(len(lp.cost)) == column)
-                    if not regions.solve():
+                    if not solve():
                         break
                     point = master.dispatch.solution()
                     if not lp.keep_optimal():
@@ -197,17 +223,13 @@ class Classic(Search):
                 (balance, *np.zeros((3, len(balance)))),
             ),
         )
-        cuts = [
-            (cut.slope, -cut.value - cut.slope @ (point - evaluation.trial.output))
-            for evaluation in self._infeasible
-            for response in evaluation.responses.values()
-            for cut in response.cuts
-            if cut.feasibility
-        ]
-        return (
-            np.vstack([rows, -rows, *(slope for slope, _ in cuts)]),
-            np.concatenate([upper - value, value - lower, [room for _, room in cuts]]),
-        )
+        rows, room = np.vstack([rows, -rows]), np.concatenate([upper - value, value - lower])
+        for evaluation in self._infeasible:
+            cuts = [cut for found in evaluation.responses.values() for cut in found.cuts if cut.feasibility]
+            slopes = self._slopes(cuts, evaluation.trial)
+            values = [cut.value for cut in cuts] + slopes @ (point - evaluation.trial.output)
+            rows, room = np.vstack([rows, slopes]), np.append(room, -values)
+        return rows, room
 
 
 def _least_norm(gradients: Floats, normals: Floats) -> Floats:

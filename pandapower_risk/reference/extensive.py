@@ -12,9 +12,9 @@ from ..errors import InputError
 from ..lp.model import Term
 from ..model.dispatch import Dispatch
 from ..model.fuel import Fuel
-from ..model.security.part import EveryMargin, MarginColumns, Security
-from ..recourse.cuts import Multipliers
-from ..recourse.evaluation import Evaluation
+from ..model.margins.columns import MarginColumns
+from ..model.security.part import Security
+from ..recourse.cuts import Cut, Multipliers
 from ..recourse.problem import Problem
 from ..recourse.states import ContingencyState, ContingencyStates, Start, Trial
 
@@ -189,13 +189,14 @@ class Extensive(Security):
     def _margin_terms(self, block: _Block, limits: Ints, sides: Ints) -> list[Term]:
         if self.margins is None:
             return []
-        assert isinstance(self.margins, EveryMargin)
         columns = [
             [self.margins.column(block.state.position, *key)] for key in zip(limits.tolist(), sides.tolist())
         ]
         return [(np.array(columns), 1.0 - 2 * sides[:, None])]
 
-    def learn(self, evaluation: Evaluation, *, everything: bool = False) -> int:
+    def add(
+        self, cuts: list[Cut], trial: Trial, group: Ints | None = None, *, if_broken: bool = False
+    ) -> int:
         """The LP is complete without cuts."""
         return 0
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..arrays import Floats
 from ..lp.model import Solver
-from ..solve.wind_search import WindSolution
+from ..solve.period import WindSolution
 from ..wind.problem import WindProblem
 from .frames import one_row, only_row
 from .settlement import surplus_columns

@@ -12,10 +12,10 @@ from ..ac.period import plan_without_fees
 from ..arrays import Floats, Ints, sum_by
 from ..cvar import cvar, value_at_risk
 from ..recourse.plan import make_plan
-from ..solve.joint_search import policy_of
 from ..solve.plan import DayPlan
 from ..wind.assessment import assess
 from ..wind.opportunity import reserve_payments
+from ..wind.policy_margins import policy_of
 from .nominal import loading_percent, or_nan
 from .security import binding_table, contingency_table, recourse_table, shedding
 

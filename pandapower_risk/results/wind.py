@@ -12,7 +12,7 @@ from ..grid.extract import Conversion
 from ..grid.model import Elements
 from ..grid.ppc import Net
 from ..lp.model import Solver
-from ..solve.wind_search import WindSolution
+from ..solve.period import WindSolution
 from ..wind.assessment import assess
 from ..wind.opportunity import lost_opportunity, reserve_payments
 from ..wind.problem import WindProblem

@@ -1,16 +1,35 @@
-"""How a day is to be solved."""
+"""By which method, and on which back ends, a study is solved."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
 from ..lp.interface import MipBackendFactory
-from ..model.horizon import Day
+from ..model.statement import Forms
+from ..recourse.evaluation import Evaluator
+from ..recourse.problem import Problem
+from ..reference.extensive import Extensive
+from ..reference.extensive_margins import ExtensiveMargins, ExtensiveOutageMargins
 from ..settings import Settings
-from .inflated_search import WindDispatchSearch
-from .period import Method
-from .plan import Decisions
-from .search import DispatchSearch
+
+METHODS = ("cre", "benders", "extensive", "cre_classic")
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str = "cre"
+    n_jobs: int = 1
+
+    @property
+    def forms(self) -> Forms:
+        return (
+            Forms(ExtensiveMargins, ExtensiveOutageMargins, Extensive)
+            if self.name == "extensive"
+            else Forms()
+        )
+
+    def evaluator(self, problem: Problem, settings: Settings) -> Evaluator:
+        return Evaluator(problem, settings.solver, use_regions=self.name != "benders", n_jobs=self.n_jobs)
 
 
 @dataclass(frozen=True)
@@ -29,7 +48,3 @@ class Engines:
 
     def aside(self, tol: float, most_rounds: int | None = None) -> Engines:
         return replace(self, settings=self.settings.aside(tol, most_rounds))
-
-    def dispatch_search(self, day: Day, decisions: Decisions, settings: Settings) -> DispatchSearch:
-        search = WindDispatchSearch if any(step.wind for step in day.steps) else DispatchSearch
-        return search(day, decisions, self.method, settings, self.settings)

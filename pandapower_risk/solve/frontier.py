@@ -16,8 +16,10 @@ from ..arrays import Floats
 from ..model.dispatch import require_bounded
 from ..recourse.evaluation import Evaluation
 from ..recourse.plan import Plan, make_plan
-from .period_ties import least_expected
-from .security_search import SecuritySearch
+from .loop import close_gap
+from .plan import DayPlan
+from .search import DispatchSearch
+from .ties import better_ties
 
 _SAME_LEVEL = 1e-9
 
@@ -33,8 +35,9 @@ class Interval:
 class _Curve:
     """W of one dispatch."""
 
-    def __init__(self, evaluation: Evaluation) -> None:
-        self.evaluation, self.burden = evaluation, evaluation.expected_burden
+    def __init__(self, plan: DayPlan) -> None:
+        (evaluation,) = plan.evaluations
+        self.plan, self.evaluation, self.burden = plan, evaluation, evaluation.expected_burden
         costs, group = np.unique(evaluation.costs, return_inverse=True)
         mass = np.bincount(group, evaluation.distribution)
         self.corners = np.append(0.0, np.cumsum(mass))
@@ -44,26 +47,38 @@ class _Curve:
         return np.interp(alphas, self.corners, self._heights)
 
 
-def at_levels(search: SecuritySearch, alphas: list[float]) -> list[Interval]:
+def at_levels(search: DispatchSearch, alphas: list[float]) -> list[Interval]:
     plans, known = {}, None
-    search.finds_prices = False
     # From the top down, the master stays small until fuel savings begin to count.
     for alpha in sorted(set(alphas), reverse=True):
         known = _optimum(search, alpha, known)
-        plans[alpha] = make_plan(search.problem, known, alpha), known
+        plans[alpha] = make_plan(known.steps[0].problem, known.evaluations[0], alpha), known.evaluations[0]
     return [Interval(alpha, alpha, *plans[alpha]) for alpha in alphas]
 
 
-def _optimum(search: SecuritySearch, alpha: float, known: Evaluation | None) -> Evaluation:
-    optimum = search.minimise(alpha, known)
-    require_bounded(search.problem.grid, optimum.evaluation.trial.output)
-    return least_expected(search, optimum)
+def _least_cvar(search: DispatchSearch, alpha: float, known: DayPlan | None) -> DayPlan:
+    # A plan serves at other levels too, where every outage's cost may count.
+    search.spares = False
+    search.restart(alpha, known)
+    known = search.incumbent
+    close_gap(search)
+    assert search.incumbent is not None
+    # Shares move with alpha almost continuously, and a frontier would chase every gain below tol.
+    if known and known.steps[0].wind and search.gap(known.cost, search.lower) <= search.tol:
+        return known
+    return search.incumbent
+
+
+def _optimum(search: DispatchSearch, alpha: float, known: DayPlan | None) -> DayPlan:
+    """Of least expected cost among those of least CVaR."""
+    best = _least_cvar(search, alpha, known)
+    require_bounded(best.steps[0].grid, best.trials[0].output)
+    return [best, *better_ties(search, best, max(search.tol - search.gap(best.cost, search.lower), 0.0))][-1]
 
 
 class Frontier:
-    def __init__(self, search: SecuritySearch) -> None:
-        self._search, self._problem = search, search.problem
-        search.finds_prices = False
+    def __init__(self, search: DispatchSearch) -> None:
+        self._search, self._problem = search, search.steps[0].problem
         grid, distribution = self._problem.grid, self._problem.distribution
         # Above this level the CVaR of every dispatch is its worst cost.
         self._top = 1 - float(distribution[distribution > 0].min())
@@ -78,7 +93,7 @@ class Frontier:
         self._prove(total, self._top)
         for start, stop, curve in self._segments(total, self._top):
             if stop > 1 - total:
-                self._add(_optimum(self._search, (start + stop) / 2, curve.evaluation))
+                self._add(_optimum(self._search, (start + stop) / 2, curve.plan))
         self._prove(0.0, total)
         merged: list[tuple[float, float, _Curve]] = []
         for start, stop, curve in self._segments(0.0, self._top):
@@ -93,7 +108,7 @@ class Frontier:
         """The plan is the one for the interval's middle, as a single solve there would report it."""
         middle, evaluation = (start + stop) / 2, curve.evaluation
         if self._problem.savings_count(start) and len(evaluation.responses) < len(self._problem.outages):
-            evaluation = self._search.evaluator.evaluate(
+            evaluation = self._search.steps[0].evaluator.evaluate(
                 evaluation.trial, start, self._search.tol * self._floor
             )
         return Interval(start, stop, make_plan(self._problem, evaluation, middle), evaluation)
@@ -102,10 +117,10 @@ class Frontier:
         difference = first.evaluation.trial.output - second.evaluation.trial.output
         return bool(np.abs(difference).max() <= 100 * self._problem.grid.tolerance_mw)
 
-    def _add(self, evaluation: Evaluation) -> bool:
-        new = all(curve.evaluation is not evaluation for curve in self._curves)
+    def _add(self, plan: DayPlan) -> bool:
+        new = all(curve.evaluation is not plan.evaluations[0] for curve in self._curves)
         if new:
-            self._curves.append(_Curve(evaluation))
+            self._curves.append(_Curve(plan))
         return new
 
     def _prove(self, start: float, stop: float) -> None:
@@ -131,7 +146,7 @@ class Frontier:
         for at, (alpha, curve) in enumerate(corners):
             if not swept[at]:
                 self._proved.append(alpha)
-                if self._add(self._search.minimise(alpha, curve.evaluation).evaluation):
+                if self._add(_least_cvar(self._search, alpha, curve.plan)):
                     swept |= self._curves[-1].at(alphas) < heights
 
     def _segments(self, start: float, stop: float) -> list[tuple[float, float, _Curve]]:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from ..settings import Settings
 EXACT = 1e-11
 # Whoever asks for a gap this tight wants exact prices too.
 _POLISH_BELOW = 1e-5
+_KEEP = "on_limit='keep' writes the best plan so far."
+_NOTHING_TO_KEEP = "No plan was found yet for on_limit='keep' to write."
 
 
 class Search(ABC):
@@ -59,36 +63,43 @@ class Search(ABC):
 def close_gap(search: Search) -> None:
     try:
         iterate(search)
-    except (TimeIsUp, OutOfRounds, KeyboardInterrupt) as error:
+    except tuple(STOPS) as error:
         if search.settings.keep and np.isfinite(search.upper):
-            search.stopped = next(name for kind, name in STOPS.items() if isinstance(error, kind))
+            search.stopped = stop_of(error)
         elif isinstance(error, KeyboardInterrupt):
             raise
         else:
-            advice = "on_limit='keep' writes the best plan so far."
-            advice = (
-                advice if np.isfinite(search.upper) else "No plan was found yet for on_limit='keep' to write."
-            )
+            advice = _KEEP if np.isfinite(search.upper) else _NOTHING_TO_KEEP
             raise type(error)(f"{error} {_bounds(search)} {advice}") from None
+
+
+@contextmanager
+def stating() -> Iterator[None]:
+    """Time may run out while a search's model is still being built."""
+    try:
+        yield
+    except TimeIsUp as error:
+        raise TimeIsUp(f"{error} {_NOTHING_TO_KEEP}") from None
 
 
 def iterate(search: Search) -> None:
     """The loop itself. A search in the service of another calls this, and leaves the limits to that one."""
-    settings, grew = search.settings, True
-    polished = 0
+    settings, exhausted = search.settings, False
+    polishing = 0
     for left in reversed(range(settings.most_rounds)):
         search.solve_master()
         gap = search.try_plan()
         search.rounds += 1
         closed = gap <= settings.tol
-        polished += closed
-        enough = polished > search.polishing_rounds * search.polishes
-        done = (not grew or (closed and (enough or gap <= EXACT or not left))) and search.prove()
+        polishing += closed
+        polished = gap <= EXACT or polishing > search.polishing_rounds * search.polishes or not left
+        # A proof may be dear, so it is tried only when more rounds would be of no use.
+        proved = (exhausted or (closed and polished)) and search.prove()
         settings.progress.record(search.lower, search.upper, gap, settings.tol)
-        if done:
+        if proved:
             return
-        grew = search.cut()
-        if not grew and not search.sharpen():
+        exhausted = not search.cut()
+        if exhausted and not search.sharpen():
             raise NotConvergedError(f"The gap stalled at working precision. {_bounds(search)} Raise tol.")
     raise OutOfRounds("max_iterations was reached before optimality was proved. Raise max_iterations or tol.")
 
@@ -98,6 +109,10 @@ class OutOfRounds(NotConvergedError):
 
 
 STOPS = {TimeIsUp: "time_limit", OutOfRounds: "max_iterations", KeyboardInterrupt: "interrupt"}
+
+
+def stop_of(error: BaseException) -> str:
+    return next(name for kind, name in STOPS.items() if isinstance(error, kind))
 
 
 def _bounds(search: Search) -> str:

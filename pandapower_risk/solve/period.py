@@ -1,42 +1,29 @@
-"""One R-SCED problem, solved by the chosen method."""
+"""One period, solved as a day of one step."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from contextlib import closing
+from dataclasses import dataclass
 
 from ..arrays import Floats, Ints
 from ..grid.prices import Prices
-from ..model.dispatch import new_model, require_bounded
-from ..model.rsced_statement import state_rsced
-from ..model.security.part import Binding, Security
+from ..model.horizon import Day
+from ..model.security.part import Binding
 from ..recourse.deadline import with_reserve
-from ..recourse.evaluation import Evaluation, Evaluator
 from ..recourse.plan import Plan, make_plan
 from ..recourse.problem import Problem
 from ..recourse.screening import Screen
 from ..reference.classic import Classic
-from ..reference.extensive import Extensive
 from ..settings import Settings
-from .period_ties import least_expected
-from .security_search import Optimum, SecuritySearch
-
-METHODS = ("cre", "benders", "extensive", "cre_classic")
-
-
-@dataclass(frozen=True)
-class Method:
-    name: str = "cre"
-    n_jobs: int = 1
-
-    @property
-    def form(self) -> type[Security]:
-        return Extensive if self.name == "extensive" else Security
-
-    def evaluator(self, problem: Problem, settings: Settings) -> Evaluator:
-        return Evaluator(problem, settings.solver, use_regions=self.name != "benders", n_jobs=self.n_jobs)
+from ..wind.duals import Duals
+from ..wind.policy_margins import policy_of
+from ..wind.problem import Policy, WindProblem
+from ..wind.shares import shares_by_headroom
+from .engines import Method
+from .loop import EXACT, stating
+from .run import DaySolution, solve_dispatch
+from .search import DispatchSearch
 
 
 @dataclass(frozen=True)
@@ -56,47 +43,66 @@ class Solution:
     """The first master's dispatch."""
 
 
-@contextmanager
-def searching(problem: Problem, alpha: float, method: Method, settings: Settings) -> Iterator[SecuritySearch]:
+@dataclass(frozen=True)
+class WindSolution:
+    policy: Policy
+    lower_bound: float
+    duals: Duals
+    iterations: int
+    stopped: str | None = None
+
+
+def searching(
+    problem: Problem | None, wind: WindProblem | None, alpha: float, method: Method, settings: Settings
+) -> closing[DispatchSearch]:
     """A search whose workers end with the block."""
-    with method.evaluator(problem, settings) as evaluator:
-        security = state_rsced(new_model(problem.grid, settings.solver), evaluator.states, alpha, method.form)
-        yield SecuritySearch(security, evaluator, settings, explore=method.name == "cre")
+    kind = Classic if method.name == "cre_classic" else DispatchSearch
+    with stating():
+        return closing(kind(Day.of_period(problem, wind, alpha), method, settings))
 
 
-def solve(problem: Problem, alpha: float, method: Method, settings: Settings) -> Solution:
-    settings = with_reserve(settings)
-    if method.name != "cre_classic":
-        with searching(problem, alpha, method, settings) as search:
-            search.spares = True
-            return solution_of(search, search.minimise(alpha))[0]
-    with method.evaluator(problem, settings) as evaluator:
-        classic = Classic(evaluator, settings)
-        optimum = classic.minimise(alpha)
-    counts = Counter(iterations=classic.rounds, region_lps=classic.rounds)
-    return _solution(evaluator, optimum, optimum.evaluation, alpha, counts, classic.stopped)
+def solve_period(
+    problem: Problem | None, wind: WindProblem | None, alpha: float, method: Method, settings: Settings
+) -> tuple[Solution | None, WindSolution | None]:
+    """A solution for each of the two problems that is given. Raises `NoSchedule` where there is none."""
+    with searching(problem, wind, alpha, method, with_reserve(settings)) as search:
+        solved = solve_dispatch(search)
+    solved.report_late_stop(f"The least CVaR, {search.upper:.10g}, is proved.", settings.keep)
+    of_outages = _of_outages(solved, search) if problem else None
+    return of_outages, _of_wind(solved, wind, evenly=problem is None) if wind else None
 
 
-def solution_of(search: SecuritySearch, optimum: Optimum) -> tuple[Solution, Evaluation]:
-    chosen = search.completed(least_expected(search, optimum))
-    counts = Counter(iterations=search.rounds, region_lps=search.region_lps)
-    solution = _solution(search.evaluator, optimum, chosen, search.security.alpha, counts, search.stopped)
-    return replace(solution, first_output=search.first_output), chosen
-
-
-def _solution(
-    evaluator: Evaluator,
-    optimum: Optimum,
-    chosen: Evaluation,
-    alpha: float,
-    counts: Counter[str],
-    stopped: str | None,
-) -> Solution:
-    grid = evaluator.problem.grid
-    require_bounded(grid, chosen.trial.output)
-    plan = make_plan(evaluator.problem, chosen, alpha)
-    worst = evaluator.screen.worst_flows(chosen.trial, plan.actions)
-    counts += evaluator.workers.counts
-    return Solution(
-        plan, optimum.lower_bound, optimum.prices, optimum.binding, *worst, counts, stopped, evaluator.screen
+def _of_outages(solved: DaySolution, search: DispatchSearch) -> Solution:
+    (evaluation,), (evaluator,), (prices,) = (
+        solved.plan.evaluations,
+        solved.plan.evaluators,
+        solved.plan.prices.steps,
     )
+    plan = make_plan(evaluator.problem, evaluation, search.day.alpha)
+    counts = Counter(iterations=solved.rounds, region_lps=search.region_lps) + search.recourse_counts()
+    return Solution(
+        plan,
+        solved.lower_bound,
+        prices.nodal,
+        prices.binding,
+        *evaluator.screen.worst_flows(evaluation.trial, plan.actions),
+        counts,
+        solved.stopped,
+        evaluator.screen,
+        search.first.trials[0].output if search.first else None,
+    )
+
+
+def _of_wind(solved: DaySolution, wind: WindProblem, *, evenly: bool) -> WindSolution:
+    """With `evenly`, shares go by the units' headroom where that costs no more."""
+    policy, duals, cost = (
+        policy_of(solved.plan.trials[0]),
+        solved.plan.prices.steps[0].of_wind,
+        solved.plan.cost,
+    )
+    assert duals is not None
+    if evenly:
+        even = Policy(policy.output, shares_by_headroom(wind, policy.output))
+        if wind.allows(even) and wind.objective(even) <= cost + EXACT * max(abs(cost), wind.grid.least_cost):
+            policy = even
+    return WindSolution(policy, solved.lower_bound, duals, solved.rounds, solved.stopped)

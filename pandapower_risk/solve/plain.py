@@ -2,22 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..errors import NotConvergedError
-from ..model.commitment import Commitment
-from ..model.dispatch import Dispatch
 from ..model.horizon import Day
-from ..model.statement import state_schedule
+from ..model.statement import state_plain_day
 from ..settings import Settings
 from .plan import DayPlan
-
-
-@dataclass(frozen=True)
-class _PlainStep:
-    dispatch: Dispatch
 
 
 def plain_cost(day: Day, plan: DayPlan, count: int, settings: Settings) -> float:
@@ -26,22 +19,13 @@ def plain_cost(day: Day, plan: DayPlan, count: int, settings: Settings) -> float
     NaN where time runs out, or where only the AC correction makes the commitment feasible.
     """
     day, on = _first_steps(day, plan, count), plan.on[:count]
-    grids = [step.grid for step in day.committed(on)]
-
-    def state_step(commitment: Commitment, at: int) -> _PlainStep:
-        dispatch = Dispatch(commitment.model, grids[at])
-        dispatch.minimise_fuel()
-        return _PlainStep(dispatch)
-
     try:
-        parts = state_schedule(day, settings.solver, state_step, on)
+        parts = state_plain_day(day, settings.solver, on)
         while parts.model.solve():
-            wasting = parts.storage.wasting(parts.storage.solution())
+            wasting = parts.storage.wasting(parts.storage.values())
             if not wasting.any():
-                outputs = (step.dispatch.solution() for step in parts.steps)
-                fuel = sum(
-                    grid.units.costs.each(mw) @ ~grid.units.auxiliary for grid, mw in zip(grids, outputs)
-                )
+                dispatched = ((step.dispatch.grid.units, step.dispatch.solution()) for step in parts.steps)
+                fuel = sum(units.costs.each(output) @ ~units.auxiliary for units, output in dispatched)
                 return float(day.hours * fuel + np.sum(day.switching_costs(on)))
             parts.storage.direct(wasting, (plan.cycle.charge > plan.cycle.discharge)[:count])
     except NotConvergedError:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Bools, Floats
 from ..grid.prices import Prices
 from ..model.horizon import Day, State, Step
+from ..model.parts import Values
 from ..model.security.part import Binding
 from ..model.storage import Cycle
 from ..recourse.evaluation import Evaluation, Evaluator
+from ..recourse.states import Trial
 from ..wind.duals import Duals
 
 
@@ -43,42 +46,73 @@ class StepPrices:
 @dataclass(frozen=True)
 class DayPrices:
     steps: list[StepPrices]
-    reserve: Floats
-    stored: Floats
+    of_parts: Values
+
+    @classmethod
+    def unknown(cls, steps: tuple[Step, ...], of_parts: Values) -> DayPrices:
+        """A plan that is not optimal has none."""
+        unknown = {name: np.full_like(prices, np.nan) for name, prices in of_parts.items()}
+        return cls([StepPrices.unknown(step) for step in steps], unknown)
+
+    @property
+    def reserve(self) -> Floats:
+        return self.of_parts["reserve"]
+
+    @property
+    def stored(self) -> Floats:
+        return self.of_parts["stored"]
 
 
 @dataclass(frozen=True)
 class DayPlan:
-    """`steps` and their `evaluators` are those of the commitment `on`."""
+    """`steps` and their `evaluators` are those of the commitment `on`, whose starts and stops cost `switching`."""
 
     day: Day
     on: Bools
     steps: tuple[Step, ...]
     evaluators: list[Evaluator]
     evaluations: list[Evaluation]
-    reserve: Floats
-    cycle: Cycle
+    values: Values
+    """What the parts that span the steps have decided."""
+    switching: float
     prices: DayPrices
 
     @property
-    def output(self) -> Floats:
-        return self.day.by_unit(evaluation.trial.output for evaluation in self.evaluations)
+    def trials(self) -> list[Trial]:
+        return [evaluation.trial for evaluation in self.evaluations]
 
     @property
+    def output(self) -> Floats:
+        return self.day.by_unit(trial.output for trial in self.trials)
+
+    @property
+    def reserve(self) -> Floats:
+        return self.values["reserve"]
+
+    @property
+    def cycle(self) -> Cycle:
+        return Cycle(self.values["charge"], self.values["discharge"], self.values["energy"])
+
+    @cached_property
     def risks(self) -> Floats:
         return np.array([evaluation.risk(self.day.alpha) for evaluation in self.evaluations])
 
-    @property
+    @cached_property
     def cost(self) -> float:
-        return float(self.day.hours * self.risks.sum() + np.sum(self.day.switching_costs(self.on)))
+        return float(self.day.hours * self.risks.sum() + self.switching)
+
+    @cached_property
+    def expected(self) -> float:
+        """The cost with each step's mean in place of its CVaR, counting no outage as a saving."""
+        return (
+            self.day.hours * sum(evaluation.expected_burden for evaluation in self.evaluations)
+            + self.switching
+        )
+
+    def unpriced(self) -> DayPlan:
+        return replace(self, prices=DayPrices.unknown(self.steps, self.prices.of_parts))
 
     def state_after(self, at: int) -> State:
         day, output = self.day, self.output[at]
         level = output - day.floor[at] * self.on[at]
         return State(day.spells(self.on)[at + 1], level, output + self.reserve[at], self.cycle.energy[at])
-
-
-def unknown_prices(day: Day, steps: tuple[Step, ...]) -> DayPrices:
-    """A plan that is not optimal has none."""
-    stored = np.full((len(steps), len(day.stores.members)), np.nan)
-    return DayPrices([StepPrices.unknown(step) for step in steps], np.full(len(steps), np.nan), stored)

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from ..errors import NotConvergedError, warn
 from ..model.dispatch import require_bounded
 from ..model.horizon import Day
 from ..settings import Settings
 from .commitment.search import CommitmentSearch
 from .engines import Engines
-from .loop import close_gap
+from .loop import STOPS, Search, close_gap, stating, stop_of
+from .master import NeedsDirections, NoSchedule
 from .plan import DayPlan, Decisions
-from .search import DispatchSearch, NeedsDirections, NoSchedule
-from .ties import least_expected
+from .search import DispatchSearch
+from .ties import better_ties
 
 
 @dataclass(frozen=True)
@@ -23,11 +25,22 @@ class DaySolution:
     rounds: int
     stopped: str | None
     late_stop: str | None = None
-    """What ended the choice among plans of equal cost, once that cost was proved."""
+    unfinished: str = ""
+    """What ended the work that follows the proof, and what of it is left."""
 
     @property
     def interrupted(self) -> bool:
         return "interrupt" in (self.stopped, self.late_stop)
+
+    def report_late_stop(self, proved: str, keep: bool) -> None:
+        """The cost and its prices are proved whatever happens after, so the plan is not marked as stopped."""
+        if self.late_stop:
+            message = f"{proved} But {self.late_stop} ended {self.unfinished}"
+            if not keep:
+                raise NotConvergedError(
+                    f"{message} Raise {self.late_stop}. on_limit='keep' writes the best plan so far."
+                )
+            warn(message)
 
 
 def has_decisions(day: Day) -> bool:
@@ -44,7 +57,8 @@ def solve_day(day: Day, engines: Engines) -> DaySolution:
     if not has_decisions(day):
         with contextlib.suppress(NeedsDirections):
             return dispatch_day(day, Decisions(must), engines, engines.settings)
-    search = CommitmentSearch(day, engines)
+    with stating():
+        search = CommitmentSearch(day, engines)
     close_gap(search)
     assert search.incumbent is not None and search.dispatched is not None
     return _finish(search, search.dispatched, search.incumbent)
@@ -52,18 +66,57 @@ def solve_day(day: Day, engines: Engines) -> DaySolution:
 
 def dispatch_day(day: Day, decisions: Decisions, engines: Engines, settings: Settings) -> DaySolution:
     """For a given commitment."""
-    lp = engines.dispatch_search(day, decisions, settings)
-    close_gap(lp)
-    assert lp.incumbent is not None
-    return _finish(lp, lp, lp.incumbent if lp.stopped else lp.priced(lp.incumbent))
+    with stating():
+        search = DispatchSearch(day, engines.method, settings, decisions, engines.settings)
+    return solve_dispatch(search)
 
 
-def _finish(
-    search: CommitmentSearch | DispatchSearch, dispatched: DispatchSearch, plan: DayPlan
-) -> DaySolution:
-    late_stop = None
-    if not search.stopped:
-        plan, late_stop = least_expected(dispatched, plan, search)
-    for step, evaluation in zip(plan.steps, plan.evaluations):
-        require_bounded(step.grid, evaluation.trial.output)
-    return DaySolution(plan, min(search.lower, plan.cost), search.rounds, search.stopped, late_stop)
+def solve_dispatch(search: DispatchSearch) -> DaySolution:
+    close_gap(search)
+    assert search.incumbent is not None
+    return _finish(search, search, search.incumbent if search.stopped else search.priced(search.incumbent))
+
+
+def _finish(proof: Search, dispatched: DispatchSearch, plan: DayPlan) -> DaySolution:
+    solution = DaySolution(plan, min(proof.lower, plan.cost), proof.rounds, proof.stopped)
+    if not proof.stopped:
+        solution = _break_ties(solution, dispatched, max(proof.tol - proof.gap(plan.cost, proof.lower), 0.0))
+    if not (proof.stopped or solution.late_stop):
+        solution = _complete_recourse(solution, dispatched)
+    if solution.late_stop == "interrupt" and not proof.settings.keep:
+        raise KeyboardInterrupt
+    for step, trial in zip(plan.steps, solution.plan.trials):
+        require_bounded(step.grid, trial.output)
+    return replace(solution, lower_bound=min(solution.lower_bound, solution.plan.cost), rounds=proof.rounds)
+
+
+def _break_ties(solution: DaySolution, search: DispatchSearch, spare_gap: float) -> DaySolution:
+    try:
+        for plan in better_ties(search, solution.plan, spare_gap):
+            solution = replace(solution, plan=plan)
+    except tuple(STOPS) as error:
+        unfinished = (
+            "the choice among the plans that reach it, so another of them may have a lower expected cost."
+        )
+        return replace(solution, late_stop=stop_of(error), unfinished=unfinished)
+    return solution
+
+
+def _complete_recourse(solution: DaySolution, search: DispatchSearch) -> DaySolution:
+    """An outage that was spared adds nothing to the CVaR, but the plan should still name its cheapest recourse."""
+    evaluations, stop = list(solution.plan.evaluations), "time_limit"
+    try:
+        for at, (step, found) in enumerate(zip(search.steps, evaluations)):
+            if found.provisional:
+                accuracy = step.precision.of_recourse(search.day.alpha, 0.0, found.trial.fuel)
+                evaluations[at] = step.evaluator.completed(found, accuracy)
+    except KeyboardInterrupt:
+        stop = "interrupt"
+    solution = replace(solution, plan=replace(solution.plan, evaluations=evaluations))
+    if count := sum(len(found.provisional) for found in evaluations):
+        unfinished = (
+            f"the search for the cheapest recourse to {count} outages. The one that they have holds, and costs "
+            "no more than the nominal state."
+        )
+        return replace(solution, late_stop=stop, unfinished=unfinished)
+    return solution

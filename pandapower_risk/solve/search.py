@@ -1,210 +1,239 @@
-"""The search for a day whose commitment is given. It is an LP, whose duals are the prices."""
+"""The search of every study whose commitment is given: critical region exploration with memory.
+
+Without the regions it is Benders decomposition. Its master is an LP, whose duals are the prices.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import astuple, dataclass, replace
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Floats
 from ..model.commitment import Commitment
-from ..model.dispatch import Dispatch
 from ..model.horizon import Day
-from ..model.joint_statement import Forms
-from ..model.margins.inflation import InflatedMargins, InflatedOutageMargins
-from ..model.security.part import MarginColumns, Security
-from ..model.security.step_part import StepSecurity
-from ..model.statement import state_schedule
-from ..model.storage import Cycle
-from ..recourse.evaluation import Evaluator
-from ..recourse.states import ContingencyStates, Trial
-from ..reference.extensive import Extensive
-from ..reference.extensive_margins import ExtensiveMargins
-from ..reference.extensive_outage_margins import ExtensiveOutageMargins
+from ..model.parts import mix
+from ..model.statement import state_day, state_step
+from ..recourse.evaluation import Evaluation
 from ..settings import Settings
+from .engines import Method
 from .loop import EXACT, Search
-from .period import Method
-from .plan import DayPlan, DayPrices, Decisions, unknown_prices
-from .policies import Damping
-from .step import SecureStep
-
-_CUTS = Forms(InflatedMargins, InflatedOutageMargins, StepSecurity)
-_EXTENSIVE = Forms(ExtensiveMargins, ExtensiveOutageMargins, Extensive)
-
-
-class _LeanSecurity(Security):
-    """Where no unit is committable and there are no margins, few units ever need columns for their reach."""
-
-    # The cuts of all steps share one LP, whose time grows with their entries.
-    rows_share = 0.25
-
-    def __init__(
-        self, dispatch: Dispatch, states: ContingencyStates, margins: MarginColumns | None = None
-    ) -> None:
-        super().__init__(dispatch, states, margins)
-        self.bend_cuts = True
-
-
-def _forms(day: Day, method: Method) -> Forms:
-    if method.name == "extensive":
-        return _EXTENSIVE
-    lean = not (day.fleet.committable.any() or any(step.wind for step in day.steps))
-    return replace(_CUTS, security=_LeanSecurity) if lean else _CUTS
-
-
-class NoSchedule(Exception):
-    """The master is infeasible. The caller finds out why."""
-
-
-class NeedsDirections(Exception):
-    """A store would charge and discharge at once, so its direction is a decision."""
-
-
-@dataclass(frozen=True)
-class Proposal:
-    trials: list[Trial]
-    reserve: Floats
-    cycle: Cycle
+from .master import Master, Proposal
+from .plan import DayPlan, DayPrices, Decisions
+from .policies import Damping, Exploration
+from .regions import minimise_in_regions
+from .shares.master import SharesMaster
+from .step import SearchStep
 
 
 class DispatchSearch(Search):
-    polishing_rounds = 6
-    CUT_PATIENCE = 5
-    """A cut that stays slack for this many rounds is dropped."""
+    """Cuts and regions do not depend on alpha, so one search serves any number of levels."""
+
+    UNSEEN_SHARE = 1e-3
+    """A gap that the master cannot resolve counts as closed only within this share of tol."""
+    spares = True
+    """Whether evaluations may hold provisional responses, which the caller must then complete."""
+    breaks_ties = True
 
     def __init__(
-        self, day: Day, decisions: Decisions, method: Method, settings: Settings, recourse: Settings
+        self,
+        day: Day,
+        method: Method,
+        settings: Settings,
+        decisions: Decisions | None = None,
+        recourse: Settings | None = None,
     ) -> None:
-        """`recourse` has the back end for the outages' own LPs."""
+        """`recourse` has the back end for the outages' own LPs, if that is another."""
         super().__init__(settings, day.least_cost)
-        self.day, self.decisions, self._committed = day, decisions, day.committed(decisions.on)
-        self._forms = _forms(day, method)
-        self.evaluators = [
-            method.evaluator(step.problem, recourse) for step in recourse.solver.in_time(self._committed)
-        ]
-        self.parts = state_schedule(day, settings.solver, self._state_step, decisions.on)
-        self.model, self.steps = self.parts.model, self.parts.steps
-        self._switching = float(np.sum(day.switching_costs(decisions.on)))
-        self.directed = np.zeros(self.parts.storage.charge.shape, dtype=bool)
-        self.incumbent: DayPlan | None = None
+        self.day, self.decisions = day, decisions or Decisions(day.on_bounds[0])
+        self._committed, self._explores = day.committed(self.decisions.on), method.name == "cre"
+
+        def state(commitment: Commitment, at: int) -> SearchStep:
+            step = self._committed[at]
+            evaluator = method.evaluator(step.problem, recourse or settings)
+            wind = step.wind and replace(step.wind, check_time=settings.solver.seconds_left)
+            security = state_step(commitment.model, evaluator.states, wind, day.alpha, method.forms)
+            # The cuts of all steps share one LP, whose time grows with their entries.
+            security.rows_share = 0.25 if len(day.steps) > 1 else 1.0
+            return SearchStep(security, evaluator, self.tol)
+
+        self.parts = state_day(day, settings.solver, state, self.decisions.on)
+        self.steps, windy = self.parts.steps, any(step.wind for step in day.steps)
+        self.master = (
+            SharesMaster(day, self.decisions, self.parts, settings)
+            if windy
+            else Master(day, self.decisions, self.parts)
+        )
+        self.ends_exactly = not (windy or any(step.grid.units.costs.curved for step in day.steps))
+        """Whether the bounds can meet to within rounding. Only then is the cost affine within a region."""
+        self.first: Proposal | None = None
+        """The master's solution before it knew of any outage."""
+        self.region_lps, self._unpriced = 0, DayPrices.unknown(self._committed, self.parts.prices())
+        self._start(None)
+        # With one step and no margins the first master is the plain dispatch, which the results show.
+        if windy or len(day.steps) > 1:
+            self._set_tangents(1.0, max(step.grid.price_scale * step.grid.power_scale for step in day.steps))
+
+    def close(self) -> None:
+        for step in self.steps:
+            step.evaluator.workers.close()
+
+    def restart(self, alpha: float, known: DayPlan | None) -> None:
+        """At another level. The `known` plan stays the best if it proves to be optimal."""
+        self.day = replace(self.day, alpha=alpha)
+        for step in self.steps:
+            step.security.minimise_cvar(alpha)
+        self.master.begin(alpha)
+        self._set_tangents(0.0)
+        self._start(known and replace(known, day=self.day))
+
+    def _start(self, known: DayPlan | None) -> None:
+        self.incumbent = self._known = known
+        self.tried: DayPlan | None = None
+        self.lower, self.upper = self.master.lower, known.cost if known else np.inf
+        # From a known plan the cuts are nearly complete, and end the search sooner than regions do.
+        self._exploration = Exploration(self._explores and self.ends_exactly and known is None)
         self._damping, self._sharp = Damping(), False
-        self._ends_exactly = not any(step.grid.units.costs.curved or step.wind for step in day.steps)
-
-    def _state_step(self, commitment: Commitment, at: int) -> SecureStep:
-        evaluator: Evaluator = self.evaluators[at]
-        return SecureStep.stated(commitment.model, evaluator, self.day.alpha, self._forms, self.tol)
-
-    @property
-    def objective(self) -> float:
-        """The last solution's, for the whole day."""
-        return self.day.hours * self.model.lp.objective + self._switching
-
-    def solve_lp(self) -> bool:
-        storage = self.parts.storage
-        while self.model.solve():
-            wasting = storage.wasting(storage.solution())
-            if not wasting.any():
-                return True
-            if self.decisions.charging is None:
-                raise NeedsDirections
-            storage.direct(wasting, self.decisions.charging)
-            self.directed |= wasting
-        return False
-
-    def solve_for_dispatch(self) -> bool:
-        """Solve, and note the solution as the next proposal."""
-        solved = self.solve_lp()
-        if solved:
-            self.proposal = self._read()
-        return solved
-
-    def _read(self) -> Proposal:
-        trials = [step.proposal() for step in self.steps]
-        return Proposal(trials, self.parts.reserve.solution(), self.parts.storage.solution())
-
-    @contextmanager
-    def choosing_dispatch_alone(self, plan: DayPlan) -> Iterator[None]:
-        """Within this block, any other decision stays as it is in the plan."""
-        yield
 
     def solve_master(self) -> None:
-        if not self.solve_for_dispatch():
-            raise NoSchedule
-        self.model.prune(self.CUT_PATIENCE)
-        self.lower = self.master_bound = self.objective
+        try:
+            self._proposal = self.master.propose(self)
+        finally:
+            self.lower = self.master.lower
+        self.first, self.polishing_rounds = self.first or self._proposal, self.master.polishing_rounds
 
     def try_plan(self) -> float:
-        gap, share, proposal = self.gap(self.upper, self.master_bound), self._damping.step(), self.proposal
-        self._tried: DayPlan | None = None
-        if gap > EXACT or not self._ends_exactly:
-            if self.incumbent is not None and share < 1 and gap > self.tol and not self._sharp:
-                proposal = self._between(self.incumbent, proposal, share)
-            self._tried = self.evaluate(proposal, 0.0 if self._sharp else gap)
-            cost = self._tried.cost
-            # With curved costs, a later plan goes better with the prices than an equally good earlier one.
-            if np.isfinite(cost) and cost < self.upper + (not self._ends_exactly) * EXACT * abs(cost):
-                self.incumbent, self.upper = self._tried, cost
-            self._damping.observe(improved=self.incumbent is None or self.incumbent is self._tried)
-        return self.gap(self.upper, self.master_bound)
+        master, proposal, share = self.master, self._proposal, self._damping.step()
+        gap, self.tried, self._work, self._damped = (
+            self.gap(self.upper, master.bound),
+            None,
+            Counter[str](),
+            False,
+        )
+        # With curved costs, a later plan goes better with the prices than an equally good earlier one.
+        if proposal and (gap > EXACT or not (self.ends_exactly or self.incumbent is self._known)):
+            if self.incumbent and share < 1 and gap > self.tol and master.damps and not self._sharp:
+                proposal, self._damped = self._between(self.incumbent, proposal, share), True
+            before = self.recourse_counts()
+            self.tried = self.evaluate(
+                proposal, 0.0 if self._sharp else gap, with_regions=self._exploration.due
+            )
+            self._work = self.recourse_counts() - before
+            self._work["spared"] = sum(len(found.provisional) for found in self.tried.evaluations)
+            self._keep_if_best(self.tried)
+            self._damping.observe(improved=self.incumbent is None or self.incumbent is self.tried)
+        gap = self.gap(self.upper, master.bound)
+        # A plan that may be kept at any moment needs its bound at hand.
+        lags = master.lower == -np.inf or gap < self.gap(master.bound, master.lower) < np.inf
+        if self.settings.keep and self.incumbent and lags:
+            master.raise_bound()
+            self.lower = master.lower
+        if not master.provable:
+            return max(gap, 2 * self.tol)
+        # Curved costs would go on giving cuts that are too shallow for the master to notice.
+        unseen = not self.ends_exactly and self.upper - master.bound <= self.day.hours * master.lp.resolution
+        return 0.0 if unseen and gap <= self.UNSEEN_SHARE * self.tol else gap
 
     def _between(self, best: DayPlan, proposal: Proposal, share: float) -> Proposal:
         """A mix of two schedules is one too, unless it mixes a lossy store's two directions."""
-        cycle = Cycle(
-            *(old + share * (new - old) for old, new in zip(astuple(best.cycle), astuple(proposal.cycle)))
-        )
-        if self.parts.storage.wasting(cycle).any():
+        values = mix(best.values, proposal.values, share)
+        if self.parts.storage.wasting(values).any():
             return proposal
-        trials = [
-            step.between(evaluation.trial, trial, share)
-            for step, evaluation, trial in zip(self.steps, best.evaluations, proposal.trials)
+        trials = zip(self.steps, best.trials, proposal.trials)
+        return Proposal([step.between(old, new, share) for step, old, new in trials], values, np.nan)
+
+    def recourse_counts(self) -> Counter[str]:
+        return sum((step.evaluator.workers.counts for step in self.steps), Counter[str]())
+
+    def evaluate(self, proposal: Proposal, gap: float, *, with_regions: bool = False) -> DayPlan:
+        keep: Callable[[Evaluation], None] | None = None
+        if self.settings.keep and self.incumbent is None and len(self.steps) == 1:
+            keep = lambda unfinished: self._keep_if_best(self.plan(proposal, [unfinished]))  # noqa: E731
+        evaluations = [
+            step.evaluate(trial, gap, with_regions=with_regions, spare=self.spares, keep=keep)
+            for step, trial in zip(self.steps, self.settings.solver.in_time(proposal.trials))
         ]
-        return Proposal(trials, best.reserve + share * (proposal.reserve - best.reserve), cycle)
+        return self.plan(proposal, evaluations)
 
-    def evaluate(self, proposal: Proposal, gap: float) -> DayPlan:
-        day, steps = self.day, self._committed
-        trials = self.settings.solver.in_time(proposal.trials)
-        evaluations = [step.evaluate(trial, gap) for step, trial in zip(self.steps, trials)]
+    def plan(self, proposal: Proposal, evaluations: list[Evaluation]) -> DayPlan:
+        evaluators, on = [step.evaluator for step in self.steps], self.decisions.on
         return DayPlan(
-            day, self.decisions.on, steps, self.evaluators, evaluations, proposal.reserve, proposal.cycle,
-            unknown_prices(day, steps),
-        )  # fmt: skip
-
-    def learn(self, plan: DayPlan) -> bool:
-        return sum(step.security.learn(found) for step, found in zip(self.steps, plan.evaluations)) > 0
-
-    def _note_prices(self) -> None:
-        parts = self.parts
-        self._prices = DayPrices(
-            [step.prices() for step in self.steps], parts.reserve.prices(), parts.storage.prices()
+            self.day,
+            on,
+            self._committed,
+            evaluators,
+            evaluations,
+            proposal.values,
+            self.master.switching,
+            self._unpriced,
         )
+
+    def consider(self, proposal: Proposal) -> None:
+        self._keep_if_best(self.evaluate(proposal, 0.0))
+
+    def _keep_if_best(self, plan: DayPlan) -> None:
+        if np.isfinite(plan.cost) and plan.cost < self.upper + (not self.ends_exactly) * EXACT * abs(
+            plan.cost
+        ):
+            self.incumbent, self.upper = plan, plan.cost
+
+    def learn(self, plan: DayPlan, *, everything: bool = False) -> bool:
+        found = zip(self.steps, plan.evaluations)
+        return sum(step.security.learn(evaluation, everything=everything) for step, evaluation in found) > 0
 
     def prove(self) -> bool:
-        self._note_prices()
-        return self._is_proved()
+        settled, self.lower = self.master.prove(), self.master.lower
+        coarse = self.polishing_rounds and any(
+            step.dispatch.width > step.dispatch.finest_width for step in self.steps
+        )
+        if settled and self.gap(self.upper, self.lower) <= self.tol and not (coarse and self.polishes):
+            return True
+        if settled:
+            self.master.sharpen()
+        return False
 
-    def _is_proved(self) -> bool:
-        finest = all(step.dispatch.width == step.dispatch.finest_width for step in self.steps)
-        return self.gap(self.upper, self.lower) <= self.tol and (finest or not self.polishes)
-
-    def _set_tangents(self, gap: float) -> None:
-        size = self.objective / self.day.hours / len(self.steps)
-        for step in self.steps:
-            step.precision.set_tangents(step.dispatch, gap, size)
+    def priced(self, plan: DayPlan) -> DayPlan:
+        """For a search that has just ended with its proof."""
+        return replace(plan, prices=self.master.prices())
 
     def cut(self) -> bool:
-        self._set_tangents(self.gap(self.upper, self.master_bound))
-        learnt = self._tried is not None and self.learn(self._tried)
+        self._set_tangents(self.gap(self.upper, self.master.bound))
+        if self.tried is None:
+            return self.master.grows
+        if self._exploration.due and self.tried is self.incumbent:
+            self._explore_regions(self.tried)
+            return True
+        self._exploration.observe(self._work)
+        learnt = self.learn(self.tried)
         self._sharp &= not learnt
-        return learnt
+        # Cuts from a damped trial may miss the master's own solution, which has then yet to be tried.
+        return learnt or self.master.grows or (self._damped and self.sharpen())
 
     def sharpen(self) -> bool:
         """The next trial is the master's own solution, at full precision."""
         self._set_tangents(0.0)
         self._sharp, was_sharp = True, self._sharp
-        return not was_sharp
+        return not was_sharp or self.master.sharpen()
 
-    def priced(self, plan: DayPlan) -> DayPlan:
-        """For a search that has ended with its proof."""
-        return replace(plan, prices=self._prices)
+    def _set_tangents(self, gap: float, size: float | None = None) -> None:
+        size = size or np.nan_to_num(self.master.bound, neginf=0.0) / self.day.hours / len(self.steps)
+        for step in self.steps:
+            step.precision.set_tangents(step.dispatch, gap, size)
+
+    def _explore_regions(self, plan: DayPlan) -> None:
+        """Problem (2.6): minimise over the critical regions of the best plan."""
+        upper = self.upper
+        self.region_lps += 1
+        self.learn(plan, everything=True)
+        regions = [
+            (step.security, step.evaluator.screen, found) for step, found in zip(self.steps, plan.evaluations)
+        ]
+        with minimise_in_regions(regions) as solve:
+            if solve() and not self.parts.storage.wasting(values := self.parts.values()).any():
+                trials = [step.solution() for step in self.steps]
+                found = self.evaluate(Proposal(trials, values, np.nan), 0.0)
+                if any(new is not old for new, old in zip(found.evaluations, plan.evaluations)):
+                    self.learn(found)
+                    self._keep_if_best(found)
+        self._exploration.judge((upper - self.upper) / max(upper - self.lower, 1e-300))

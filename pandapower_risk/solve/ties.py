@@ -2,71 +2,54 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import replace
 
-from ..progress import Progress
-from .loop import Search, close_gap
+from .loop import EXACT, OutOfRounds
+from .master import NeedsDirections
 from .plan import DayPlan
-from .search import DispatchSearch, NeedsDirections
+from .search import DispatchSearch
 
-# The share of what is left of tol that the choice may spend, and that at which the master aims.
-_SPARE_SHARE, _AIMED_SHARE = 0.9, 0.1
+# The share of what is left of tol that the choice may spend. Where the bounds meet exactly, it is only rounding.
+_SPARE_SHARE, _SPARE_SHARE_IF_EXACT = 0.9, 1e-3
+# The master aims well within that, since its cuts understate the risk.
+_AIMED_SHARE, _AIMED_SHARE_IF_EXACT = 0.1, 1e-3
 
 
-def least_expected(search: DispatchSearch, best: DayPlan, proof: Search) -> tuple[DayPlan, str | None]:
-    """No step's CVaR rises by more than the `proof` leaves of its tol. Also returns what stopped the choice."""
-    alpha, problems = best.day.alpha, [step.problem for step in best.steps]
-    if any(
-        1 - alpha > problem.probability.sum() + 1e-12 or problem.savings_count(alpha) for problem in problems
+def better_ties(search: DispatchSearch, best: DayPlan, spare_gap: float) -> Iterator[DayPlan]:
+    """Plans of ever lower expected cost, whose CVaR is at most that gap above the best one's. They keep its prices.
+
+    Each is optimal already, so this ends without complaint when the cuts run out.
+    """
+    day, steps, exact = best.day, search.steps, search.ends_exactly
+    if not search.breaks_ties or any(
+        1 - day.alpha > step.problem.probability.sum() + 1e-12 for step in steps
     ):
-        return best, None
-    spare = (
-        _SPARE_SHARE
-        * min(max(proof.tol - proof.gap(best.cost, proof.lower), 0.0), search.tol)
-        * abs(best.cost)
-    )
-    for step, risk in zip(search.steps, best.risks):
-        step.security.minimise_expected_cost(risk + _AIMED_SHARE * spare / best.day.hours / len(problems))
-    choice = _Choice(search, best, best.cost + spare)
-    with search.choosing_dispatch_alone(best):
-        close_gap(choice)
-    if choice.stopped == "interrupt" and not proof.settings.keep:
-        raise KeyboardInterrupt
-    return replace(choice.best, prices=best.prices), choice.stopped
-
-
-def _expected(plan: DayPlan) -> float:
-    return sum(evaluation.expected_burden for evaluation in plan.evaluations)
-
-
-class _Choice(Search):
-    """Any plan within `most_cost` is optimal already, so this ends without complaint when the cuts run out."""
-
-    def __init__(self, search: DispatchSearch, best: DayPlan, most_cost: float) -> None:
-        super().__init__(replace(search.settings, progress=Progress("", False), keep=True), search.least_size)
-        self._search, self._most_cost = search, most_cost
-        self.best, self.upper = best, _expected(best)
-
-    def solve_master(self) -> None:
-        try:
-            solved = self._search.solve_for_dispatch()
-        except NeedsDirections:
-            solved = False
-        self.lower = self._search.model.lp.objective if solved else self.upper
-
-    def try_plan(self) -> float:
-        if self.gap(self.upper, self.lower) <= self.tol:
-            return 0.0
-        tried = self._tried = self._search.evaluate(self._search.proposal, 0.0)
-        if tried.cost <= self._most_cost and _expected(tried) < self.upper:
-            self.best, self.upper = tried, _expected(tried)
-        return self.gap(self.upper, self.lower)
-
-    def prove(self) -> bool:
-        return True
-
-    def cut(self) -> bool:
-        return self._search.learn(self._tried)
-
-    def sharpen(self) -> bool:
-        return True
+        return
+    if any(step.problem.savings_count(day.alpha) for step in steps):
+        return
+    # A master that knows the cost of no outage has bounded the nominal cost, and so the expected one too.
+    if (
+        all((step.security.extra < 0).all() for step in steps)
+        and search.gap(best.expected, search.lower) <= EXACT
+    ):
+        return
+    spare = min(spare_gap, search.tol) * abs(best.cost) * (_SPARE_SHARE_IF_EXACT if exact else _SPARE_SHARE)
+    aimed = spare * (_AIMED_SHARE_IF_EXACT if exact else _AIMED_SHARE) / day.hours / len(steps)
+    for step, risk in zip(steps, best.risks):
+        step.security.minimise_expected_cost(risk + aimed)
+    most_cost, least = best.cost + spare, best.expected
+    with search.master.holding(best.trials), contextlib.suppress(NeedsDirections):
+        for _ in range(search.settings.most_rounds):
+            proposal = search.master.propose_dispatch()
+            search.rounds += 1
+            if proposal is None or search.gap(least, proposal.objective) <= search.tol:
+                return
+            tried = search.evaluate(proposal, 0.0)
+            if tried.cost <= most_cost and tried.expected < least:
+                least = tried.expected
+                yield replace(tried, prices=best.prices)
+            if search.gap(least, proposal.objective) <= search.tol or not search.learn(tried):
+                return
+        raise OutOfRounds("max_iterations was reached.")

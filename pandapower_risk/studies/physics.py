@@ -20,8 +20,7 @@ from ..results.ac import add_ac, with_ac_loadings
 from ..results.shifters import add_shifters
 from ..results.state import Tables
 from ..settings import Settings
-from ..solve.period import Solution
-from ..solve.wind_search import WindSolution
+from ..solve.period import Solution, WindSolution
 from ..wind.duals import Duals
 from ..wind.problem import WindProblem
 

@@ -18,9 +18,9 @@ from ..results.plain import plain_columns
 from ..results.security import frontier_table, security_tables
 from ..results.state import Tables
 from ..settings import Settings
-from ..solve import joint
+from ..solve.engines import METHODS, Method
 from ..solve.frontier import Frontier, at_levels
-from ..solve.period import METHODS, Method, searching, solve
+from ..solve.period import searching, solve_period
 from .options import OutageOptions, SolveOptions, WindOptions
 from .outage_list import OutageList, check_contingencies, model_outages
 from .outage_problem import outage_problem
@@ -163,10 +163,7 @@ def runrsced(
 
 
 def _solve(alpha: float, method: Method, settings: Settings, period: Period) -> Solutions:
-    assert period.security is not None
-    if period.wind is None:
-        return solve(period.security, alpha, method, settings), None
-    return joint.solve(period.security, period.wind, alpha, method, settings)
+    return solve_period(period.security, period.wind, alpha, method, settings)
 
 
 def _plain(run: Run, study: _Study, solved: Solved, alpha: float) -> dict[str, float]:
@@ -249,11 +246,7 @@ def risk_frontier(net: Net, alphas: Iterable[float] | None = None, **options: An
         assert problem is not None
         with (
             diagnosing(problem, wind, run.settings),
-            (
-                searching(problem, first, study.method, run.settings)
-                if wind is None
-                else joint.searching(problem, wind, first, study.method, run.settings)
-            ) as search,
+            searching(problem, wind, first, study.method, run.settings) as search,
         ):
             intervals = Frontier(search).intervals() if levels is None else at_levels(search, levels)
         intervals = [replace(one, plan=plan_without_fees(problem, one.plan)) for one in intervals]

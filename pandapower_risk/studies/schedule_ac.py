@@ -23,9 +23,9 @@ from ..recourse.plan import make_plan
 from ..results.schedule import StepSource
 from ..solve.commitment.search import CommitmentSearch
 from ..solve.engines import Engines
-from ..solve.plan import DayPlan, Decisions, unknown_prices
+from ..solve.master import NoSchedule
+from ..solve.plan import DayPlan, Decisions
 from ..solve.run import DaySolution, dispatch_day, has_decisions
-from ..solve.search import NoSchedule
 from .run import sharing_time
 
 _ROUGH_GAP = 0.03
@@ -53,7 +53,7 @@ def corrected_day(
     corrected = settle(correctors, rounds.solve, engines.settings, rounds.reconsider)
     solution, plan = corrected.result, corrected.result.plan
     if corrected.unsettled:
-        plan = replace(plan, prices=unknown_prices(plan.day, plan.steps))
+        plan = plan.unpriced()
     return replace(
         corrected, result=replace(solution, plan=plan, stopped=corrected.stopped or rounds.stopped)
     )

@@ -26,11 +26,10 @@ from ..progress import Progress
 from ..reference.extensive import require_columns
 from ..reference.extensive_margins import require_rows
 from ..results.schedule import ScheduleTables, StepSource
-from ..solve.engines import Engines
-from ..solve.period import METHODS, Method
+from ..solve.engines import METHODS, Engines, Method
+from ..solve.master import NoSchedule
 from ..solve.plain import plain_cost
 from ..solve.run import DaySolution, has_decisions, solve_day
-from ..solve.search import NoSchedule
 from ..solve.windows import Window, stores_until, windows
 from .options import OutageOptions, WindOptions
 from .outage_list import check_contingencies
@@ -204,17 +203,11 @@ class ScheduleStudy:
     def _note_stop(self, position: int, solution: DaySolution) -> None:
         if solution.stopped:
             self._stopped[position] = solution.stopped
-        elif stop := solution.late_stop:
-            message = (
-                f"The least cost is proved, and lies between {solution.lower_bound:.10g} and "
-                f"{solution.plan.cost:.10g}. But {stop} ended the choice among the schedules that reach it, so "
-                "another of them may have a lower expected cost."
-            )
-            if not self._run.settings.keep:
-                raise NotConvergedError(
-                    f"{message} Raise {stop}. on_limit='keep' writes the best plan so far."
-                )
-            warn(f"In {self._name(position)}: " * (len(self._windows) > 1) + message)
+        where = f"In {self._name(position)}: " * (len(self._windows) > 1 and self._run.settings.keep)
+        bounds = f"{solution.lower_bound:.10g} and {solution.plan.cost:.10g}"
+        solution.report_late_stop(
+            f"{where}The least cost is proved, and lies between {bounds}.", self._run.settings.keep
+        )
 
     def _hand_over(self, error: Any, results: ScheduleTables, done: int) -> None:
         """Tell in which window an error arose, and give it the schedule of those that are done."""

@@ -16,7 +16,7 @@ from ..grid.ppc import Net
 from ..io.names import Key
 from ..reference.primal_dual import PrimalDual
 from ..results.state import Tables
-from ..solve.wind_search import WindSolution
+from ..solve.period import WindSolution
 from ..wind.problem import Policy
 from .options import StochasticOptions, WindOptions
 from .physics import Solved, Stage, wind_period, wind_stage

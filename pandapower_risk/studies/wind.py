@@ -16,7 +16,8 @@ from ..reference.primal_dual import PrimalDual, Schedule
 from ..results.state import Tables
 from ..results.wind import add_price_intervals, wind_tables
 from ..settings import Settings
-from ..solve.wind_search import WindSolution, solve_wind
+from ..solve.engines import Method
+from ..solve.period import WindSolution, solve_period
 from .options import SolveOptions, StochasticOptions, WindOptions
 from .physics import Solutions, Solved, Stage, wind_period, wind_stage
 from .run import Run, running
@@ -220,7 +221,8 @@ def primal_dual_schedule(net: Net, samples: Any, tolerance: float, **options: An
         assert problem is not None
         method = PrimalDual(problem, run.settings.solver)
         with diagnosing(None, problem, run.settings):
-            optimum = solve_wind(problem, "cuts", run.settings)
+            _, optimum = solve_period(None, problem, 0.0, Method(), run.settings)
+        assert optimum is not None
         return method.schedule(tolerance, optimum.policy, optimum.duals)
 
 
@@ -238,8 +240,7 @@ def _check_procurement(
 
 def _solve(stage: Stage, method: str, settings: Settings, ac: bool) -> Solved:
     def solve(period: Period) -> Solutions:
-        assert period.wind is not None
-        return None, solve_wind(period.wind, method, settings)
+        return solve_period(None, period.wind, 0.0, Method(method), settings)
 
     return stage.solve(solve, settings, ac)
 

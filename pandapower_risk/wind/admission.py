@@ -12,28 +12,17 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, Ints, largest
-from ..model.margins.nominal import Margins
 from .logistic import LogisticTails
 from .problem import LARGEST_FREE_SHARE, WindProblem
 
 _SEARCHES_AT_ONCE = 8
 """Between two looks at the time limit."""
-_ENTRIES_AT_ONCE = 200_000
-"""New entries of the LP between two looks at the time limit."""
 _LEAST_ALLOWANCE = 1e-10
 """In typical prices: the rounding of a margin."""
 _LEAST_VARIANCE = 1e-12
 """Of the largest. Less is rounding, as where two farms have the same errors."""
 _SHORTLIST = 3
 """Times as many targets as are wanted get the exact test. They are picked by their length, which only hints."""
-
-
-def admit_in_time(margins: Margins, units: Ints) -> None:
-    """A unit brings a cut for each signal, with an entry for each signal. So many take seconds to write."""
-    size = max(_ENTRIES_AT_ONCE // len(margins.problem.signal_mw) ** 2, 1)
-    for first in range(0, len(units), size):
-        margins.problem.check_time()
-        margins.admit(units[first : first + size])
 
 
 class Admission:

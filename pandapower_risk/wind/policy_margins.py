@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
-from ..recourse.states import ContingencyState
+from ..recourse.states import ContingencyState, Trial
 from .handover import Handovers
-from .problem import WindProblem
+from .problem import Policy, WindProblem
 
 
 class PolicyMargins:
@@ -19,11 +19,26 @@ class PolicyMargins:
     def __init__(self, handovers: Handovers, shares: Floats) -> None:
         wind = self.wind = handovers.wind
         self.handovers, self.shares, self.count = handovers, shares, len(shares)
-        self.sensitivity = wind.sensitivity(shares)
-        self._by_branch = self.sensitivity[self.count :]
-        self.on_flows = np.ascontiguousarray(self._by_branch.T)
-        self._of_branches = np.full((2, len(self._by_branch)), np.nan)
-        self.spread, self.reach = wind.spread(self.on_flows.T), wind.reach[self.count :]
+        self._of_branches, self.reach = (
+            np.full((2, len(wind.grid.branches)), np.nan),
+            wind.reach[self.count :],
+        )
+
+    @cached_property
+    def sensitivity(self) -> Floats:
+        return self.wind.sensitivity(self.shares)
+
+    @property
+    def _by_branch(self) -> Floats:
+        return self.sensitivity[self.count :]
+
+    @cached_property
+    def on_flows(self) -> Floats:
+        return np.ascontiguousarray(self._by_branch.T)
+
+    @cached_property
+    def spread(self) -> Floats:
+        return self.wind.spread(self._by_branch)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker makes its own handovers.
@@ -57,6 +72,15 @@ class PolicyMargins:
         if len(new):
             self._of_branches[:, new] = self.wind.margins(self.sensitivity, self.count + new)
         return self._of_branches[:, branches]
+
+
+def margins_of(trial: Trial) -> PolicyMargins:
+    assert isinstance(trial.margins, PolicyMargins)
+    return trial.margins
+
+
+def policy_of(trial: Trial) -> Policy:
+    return Policy(trial.output, margins_of(trial).shares)
 
 
 def _rebuilt(wind: WindProblem, shares: Floats) -> PolicyMargins:

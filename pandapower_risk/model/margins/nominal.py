@@ -6,8 +6,7 @@ So the LP does not grow with the number of samples.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -20,8 +19,8 @@ from ..parts import Part
 
 # Each brings a column for every signal.
 _BRANCHES_AT_ONCE = 15
-# Enough to bound a limit's responses from several sides.
-_KEPT_CUTS = 10
+# New entries of the LP between two looks at the time limit.
+_ENTRIES_AT_ONCE = 200_000
 
 
 class Margins(Part):
@@ -52,6 +51,21 @@ class Margins(Part):
         self.prices_cost_risk = False
         self.on_admission: Callable[[Ints], tuple[Ints, Floats]] | None = None
         """For new units, gives another part's rows, and the entries in them of each response."""
+        self._decided = np.append(dispatch.switches.decided, np.zeros(count - self.units, dtype=bool))
+        if self._decided.any():
+            self._follow_commitment()
+
+    def _follow_commitment(self) -> None:
+        """Every unit gets columns for shares, so that a bound is true. One that is off must have none."""
+        problem, lp, decided = self.problem, self.lp, np.flatnonzero(self._decided)
+        self._bounds[0][decided] = self._bounds[1][decided] = 0.0
+        self.admit(self.outsiders)
+        # At level zero no margin keeps a unit that is off from taking shares.
+        free = decided[problem.responsive[decided] & (problem.levels[decided] == 0)]
+        reach = np.tile(LARGEST_FREE_SHARE * problem.signal_mw / lp.unit, len(free))[:, None]
+        on = np.repeat(self.dispatch.switches.columns[free], self._signals)[:, None]
+        for sign in (1.0, -1.0):
+            lp.add_rows(len(on), [(self.response[free].reshape(-1, 1), sign), (on, reach)], 0.0)
 
     @property
     def outsiders(self) -> Ints:
@@ -88,20 +102,14 @@ class Margins(Part):
         self._size_price = price
         self.lp.set_costs(self._sizes, price)
 
-    @contextmanager
-    def holding(self, shares: Floats) -> Iterator[None]:
-        """Within this block the shares are given, and only the outputs are decided."""
-        columns = self.response[self.working].ravel()
-        held, bounds = (
-            self.problem.responses(shares)[self.working].ravel(),
-            (self.lp.lower[columns], self.lp.upper[columns]),
-        )
-        self.lp.set_bounds(columns, held, held)
-        yield
-        self.lp.set_bounds(columns, *bounds)
-
     def admit(self, units: Ints) -> None:
-        """Let more units take shares."""
+        """Let more units take shares. Each brings a cut for each signal, and many take seconds to write."""
+        size = max(_ENTRIES_AT_ONCE // self._signals**2, 1)
+        for first in range(0, len(units), size):
+            self.problem.check_time()
+            self._admit(units[first : first + size])
+
+    def _admit(self, units: Ints) -> None:
         lp, count = self.lp, len(units) * self._signals
         rows = np.tile(self._functional_rows.T, (len(units), 1))
         unbounded = (self.levels[units] == 0) & self.problem.curved_objective
@@ -172,6 +180,17 @@ class Margins(Part):
             for each in (0, 1):
                 self.add_cuts(limits, means, each)
             return
+        decided = self._decided[limits]
+        if decided.any():
+            # Such a unit's bounds count only while it is on, which takes a row for each.
+            units = limits[decided, None]
+            for end, bound in enumerate((self.problem.upper, self.problem.lower)):
+                while_on = self.dispatch.switches.columns[units], -bound[units] / self.lp.unit
+                self._add_cuts(limits[decided], means[decided], end, [while_on])
+            limits, means = limits[~decided], means[~decided]
+        self._add_cuts(limits, means, side, more)
+
+    def _add_cuts(self, limits: Ints, means: Floats, side: int | None, more: Sequence[Term]) -> None:
         terms = [
             (self.value[limits, None], 1.0),
             (self.response[limits], -means @ self.problem.to_signal),
@@ -210,18 +229,11 @@ class Margins(Part):
         for row in rows.tolist():
             self._cuts.pop(row, None)
 
-    def drop_idle_cuts(self) -> None:
-        """Drop those that had no price in the last solution, but for the latest."""
-        rows = self.cut_rows[: -_KEPT_CUTS * (len(self.working) + len(self.branches))]
-        rows = rows[rows < len(self.lp.duals)]
-        rows = rows[self.lp.duals[rows] == 0]
-        self.lp.drop_rows(rows)
-        self.forget(rows)
-
     def policy(self) -> Policy:
         response = np.zeros((self.units, self._signals))
         response[self.working] = self.lp.x[self.response[self.working]]
         response[np.abs(response) < 1e-11 * self.problem.signal_mw] = 0.0
+        response[self.dispatch.switches.solution() == 0] = 0.0
         return Policy(self.dispatch.solution(), response @ self.problem.to_signal.T)
 
     def broken_limits(self, excess: Floats) -> tuple[Ints, Ints]:

@@ -30,11 +30,17 @@ class Swing:
     """Only limits at this level or above need to hold at them."""
 
     @classmethod
-    def of(cls, wind: WindProblem, level: float, solver: Solver) -> Swing:
-        ways = np.outer([-1.0, 1.0], np.ones(len(wind.sources)))
-        means = wind.tail_means(ways, np.full(2, level))
+    def of(cls, wind: WindProblem, solver: Solver) -> Swing | None:
+        """At the lowest level of any unit. None where that asks nothing of them."""
+        level = (
+            float(wind.levels[: len(wind.responsive)][wind.responsive].min(initial=1.0))
+            * wind.responsive.any()
+        )
+        means = wind.tail_means(np.outer([-1.0, 1.0], np.ones(len(wind.sources))), np.full(2, level))
         errors = means[np.abs(means.sum(axis=1)).argmax()]
-        return cls(errors, _furthest_along(wind, level, -errors, solver) if errors.any() else 0.0, level)
+        if abs(errors.sum()) <= wind.tolerance_mw:
+            return None
+        return cls(errors, _furthest_along(wind, level, -errors, solver), level)
 
 
 def _furthest_along(wind: WindProblem, level: float, direction: Floats, solver: Solver) -> float:

@@ -8,73 +8,58 @@ With e_k an outage's cost above F, and w the value at risk above F, it minimises
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import replace
-from typing import Protocol, runtime_checkable
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
-from ...arrays import NO_INTS, Floats, Ints
+from ...arrays import NO_FLOATS, NO_INTS, Floats, Ints, sum_by
+from ...cvar import cvar
 from ...grid.prices import Prices
 from ...lp.model import Term
 from ...recourse.cuts import Cut, Multipliers
 from ...recourse.evaluation import Evaluation
-from ...recourse.states import ContingencyStates, Trial, TrialMargins
+from ...recourse.states import ContingencyStates, Trial
 from ..dispatch import Dispatch
+from ..margins.columns import MarginColumns
 from ..parts import Part
+from ..rows import values_of
+from .cuts import CutMaker
 from .grouping import group_cuts
-from .windows import Windows
 
 Binding = dict[tuple[int, int, bool], float]
 """Shadow prices by outage, branch, and whether the limit is the drastic one."""
 
-
-class MarginColumns(Protocol):
-    """Columns of the LP that stand for margins after outages."""
-
-    def at_solution(self) -> TrialMargins: ...
-
-    def of_cuts(
-        self, groups: list[list[tuple[float, Multipliers]]], trial: Trial
-    ) -> tuple[Ints, Floats, Floats]:
-        """Columns, each group's slopes in them, and their values at the trial."""
-
-    def watch(self, rows: Ints, columns: Ints, slopes: Floats) -> None:
-        """These rows rest on margins, and so need them exact."""
-
-
-@runtime_checkable
-class EveryMargin(Protocol):
-    """Columns that are made on request for any margin, as the extensive form needs."""
-
-    def column(self, outage: int, limit: int, side: int) -> int:
-        """Limits count the units and then the branches. Side 0 is upward."""
+# A cut with less slack is worth handing on. As a share of the grid's typical power, or of that at its highest price.
+_NEAR = 0.02
+# A unit whose margins leave it no window gets a row of its own for this many outages in each round.
+_WORST_OUTAGES = 4
 
 
 class Security(Part):
-    """Its share of the objective is multiplied by `weight`."""
-
-    rows_share = 1.0
-    """See `group_cuts`."""
+    """It learns from the evaluation of any dispatch, and where units may be off, of any commitment."""
 
     def __init__(
-        self,
-        dispatch: Dispatch,
-        states: ContingencyStates,
-        margins: MarginColumns | None = None,
-        weight: float = 1.0,
+        self, dispatch: Dispatch, states: ContingencyStates, margins: MarginColumns | None = None
     ) -> None:
         super().__init__(dispatch.model)
         problem, lp = states.problem, self.lp
-        self.problem, self.states, self.dispatch, self.margins = problem, states, dispatch, margins
-        self.weight, self.group_cuts, self.bend_cuts = weight, True, False
-        self._windows = Windows(dispatch, problem)
+        self.problem, self.states, self.dispatch = problem, states, dispatch
+        self.rows_share = 1.0
+        """See `group_cuts`."""
+        self.rest_on(margins)
         self.fuel = dispatch.fuel.column
         self._var, self._below = map(int, lp.add_columns(2))
         lp.add_rows(1, [(self._var, 1.0), (self._below, 1.0)], 0.0)
         self.extra, self._over = np.full((2, len(problem.outages)), -1)
         self._known: Ints = NO_INTS
         self._sources: dict[int, list[tuple[float, Multipliers]]] = {}
+        self._portable: dict[int, tuple[Cut, float]] = {}
         self.alpha, self._cap = 0.0, -1
+
+    def rest_on(self, margins: MarginColumns | None) -> None:
+        """From now on, the limits after outages are less these margins."""
+        self.margins, self._maker = margins, CutMaker(self.dispatch, self.states, margins)
 
     def minimise_cvar(self, alpha: float) -> None:
         self.alpha = alpha
@@ -101,10 +86,10 @@ class Security(Part):
         lp.set_bounds(np.append(self.extra[known], self._var), least, np.inf)
         lp.set_costs(
             np.array([self.fuel, self._var, self._below]),
-            self.weight * np.array([1.0, on_risk, problem.distribution[0] / tail]),
+            np.array([1.0, on_risk, problem.distribution[0] / tail]),
         )
-        lp.set_costs(self._over[known], self.weight * probability / tail * on_risk)
-        lp.set_costs(self.extra[known], self.weight * probability * (not on_risk))
+        lp.set_costs(self._over[known], probability / tail * on_risk)
+        lp.set_costs(self.extra[known], probability * (not on_risk))
 
     def include(self, outages: Ints) -> None:
         """Give outages their columns. Until then each counts as costing F."""
@@ -124,82 +109,119 @@ class Security(Part):
     def forget(self, rows: Ints) -> None:
         for row in rows.tolist():
             self._sources.pop(row, None)
+            self._portable.pop(row, None)
+
+    def modelled_risk(self) -> float:
+        """The CVaR as the last solution has it."""
+        return self.lp.x[self.fuel] + cvar(
+            np.append(0.0, values_of(self.extra, self.lp.x)), self.problem.distribution, self.alpha
+        )
 
     def learn(self, evaluation: Evaluation, *, everything: bool = False) -> int:
-        """Add the cuts that the last solution breaks, or with `everything` all of them. Returns how many."""
+        """Add the cuts that the last solution breaks, or with `everything` all of them. Returns how many rows."""
         trial, probability = evaluation.trial, self.problem.probability
         cuts = [cut for response in evaluation.responses.values() for cut in response.cuts]
-        barriers = [cut for cut in cuts if cut.feasibility]
-        self._add_cuts([[(1.0, cut)] for cut in barriers], trial)
+        # A cut that gives way for other commitments may fail to cut off a fractional one.
+        may_miss = bool(self.dispatch.switches.decided.any())
+        added = self.add(_by_unit([cut for cut in cuts if cut.feasibility]), trial, if_broken=may_miss)
         cuts = [cut for cut in cuts if not cut.feasibility and probability[cut.multipliers.outage] > 0]
+        outages = np.array([cut.multipliers.outage for cut in cuts], dtype=np.int64)
+        group = group_cuts(outages, evaluation, self.alpha, self.rows_share)
+        return added + self.add(cuts, trial, group, if_broken=not everything)
+
+    def add(
+        self, cuts: list[Cut], trial: Trial, group: Ints | None = None, *, if_broken: bool = False
+    ) -> int:
+        """Cuts of one kind: a row for each, or for each group's mean. Returns how many rows were added."""
         if not cuts:
-            return len(barriers)
-        if self.bend_cuts and any(cut.unit_prices is not None for cut in cuts):
-            self._windows.observe(trial.output)
+            return 0
+        problem, feasibility = self.problem, cuts[0].feasibility
         outages = np.array([cut.multipliers.outage for cut in cuts])
-        group = (
-            group_cuts(outages, evaluation, self.alpha, self.rows_share)
-            if self.group_cuts
-            else np.arange(len(cuts))
-        )
-        shares, kept = (
-            probability[outages] / np.bincount(group, probability[outages])[group],
-            np.arange(len(cuts)),
-        )
-        if not everything:
-            kept = kept[np.bincount(group, shares * self._shortfall(cuts, outages, trial))[group] > 0]
-        self.include(outages[kept])
-        groups, by_size = defaultdict(list), defaultdict(list)
-        for at, label, share in zip(kept.tolist(), group[kept].tolist(), shares[kept].tolist()):
-            groups[label].append((share, cuts[at]))
-        for members in groups.values():
-            by_size[len(members)].append(members)
-        for alike in by_size.values():
-            self._add_cuts(alike, trial)
-        return len(barriers) + len(groups)
+        chance, shares = problem.probability[outages], np.ones(len(cuts))
+        if group is None:
+            group = np.arange(len(cuts))
+        else:
+            shares = chance / np.bincount(group, chance)[group]
+        rows = self._means(cuts, trial, group, shares)
+        kept = np.arange(len(rows.constant))
+        if if_broken:
+            kept = kept[
+                rows.at_solution > np.bincount(group, shares * self._allowed(outages, trial, feasibility))
+            ]
+        if not len(kept):
+            return 0
 
-    def _shortfall(self, cuts: list[Cut], outages: Ints, trial: Trial) -> Floats:
-        """By how much more than rounding the last solution breaks each cut."""
-        problem, x = self.problem, np.append(self.lp.x, 0.0)
-        step = self._windows.at(x[self.dispatch.output]) - self._windows.at(trial.output)
-        # An outage with no columns yet reads the zero just appended.
-        modelled = x[np.where(self.extra < len(self.lp.x), self.extra, -1)][outages]
-        if self._cap < 0:
-            modelled = np.maximum(modelled, x[self._var])
-        modelled += (problem.recourse == "priced") * x[self.fuel]
-        rounding = 1e-12 * (abs(trial.fuel) + problem.grid.price_scale * problem.grid.power_scale)
-        return (
-            np.array([cut.value for cut in cuts])
-            + self._windows.slopes(cuts, trial.output) @ step
-            - modelled
-            - rounding
-        )
-
-    def _add_cuts(self, groups: list[list[tuple[float, Cut]]], trial: Trial) -> None:
-        """Add weighted means of cuts. The groups are of one size and one kind."""
-        if not groups:
-            return
-        weights = np.array([[weight for weight, _ in group] for group in groups])
-        slopes = self._windows.slopes([cut for group in groups for _, cut in group], trial.output)
-        slopes = np.einsum("gm,gmu->gu", weights, slopes.reshape(*weights.shape, -1))
-        values = (weights * [[cut.value for _, cut in group] for group in groups]).sum(axis=1)
-        feasibility = groups[0][0][1].feasibility
-        slopes[np.abs(slopes) < (1e-10 if feasibility else 1e-10 * self.problem.grid.price_scale)] = 0.0
-        terms: list[Term] = [(self._windows.columns, -slopes)]
+        slope, decided = rows.slope[kept], self.dispatch.switches.decided
+        slope[np.abs(slope) < 1e-10 * (1.0 if feasibility else problem.grid.price_scale)] = 0.0
+        terms: list[Term] = [
+            (self.dispatch.output, -slope),
+            (self.dispatch.switches.columns[decided], -rows.while_on[kept] / self.lp.unit),
+            (rows.columns, -rows.on_columns[kept]),
+        ]
+        members = _members(group)[kept]
+        weights = np.where(members >= 0, shares[members], 0.0)
         if not feasibility:
-            outages = np.array([[cut.multipliers.outage for _, cut in group] for group in groups])
-            terms += [(self.extra[outages], weights), (self.fuel, self.problem.recourse == "priced")]
-        sources = [[(weight, cut.multipliers) for weight, cut in group] for group in groups]
+            self.include(np.unique(outages[members[members >= 0]]))
+            terms += [(self.extra[outages[members]], weights), (self.fuel, problem.recourse == "priced")]
+        added = self.lp.add_rows(len(kept), terms, rows.constant[kept] - slope @ trial.output, droppable=True)
+        for row, own, weight in zip(added.tolist(), members, weights):
+            own, first = own[own >= 0].tolist(), cuts[own[0]]
+            self._sources[row] = [(share, cuts[at].multipliers) for at, share in zip(own, weight.tolist())]
+            if (
+                decided.any()
+                and len(own) == 1
+                and first.overlaps is None
+                and not self._maker.rests_on_pickup(first)
+            ):
+                self._portable[row] = first, rows.of_grid[own[0]]
         if self.margins is not None:
-            columns, on_margins, at_trial = self.margins.of_cuts(sources, trial)
-            terms.append((columns, -on_margins))
-            values -= on_margins @ at_trial
-        rows = self.lp.add_rows(
-            len(groups), terms, values - slopes @ self._windows.at(trial.output), droppable=True
+            self.margins.watch(added, rows.columns, rows.on_columns[kept], np.bincount(group, chance)[kept])
+        return len(kept)
+
+    def _means(self, cuts: list[Cut], trial: Trial, group: Ints, shares: Floats) -> _Rows:
+        count, decided = group.max() + 1, self.dispatch.switches.decided
+        slope, while_on = np.zeros((count, len(decided))), np.zeros((count, decided.sum()))
+        (constant, rise, of_grid), columns, on_columns = np.zeros((3, len(cuts))), [], []
+        for block, planes in self._maker.planes(cuts, trial):
+            mean = sp.csc_matrix(
+                (shares[block], group[block], np.arange(len(block) + 1)), (count, len(block))
+            )
+            slope += mean @ planes.slope
+            while_on += mean @ planes.while_on
+            constant[block], rise[block], of_grid[block] = planes.constant, planes.rise, planes.of_grid
+            columns.append(planes.columns)
+            on_columns.append(mean @ planes.on_columns)
+        distinct, at = np.unique(np.concatenate(columns), return_inverse=True)
+        summed = np.zeros((len(distinct), count))
+        np.add.at(summed, at, np.hstack(on_columns).T)
+        at_solution = sum_by(group, shares * (rise + [cut.value for cut in cuts]), count)
+        return _Rows(
+            sum_by(group, shares * constant, count), slope, while_on, distinct, summed.T, at_solution, of_grid
         )
-        self._sources.update(zip(rows.tolist(), sources))
-        if self.margins is not None:
-            self.margins.watch(rows, columns, on_margins)
+
+    def _allowed(self, outages: Ints, trial: Trial, feasibility: bool) -> Floats:
+        """The most that each outage's cut may be without breaking the last solution by more than rounding."""
+        grid, x = self.problem.grid, self.lp.x
+        if feasibility:
+            return np.full(len(outages), 10 * grid.tolerance_mw)
+        extra = values_of(self.extra[outages], x)
+        if self._cap < 0:
+            extra = np.maximum(extra, x[self._var])
+        rounding = 1e-12 * (abs(trial.fuel) + grid.price_scale * grid.power_scale)
+        return extra + (self.problem.recourse == "priced") * x[self.fuel] + rounding
+
+    def near_cuts(self, trial: Trial) -> list[Cut]:
+        """Those that the last solution nearly meets, as they are at a trial of its commitment with no margins."""
+        lp, grid, found = self.lp, self.problem.grid, []
+        for row, (cut, of_grid) in self._portable.items():
+            near = _NEAR * grid.power_scale * (1.0 if cut.feasibility else grid.price_scale)
+            if row >= len(lp.activity) or lp.activity[row] - lp.row_lower[row] <= near:
+                found.append(self._maker.moved(cut, of_grid, trial))
+        return found
+
+    def adopt(self, cuts: list[Cut], trial: Trial) -> None:
+        for kind in (False, True):
+            self.add([cut for cut in cuts if cut.feasibility == kind], trial)
 
     def multipliers(self) -> list[tuple[float, Multipliers]]:
         """Each outage's multipliers in the last solution, with their weight in the objective."""
@@ -224,3 +246,37 @@ class Security(Part):
                 binding[source.outage, branch, at >= emergency] += abs(weight * price)
         security = by_part + by_island[network.island] + network.weighted_factors(by_branch)
         return replace(self.dispatch.prices(), security=security), binding
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The means of `Planes`, by group. `of_grid` is by cut."""
+
+    constant: Floats
+    slope: Floats
+    while_on: Floats
+    columns: Ints
+    on_columns: Floats
+    at_solution: Floats
+    of_grid: Floats
+
+
+def _members(group: Ints) -> Ints:
+    """A row for each group, padded with -1."""
+    order, sizes = np.argsort(group, kind="stable"), np.bincount(group)
+    members = np.full((len(sizes), sizes.max()), -1)
+    members[np.arange(sizes.max()) < sizes[:, None]] = order
+    return members
+
+
+def _by_unit(barriers: list[Cut]) -> list[Cut]:
+    """A cut that sums the units with no window gives way to one for each."""
+    kept, of_unit = [cut for cut in barriers if cut.overlaps is None], defaultdict(list)
+    for cut in barriers:
+        overlaps = NO_FLOATS if cut.overlaps is None else cut.overlaps
+        for unit in np.flatnonzero(overlaps).tolist():
+            alone = overlaps * (np.arange(len(overlaps)) == unit)
+            of_unit[unit].append(replace(cut, value=alone[unit], overlaps=alone))
+    for cuts in of_unit.values():
+        kept += sorted(cuts, key=lambda cut: -cut.value)[:_WORST_OUTAGES]
+    return kept

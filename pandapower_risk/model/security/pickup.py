@@ -9,10 +9,23 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Bools, Floats, sum_by
-from ...recourse.states import ContingencyState, Start
+from ...recourse.cuts import Multipliers
+from ...recourse.states import ContingencyState, Start, Trial
 
 
-class Pickup:
+def pickup_lift(state: ContingencyState, source: Multipliers, on: Bools, always_on: Bools) -> Floats:
+    """For each unit, the most that its start or stop can take from a cut on flows before recourse."""
+    count, first = len(on), len(source.branches) - source.drastic
+    branches, weights = source.branches[first:], -source.weights[first:]
+    start = state.start(Trial(np.zeros(count), state.grid.idle_flows, 0.0))
+    pickup = _Pickup(state, start, on, always_on)
+    effect = weights @ state.network.factors(branches, start.distribution)[:, :count] * state.alive
+    constant = weights @ start.flows[branches] + pickup.means(effect) @ start.shortfall
+    slope = effect - pickup.means(effect) @ state.balance()[:, :count] * state.alive
+    return pickup.lift(effect) + pickup.lift_for_blackout(constant, slope)
+
+
+class _Pickup:
     """After one outage, at the commitment `on`. `start` is the state with every output at zero."""
 
     def __init__(self, state: ContingencyState, start: Start, on: Bools, always_on: Bools) -> None:

@@ -13,11 +13,12 @@ import numpy as np
 
 from ...errors import NotConvergedError
 from ...model.horizon import Day
-from ...model.statement import state_schedule
+from ...model.statement import state_day
 from ..engines import Engines
 from ..loop import Search, iterate
+from ..master import NoSchedule
 from ..plan import DayPlan, Decisions
-from ..search import DispatchSearch, NoSchedule
+from ..search import DispatchSearch
 from .branching import Found, Program
 from .large_fleet import relax_by_unit, settled_columns
 from .rounding import round_relaxation
@@ -53,7 +54,7 @@ class CommitmentSearch(Search):
     def __init__(self, day: Day, engines: Engines) -> None:
         super().__init__(engines.mixed, day.least_cost)
         self.day, self._engines = day, engines
-        self._parts = state_schedule(
+        self._parts = state_day(
             day, self.settings.solver, lambda part, at: MasterStep(part, at, engines.method, engines.settings)
         )
         self._steps, self._program = self._parts.steps, Program(day, self._parts, engines.threads)
@@ -161,10 +162,16 @@ class CommitmentSearch(Search):
         tol = self.WIND_SHARE * self.tol if windy else min(self.WIND_SHARE * self.tol, self.PRICES_TOL)
         directed = np.zeros(self._parts.storage.charge.shape, dtype=bool)
         try:
-            search = self._engines.dispatch_search(self._dispatched_day, decisions, self.settings.aside(tol))
-            directed = search.directed
+            search = DispatchSearch(
+                self._dispatched_day,
+                self._engines.method,
+                self.settings.aside(tol),
+                decisions,
+                self._engines.settings,
+            )
+            directed = search.master.directed
             for step, learnt in zip(search.steps, self._steps * np.isfinite(self._modelled).item()):
-                step.start_from(learnt.dispatch, learnt.security.near_cuts())
+                step.start_from(learnt.security)
             self._close(search)
             self._tried[key] = search.lower, directed
         except NoSchedule:
