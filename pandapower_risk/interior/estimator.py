@@ -66,6 +66,8 @@ class Estimator:
     """In typical prices. A smaller gain is no reason to start afresh."""
     CONCESSION = 0.1
     """The part of tol that is given up so that nearly tied outsiders count as proved."""
+    NEAR_MARGIN = 0.05
+    """In typical prices. With outages, a unit is no variable until its price comes this near to its cost."""
     BACK = 400
     """A descent resumes where its error was this many times what the new rows are worth. Later steps are blocked."""
     PATH_GAIN, PATH_BYTES = 2.5, 200e6
@@ -81,6 +83,10 @@ class Estimator:
         self._branches = np.flatnonzero(headroom < self.FIRST_HEADROOM * branches.size)
         self._path: list[tuple[float, Iterate]] = []
         self.resumed = False
+        """Whether the last descent took up an earlier one, so that a fresh one might do better."""
+        self._resting = NO_INTS
+        if tangents:
+            self._resting = self._at_rest(tangents.part.margins.dispatch.fuel.offered_prices(start))
 
     def patience(self, working: int) -> int:
         """How many rounds of plain cuts to try before an estimate is worth its cost."""
@@ -138,15 +144,19 @@ class Estimator:
         while self._path and self._path[-1][0] < self.BACK * change:
             self._path.pop()
         self.resumed = bool(self._path)
-        model = Model(
-            problem, working, self._branches, self._start, outages, self._path[-1][1] if self._path else None
-        )
+        earlier = self._path[-1][1] if self._path else None
+        model = Model(problem, working, self._branches, self._start, outages, earlier, self._resting)
         worth = model.money * model.power
         if model.outages and self.resumed:
             model.outages.limits.clipped = change / worth
         size = size or max(abs(problem.grid.units.costs.total(self._start)), _LEAST_OBJECTIVE * worth)
         errors = self._remembered(model) if outages else model.steps(self._settings.solver)
-        yield from readings(model, errors, size, self._settings.tol, due)
+        for found, converged in readings(model, errors, size, self._settings.tol, due):
+            if found.infeasible and len(self._resting):
+                self._resting = NO_INTS
+                yield from self.estimates(working, size, due)
+                return
+            yield found, converged
 
     def _remembered(self, model: Model) -> Iterator[float]:
         """Where memory is short, every other one of the earlier iterates is let go."""
@@ -166,6 +176,7 @@ class Estimator:
         """
         problem, outsiders, promising = self._problem, found.outsiders, self._admission.promising
         price, value = found.unit_prices, found.duals.response_value
+        self._resting = np.intersect1d(self._resting, self._at_rest(price))
         noise, excess = self.PRICE_NOISE * problem.grid.price_scale, self._excess(found.policy)
         if not (excess > 0).any() and not len(promising(outsiders, price, value, 1, noise)):
             return NO_INTS, False
@@ -178,6 +189,14 @@ class Estimator:
             outsiders, price, self.NEAR_MISS * value, max(self.UNITS_AT_ONCE, working // 2), noise
         )
         return units, len(units) + len(self._branches) > before
+
+    def _at_rest(self, prices: Floats) -> Ints:
+        """The units that these prices hold on the limit where they start."""
+        grid, start = self._problem.grid, self._start
+        units, margin = grid.units, self.NEAR_MARGIN * grid.price_scale
+        low = (start == units.lower) & (prices < units.costs.slope(start) - margin)
+        high = (start == units.upper) & (prices > units.costs.slope(start, from_left=True) + margin)
+        return np.flatnonzero(low | high)
 
     def _excess(self, policy: Policy) -> Floats:
         """Of the branches that are left out, relative to their limits."""

@@ -23,7 +23,7 @@ _MOST_ENTRIES, _MOST_PRODUCTS = 2_000_000, 5e9
 class Model:
     """Power is measured from `start` in multiples of the errors' spread, and prices in the largest marginal cost.
 
-    `x` has a row for each of `units`: the working set, then the other flexible ones, which have no response.
+    `x` has a row for each of `units`: the working set, then those with no response. The `resting` ones stay at `start`.
     With `outages`, a row follows for each of their columns. The descent starts at `earlier`, if that is given.
     """
 
@@ -35,15 +35,16 @@ class Model:
         start: Floats,
         outages: OutageRows | None = None,
         earlier: Iterate | None = None,
+        resting: Ints = NO_INTS,
         branch_penalty: float = PENALTY,
     ) -> None:
         grid, self.problem, self.start, self.working = problem.grid, problem, start, working
         self.earlier = earlier
-        units = self.units = np.append(working, np.setdiff1d(np.flatnonzero(problem.flexible), working))
-        costs = grid.units.costs.of_units(units)
+        flexible = np.flatnonzero(problem.flexible)
+        units = self.units = np.append(working, np.setdiff1d(flexible, np.append(working, resting)))
         self.power = max(float(np.linalg.norm(problem.signal_mw)), _LEAST_POWER * grid.power_scale)
-        self.money = float(np.abs(costs.slope(start[units])).max()) or grid.price_scale
-        self.costs = costs.rescaled(start[units], self.power, self.money)
+        self.money = float(np.abs(grid.units.costs.slope(start)[flexible]).max()) or grid.price_scale
+        self.costs = grid.units.costs.of_units(units).rescaled(start[units], self.power, self.money)
         self.samples = Samples(-problem.errors @ problem.to_signal, problem.weights)
         self.variables = np.append(units, len(start) + outages.columns if outages else NO_INTS).tolist()
         """A name for each row of `x`."""

@@ -149,13 +149,14 @@ class OverUnits(System):
 
     def _passes(self, right: Floats, missing: Floats) -> Iterator[Step]:
         dx, d_prices = np.zeros(right.shape), np.zeros(missing.shape)
+        left, short = right[self._curvature.free], missing
         while True:
-            left, short = self._residuals(right, missing, dx, d_prices)
             unbalanced = self._cholesky.solve(left + short.ravel() @ self._equations)
             change = self._to_prices @ (short.ravel() - self._equations @ unbalanced)
             dx, d_prices = dx.copy(), d_prices + change.reshape(missing.shape)
             dx[self._curvature.free] += unbalanced + self._across @ change
             yield dx, d_prices
+            left, short = self._residuals(right, missing, dx, d_prices)
 
 
 class OverCouplings(System):
