@@ -28,7 +28,9 @@ import scipy.sparse as sp
 from contenders import build
 from threadpoolctl import threadpool_limits
 
-from pandapower_risk.interior import centring
+from pandapower_risk.interior import estimator
+from pandapower_risk.lp.glop import GlopBackend
+from pandapower_risk.lp.model import Solver
 
 CAP = 4
 """A solver is stopped once it has taken this many times as long as ours, or `LEAST_SECONDS` if that is more."""
@@ -178,12 +180,15 @@ def timed(solve: Callable[[Program], float], lp: Program, cap: int) -> tuple[flo
 
 def row(study: str, case: str, farms: int) -> list[str]:
     net, options = build({"case": case, "farms": farms, "samples": 1000})
-    with mock.patch.object(centring, "estimates", wraps=centring.estimates) as spy:
+    with mock.patch.object(estimator, "Model", wraps=estimator.Model) as spy:
         getattr(pp, study)(net, **options)
-    arguments, started = spy.call_args.args, time.process_time()
+    problem, working, branches, start = arguments = spy.call_args.args[:4]
+    size, started = abs(problem.grid.units.costs.total(start)), time.process_time()
     with threadpool_limits(1), np.errstate(all="ignore"):
-        next(found for found, converged in centring.estimates(*arguments) if converged)
-    ours, lp = time.process_time() - started, program(*arguments[:4])
+        model = estimator.Model(problem, working, branches, start)
+        steps = model.steps(Solver(GlopBackend))
+        next(found for found, converged in estimator.readings(model, steps, size, 1e-6, 1e-3) if converged)
+    ours, lp = time.process_time() - started, program(*arguments)
     cells, cap = (
         [f"`{study}`, {case}, {farms} farms", f"{len(lp.most):,}", f"{ours:.2g} s"],
         int(max(CAP * ours, LEAST_SECONDS)),

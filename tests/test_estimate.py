@@ -14,9 +14,9 @@ import pandapower_risk as ppr
 from pandapower_risk.cvar import MANY_SAMPLES, SampleTail, tail_weights
 from pandapower_risk.diagnosis import wind as diagnosis
 from pandapower_risk.diagnosis.nominal import economic_dispatch
-from pandapower_risk.interior import centring, system
-from pandapower_risk.interior.centring import Centring
-from pandapower_risk.interior.curvature import Curvature
+from pandapower_risk.interior import estimator, system
+from pandapower_risk.interior.estimator import Estimator
+from pandapower_risk.interior.system import Curvature
 from pandapower_risk.lp.glop import GlopBackend
 from pandapower_risk.lp.model import Solver, TimeIsUp
 from pandapower_risk.model.horizon import Day
@@ -102,7 +102,7 @@ def test_a_tail_mean_is_found_just_inside_the_set_and_never_outside(level):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_every_candidates_bound_is_below_the_optimum(seed, monkeypatch):
-    net, bounds, candidates = random_grid(seed), [], Centring.candidates
+    net, bounds, candidates = random_grid(seed), [], Estimator.candidates
     samples = add_random_wind(net, seed)
 
     def recorded(self, working):
@@ -110,8 +110,8 @@ def test_every_candidates_bound_is_below_the_optimum(seed, monkeypatch):
             bounds.append(candidate.lower)
             yield candidate
 
-    monkeypatch.setattr(Centring, "patience", lambda *_: 0)
-    monkeypatch.setattr(Centring, "candidates", recorded)
+    monkeypatch.setattr(Estimator, "patience", lambda *_: 0)
+    monkeypatch.setattr(Estimator, "candidates", recorded)
     expected = wind_objective(net, samples, 0.8, beta=0.6, gamma=0.6)
     if expected is None:
         with pytest.raises(ppr.InfeasibleError):
@@ -134,7 +134,7 @@ def test_a_unit_that_takes_no_share_keeps_its_output_free(quadratic, monkeypatch
         return original(outages, replace(problem, grid=replace(problem.grid, units=units)), alpha)
 
     monkeypatch.setattr(Day, "of_period", without_the_first)
-    monkeypatch.setattr(Centring, "patience", lambda *_: 0)
+    monkeypatch.setattr(Estimator, "patience", lambda *_: 0)
     for method in ("extensive", "cuts"):
         pp.runriskprocure(net, options["samples"], beta=0.5, gamma=0.5, method=method)
         costs.append(net.res_cost)
@@ -171,7 +171,7 @@ def test_the_interior_diagnosis_proves_nothing_of_a_feasible_study(monkeypatch):
 
 
 def test_a_search_stopped_in_its_first_descent_keeps_a_feasible_policy(monkeypatch):
-    estimates = centring.estimates
+    estimates = estimator.readings
 
     def only_one(*given):
         yield next(estimates(*given))
@@ -181,7 +181,7 @@ def test_a_search_stopped_in_its_first_descent_keeps_a_feasible_policy(monkeypat
     samples = with_farms(net, 9, 200, share=0.05).rename(columns=lambda index: ("sgen", index))
     pp.runriskprocure(net, samples)
     optimum = net.res_cost
-    monkeypatch.setattr(centring, "estimates", only_one)
+    monkeypatch.setattr(estimator, "readings", only_one)
     with pytest.warns(ppr.RiskWarning):
         pp.runriskprocure(net, samples, on_limit="keep")
     assert net.res_risk.violation_mw[0] < 1e-5

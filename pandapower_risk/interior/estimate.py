@@ -52,7 +52,7 @@ class Estimate:
         for rows, term in model.priced:
             problem.check_time()
             price[:, rows] = term.price.reshape(2, -1) * model.bounded[:, rows]
-            self._binding[:, rows] = term.limits.binding().reshape(2, -1)
+            self._binding[:, rows] = term.parts[-1].binding().reshape(2, -1)
             if isinstance(term, Cvars):
                 self._means[:, rows] = (term.tail_weights() @ problem.errors).reshape(2, len(rows), -1)
                 risky[:, rows] = True
@@ -66,7 +66,7 @@ class Estimate:
         self._exposure = np.zeros((count, len(problem.sources)))
         self.cost_tail: Floats | None = None
         self.cost_cut: CostCut | None = None
-        self.outages = model.outages and model.outages.read()
+        self.outages = model.outages.read() if model.outages else None
         if self.outages:
             self._offset, self._costs = self.outages.offset, self.outages.costs
         elif isinstance(objective, Cvars):

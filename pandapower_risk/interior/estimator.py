@@ -138,7 +138,7 @@ class Estimator:
 
         With outages it resumes an earlier descent, since which the master has grown by rows worth `change`.
         """
-        problem, outages = self._problem, self._tangents and OutageRows(self._tangents)
+        problem, outages = self._problem, OutageRows(self._tangents) if self._tangents else None
         if not fits(problem, len(working), len(self._branches), outages):
             return
         while self._path and self._path[-1][0] < self.BACK * change:

@@ -12,7 +12,8 @@ from ..wind.problem import WindProblem
 from .cost import Cost
 from .newton import descend
 from .outages import OutageRows, Outages
-from .terms import PENALTY, Cvars, Penalties, PlainLimits, Quantities, Resumed, Samples, Term
+from .positive_parts import PositiveParts
+from .terms import PENALTY, Cvars, PlainLimits, Quantities, Resumed, Samples, Term
 
 _LEAST_POWER = 0.01
 """In typical powers of the grid: the unit of power where the errors are tiny, or none."""
@@ -58,11 +59,11 @@ class Model:
             self.x[:] = [earlier.x.get(name, 0 * self.x[0]) for name in self.variables]
             self.balance[:] = earlier.balance
         self.terms: list[Term] = []
-        self.named: list[tuple[Sequence[Hashable], Penalties, Cvars | None]] = []
+        self.named: list[tuple[Sequence[Hashable], PositiveParts, Cvars | None]] = []
         """The terms' limits, with the names by which a larger model finds its own among them."""
         self.priced: list[tuple[Ints, Cvars | PlainLimits]] = []
         """The terms whose prices are duals of the problem, each with its positions in `limits`."""
-        self.outages = outages and Outages(outages, self)
+        self.outages = Outages(outages, self) if outages else None
         self.objective = self.outages.objective if self.outages else self._objective()
         self.terms.append(self.objective)
         self._add_limits(branches, branch_penalty)
@@ -76,17 +77,16 @@ class Model:
         """What the broken limits add to the objective."""
         return sum(float(np.vdot(part.price + part.rest, part.excess)) for _, part, _ in self.named)
 
-    def add(
-        self, term: Term, names: Sequence[Hashable], limits: Penalties, cvars: Cvars | None = None
-    ) -> None:
+    def add(self, term: Term, names: Sequence[Hashable], cvars: Cvars | None = None) -> None:
+        """For a term of limits, which are the last of its parts."""
         self.terms.append(term)
-        self.named.append((names, limits, cvars))
+        self.named.append((names, term.parts[-1], cvars))
 
     def _widened(self, weights: Floats) -> Floats:
         return np.pad(weights, ((0, 0), (0, len(self.x) - len(self.units))))
 
     def resumed(self, names: Sequence[Hashable]) -> Resumed | None:
-        return self.earlier and self.earlier.of(names)
+        return self.earlier.of(names) if self.earlier else None
 
     def _objective(self) -> Cost | Cvars:
         problem, x = self.problem, self.x
@@ -121,15 +121,15 @@ class Model:
                     weights[some], levels[some], direct @ problem.errors.T if direct.any() else None, penalty
                 )
                 cvars = Cvars(x, self.samples, of, headroom[:, some], self.resumed(names))
-                self.add(cvars, names, cvars.limits, cvars)
+                self.add(cvars, names, cvars)
                 self.priced.append((some, cvars))
-        for kind in (rows >= len(units), is_unit):
-            if names := self._names(some := rows[kind & (levels == 0)]):
-                plain = PlainLimits(x, weights[some], headroom[:, some], self.resumed(names))
-                self.add(plain, names, plain.limits)
-                # The Lagrangian keeps a unit's plain bounds as they are, so these need no price.
-                if kind is not is_unit:
-                    self.priced.append((some, plain))
+        others, of_units = rows[(rows >= len(units)) & (levels == 0)], rows[is_unit & (levels == 0)]
+        for some in filter(len, (others, of_units)):
+            plain = PlainLimits(x, weights[some], headroom[:, some], self.resumed(self._names(some)))
+            self.add(plain, self._names(some))
+            # The Lagrangian keeps a unit's plain bounds as they are, so these need no price.
+            if some is others:
+                self.priced.append((some, plain))
 
     def _names(self, rows: Ints) -> list[Hashable]:
         return [(side, limit) for side in ("upper", "lower") for limit in self.limits[rows].tolist()]
@@ -145,13 +145,13 @@ class Iterate:
         self.x, self.balance = dict(zip(model.variables, model.x.copy())), model.balance.copy()
         self._limits: dict[Hashable, Floats] = {}
         self._thresholds: dict[Hashable, float] = {}
-        self.samples: dict[Hashable, Floats] = {}
+        self._samples: dict[Hashable, Floats] = {}
         for names, limits, cvars in model.named:
             self._limits.update(zip(names, limits.point[:, 0].T.copy()))
             if cvars:
                 self._thresholds.update(zip(names, cvars.threshold.tolist()))
-                self.samples.update(zip(names, cvars.of_samples.point.astype(np.float32).swapaxes(0, 1)))
-        self.nbytes = sum(samples.nbytes for samples in self.samples.values())
+                self._samples.update(zip(names, cvars.of_samples.point.astype(np.float32).swapaxes(0, 1)))
+        self.nbytes = sum(samples.nbytes for samples in self._samples.values())
 
     def of(self, names: Sequence[Hashable]) -> Resumed:
         new = np.full(4, np.nan)
@@ -159,5 +159,5 @@ class Iterate:
             self._barrier,
             np.transpose([self._limits.get(name, new) for name in names]),
             np.array([self._thresholds.get(name, np.nan) for name in names]),
-            [self.samples[name] for name in names if name in self.samples],
+            [self._samples[name] for name in names if name in self._samples],
         )

@@ -178,7 +178,7 @@ class Outages:
                 resumed = replace(resumed, prices=np.maximum(term.gradient()[margins, 0], resumed.barrier))
             exact = ExactMargins(x, margins, *slopes, rows.levels, model.samples, resumed)
             self._cvars = exact.cvars
-            model.add(exact, names, exact.cvars.limits, exact.cvars)
+            model.add(exact, names, exact.cvars)
 
     def _start_margins(self, model: Model, margins: Ints) -> tuple[Floats, Floats]:
         """Those that are new start at their true value. Returns the direct part and the slopes of all."""
@@ -207,7 +207,7 @@ class Outages:
         curve = np.array([2 * origin, unit]) * quadratic * unit / sizes[-1]
         scaled = sp.diags(1 / sizes) @ (matrix + rows.tangent_slopes())[:, moving] @ sp.diags(unit[moving])
         term = Rows(model.x, self._free, scaled, room / sizes, curve[:, moving], model.resumed(names))
-        model.add(term, names, term.limits)
+        model.add(term, names)
         return term
 
     def read(self) -> OutageEstimate:

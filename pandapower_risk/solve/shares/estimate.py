@@ -175,6 +175,7 @@ class WithOutages(EstimatedShares):
     def sharpen(self) -> None:
         self._last_share /= self.SHARPER
 
+    @np.errstate(all="ignore")
     def propose(self, search: Searching) -> Proposal | None:
         """None where tail cuts should take the turn: the estimate is too large, has stalled, or finds no policy."""
         last, self.found = self.found, None
