@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pandapower_risk.results import frames
+from pandapower_risk.results import columns as frames
 
 
 @pytest.mark.parametrize("by_blocks", {frames._TAKES_BLOCKS, False})

@@ -162,6 +162,9 @@ def assert_schedule_opens(net, given):
         np.testing.assert_allclose(one.res_line.p_from_mw, flows.iloc[position], atol=1e-6)
         assert one.res_cost == net.res_schedule_risk.cvar[position]
         assert one.res_contingency.cost.max() == pytest.approx(net.res_schedule_risk.worst_cost[position])
+    assert {"worst_et", "worst_drastic_contingency"} <= set(
+        one.res_line
+    ) and "lost_opportunity_eur" in one.res_settlement
     assert f"Step {step} " in ppr.summary(net, step)
     assert_period_opens(one, given)
 

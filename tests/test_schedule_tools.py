@@ -9,6 +9,8 @@ import pandapower.toolbox
 import pandas as pd
 import pytest
 from days import most_day, random_day
+from grids import every_element
+from releases.record import with_shifter
 
 import pandapower_risk as ppr
 from pandapower_risk.cli import main
@@ -33,6 +35,66 @@ def test_results_survive_json_with_their_time_labels(solved):
     assert ppr.schedule_table(again).index.tolist() == TIMES.tolist()
     assert ppr.summary(again) == ppr.summary(solved)
     assert ppr.summary(again, TIMES[2]) == ppr.summary(solved, 2)
+
+
+def five_buses(angles=False, shifter=False):
+    net = ppr.cases.five_bus_wind().net
+    if angles:
+        net.line.loc[1, ["min_angle_degree", "max_angle_degree"]] = -2.0, 2.0
+    return with_shifter(net) if shifter else net
+
+
+ERRORS = pd.DataFrame({"wind 1": np.linspace(-40, 40, 101) + 3, "wind 4": 20 * np.cos(np.arange(101))})
+STEP_STUDIES = {
+    "outages": lambda: (five_buses(), {}),
+    "every element": lambda: (every_element(), {}),
+    "angle limits": lambda: (five_buses(angles=True), {"contingencies": {}}),
+    "shifter in AC": lambda: (five_buses(shifter=True), {"ac": True}),
+    "samples": lambda: (
+        five_buses(),
+        {"samples": ERRORS, "errors": True, "contingencies": {"line": {"index": [0]}}},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", STEP_STUDIES)
+def test_a_step_that_nothing_joins_has_the_tables_of_runrsced(name):
+    net, options = STEP_STUDIES[name]()
+    alone, options = copy.deepcopy(net), options | {"overload_penalty": 500.0, "tol": 1e-8}
+    net["storage"] = alone["storage"] = net.storage.assign(controllable=False)
+    scaling = pd.DataFrame(dict.fromkeys(net.load.index, (0.9, 1.0)))
+    ppr.runriskschedule(net, {("load", "scaling"): scaling * net.load.scaling}, **options)
+    ppr.runrsced(alone, **options)
+    one = ppr.step_net(pp.from_json_string(pp.to_json(net)), 1)
+    for table in (table for table in alone if table.startswith("res_") and table != "res_cost"):
+        assert set(alone[table]) <= set(one[table]), table
+        if table not in ("res_risk", "res_settlement"):
+            assert list(one[table].dtypes.items()) == list(alone[table].dtypes.items()), table
+    compared = {
+        "res_bus": ["lam_p", "va_degree"],
+        "res_contingency": ["probability", "cost"],
+        "res_settlement": ["total_eur"] + ["lost_opportunity_eur"] * ("samples" not in options),
+        **dict.fromkeys(
+            ("res_line", "res_trafo", "res_trafo3w"), ("mu", "mu_angle", "worst_drastic_loading_percent")
+        ),
+        "res_cost_quantile": ["cost"],
+    }
+    for table in compared.keys() & alone.keys():
+        found, expected = (each[table].filter(compared[table]) for each in (one, alone))
+        np.testing.assert_allclose(found, expected, rtol=1e-3, atol=0.05, err_msg=table)
+    assert name != "angle limits" or one.res_line.mu_angle[1] > 0
+    for line in one.res_line.query("worst_contingency >= 0").itertuples():
+        assert [line.worst_et, line.worst_element] == one.res_contingency.loc[
+            line.worst_contingency, ["et", "element"]
+        ].tolist()
+
+
+def test_a_unit_held_back_by_its_ramp_loses_an_opportunity():
+    net, options = ppr.cases.two_bus()
+    net.line["max_loading_percent"], net.ext_grid["initial_p_mw"] = 1000.0, 0.0
+    ppr.runriskschedule(net, time_steps=1, step_hours=0.25, contingencies={}, **options)
+    # In 15 minutes it reaches 7.5 of its 30 MW, which cost 1 where the price is 2.
+    assert ppr.step_net(net, 0).res_settlement.lost_opportunity_eur[0] == pytest.approx(0.25 * 22.5)
 
 
 def test_a_wide_table_is_like_a_profile(solved):

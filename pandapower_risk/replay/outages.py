@@ -13,15 +13,14 @@ from ..ac.period import Period
 from ..arrays import Floats, sum_by
 from ..grid.auxiliary import with_demand
 from ..grid.extract import Conversion
-from ..grid.model import BRANCH_TABLES, CORRECTION, Grid
+from ..grid.model import BRANCH_TABLES, CORRECTION, SHIFTER, Grid
 from ..grid.ppc import Net
 from ..grid.shifters import Shifters
 from ..grid.tables import numbers
 from ..hookspecs import Contingency
 from ..recourse.problem import Problem
 from ..recourse.states import ContingencyState, Trial
-from ..results.security import resource_signs
-from ..results.shifters import without_turns
+from ..results.rows import mw_per_degree, resource_signs
 from ..studies.options import OutageOptions
 from ..studies.outage_list import model_outages
 from ..studies.outage_problem import outage_problem
@@ -60,7 +59,13 @@ def stored_moves(net: Net, problem: Problem, listed: pd.DataFrame, shifters: Shi
     """The recourse to each outage, as a move of the problem's resources."""
     recourse = net.res_recourse
     if len(shifters) and "delta_shift_degree" in recourse:
-        recourse = without_turns(recourse, shifters)
+        turned, moves = (
+            recourse.et == "trafo",
+            recourse.delta_shift_degree * mw_per_degree(shifters, recourse.element),
+        )
+        recourse = recourse.assign(
+            et=recourse.et.mask(turned, SHIFTER), delta_p_mw=recourse.delta_p_mw.mask(turned, moves)
+        )
     moves = dict(iter(recourse.groupby("contingency")))
     return [
         _move(problem.grid, moves.get(index, recourse.iloc[:0]), list(outage.fixed))

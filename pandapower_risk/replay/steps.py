@@ -15,26 +15,26 @@ from ..arrays import Floats
 from ..checks.faults import suggestion
 from ..cvar import tail_weights
 from ..errors import InputError
-from ..grid.extract import Conversion, convert_again
-from ..grid.model import BRANCH_TABLES, Elements
+from ..grid.extract import convert_again
+from ..grid.model import Elements
 from ..grid.ppc import Net
-from ..grid.prices import Prices
 from ..grid.shifters import turns_to
 from ..grid.tables import BUS_COLUMNS, flag_column, flags, numbers, write
 from ..io.varying import VARYING
-from ..results.ac import set_power_flow
+from ..results.columns import Columns, Rows, columns_of
 from ..results.fingerprint import fingerprint
-from ..results.nominal import nominal_tables
-from ..results.state import Tables, clear_results, solved_schedule
+from ..results.period import COUNTS, period_tables
+from ..results.plain import PLAIN_COLUMNS
+from ..results.power_flow import power_flow_columns
+from ..results.state import STEP_TABLES, Tables, clear_results, solved_schedule
 from ..studies.schedule_steps import SWITCHED_OFF, back_in_service
 
-# The tables that have one row for each step and element, by what their rows are of.
-_WIDE = {
-    "unit": "res_schedule",
-    "bus": "res_schedule_bus",
-    "branch": "res_schedule_branch",
-    "settlement": "res_schedule_settlement",
-    "uncertainty": "res_schedule_uncertainty",
+# The tables that have one row for each step and element.
+_WIDE = ("unit", "bus", "branch", "settlement", "uncertainty")
+# What a schedule that an earlier release saved does not hold.
+_ADDED_LATER: Rows = {
+    "branch": {"worst_drastic_loading_percent": np.nan, "worst_drastic_contingency": -1},
+    "settlement": {"lost_opportunity_eur": np.nan},
 }
 _KEYS = ("step", "et", "element", "bus")
 
@@ -65,7 +65,7 @@ def schedule_table(net: Net, column: str = "p_mw", et: str | None = None) -> pd.
     DataFrame
     """
     net = solved_schedule(net)
-    tables = [net[name] for name in _WIDE.values() if name in net]
+    tables = [net[STEP_TABLES[name]] for name in _WIDE if STEP_TABLES[name] in net]
     having = [table for table in tables if column in table.columns and column not in _KEYS]
     if not having:
         known = [name for table in tables for name in table.columns if name not in _KEYS]
@@ -131,30 +131,34 @@ def step_net(net: Net, step: Any) -> Net:
     require_unchanged_schedule(net)
     position = step_position(net, step)
     label = net.res_schedule_risk.step.iloc[position]
-    rows = {
-        name: _rows_at(net[name], label) for name in net if name.startswith("res_") and _has_steps(net[name])
-    }
+    stored = {name: _rows_at(net[table], label) for name, table in STEP_TABLES.items() if table in net}
     one = copy.copy(net)
     clear_results(one)
     one = copy.deepcopy(one)
     one.update(back_in_service(one))
-    _set_inputs(one, rows)
-    tables = _nominal_tables(one, rows) | _outage_tables(net, position, rows)
-    for name in ("recourse", "binding", "settlement", "policy", "uncertainty"):
-        if f"res_schedule_{name}" in rows and (
-            len(rows[f"res_schedule_{name}"]) or name in ("recourse", "binding")
-        ):
-            tables[f"res_{name}"] = rows[f"res_schedule_{name}"]
-    own = rows["res_schedule_risk"].assign(study="runrsced", step=label, lower_bound=np.nan, gap=np.nan)
-    whole = net.res_risk.drop(
-        columns=[*own.columns, "steps", "make_whole_eur", "plain_cost"], errors="ignore"
+    _set_inputs(one, stored["profile"], stored["unit"])
+    rows = {name: columns_of(table) for name, table in stored.items()}
+    if "uncertainty" in stored and not len(stored["uncertainty"]):
+        rows = {name: rows[name] for name in rows if name not in ("policy", "uncertainty", "cost_quantile")}
+    rows["bus"] = columns_of(stored["bus"].set_index("bus").reindex(one.bus.index))
+    own, whole = stored["risk"].to_dict("records")[0], net.res_risk.to_dict("records")[0]
+    rows["contingency"] = _all_outages(net, position, rows["contingency"], own["nominal_cost"])
+    rows["risk"] = (
+        {name: value for name, value in whole.items() if name not in ("steps", "make_whole_eur")}
+        | own
+        | dict.fromkeys(("lower_bound", "gap", *COUNTS[1:], *PLAIN_COLUMNS), np.nan)
+        | {"study": "runrsced", "fingerprint": fingerprint(one), "plugin_tables": ""}
     )
-    tables["res_risk"] = pd.concat([own, whole.reset_index(drop=True)], axis=1).assign(
-        fingerprint=fingerprint(one),
-        plugin_tables="",
-        merchandising_surplus=-tables["res_settlement"].total_eur.sum(skipna=False),
-    )
-    one.update(tables, res_constraint=rows["res_constraint"], res_cost=float(own.cvar[0]), OPF_converged=True)
+    for name, unknown in _ADDED_LATER.items():
+        rows[name] |= {
+            column: np.full(len(stored[name]), value)
+            for column, value in unknown.items()
+            if column not in rows[name]
+        }
+    tables = period_tables(one, _power_flow(one, stored), rows)
+    tables["res_risk"]["step"] = net.res_schedule_risk.step.array[[position]]
+    tables["res_convergence"] = pd.DataFrame(columns=["lower_bound", "upper_bound", "seconds"], dtype=float)
+    one.update(tables, res_cost=float(own["cvar"]), OPF_converged=True)
     return one
 
 
@@ -163,10 +167,6 @@ def adopt_step(net: Net, one: Net) -> None:
     for et in ("bus", "poly_cost", *BUS_COLUMNS):
         net[et] = one[et]
     net.res_risk["fingerprint"] = fingerprint(net)
-
-
-def _has_steps(table: Any) -> bool:
-    return isinstance(table, pd.DataFrame) and "step" in table.columns
 
 
 def _rows_at(table: pd.DataFrame, label: Any) -> pd.DataFrame:
@@ -179,15 +179,14 @@ def _write(table: pd.DataFrame, column: str, elements: pd.Series, values: pd.Ser
     write(table, column, new.notna().to_numpy(), new.dropna().to_numpy())
 
 
-def _set_inputs(net: Net, rows: Tables) -> None:
-    for (et, column), profile in rows["res_schedule_profile"].groupby(["et", "column"]):
+def _set_inputs(net: Net, profiles: pd.DataFrame, units: pd.DataFrame) -> None:
+    for (et, column), profile in profiles.groupby(["et", "column"]):
         # JSON has no infinity, so a limit that was lifted may have come back as NaN.
         _write(
             net[et], column, profile.element, profile.value.fillna(VARYING[et, column].unlimited or np.nan)
         )
         if VARYING[et, column].flag:
             net[et][column] = flags(net[et], column, True)
-    units = rows["res_schedule"]
     for et, off in units[~units.on.astype(bool)].groupby("et"):
         live, is_off = flags(net[et], "in_service", True), net[et].index.isin(off.element)
         net[et][SWITCHED_OFF], net[et]["in_service"] = flag_column(live & is_off), live & ~is_off
@@ -200,78 +199,43 @@ def _of_elements(table: pd.DataFrame, column: str, elements: Elements) -> Floats
     return np.array([values.get(key, 0.0) for key in zip(elements.et, elements.element)])
 
 
-def _nominal_tables(net: Net, rows: Tables) -> Tables:
+def _power_flow(net: Net, stored: Tables) -> Rows:
+    """Of the step's dispatch, with the shifters at their decided angles. After `ac=True` it is an AC power flow."""
     conversion = convert_again(net)
-    grid = conversion.grid
-    output = grid.units.sign * _of_elements(rows["res_schedule"], "p_mw", grid.units)
-    if "res_schedule_uncertainty" in rows:
-        sources = rows["res_schedule_uncertainty"]
+    grid, branches = conversion.grid, stored["branch"]
+    output = grid.units.sign * _of_elements(stored["unit"], "p_mw", grid.units)
+    if (sources := stored.get("uncertainty")) is not None:
         mean = sources.assign(error=numbers(sources, "forecast_mw") - numbers(sources, "set_point_mw"))
         output += _of_elements(mean, "error", grid.units)
         injection = grid.fixed.injection + grid.fixed.sign * _of_elements(mean, "error", grid.fixed)
         grid = grid.with_fixed(replace(grid.fixed, injection=injection))
-    tables = _power_flow_tables(net, replace(conversion, grid=grid), output, rows)
-    prices = rows["res_schedule_bus"].set_index("bus")
-    tables["res_bus"][prices.columns] = prices
-    if "res_schedule_uncertainty" in rows:
-        for et in ("sgen", "load"):
-            tables[f"res_{et}"]["lam_reserve"] = sources[sources.et == et].set_index("element").lam_reserve
-    branches = rows["res_schedule_branch"].sort_values("worst_loading_percent", na_position="first")
-    for et in BRANCH_TABLES:
-        own, table = branches[branches.et == et].groupby("element"), tables[f"res_{et}"]
-        table["mu"] = own.mu.sum(min_count=1).reindex(table.index, fill_value=0.0)
-        for column in branches.columns.intersection(["cvar_loading_percent", "violation_probability"]):
-            table[column] = own[column].max()
-        table["worst_loading_percent"] = own.worst_loading_percent.last()
-        table["worst_contingency"] = own.worst_contingency.last().reindex(table.index, fill_value=-1)
-    return tables
-
-
-def _power_flow_tables(net: Net, conversion: Conversion, output: Floats, rows: Tables) -> Tables:
-    """With the shifters at their decided angles, and after `ac=True` of an AC power flow."""
-    grid, branches = conversion.grid, rows["res_schedule_branch"]
-    angles = branches[branches.et == "trafo"].set_index("element").filter(["shift_degree", "tap_pos"])
-    turns = turns_to(grid, angles.shift_degree) if "shift_degree" in angles else {}
+    conversion, turns, state = replace(conversion, grid=grid), {}, None
+    if "shift_degree" in branches:
+        turns = turns_to(grid, branches.set_index("element").shift_degree)
+    if "ac_mismatch_mw" in stored["risk"]:
+        point = replace(OperatingPoint.of(grid, output), turns=turns)
+        state, _ = operable_power_flow(AcNetwork(net, conversion, {}), point)
     shift_flow = grid.branches.shift_flow.copy()
     shift_flow[list(turns)] -= grid.network.susceptance[list(turns)] * np.radians(list(turns.values()))
     turned = replace(grid, branches=replace(grid.branches, shift_flow=shift_flow))
-    tables = nominal_tables(
-        net, conversion, turned, output, Prices.unknown(grid), np.zeros(len(grid.branches))
-    )
-    tables["res_trafo"] = tables["res_trafo"].join(angles)
-    if "ac_mismatch_mw" in rows["res_schedule_risk"]:
-        state, _ = operable_power_flow(
-            AcNetwork(net, conversion, {}), replace(OperatingPoint.of(grid, output), turns=turns)
-        )
-        if state is not None:
-            set_power_flow(tables, net, conversion, state)
-    return tables
+    return power_flow_columns(net, conversion, turned, output, state)
 
 
-def _outage_tables(net: Net, position: int, rows: Tables) -> Tables:
+def _all_outages(net: Net, position: int, acting: Columns, nominal_cost: float) -> Columns:
     """`res_schedule_outage` lists the outages whenever they change, and those that need no action cost nothing more."""
-    listed, steps = net.res_schedule_outage, pd.Index(net.res_schedule_risk.step)
-    since = steps.get_indexer(listed.step)
-    listed = (
-        listed[since == since[since <= position].max(initial=0)].drop(columns="step").set_index("contingency")
-    )
+    since = pd.Index(net.res_schedule_risk.step).get_indexer(net.res_schedule_outage.step)
+    listed = net.res_schedule_outage[since == since[since <= position].max(initial=0)]
     modelled = np.where(listed.status == "modelled", 1.0, np.nan)
-    table = listed.assign(
-        status=listed.status.replace("modelled", "secure"),
-        cost=modelled * rows["res_schedule_risk"].nominal_cost[0],
-        shed_mw=0 * modelled,
-        overload_mw=0 * modelled,
-        risk_weight=np.nan,
-    )
-    acting = rows["res_schedule_contingency"].set_index("contingency")
-    if "ac_overload_mva" in acting:
-        table["ac_overload_mva"] = np.nan
-    if len(acting):
-        table.loc[acting.index, acting.columns] = acting
-    costs, alpha = table.cost.fillna(0.0).to_numpy(dtype=float), float(net.res_risk.alpha.iloc[0])
-    chances = numbers(table, "probability")
-    nominal = rows["res_schedule_risk"].nominal_cost[0]
-    table["risk_weight"] = tail_weights(
-        np.append(nominal, costs), np.append(max(1 - chances.sum(), 0), chances), alpha
-    )[1:]
-    return {"res_contingency": table[acting.columns].rename_axis(None)}
+    idle = columns_of(listed) | {
+        "status": listed.status.replace("modelled", "secure").to_numpy(),
+        "cost": modelled * nominal_cost,
+        "shed_mw": 0 * modelled,
+        "overload_mw": 0 * modelled,
+    }
+    at, columns = acting.pop("contingency").astype(np.int64), {}
+    for name, values in acting.items():
+        columns[name] = idle.get(name, np.nan * modelled).copy()
+        columns[name][at] = values
+    costs, chances = np.append(nominal_cost, np.nan_to_num(columns["cost"])), columns["probability"]
+    chances = np.append(max(1 - chances.sum(), 0), chances)
+    return columns | {"risk_weight": tail_weights(costs, chances, float(net.res_risk.alpha.iloc[0]))[1:]}

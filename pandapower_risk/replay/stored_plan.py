@@ -19,8 +19,8 @@ from ..grid.shifters import turns_to
 from ..grid.tables import numbers
 from ..hookspecs import Contingency
 from ..labels import label
-from ..results.security import resource_signs
-from ..results.unstamped import members_of
+from ..results.fingerprint import members_of
+from ..results.rows import resource_signs
 from ..studies.outage_list import grid_outage
 
 

@@ -18,7 +18,7 @@ from ..grid.extract import Conversion
 from ..grid.model import BRANCH_TABLES
 from ..grid.ppc import Net
 from ..grid.tables import dispatched, flags, given, numbers
-from ..results.unstamped import members_of
+from ..results.fingerprint import members_of
 from .set_points import apply_dispatch, as_studied
 from .stored_plan import StoredOutage
 

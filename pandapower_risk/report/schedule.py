@@ -7,6 +7,7 @@ import pandas as pd
 from ..errors import listing
 from ..grid.model import GENERATING_TABLES
 from ..grid.ppc import Net
+from ..grid.tables import numbers
 from ..labels import label, outage_label
 from .drivers import ranked_outages
 from .physics import left_out_of_ac, physics_sections
@@ -82,7 +83,7 @@ def _prices(net: Net, risk: pd.Series) -> list[str]:
     lines = [f"From {amount(buses.lam_p.min())} to {amount(peak.lam_p)} per MWh, the highest at {where}"]
     if steps.reserve_mw.any():
         lines.append(f"Spinning reserve up to {amount(steps.lam_spinning.max())} per MW and hour")
-    if len(binding := branches[branches.mu > TRACE]):
+    if len(binding := branches[branches.mu + numbers(branches, "mu_angle", 0.0) > TRACE]):
         often = binding.groupby(["et", "element"]).step.nunique().sort_values(ascending=False)
         counts = (f"{label(net, *key)} in {count} of the steps" for key, count in often.items())
         lines.append(f"Congested: {listing(counts, 3)}")

@@ -13,7 +13,7 @@ from ..recourse.states import Trial
 from ..settings import Settings
 from ..solve.period import Solution
 
-_COLUMNS = ("plain_cost", "plain_cvar", "plain_insecure_outages", "plain_drastic_outages")
+PLAIN_COLUMNS = ("plain_cost", "plain_cvar", "plain_insecure_outages", "plain_drastic_outages")
 _SAME_COST = 1e-9
 
 
@@ -31,7 +31,7 @@ def plain_columns(
     `problem` is without the AC correction, so a solution that was `corrected` screens another model. With
     `own_rounds`, the search's first round tried the first master's solution on this very problem.
     """
-    columns, grid = dict.fromkeys(_COLUMNS, np.nan), problem.grid
+    columns, grid = dict.fromkeys(PLAIN_COLUMNS, np.nan), problem.grid
     if solution.stopped == "interrupt":
         return columns
     with contextlib.suppress(NotConvergedError):

@@ -117,7 +117,9 @@ def _shared_out(net: Net, name: str, first: np.ndarray, ends: np.ndarray) -> np.
         return (table.kept_steps.cumsum() - table.kept_steps).to_numpy()
     if name == "res_schedule_profile":
         return table.groupby(["et", "element", "column"]).cumcount().to_numpy()
-    keys = table.filter(["contingency", "name", "bus", "et", "element", "limit", "source_et", "source"])
+    keys = table.filter(
+        ["contingency", "name", "bus", "et", "element", "limit", "source_et", "source", "level"]
+    )
     # A trafo3w has three rows in each step.
     if name == "res_schedule_branch":
         keys["winding"] = keys.groupby(["et", "element"]).cumcount() % 3 * (keys.et == "trafo3w")

@@ -1,10 +1,9 @@
-"""The tables of a schedule. They are flat, with a `step` in each, and grow window by window."""
+"""The tables of a schedule: the rows of its steps, stacked with a `step` in each. They grow window by window."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,30 +11,22 @@ import pandas as pd
 
 from ..ac.corrector import Replay
 from ..ac.loop import Corrected
-from ..arrays import Floats, Ints
+from ..ac.period import Period, plan_without_fees
+from ..arrays import Floats, Ints, sum_by
+from ..recourse.plan import make_plan
 from ..solve.loop import relative_gap
+from ..solve.plan import DayPlan
 from ..solve.run import DaySolution
 from ..solve.windows import Window
+from ..wind.policy_margins import policy_of
+from .columns import Columns, Rows, columns_of, in_order, summed, taken
 from .corrections import Corrections
-from .schedule_physics import StepPhysics, add_step_ac
-from .schedule_step import Columns, StepResults
-from .settlement import surplus_columns
-from .state import Tables
+from .rows import SolvedPeriod, Source, period_rows, surplus_columns
+from .state import STEP_TABLES, Tables
 
-_PAYMENTS = ("energy_eur", "reserve_eur", "spinning_eur", "total_eur", "cost_eur")
-
-
-@dataclass(frozen=True)
-class StepSource:
-    """What ties a step's arrays to the net."""
-
-    bus_nodes: Ints
-    listed: pd.DataFrame
-    rows: Ints
-    """`listed` has a row for each requested outage, and these are the rows of those that are modelled."""
-    set_points: Floats
-    """Of the uncertain elements."""
-    physics: StepPhysics
+_PAYMENTS = ["energy_eur", "reserve_eur", "spinning_eur", "total_eur", "cost_eur"]
+_RISK = """nominal_cost expected_cost var cvar worst_cost expected_shed_mw largest_shed_mw startup_cost shutdown_cost
+    fixed_demand_mw fixed_supply_mw reserve_mw samples lam_spinning losses_mw loss_surplus ac_mismatch_mw"""
 
 
 class ScheduleTables:
@@ -43,89 +34,70 @@ class ScheduleTables:
         # pandapower's JSON holds times in milliseconds, and reads them back in the unit of their column.
         steps = steps.as_unit("ms") if steps.dtype.kind in "mM" else steps
         self._steps, self._buses, self._settlement = steps, buses.to_numpy(dtype=np.int64), settlement
-        self._parts: dict[str, list[Columns]] = defaultdict(list)
+        self._parts: dict[str, list[tuple[int, Columns]]] = defaultdict(list)
         self._listed: pd.DataFrame | None = None
         self._make_whole: list[Floats] = []
         self.corrections, self.plain_cost = Corrections(), 0.0
-
-    def add(self, name: str, position: int | Ints, columns: Columns) -> None:
-        count = (
-            max(np.size(values) for values in columns.values() if np.ndim(values))
-            if any(map(np.ndim, columns.values()))
-            else 1
-        )
-        self._parts[name].append(
-            {key: np.broadcast_to(values, count) for key, values in ({"step": position} | columns).items()}
-        )
 
     def add_window(
         self,
         window: Window,
         solution: DaySolution,
-        sources: Sequence[StepSource],
+        sources: Sequence[Source],
         corrected: Corrected[DaySolution] | None,
     ) -> None:
         plan, count = solution.plan, window.kept - window.start
         if corrected is not None:
             self.corrections.add(corrected, count)
-        self._day, switching = plan.day, plan.day.switching_costs(plan.on)
+        self._day, (starts, stops) = plan.day, plan.day.switching_costs(plan.on)
         loss = np.zeros(len(plan.day.fleet))
         for at, source in enumerate(sources[:count]):
-            step = StepResults(plan, at, source.rows, switching[0][at], switching[1][at])
-            loss += self._add_step(
-                window.start + at, step, source, corrected.replays[at] if corrected else None
-            )
+            solved = _solved_step(plan, at, corrected.replays[at] if corrected else None)
+            # What units forgo by their shares takes longer to find than a step takes to solve.
+            rows = period_rows(source, solved, self._settlement, solver=None)
+            rows["bus"] = {"bus": self._buses} | rows["bus"]
+            _commitment(rows, plan, at, starts[at], stops[at])
+            _reserve(rows, plan, at)
+            _storage(rows, plan, at)
+            loss += _settle(rows, plan, at, starts[at] + stops[at])
+            self._shorten_outages(rows, source, solved)
+            rows["risk"] = in_order({"samples": 0} | rows["risk"], _RISK)
+            for name, columns in rows.items():
+                self._parts[name].append((window.start + at, columns))
         self._make_whole.append(np.maximum(loss, 0.0))
-        bounds = {"objective": plan.cost, "lower_bound": solution.lower_bound}
-        gap = relative_gap(plan.cost, solution.lower_bound, plan.day.least_cost)
-        extent = {"steps": window.stop - window.start, "kept_steps": count}
-        self.add(
-            "res_schedule_window", window.start, extent | bounds | {"gap": gap, "iterations": solution.rounds}
-        )
-
-    def _add_step(
-        self, position: int, step: StepResults, source: StepSource, replay: Replay | None
-    ) -> Floats:
-        """Returns what each unit loses in it."""
-        payments, loss = step.settlement(self._settlement)
-        tables = {
-            "res_schedule": step.units(),
-            "res_schedule_bus": {"bus": self._buses} | step.bus_prices(source.bus_nodes),
-            "res_schedule_branch": step.branches(),
-            "res_schedule_risk": step.risk(),
-            "res_schedule_contingency": step.contingencies(
-                source.listed, replay.survey.diverged if replay and replay.survey else ()
-            ),
-            "res_schedule_recourse": step.recourse(),
-            "res_schedule_binding": step.binding(),
-            "res_constraint": step.constraints(),
-            "res_schedule_settlement": payments,
+        summary = {
+            "steps": window.stop - window.start,
+            "kept_steps": count,
+            "objective": plan.cost,
+            "lower_bound": solution.lower_bound,
+            "gap": relative_gap(plan.cost, solution.lower_bound, plan.day.least_cost),
+            "iterations": solution.rounds,
         }
-        source.physics.add_shifters(tables, step.grid, step.output)
-        if replay is not None:
-            add_step_ac(tables, replay, step.nodal_prices, source.bus_nodes, source.rows)
-        if step.wind is not None:
-            tables["res_schedule_policy"] = step.policy()
-            tables["res_schedule_uncertainty"] = step.uncertainty(source.set_points, self._settlement)
-        if self._listed is None or not (source.listed is self._listed or source.listed.equals(self._listed)):
-            self._listed, tables["res_schedule_outage"] = source.listed, step.outage_list(source.listed)
-        for name, columns in tables.items():
-            self.add(name, position, columns)
-        return loss
+        self._parts["window"].append((window.start, summary))
 
-    def _table(self, parts: list[Columns], steps: int) -> pd.DataFrame:
-        """A column that some steps lack is NaN there."""
-        columns: dict[str, Any] = {
-            name: np.concatenate([part.get(name, np.full(len(part["step"]), np.nan)) for part in parts])
-            for name in dict.fromkeys(name for part in parts for name in part)
+    def _shorten_outages(self, rows: Rows, source: Source, solved: SolvedPeriod) -> None:
+        """Keep those that need action or have no AC power flow, and list all of them only when the list changes."""
+        listed, columns = source.listed, rows["contingency"]
+        assert listed is not None and solved.plan is not None
+        numbers, survey = {"contingency": np.arange(len(listed))}, solved.replay and solved.replay.survey
+        acting = sorted({*solved.plan.actions, *(survey.diverged if survey else ())})
+        rows["contingency"] = taken(numbers | columns, source.modelled[acting])
+        if self._listed is None or not (listed is self._listed or listed.equals(self._listed)):
+            changed = {
+                "status": listed.status.replace("secure", "modelled").to_numpy(),
+                "probability": columns["probability"],
+            }
+            self._listed, rows["outage"] = listed, numbers | columns_of(listed) | changed
+
+    def finish(self, count: int, profiles: Mapping[tuple[str, str], Any]) -> Tables:
+        """Of the first `count` steps, which end a window. A later one may have been added in part."""
+        stacked = {
+            name: _stacked([part for part in parts if part[0] < count]) for name, parts in self._parts.items()
         }
-        if not (kept := columns["step"] < steps).all():
-            columns = {name: values[kept] for name, values in columns.items()}
-        return pd.DataFrame(columns | {"step": self._steps[columns["step"]]})
-
-    def finish(self, steps: int) -> Tables:
-        """Of the first `steps`, which end a window. A later one may have been added in part."""
-        tables = {name: self._table(parts, steps) for name, parts in self._parts.items()}
+        stacked["profile"], tables = _profile_rows(profiles, count), {}
+        for name, table in STEP_TABLES.items():
+            if name in stacked and (columns := stacked[name][1]):
+                tables[table] = pd.DataFrame({"step": self._steps[stacked[name][0]]} | columns)
         del self._make_whole[len(tables["res_schedule_window"]) :]
         tables["res_settlement"] = self._total_settlement(tables["res_schedule_settlement"])
         tables["res_risk"] = self._risk_table(tables)
@@ -133,7 +105,7 @@ class ScheduleTables:
 
     def _total_settlement(self, by_step: pd.DataFrame) -> pd.DataFrame:
         """A unit is made whole for what it loses over the kept steps of each window."""
-        fleet, groups = self._day.fleet, by_step.groupby(["et", "element"], sort=False)[list(_PAYMENTS)]
+        fleet, groups = self._day.fleet, by_step.groupby(["et", "element"], sort=False)[_PAYMENTS]
         table = groups.sum().where(groups.count().eq(groups.size(), axis=0))
         owed = pd.Series(
             np.sum(self._make_whole, axis=0), pd.MultiIndex.from_arrays([fleet.et, fleet.element])
@@ -158,7 +130,7 @@ class ScheduleTables:
             # Windows that are each optimal prove nothing about the whole.
             "lower_bound": solved.lower_bound[0] if len(solved) == 1 else np.nan,
             "gap": solved.gap[0] if len(solved) == 1 else np.nan,
-            **surplus_columns(tables["res_settlement"]),
+            **surplus_columns(tables["res_settlement"].total_eur.to_numpy()),
             "make_whole_eur": tables["res_settlement"].make_whole_eur.sum(skipna=False),
             "expected_shed_mwh": day.hours * steps.expected_shed_mw.sum(),
             "largest_shed_mw": steps.largest_shed_mw.max(),
@@ -170,3 +142,96 @@ class ScheduleTables:
         }
         row["lower_bound"] = np.minimum(row["lower_bound"], row["cvar"])
         return pd.DataFrame([row])
+
+
+def _solved_step(plan: DayPlan, at: int, replay: Replay | None) -> SolvedPeriod:
+    step, evaluation, prices = plan.steps[at], plan.evaluations[at], plan.prices.steps[at]
+    trial, actions = evaluation.trial, make_plan(step.problem, evaluation, plan.day.alpha)
+    return SolvedPeriod(
+        Period(step.grid, step.problem, step.wind),
+        plan.day.alpha,
+        trial.output,
+        prices.nodal,
+        plan_without_fees(step.problem, actions),
+        prices.binding,
+        plan.evaluators[at].screen.worst_flows(trial, actions.actions),
+        step.wind and policy_of(trial),
+        prices.of_wind,
+        replay,
+    )
+
+
+def _of_fleet(plan: DayPlan, at: int, values: Floats) -> Floats:
+    """From values that begin with those of the step's units."""
+    members = plan.steps[at].members
+    return sum_by(members, values[: len(members)], len(plan.day.fleet))
+
+
+def _commitment(rows: Rows, plan: DayPlan, at: int, start_costs: Floats, stop_costs: Floats) -> None:
+    fleet, fixed = plan.day.fleet, plan.steps[at].grid.fixed
+    output = fleet.sign * _of_fleet(plan, at, plan.evaluations[at].trial.output) + 0.0
+    rows["unit"] = {"et": fleet.et, "element": fleet.element, "p_mw": output, "on": plan.on[at]}
+    injection = fixed.injection[~fixed.auxiliary]
+    rows["risk"] |= {
+        "startup_cost": start_costs.sum(),
+        "shutdown_cost": stop_costs.sum(),
+        "fixed_demand_mw": -np.minimum(injection, 0.0).sum(),
+        "fixed_supply_mw": np.maximum(injection, 0.0).sum(),
+    }
+
+
+def _reserve(rows: Rows, plan: DayPlan, at: int) -> None:
+    """Demand pays for it by its size."""
+    step, price, needed = plan.steps[at], plan.prices.reserve[at], plan.day.reserve[at]
+    rows["unit"]["reserve_mw"] = plan.reserve[at]
+    rows["risk"] |= {"reserve_mw": needed, "lam_spinning": price}
+    demand = np.maximum(-step.grid.fixed.injection[~step.grid.fixed.auxiliary], 0.0)
+    paid = price * np.append(plan.reserve[at][step.members], -needed * demand / (demand.sum() or 1.0))
+    rows["settlement"] |= {"spinning_eur": paid, "total_eur": rows["settlement"]["total_eur"] + paid}
+
+
+def _storage(rows: Rows, plan: DayPlan, at: int) -> None:
+    for name, values in (("e_mwh", plan.cycle.energy[at]), ("lam_e", plan.prices.stored[at])):
+        rows["unit"][name] = np.full(len(plan.day.fleet), np.nan)
+        rows["unit"][name][plan.day.stores.members] = values
+
+
+def _settle(rows: Rows, plan: DayPlan, at: int, switching_costs: Floats) -> Floats:
+    """The payments for the step's hours, with a row for each unit of the fleet. Returns what each loses by them."""
+    fleet, step, hourly = plan.day.fleet, plan.steps[at], rows["settlement"]
+    fuel = step.grid.units.costs.each(plan.evaluations[at].trial.output)[: len(step.members)]
+    hourly["cost_eur"] = np.append(fuel, np.zeros(len(hourly["et"]) - len(fuel)))
+    columns = {
+        "et": np.append(fleet.et, hourly["et"]),
+        "element": np.append(fleet.element, hourly["element"]),
+    }
+    for name in (*_PAYMENTS, "lost_opportunity_eur"):
+        once = switching_costs if name == "cost_eur" else np.zeros(len(fleet))
+        columns[name] = np.append(once, plan.day.hours * hourly[name] + 0.0)
+    rows["settlement"] = summed(columns, "et", "element")
+    return switching_costs + plan.day.hours * _of_fleet(plan, at, hourly["cost_eur"] - hourly["total_eur"])
+
+
+def _stacked(parts: list[tuple[int, Columns]]) -> tuple[Ints, Columns]:
+    """With the position of each row's step. A column that some steps lack is NaN there."""
+    counts = [np.size(next(iter(columns.values()))) for _, columns in parts]
+    stacked = {}
+    for name in dict.fromkeys(name for _, columns in parts for name in columns):
+        values = [
+            one[name] if name in one else np.full(count, np.nan) for (_, one), count in zip(parts, counts)
+        ]
+        stacked[name] = np.concatenate(values, axis=None)
+    return np.repeat([position for position, _ in parts], counts).astype(np.int64), stacked
+
+
+def _profile_rows(profiles: Mapping[tuple[str, str], Any], count: int) -> tuple[Ints, Columns]:
+    """The input, for `step_net`."""
+    found = [
+        (np.zeros(0, np.int64), np.zeros(0, object), np.zeros(0, np.int64), np.zeros(0, object), np.zeros(0))
+    ]
+    for (et, column), profile in profiles.items():
+        step, at = np.indices(profile.values[:count].shape).reshape(2, -1)
+        names = np.full(len(at), et, object), profile.elements[at], np.full(len(at), column, object)
+        found.append((step, *names, profile.values[:count].ravel()))
+    positions, *columns = map(np.concatenate, zip(*found))
+    return positions, dict(zip(("et", "element", "column", "value"), columns))

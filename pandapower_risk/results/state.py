@@ -13,23 +13,28 @@ from .saved import restore_empty_tables, with_distinct_steps
 
 Tables = dict[str, pd.DataFrame]
 
-ADDED_TABLES = (
-    *("res_risk", "res_settlement", "res_constraint", "res_convergence"),
-    *("res_contingency", "res_recourse", "res_binding", "res_policy", "res_uncertainty", "res_cost_quantile"),
-    "res_schedule",
-    *(f"res_schedule_{name}" for name in ("bus", "branch", "risk", "contingency", "recourse", "binding")),
-    *(
-        f"res_schedule_{name}"
-        for name in ("settlement", "policy", "uncertainty", "window", "outage", "profile")
-    ),
+OWN_TABLES = (
+    *("constraint", "contingency", "recourse", "binding", "settlement"),
+    *("policy", "uncertainty", "cost_quantile"),
 )
+"""The rows of a period that are a table of their own, whose name has `res_` before it."""
+STEP_TABLES = {
+    "unit": "res_schedule",
+    **{
+        name: f"res_schedule_{name}"
+        for name in ("bus", "branch", "risk", *OWN_TABLES, "outage", "window", "profile")
+    },
+    "constraint": "res_constraint",
+}
+"""Where a schedule has those rows, and its others."""
+ADDED_TABLES = {*(f"res_{name}" for name in ("risk", "convergence", *OWN_TABLES)), *STEP_TABLES.values()}
 
 
 def added_tables(net: Net) -> list[str]:
     """The tables that the last study and its plugins added."""
     cells = net["res_risk"].get("plugin_tables", ()) if "res_risk" in net else ()
     from_plugins = " ".join(cell for cell in cells if isinstance(cell, str))
-    return [name for name in (*ADDED_TABLES, *from_plugins.split()) if name in net]
+    return [name for name in sorted({*ADDED_TABLES, *from_plugins.split()}) if name in net]
 
 
 def clear_results(net: Net) -> None:

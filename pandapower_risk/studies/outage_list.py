@@ -26,7 +26,7 @@ from ..grid.tables import BUS_COLUMNS, flags, numbers
 from ..hookspecs import Contingency
 from ..io.outages import read_outages
 from ..labels import keep_outage_names, named_outage
-from ..results.frames import frame
+from ..results.columns import frame
 
 # The chance of any outage at all, shared by those that have no probability of their own.
 _DEFAULT_TOTAL = 0.02

@@ -5,24 +5,34 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from ..ac.corrector import Corrector
+import numpy as np
+
+from ..ac.corrector import Corrector, Replay
 from ..ac.loop import Corrected, settle
 from ..ac.model import AcModel
 from ..ac.network import AcNetwork
 from ..ac.period import Outcome, Period, security_without_fees, wind_without_fees, without_fees
+from ..arrays import NO_INTS
 from ..diagnosis.explain import diagnosing
 from ..errors import InputError
 from ..grid.extract import Conversion
 from ..grid.ppc import Net
 from ..grid.prices import Prices
 from ..grid.shifters import Shifters, read_shifters, warn_of_forced_turns, with_shifters
-from ..results.ac import add_ac, with_ac_loadings
-from ..results.shifters import add_shifters
+from ..lp.model import Solver
+from ..results.columns import Rows
+from ..results.corrections import Corrections
+from ..results.period import COUNTS, period_tables
+from ..results.power_flow import power_flow_columns
+from ..results.rows import SolvedPeriod, Source, period_rows
 from ..results.state import Tables
 from ..settings import Settings
+from ..solve.loop import relative_gap
 from ..solve.period import Solution, WindSolution
 from ..wind.duals import Duals
 from ..wind.problem import WindProblem
+from .outage_list import OutageList
+from .uncertainty import set_points
 
 Solutions = tuple[Solution | None, WindSolution | None]
 """Of a period's two problems, as far as it has them."""
@@ -53,6 +63,14 @@ class Stage:
         outages = self.period.security.outages if self.period.security else ()
         return AcModel(network, self.period.grid, self.shifters, outages)
 
+    def source(self, outages: OutageList | None = None) -> Source:
+        net, grid, wind = self.net, self.conversion.grid, self.period.wind
+        base = set_points(net, [grid.fixed.key(at) for at in wind.sources]) if wind else np.zeros(0)
+        listed = (None, NO_INTS) if outages is None else (outages.table, outages.rows)
+        return Source(
+            net, self.conversion.bus_nodes(net.bus.index), grid, self.shifters or None, base, *listed
+        )
+
     def corrector(self) -> Corrector:
         return Corrector(self.ac_model(), self.period)
 
@@ -73,11 +91,7 @@ class Stage:
             return Solved(self, self.period, *solved_or_explained(self.period)).without_fees(alpha)
         corrected = settle([self.corrector()], one_period, settings)
         solved = Solved(self, corrected.replays[0].period, *corrected.result, corrected).without_fees(alpha)
-        if corrected.unsettled:
-            return solved.unpriced()
-        return replace(
-            solved, security=solved.security and with_ac_loadings(solved.security, corrected.replays[0])
-        )
+        return solved.unpriced() if corrected.unsettled else solved
 
 
 @dataclass(frozen=True)
@@ -112,12 +126,51 @@ class Solved:
     def outcome(self) -> Outcome:
         return Outcome.of(self.security, self.wind)
 
-    def complete(self, tables: Tables) -> None:
-        """Add the shifters and the AC results to the tables of the linear model."""
-        stage, outcome = self.stage, self.outcome
-        add_shifters(tables, stage.net, self.period.grid, stage.shifters, outcome.output)
+    @property
+    def _replay(self) -> Replay | None:
+        return self.corrected.replays[0] if self.corrected else None
+
+    def rows(
+        self, alpha: float, settlement: str | None, solver: Solver, outages: OutageList | None = None
+    ) -> Rows:
+        """With the proof in those of the risk."""
+        security, wind, outcome = self.security, self.wind, self.outcome
+        solved = SolvedPeriod(self.period, alpha, outcome.output, outcome.prices, replay=self._replay)
+        if security is not None:
+            worst = security.worst_flows, security.worst_causes
+            solved = replace(solved, plan=security.plan, binding=security.binding, worst=worst)
+        if wind is not None:
+            solved = replace(solved, policy=wind.policy, duals=wind.duals)
+        rows = period_rows(
+            self.stage.source(outages), solved, settlement, None if outcome.stopped else solver
+        )
+        risk = rows["risk"]
+        if security is not None:
+            objective, lower = risk["cvar"], security.lower_bound
+            risk |= {name: security.counts[name] for name in COUNTS}
+        else:
+            assert wind is not None and self.period.wind is not None
+            objective, lower, risk["iterations"] = (
+                self.period.wind.objective(wind.policy),
+                wind.lower_bound,
+                wind.iterations,
+            )
+        gap = np.nan if np.isnan(lower) else relative_gap(objective, lower, self.period.grid.least_cost)
+        risk |= {"alpha": float(alpha), "lower_bound": float(np.minimum(lower, objective)), "gap": gap}
+        if wind is not None and settlement is not None:
+            risk["settlement"] = settlement
+        return rows
+
+    def tables(self, rows: Rows) -> Tables:
+        net, state = self.stage.net, self._replay.state if self._replay else None
+        power_flow = power_flow_columns(
+            net, self.stage.conversion, self.period.grid, self.outcome.output, state
+        )
         if self.corrected is not None:
-            add_ac(tables, stage.net, stage.conversion, self.corrected, outcome.prices)
+            corrections = Corrections()
+            corrections.add(self.corrected, 1)
+            rows["risk"] |= corrections.report(net, power_flow["bus"]["vm_pu"][None])
+        return period_tables(net, power_flow, rows)
 
 
 def wind_period(problem: WindProblem) -> Period:

@@ -13,10 +13,8 @@ from ..ac.period import Period, plan_without_fees
 from ..diagnosis.explain import diagnosing
 from ..grid.ppc import Net
 from ..grid.shifters import warn_of_forced_turns
-from ..results.joint import joint_tables
+from ..results.period import frontier_table
 from ..results.plain import plain_columns
-from ..results.security import frontier_table, security_tables
-from ..results.state import Tables
 from ..settings import Settings
 from ..solve.engines import METHODS, Method
 from ..solve.frontier import Frontier, at_levels
@@ -26,7 +24,7 @@ from .outage_list import OutageList, check_contingencies, model_outages
 from .outage_problem import outage_problem
 from .physics import Solutions, Solved, Stage
 from .run import Run, running
-from .uncertainty import LowFarms, check_samples, source_set_points, warn_of_doubts, wind_problem
+from .uncertainty import LowFarms, check_samples, warn_of_doubts, wind_problem
 
 # A frontier sets each level itself. A high one to begin with keeps the master small.
 _HIGH_LEVEL = 1 - 1e-9
@@ -156,7 +154,9 @@ def runrsced(
         solved = study.stage.solve(
             partial(_solve, alpha, study.method, run.settings), run.settings, ac, alpha
         )
-        tables = _tables(run, study, solved, alpha, settlement)
+        if solved.period.wind is not None:
+            LowFarms().add(net, solved.period.wind, solved.outcome.output).warn()
+        tables = solved.tables(solved.rows(alpha, settlement, run.settings.solver, study.outages))
         run.recorded |= {"method": method} | outages.recorded | (wind.recorded if solved.wind else {})
         run.recorded |= _plain(run, study, solved, alpha)
         run.commit(tables, tables["res_risk"].cvar[0], solved.outcome.stopped)
@@ -178,24 +178,6 @@ def _plain(run: Run, study: _Study, solved: Solved, alpha: float) -> dict[str, f
         corrected=solved.corrected is not None,
         own_rounds=own_rounds,
     )
-
-
-def _tables(run: Run, study: _Study, solved: Solved, alpha: float, settlement: str) -> Tables:
-    problem, wind, reserve = solved.period.security, solved.period.wind, solved.wind
-    assert problem is not None and solved.security is not None
-    listed, limit_prices = (
-        (study.outages.table, study.outages.rows),
-        reserve.duals.branch_limits if reserve else None,
-    )
-    tables = security_tables(
-        run.net, study.stage.conversion, problem, *listed, solved.security, alpha, limit_prices
-    )
-    if wind is not None and reserve is not None:
-        base = source_set_points(run.net, wind, reserve.policy)
-        LowFarms().add(run.net, wind, reserve.policy.output).warn()
-        tables = joint_tables(tables, wind, reserve, base, settlement, run.settings.solver)
-    solved.complete(tables)
-    return tables
 
 
 def risk_frontier(net: Net, alphas: Iterable[float] | None = None, **options: Any) -> pd.DataFrame:

@@ -31,8 +31,8 @@ from ..grid.shifters import read_shifters, with_shifters
 from ..labels import naming
 from ..lp.model import Solver
 from ..progress import Progress
+from ..results.columns import frame, one_row, only_row
 from ..results.fingerprint import fingerprint
-from ..results.frames import frame, one_row, only_row
 from ..results.state import Tables, clear_results
 from ..results.versions import versions
 from ..settings import Settings

@@ -20,7 +20,7 @@ from ..errors import InfeasibleError, NotConvergedError
 from ..lp.model import TimeIsUp
 from ..model.horizon import Day
 from ..recourse.plan import make_plan
-from ..results.schedule import StepSource
+from ..results.rows import Source
 from ..solve.commitment.search import CommitmentSearch
 from ..solve.engines import Engines
 from ..solve.master import NoSchedule
@@ -40,14 +40,14 @@ Search = Callable[[Day, Engines], DaySolution]
 
 
 def corrected_day(
-    day: Day, sources: Sequence[StepSource], engines: Engines, search: Search
+    day: Day, sources: Sequence[Source], engines: Engines, search: Search
 ) -> Corrected[DaySolution]:
     correctors = []
     for step, source in zip(day.steps, sources):
-        assert source.physics.model is not None
+        assert source.ac_model is not None
         period, optional = Period(step.grid, step.problem, step.wind), step.own(day.fleet.committable, False)
         correctors.append(
-            Corrector(source.physics.model, period, f"In step {step.label}: ", optional.astype(bool))
+            Corrector(source.ac_model, period, f"In step {step.label}: ", optional.astype(bool))
         )
     rounds = _Rounds(day, correctors, engines, search)
     corrected = settle(correctors, rounds.solve, engines.settings, rounds.reconsider)

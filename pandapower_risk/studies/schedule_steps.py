@@ -25,15 +25,14 @@ from ..hookspecs import Contingency
 from ..io.profiles import Profiles
 from ..io.samples import samples_by_step
 from ..model.horizon import Step
-from ..results.schedule import StepSource
-from ..results.schedule_physics import StepPhysics
+from ..results.rows import Source
 from ..wind.problem import WindProblem
 from .options import OutageOptions, WindOptions
 from .outage_list import OutageList, model_outages
 from .outage_problem import outage_problem
 from .physics import Stage
 from .run import Run
-from .uncertainty import check_samples, set_points, source_positions, warn_of_doubts, wind_problem
+from .uncertainty import check_samples, source_positions, warn_of_doubts, wind_problem
 
 # Two threads that catch warnings at once can leave them caught for good.
 _CATCHING = threading.Lock()
@@ -99,7 +98,7 @@ class Steps:
         self.seconds: list[float] = []
         """What each step took to make."""
 
-    def at(self, position: int) -> tuple[Step, StepSource]:
+    def at(self, position: int) -> tuple[Step, Source]:
         label, net, started = self._profiles.steps[position], self._net, time.monotonic()
         self._profiles.write(net, position)
         with self._naming(label, position):
@@ -111,10 +110,11 @@ class Steps:
             period = Period(grid, outage_problem(grid, listed, self._outages), wind)
             stage = Stage.of(net, conversion, period, self._outages.ramp_minutes)
             warn_of_forced_turns(stage.shifters)
-            physics = StepPhysics(net, grid, stage.shifters, stage.ac_model() if self._ac else None)
+            source = replace(stage.source(listed), ac_model=stage.ac_model() if self._ac else None)
         members = np.array([self._fleet.positions[key][0] for key in grid.units.positions], dtype=np.int64)
-        base = set_points(net, [grid.fixed.key(at) for at in wind.sources]) if wind else np.zeros(0)
-        source = StepSource(conversion.bus_nodes(net.bus.index), listed.table, listed.rows, base, physics)
+        # Every step has the same columns, even one whose shifters are out of service.
+        if flags(net.trafo, "controllable", False).any():
+            source = replace(source, shifters=stage.shifters)
         assert stage.period.security is not None
         self.seconds.append(time.monotonic() - started)
         return Step(label, stage.period.security, stage.period.wind, members), source

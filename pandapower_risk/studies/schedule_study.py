@@ -25,7 +25,8 @@ from ..model.horizon import Day, State, Step, Stores
 from ..progress import Progress
 from ..reference.extensive import require_columns
 from ..reference.extensive_margins import require_rows
-from ..results.schedule import ScheduleTables, StepSource
+from ..results.rows import Source
+from ..results.schedule import ScheduleTables
 from ..solve.engines import METHODS, Engines, Method
 from ..solve.master import NoSchedule
 from ..solve.plain import plain_cost
@@ -166,7 +167,7 @@ class ScheduleStudy:
     def _solve_windows(self, results: ScheduleTables) -> Iterator[None]:
         """Yields after each window that is in the results."""
         steps, stores = len(self._profiles.steps), self._tables.stores()
-        made: dict[int, tuple[Step, StepSource]] = {}
+        made: dict[int, tuple[Step, Source]] = {}
         state = self._tables.initial_state(np.zeros(len(self._fleet)))
         first_level, is_free = state.energy, np.isnan(state.energy)
         for done, window in enumerate(self._windows):
@@ -256,26 +257,7 @@ class ScheduleStudy:
     def _commit(self, run: Run, results: ScheduleTables, done: int) -> None:
         """The first `done` windows."""
         options, profiles = self._options, self._profiles
-        nothing = np.zeros(0, dtype=object)
-        results.add(
-            "res_schedule_profile",
-            0,
-            {
-                "et": nothing,
-                "element": nothing.astype(np.int64),
-                "column": nothing,
-                "value": nothing.astype(float),
-            },
-        )
-        for (et, column), profile in (profiles.columns | profiles.ac_columns).items():
-            step, element = np.indices(profile.values.shape).reshape(2, -1)
-            names = {
-                "et": np.array(et, dtype=object),
-                "element": profile.elements[element],
-                "column": np.array(column, dtype=object),
-            }
-            results.add("res_schedule_profile", step, names | {"value": profile.values.ravel()})
-        tables = results.finish(self._windows[done - 1].kept)
+        tables = results.finish(self._windows[done - 1].kept, profiles.columns | profiles.ac_columns)
         if options.ac:
             results.corrections.complete(tables, run.net, profiles.step_hours)
         recorded = {"study": self._run.name, "method": options.method, **self._outages.recorded}

@@ -21,7 +21,7 @@ from ..grid.tables import UNLIMITED_MW, dispatched, numbers
 from ..io.names import ElementNames, Key
 from ..io.samples import load_samples, warn_of_odd_sizes
 from ..labels import label as element_label
-from ..wind.problem import Policy, WindProblem
+from ..wind.problem import WindProblem
 from .options import WindOptions
 from .run import Run
 
@@ -74,12 +74,6 @@ def set_points(net: Net, keys: list[Key]) -> Floats:
     """What each element's errors are added to. A curtailable farm's is a decision, and counts as zero."""
     return np.where(
         curtailable(net, keys), 0.0, _column(net, keys, "p_mw", np.nan) * _column(net, keys, "scaling", 1.0)
-    )
-
-
-def source_set_points(net: Net, problem: WindProblem, policy: Policy) -> Floats:
-    return set_points(net, [problem.grid.fixed.key(at) for at in problem.sources]) + problem.dispatched(
-        policy.output
     )
 
 

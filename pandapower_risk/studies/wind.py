@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..ac.period import Period
+from ..arrays import Ints
 from ..diagnosis.explain import diagnosing
 from ..errors import InfeasibleError, NotConvergedError, warn
 from ..grid.ppc import Net
 from ..reference.primal_dual import PrimalDual, Schedule
-from ..results.state import Tables
-from ..results.wind import add_price_intervals, wind_tables
+from ..results.columns import Rows, or_nan
 from ..settings import Settings
 from ..solve.engines import Method
 from ..solve.period import WindSolution, solve_period
@@ -22,7 +22,7 @@ from .options import SolveOptions, StochasticOptions, WindOptions
 from .physics import Solutions, Solved, Stage, wind_period, wind_stage
 from .run import Run, running
 from .stochastic import sample_primal_dual, warn_of_violation
-from .uncertainty import LowFarms, Samples, prepare_wind, source_set_points, wind_problem
+from .uncertainty import LowFarms, Samples, prepare_wind, wind_problem
 
 _NO_AC = "ac=True cannot settle on the noisy plans of method='primal_dual'. Use method='cuts'."
 
@@ -95,7 +95,8 @@ def runriskprocure(
             solved = _solve(
                 wind_stage(run.net, *prepare_wind(run, wind, alpha)[:2]), method, run.settings, ac
             )
-        tables, objective = _tables(run, solved, wind, method, None)
+        rows, objective = _rows(run, solved, wind, method, None)
+        tables = solved.tables(rows)
         if method == "primal_dual":
             warn_of_violation(tables)
             run.recorded |= stochastic.recorded
@@ -165,7 +166,7 @@ def runrisklmp(
         run.faults.flag("ac", ac)
         conversion, problem, table = prepare_wind(run, wind, None)
         solved = _solve(wind_stage(net, conversion, problem), method, run.settings, ac)
-        tables, objective = _tables(run, solved, wind, method, settlement)
+        rows, objective = _rows(run, solved, wind, method, settlement)
         stopped = solved.outcome.stopped
         if bootstrap:
 
@@ -176,9 +177,11 @@ def runrisklmp(
                 return solution
 
             resamples = [] if stopped else _bootstrap(run, table, resolve, bootstrap, seed)
-            add_price_intervals(tables, net, conversion, problem, resamples, settlement, confidence)
+            _add_price_intervals(
+                rows, conversion.bus_nodes(net.bus.index), resamples, settlement == "locational", confidence
+            )
             run.recorded |= {"bootstrap": bootstrap, "confidence": confidence, "seed": seed}
-        run.commit(tables, objective, stopped)
+        run.commit(solved.tables(rows), objective, stopped)
 
 
 def primal_dual_schedule(net: Net, samples: Any, tolerance: float, **options: Any) -> Schedule:
@@ -245,20 +248,35 @@ def _solve(stage: Stage, method: str, settings: Settings, ac: bool) -> Solved:
     return stage.solve(solve, settings, ac)
 
 
-def _tables(
+def _rows(
     run: Run, solved: Solved, wind: WindOptions, method: str, settlement: str | None
-) -> tuple[Tables, float]:
+) -> tuple[Rows, float]:
     """With the objective."""
     problem, solution = solved.period.wind, solved.wind
     assert problem is not None and solution is not None
-    base = source_set_points(run.net, problem, solution.policy)
     LowFarms().add(run.net, problem, solution.policy.output).warn()
-    tables = wind_tables(
-        run.net, solved.stage.conversion, problem, solution, base, settlement, run.settings.solver
-    )
     run.recorded |= {"method": method} | wind.recorded
-    solved.complete(tables)
-    return tables, problem.objective(solution.policy)
+    return solved.rows(problem.alpha or 0.0, settlement, run.settings.solver), problem.objective(
+        solution.policy
+    )
+
+
+def _add_price_intervals(
+    rows: Rows, nodes: Ints, resamples: list[WindSolution], locational: bool, confidence: float
+) -> None:
+    """`nodes` are those of the buses."""
+    drawn = {
+        ("bus", "lam_p"): [
+            or_nan(one.duals.prices.nodal(one.duals.problem.grid), nodes) for one in resamples
+        ],
+        ("uncertainty", "lam_reserve"): [
+            one.duals.charged(one.policy.shares, locational) for one in resamples
+        ],
+    }
+    for (table, name), prices in drawn.items():
+        prices = prices or [np.nan * rows[table][name]]
+        ends = np.quantile(prices, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
+        rows[table] |= {f"{name}_low": ends[0], f"{name}_high": ends[1]}
 
 
 def _bootstrap(
