@@ -38,7 +38,8 @@ class InfeasibleError(RiskError, OPFNotConverged):
     ----------
     violations : list of dict
         Every limit that the least violating dispatch breaks, largest first, with the keys
-        ``outage`` (a label, or None), ``limit``, ``et``, ``element`` and ``excess_mw``.
+        ``outage`` (a label, or None), ``limit``, ``et``, ``element``, ``excess_mw``, a ``text`` that says
+        it in words, and in a schedule the ``step``.
     cause : str or None
         What is at fault: the "nominal" limits, the "outages", the "wind", "each" of those two, only several parts
         "together", the "coupling" of a schedule's steps, or the "ac" power flow. None if time ran out first.

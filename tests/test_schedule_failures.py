@@ -209,3 +209,53 @@ def test_ctrl_c_ends_highs():
     for _ in range(300):
         time.sleep(0.1 * (threading.active_count() > threads))
     assert threading.active_count() == threads
+
+
+@pytest.mark.parametrize(
+    ("columns", "limit", "text"),
+    [
+        ({"end_soc_percent": 100.0}, "end_soc", "storage 0 ends 30 MWh below its end_soc_percent"),
+        (
+            {"max_p_mw": -10.0, "end_soc_percent": 0.0, "soc_percent": 10.0},
+            "energy",
+            "storage 0 is made to give",
+        ),
+        ({"min_p_mw": 10.0, "soc_percent": 90.0}, "energy", "storage 0 is made to take"),
+    ],
+)
+def test_a_store_names_what_it_cannot_do(columns, limit, text):
+    net, options = slow_unit([50.0, 50.0])
+    pp.create_storage(net, 1, 0.0, 100.0, soc_percent=50.0, controllable=True, min_p_mw=-10.0, max_p_mw=10.0)
+    net["storage"] = net.storage.assign(**columns)
+    with pytest.raises(ppr.InfeasibleError, match=text) as caught:
+        ppr.runriskschedule(net, **options)
+    found = caught.value.violations
+    assert caught.value.cause == "coupling" and {item["limit"] for item in found} == {limit}
+    assert sum(item["excess_mw"] for item in found) == pytest.approx(30 if limit == "end_soc" else 10)
+
+
+def test_a_ramp_that_no_load_can_mend_is_named():
+    net, options = slow_unit([50.0, 50.0])
+    net.ext_grid["initial_p_mw"] = 135.0
+    with pytest.raises(ppr.InfeasibleError, match="in step 0, ext_grid 0 must ramp down by 5 MW more"):
+        ppr.runriskschedule(net, **options)
+
+
+@pytest.mark.parametrize(
+    ("load", "more", "cause"),
+    [
+        (130.0, {}, "nominal"),
+        (78.0, {"contingencies": None, "mode": "preventive"}, "outages"),
+        (95.0, {"samples": pd.DataFrame({("load", 0): [-30.0, 30.0]}), "errors": True}, "wind"),
+    ],
+)
+def test_a_step_gets_the_diagnosis_of_one_period(load, more, cause):
+    net, options = slow_unit([load], **more)
+    net.load["p_mw"] = load
+    with pytest.raises(ppr.InfeasibleError) as of_step:
+        ppr.runriskschedule(net, **options)
+    with pytest.raises(ppr.InfeasibleError) as of_period:
+        ppr.runrsced(net, **{name: value for name, value in options.items() if name != "profiles"})
+    assert of_step.value.cause == of_period.value.cause == cause
+    assert str(of_step.value) == f"In step 0, even on its own: {of_period.value}"
+    assert of_step.value.violations == [{"step": 0} | found for found in of_period.value.violations]

@@ -8,8 +8,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from ..diagnosis.nominal import island_key, violation
 from ..errors import InfeasibleError, NotConvergedError, listing, reworded
+from ..grid.violations import island_key, violation
 from ..labels import named_outage
 from ..lp.model import TimeIsUp
 from ..recourse.problem import Problem
@@ -199,7 +199,9 @@ def require_outage_states(corrector: Corrector) -> None:
         raise NotConvergedError(f"{corrector.name}{diverged_states(survey, problem)} {remedy}")
     if survey.reactive:
         found = [
-            violation("reactive", problem.grid.branches.key(branch), excess, problem.outages[outage].label)
+            violation(
+                "reactive", problem.grid.branches.key(branch), excess, outage=problem.outages[outage].label
+            )
             for (outage, branch), excess in survey.reactive.items()
         ]
         raise InfeasibleError(f"{corrector.name}{reactive_overloads(survey, problem)} {remedy}", found, "ac")

@@ -7,12 +7,13 @@ comes last, in the same order. One period is a day of one step, with nothing to 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from ..errors import InfeasibleError, NotConvergedError, RiskError, listing, reworded
+from ..grid.violations import Violation, island_key, violation
 from ..lp.highs import HighsBackend
 from ..lp.model import TimeIsUp
 from ..model.horizon import Day, Step
@@ -22,8 +23,7 @@ from ..solve.engines import Engines, Method
 from ..solve.master import NoSchedule
 from ..solve.run import solve_day
 from ..wind.problem import WindProblem
-from . import coupling
-from .nominal import Violation, island_key, require_nominal_dispatch, violation
+from . import nominal
 from .outages import elastic_problem, outage_error, violations_of
 from .wind import margin_error
 
@@ -48,20 +48,20 @@ def explain(day: Day, engines: Engines, *, inherited: bool = False) -> RiskError
     is_period = day.steps[0].label is None
     try:
         alone = [_alone(day, at) for at in range(len(day.steps))]
-        _in_each(alone, lambda step: require_nominal_dispatch(step.grid, engines.settings.solver))
-        if is_period:
-            return _risk_error(alone[0], engines)
         # These are LPs, and far quicker than the searches over commitments that follow.
-        _in_each(alone, lambda step: _require_secure(step, engines))
-        error = coupling.nominal_error(day, engines) or _coupled_risk_error(day, engines)
-    except InfeasibleError as of_one_step:
-        return of_one_step
+        for find in (_nominal_error, _risk_error if is_period else _any_risk_error):
+            for step in alone:
+                if error := find(step, engines):
+                    if is_period or not isinstance(error, InfeasibleError):
+                        return error
+                    return reworded(error, f"In step {step.label}, even on its own: {error}", step=step.label)
+        error = nominal.coupling_error(day, engines) or _coupled_risk_error(day, engines)
     except TimeIsUp:
         return InfeasibleError(
             f"No {'dispatch' if is_period else 'schedule'} meets the limits, and time_limit was reached before the "
             "cause was found. Raise time_limit to learn which are at fault."
         )
-    return coupling.with_initial_state(error, day, inherited) if isinstance(error, InfeasibleError) else error
+    return nominal.with_initial_state(error, day, inherited) if isinstance(error, InfeasibleError) else error
 
 
 def _with(step: Step, problem: Problem, *, wind: bool = True) -> Step:
@@ -87,18 +87,6 @@ def _alone(day: Day, at: int) -> Step:
     return _with(step, replace(step.problem, grid=grid))
 
 
-def _in_each(steps: list[Step], require: Callable[[Step], None]) -> None:
-    for step in steps:
-        try:
-            require(step)
-        except InfeasibleError as error:
-            if step.label is None:
-                raise
-            raise reworded(
-                error, f"In step {step.label}, even on its own: {error}", step=step.label
-            ) from None
-
-
 def _period(step: Step) -> Day:
     return Day.of_period(step.problem, step.wind, 0.0)
 
@@ -111,9 +99,13 @@ def _has_plan(day: Day, engines: Engines) -> bool:
     return True
 
 
-def _require_secure(step: Step, engines: Engines) -> None:
-    if (step.wind or step.problem.outages) and not _has_plan(_period(step), engines):
-        raise _risk_error(step, engines)
+def _nominal_error(step: Step, engines: Engines) -> RiskError | None:
+    return nominal.period_error(_period(step), engines.settings.solver)
+
+
+def _any_risk_error(step: Step, engines: Engines) -> RiskError | None:
+    secure = not (step.wind or step.problem.outages) or _has_plan(_period(step), engines)
+    return None if secure else _risk_error(step, engines)
 
 
 def _risk_error(step: Step, engines: Engines) -> RiskError:
@@ -149,9 +141,9 @@ def _least_violations(day: Day, engines: Engines, gap: float) -> list[Violation]
     if solution.interrupted:
         raise KeyboardInterrupt
     return [
-        ({} if step.label is None else {"step": step.label}) | found
+        found
         for step, evaluator, evaluation in zip(steps, solution.plan.evaluators, solution.plan.evaluations)
-        for found in violations_of(evaluator, evaluation)
+        for found in violations_of(evaluator, evaluation, step.label)
     ]
 
 
@@ -184,7 +176,7 @@ def _joint_error(step: Step, engines: Engines) -> RiskError:
 
 def _coupled_risk_error(day: Day, engines: Engines) -> RiskError:
     """Each step can be secured, and the steps can be joined, but not both."""
-    given = coupling.rules(day)
+    given = nominal.rules(day)
     if (found := _least_violations(day, engines, _DAY_GAP)) is not None:
         where = listing(dict.fromkeys(item["step"] for item in found))
         return outage_error(
@@ -204,9 +196,9 @@ def _coupled_risk_error(day: Day, engines: Engines) -> RiskError:
         return NotConvergedError("The limits can be met, but with no room to spare at working precision.")
     total, level = step.wind.errors.sum(axis=1), step.wind.levels[: len(step.grid.units)].max()
     down, up = step.wind.tail(level).mean(np.array([total, -total]))
+    text = f"no schedule has room for the forecast errors, whose CVaR is {up:.6g} MW upward and {down:.6g} MW downward"
     return InfeasibleError(
-        f"In step {step.label}, no schedule has room for the forecast errors, whose CVaR is {up:.6g} MW upward and "
-        f"{down:.6g} MW downward, given {given}. Lower gamma or beta, or loosen those.",
-        [{"step": step.label, **violation("margin", island_key(step.grid, 0), max(up, down))}],
+        f"In step {step.label}, {text}, given {given}. Lower gamma or beta, or loosen those.",
+        [violation("margin", island_key(step.grid, 0), max(up, down), text, step=step.label)],
         "together",
     )

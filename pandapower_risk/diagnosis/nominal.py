@@ -1,105 +1,29 @@
-"""Why no nominal dispatch exists."""
+"""Why there is no plan even with no outage and no forecast error. The relaxed model's parts name what broke."""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from ..arrays import Floats, Position
-from ..errors import InfeasibleError, NotConvergedError, largest_first, listing
+from ..errors import InfeasibleError, listing, reworded
 from ..grid.model import Grid
-from ..labels import named
+from ..grid.violations import excesses, itemised, limit_columns, overload, total, violation
 from ..lp.model import Solver
-from ..model.dispatch import Dispatch, new_model
+from ..model.commitment import Commitment
+from ..model.dispatch import Dispatch
+from ..model.horizon import SAME_HOURS, Day
+from ..model.statement import DayModel, PlainStep, state_day
+from ..solve.commitment.branching import Program
+from ..solve.engines import Engines
 
-Violation = dict[str, Any]
-
-
-def violation(limit: str, key: tuple[str, Any], excess_mw: float, outage: str | None = None) -> Violation:
-    return {"outage": outage, "limit": limit, "et": key[0], "element": key[1], "excess_mw": float(excess_mw)}
-
-
-def branch_violations(grid: Grid, excess: Floats, tolerance: float, kind: str = "normal") -> list[Violation]:
-    """`excess` has a row for the branches' nominal upper bounds, and one for their lower bounds."""
-    found = []
-    for at in np.flatnonzero(excess.max(axis=0) > tolerance):
-        side = excess[:, at].argmax()
-        item = violation(kind, grid.branches.key(at), excess[side, at])
-        if grid.branches.set_by_angle[side, at]:
-            degrees = np.degrees(excess[side, at] / abs(grid.network.susceptance[at]))
-            item |= {"limit": "angle", "excess_degree": float(degrees)}
-        found.append(item)
-    return found
-
-
-def overloads(grid: Grid, output: Floats, tolerance: float) -> list[Violation]:
-    """Of the branches and the side constraints."""
-    flows, branches, side = grid.flows(output), grid.branches, grid.side
-    found = branch_violations(
-        grid, np.array([flows - branches.most_flow, branches.least_flow - flows]), tolerance
-    )
-    excess = np.maximum(side.values(output, flows) - side.upper, side.lower - side.values(output, flows))
-    over = np.flatnonzero(excess > tolerance)
-    return found + [violation("normal", ("constraint", side.names[at]), excess[at]) for at in over]
-
-
-def excesses(found: list[Violation]) -> str:
-    return listing(
-        f"{named(item['et'], item['element'])} by {item['excess_mw']:.6g} MW"
-        + (f" ({item['excess_degree']:.3g} degrees past its angle limit)" if item["limit"] == "angle" else "")
-        for item in found
-    )
-
-
-def limit_columns(found: list[Violation]) -> str:
-    angles = "min_angle_degree and max_angle_degree"
-    return ", ".join(
-        dict.fromkeys(angles if item["limit"] == "angle" else "max_loading_percent" for item in found)
-    )
-
-
-def island_key(grid: Grid, island: Position) -> tuple[str, int]:
-    return "bus", int(grid.node_bus[grid.network.reference[island]])
-
-
-def economic_dispatch(grid: Grid, solver: Solver) -> Dispatch:
-    """The plain dispatch, solved. Raises with the cause where there is none."""
-    dispatch = Dispatch(new_model(grid, solver), grid)
-    dispatch.minimise_fuel()
-    if not dispatch.model.solve():
-        require_nominal_dispatch(grid, solver)
-        raise NotConvergedError(
-            "The normal limits can be met, but with no room to spare at working precision."
-        )
-    return dispatch
-
-
-def require_nominal_dispatch(grid: Grid, solver: Solver) -> None:
-    """Raise `InfeasibleError` if the limits cannot be met even with no outage and no forecast error."""
-    nominal = Dispatch(new_model(grid, solver), grid, elastic=True)
-    nominal.lp.solve()
-    _require_balance(grid, nominal)
-    nominal.model.solve()
-    if found := largest_first(overloads(grid, nominal.solution(), grid.tolerance_mw)):
-        raise InfeasibleError(
-            "No dispatch meets the normal limits, even with no outage and no forecast error. At best they are "
-            f"exceeded by {sum(item['excess_mw'] for item in found):.6g} MW in total: "
-            + f"{excesses(found)}. Raise these limits ({limit_columns(found)}), reduce the load behind them, "
-            "or add a unit there. Where feed-in is the cause, make those sgens controllable, with a min_p_mw and a "
-            "max_p_mw.",
-            found,
-            "nominal",
-        )
-    _require_balance(grid, nominal)
+# Infeasibility is proved already, and any good schedule shows where the trouble lies.
+_ROUGH_GAP = 0.02
 
 
 def require_open_ranges(grid: Grid) -> None:
     """A phase shift, or angle limits that exclude zero, can call for more flow than the rating allows."""
-    branches = grid.branches
-    overlap = branches.least_flow - branches.most_flow
-    found = largest_first(branch_violations(grid, np.where(branches.set_by_angle, overlap, 0.0), 0.0))
-    if found:
+    by_angle, overlap = grid.branches.set_by_angle, grid.branches.least_flow - grid.branches.most_flow
+    closed = np.flatnonzero(by_angle.any(axis=0) & (overlap > 0))
+    if found := [overload(grid, at, by_angle[:, at].argmax(), overlap[at], "normal") for at in closed]:
         raise InfeasibleError(
             f"No flow meets both the rating and the angle limits of {excesses(found)}. Widen min_angle_degree and "
             "max_angle_degree, which bound the angle between the buses and so include any phase shift.",
@@ -108,18 +32,141 @@ def require_open_ranges(grid: Grid) -> None:
         )
 
 
-def _require_balance(grid: Grid, nominal: Dispatch) -> None:
-    supply, demand = grid.island_balance
-    shortfall = demand - supply[:, : len(grid.units)] @ nominal.solution()
-    islands = np.flatnonzero(np.abs(shortfall) > grid.tolerance_mw)
-    if len(islands):
-        causes = (
-            f"In {grid.island_label(island)}, demand exceeds what the units can supply by {shortfall[island]:.6g} MW: "
-            "raise max_p_mw, add a unit, or reduce the load."
-            if shortfall[island] > 0
-            else f"In {grid.island_label(island)}, the least generation exceeds demand by {-shortfall[island]:.6g} MW: "
-            "lower min_p_mw, take a unit out of service, or make a fixed sgen controllable."
-            for island in islands[:5]
+def _relaxed(day: Day, solver: Solver) -> DayModel[PlainStep]:
+    """The day must have no costs."""
+
+    def state(commitment: Commitment, at: int) -> PlainStep:
+        step = day.steps[at]
+        return PlainStep(Dispatch(commitment.model, step.grid, commitment.switches(at), step.label))
+
+    parts = state_day(day, solver, state)
+    parts.model.relax()
+    return parts
+
+
+def period_error(period: Day, solver: Solver) -> InfeasibleError | None:
+    """None if the limits can be met."""
+    parts = _relaxed(period, solver)
+    model, dispatch = parts.model, parts.steps[0].dispatch
+    # This first solve has no branch limits yet.
+    model.lp.solve()
+    if error := _balance_error(dispatch):
+        return error
+    model.solve()
+    if found := [item for item in model.violations(dispatch.grid.tolerance_mw) if item["limit"] != "balance"]:
+        return InfeasibleError(
+            "No dispatch meets the normal limits, even with no outage and no forecast error. At best they are "
+            f"exceeded by {total(found)} in total: {excesses(found)}. Raise these limits ({limit_columns(found)}), "
+            "reduce the load behind them, or add a unit there. Where feed-in is the cause, make those sgens "
+            "controllable, with a min_p_mw and a max_p_mw.",
+            found,
+            "nominal",
         )
-        found = [violation("balance", island_key(grid, island), abs(shortfall[island])) for island in islands]
-        raise InfeasibleError("No dispatch balances the load. " + " ".join(causes), found, "nominal")
+    return _balance_error(dispatch)
+
+
+def _balance_error(dispatch: Dispatch) -> InfeasibleError | None:
+    grid = dispatch.grid
+    supply, demand = grid.island_balance
+    shortfall = demand - supply[:, : len(grid.units)] @ dispatch.solution()
+    causes = [
+        f"In {grid.island_label(island)}, demand exceeds what the units can supply by {shortfall[island]:.6g} MW: "
+        "raise max_p_mw, add a unit, or reduce the load."
+        if shortfall[island] > 0
+        else f"In {grid.island_label(island)}, the least generation exceeds demand by {-shortfall[island]:.6g} MW: "
+        "lower min_p_mw, take a unit out of service, or make a fixed sgen controllable."
+        for island in np.flatnonzero(np.abs(shortfall) > grid.tolerance_mw)[:5]
+    ]
+    found = [item for item in dispatch.model.violations(grid.tolerance_mw) if item["limit"] == "balance"]
+    return (
+        InfeasibleError("No dispatch balances the load. " + " ".join(causes), found, "nominal")
+        if causes
+        else None
+    )
+
+
+def coupling_error(day: Day, engines: Engines) -> InfeasibleError | None:
+    """For steps that can each be met on their own. None if they can also be joined."""
+    if error := _forced_start_error(day):
+        return error
+    parts, solver = _relaxed(day, engines.mixed.solver), engines.settings.solver
+    model, program, rows = parts.model, Program(day, parts, engines.threads), -1
+    while rows < (rows := len(model.lp.row_lower)):
+        decisions = program.search(_ROUGH_GAP, solver.seconds_left(), None, lambda *_: False).decisions
+        solver.seconds_left()
+        if decisions is None:
+            return InfeasibleError(
+                "No schedule exists, whatever the demand: some unit's own rules contradict each other. Look at "
+                "must_run against min_down_hours, and at startup_p_mw and shutdown_p_mw against min_p_mw.",
+                cause="coupling",
+            )
+        with program.fixing(decisions):
+            model.solve()
+    if not (found := model.violations(day.tolerance_mw)):
+        return None
+    return InfeasibleError(
+        f"No schedule exists, even with no outage and no forecast error. At best:{itemised(found)}\n"
+        f"Each step's demand could be met on its own, so the cause is among: {rules(day)}.",
+        found,
+        "coupling",
+    )
+
+
+def _forced_start_error(day: Day) -> InfeasibleError | None:
+    """A unit that must run starts whenever it comes into service."""
+    fleet, on = day.fleet, day.live & day.fleet.must_run
+    starts, off_hours = day.switches(on)[0], -day.spells(on)[:-1]
+    early = starts & (off_hours + SAME_HOURS < fleet.min_down_hours)
+    for at, unit in np.argwhere(early | (starts & (day.lower > fleet.startup_mw + day.tolerance_mw)))[:1]:
+        label, least = day.steps[at].label, day.lower[at, unit]
+        cause = (
+            f"has not been off for its min_down_hours: {off_hours[at, unit]:g} of {fleet.min_down_hours[unit]:g}"
+            if early[at, unit]
+            else f"its startup_p_mw is {fleet.startup_mw[unit]:.6g}"
+        )
+        text = f"{fleet.label(unit)} must run, at {least:.6g} MW or more, but {cause}"
+        return InfeasibleError(
+            f"In step {label}: {text}. Change that, must_run, initial_hours or its steps out of service.",
+            [violation("must_run", fleet.key(unit), least, text, step=label)],
+            "coupling",
+        )
+    return None
+
+
+def rules(day: Day) -> str:
+    fleet = day.fleet
+    present = {
+        "the ramps (ramp_mw_per_min, initial_p_mw)": np.isfinite([fleet.ramp_up, fleet.ramp_down]).any(),
+        "the units' least outputs (min_p_mw)": fleet.committable.any(),
+        "the minimum times (min_up_hours, min_down_hours)": (fleet.min_up_hours + fleet.min_down_hours).any(),
+        "startup_p_mw and shutdown_p_mw": np.isfinite([fleet.startup_mw, fleet.shutdown_mw]).any(),
+        "the stored energy (max_e_mwh, soc_percent)": len(day.stores.members),
+        "reserve_mw": day.reserve.any(),
+    }
+    return "; ".join(name for name, is_there in present.items() if is_there)
+
+
+def with_initial_state(error: InfeasibleError, day: Day, inherited: bool) -> InfeasibleError:
+    lines = [str(error), *_held_units(day, {item["step"] for item in error.violations})]
+    lines += [
+        f"The window from step {day.steps[0].label} starts from the state that the one before left. A longer "
+        "overlap lets that one see this coming."
+    ] * inherited
+    return reworded(error, "\n".join(lines))
+
+
+def _held_units(day: Day, at_fault: set[object]) -> list[str]:
+    """What the state before the first step decides in the steps at fault."""
+    fleet, (must, may), hours = day.fleet, day.on_bounds, day.initial.hours
+    held = np.where(must, fleet.committable & ~fleet.must_run, day.live & ~may)
+    lines = []
+    for unit in np.flatnonzero(held[[step.label in at_fault for step in day.steps]].any(axis=0)):
+        if hours[unit] < 0:
+            rule = f"min_down_hours={fleet.min_down_hours[unit]:g}, after {-hours[unit]:g} h off"
+        elif hours[unit] + SAME_HOURS < fleet.min_up_hours[unit]:
+            rule = f"min_up_hours={fleet.min_up_hours[unit]:g}, after {hours[unit]:g} h on"
+        else:
+            rule = f"shutdown_p_mw={fleet.shutdown_mw[unit]:g}, after {day.initial.used[unit]:.6g} MW"
+        state, last = "on" if hours[unit] > 0 else "off", day.steps[np.flatnonzero(held[:, unit])[-1]].label
+        lines.append(f"{fleet.label(unit)} is held {state} through step {last} by {rule}")
+    return [f"The state before step {day.steps[0].label} counts: {listing(lines)}."] * bool(lines)

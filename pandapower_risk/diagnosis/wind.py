@@ -6,22 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import InfeasibleError, NotConvergedError, RiskError, largest_first, listing
+from ..arrays import NO_INTS, Floats, Ints, largest
+from ..errors import InfeasibleError, NotConvergedError, RiskError, listing
+from ..grid.violations import excesses, island_key, limit_columns, overload, total, violation
+from ..interior.estimate import Estimate
 from ..interior.estimator import MANY_SHARES, fits
+from ..interior.model import Model
 from ..lp.model import Solver
 from ..model.dispatch import Dispatch, new_model
 from ..model.margins.nominal import Margins
+from ..solve.plain import economic_dispatch
+from ..wind.admission import Admission
 from ..wind.problem import WindProblem
-from .least_excess import least_branch_excess
-from .nominal import (
-    branch_violations,
-    economic_dispatch,
-    excesses,
-    island_key,
-    limit_columns,
-    violation,
-)
 
 _MOST_ROUNDS, _LEAST_ROUNDS, _FEW_SHARES = 100, 20, 50
 """A round's cost grows with the square of the shares, so a larger LP gets fewer. One with no cuts yet needs some."""
@@ -31,6 +27,14 @@ _SIZE_PRICE = 1e-6
 """Of a MW of response, against 1 for a MW of excess. It keeps shares that nothing limits small."""
 _ACCURACY = 1e-5
 """Of the shortfall, which a message gives to six digits."""
+_PRICE = 10.0
+"""Of a branch's excess. It is far under the units' penalty, and over the price of 1 at which a limit starts."""
+_DESCENT, _NO_EXCESS = 1e-3, 1e-7
+"""A descent ends at this part of the excess, or where that is under this part of the errors' spread."""
+_PROVED = 0.9
+"""A smaller part of the excess would leave doubt about which branches are at fault."""
+_MOST_STARTS, _MOST_PROOFS, _BRANCHES_AT_ONCE = 5, 2, 50
+"""The branches that a policy overloads are taken in. Those left out in the end only make the excess smaller."""
 
 
 def margin_error(problem: WindProblem, solver: Solver, suspect: Margins | None = None) -> RiskError:
@@ -57,15 +61,20 @@ def margin_error(problem: WindProblem, solver: Solver, suspect: Margins | None =
     if slack.max() > problem.tolerance_mw:
         return _reserve_shortfall(problem, slack[:count])
     excess = _branch_excess(free, economic_dispatch(grid, solver), solver, suspect)
-    found = [] if excess is None else branch_violations(grid, excess, problem.tolerance_mw, "cvar")
+    # Where a branch is over both ways, only the sum is the same for every dispatch.
+    over = () if excess is None else enumerate(excess.T)
+    found = [
+        overload(grid, at, mw.argmax(), mw.sum(), "cvar")
+        for at, mw in over
+        if mw.sum() > problem.tolerance_mw
+    ]
     if not found:
         return NotConvergedError(
             "The risk levels leave no room to spare at working precision. Lower beta or gamma slightly."
         )
-    found = largest_first(found)
     return InfeasibleError(
         f"No policy keeps the branches within their limits at these risk levels. The CVaR of the flows is at least "
-        f"{sum(item['excess_mw'] for item in found):.6g} MW too high in total: {excesses(found)}. Lower beta (the "
+        f"{total(found)} too high in total: {excesses(found)}. Lower beta (the "
         f"column beta sets it for one branch), raise {limit_columns(found)} there"
         + (", or use policy='nodal'." if problem.participation else ", or lower gamma to free more reserve."),
         found,
@@ -91,11 +100,36 @@ def _branch_excess(
         if excess is not None or known is not None:
             return excess
     slack = _least_slack(free, solver, np.arange(len(free.levels)) >= count, known)
-    if slack is None:
-        return None
-    # Where a branch is over both ways, only the sum is the same for every dispatch.
-    both = slack[count:].T
-    return np.where(both == both.max(axis=0), both.sum(axis=0), 0.0)
+    return None if slack is None else slack[count:].T
+
+
+@np.errstate(all="ignore")
+def least_branch_excess(problem: WindProblem, branches: Ints, start: Floats, solver: Solver) -> Floats | None:
+    """From the interior, where an LP with every unit's shares is too slow. For each branch's upper and lower bound.
+
+    The total is a proved lower bound; None if none above zero is. The problem must have no costs,
+    and `start` is any balanced dispatch.
+    """
+    working, count, proved = np.flatnonzero(problem.responsive), len(start), []
+    for _ in range(_MOST_STARTS):
+        if not fits(problem, len(working), len(branches)):
+            break
+        model = Model(problem, working, branches, start, branch_penalty=_PRICE)
+        for error in model.steps(solver):
+            if error < max(_DESCENT * model.penalties(), _PRICE * _NO_EXCESS):
+                break
+        found = Estimate(model, error)
+        bound = found.bound(NO_INTS, Admission(problem))
+        least, excess = bound / (_PRICE * model.money), problem.excess(found.policy)[:, count:].clip(0)
+        modelled = np.isin(np.arange(excess.shape[1]), branches)
+        at_fault = excess * (modelled & (excess > _DESCENT * least))
+        if least > problem.tolerance_mw and least > _PROVED * at_fault.sum() > 0:
+            proved.append(at_fault * min(least / at_fault.sum(), 1.0))
+        new = largest(excess.max(axis=0) * ~modelled, _BRANCHES_AT_ONCE, problem.tolerance_mw)
+        if not len(new) or len(proved) == _MOST_PROOFS:
+            break
+        branches = np.union1d(branches, new)
+    return proved[-1] if proved else None
 
 
 def _least_slack(
@@ -126,15 +160,16 @@ def _least_slack(
 
 
 def _reserve_shortfall(problem: WindProblem, slack: Floats) -> InfeasibleError:
-    grid, found, causes = problem.grid, [], []
+    grid, found = problem.grid, []
     island = grid.network.island[grid.units.node]
     for at in np.unique(island[slack.max(axis=1) > problem.tolerance_mw]).tolist():
         for way, shortfall in zip(("upward", "downward"), slack[island == at].sum(axis=0)):
             if shortfall > problem.tolerance_mw:
-                found.append(violation(f"{way} reserve", island_key(grid, at), shortfall))
-                causes.append(f"{grid.island_label(at)} lacks {shortfall:.6g} MW of {way} reserve")
+                text = f"{grid.island_label(at)} lacks {shortfall:.6g} MW of {way} reserve"
+                found.append(violation(f"{way} reserve", island_key(grid, at), shortfall, text))
+    causes = listing(item["text"] for item in found)
     return InfeasibleError(
-        f"The units cannot follow the forecast errors at this risk level: {listing(causes)}. Lower gamma, add a "
+        f"The units cannot follow the forecast errors at this risk level: {causes}. Lower gamma, add a "
         "unit, or widen the units' range: max_p_mw for upward reserve, min_p_mw for downward.",
         found,
         "wind",

@@ -8,6 +8,7 @@ from ..arrays import NO_INTS, Floats, Ints, clip, largest
 from ..errors import InputError, listing
 from ..grid.model import Grid
 from ..grid.prices import Prices
+from ..grid.violations import Violation, island_key, overload, violation
 from ..lp.model import Lp, Solver
 from .fuel import Fuel
 from .parts import Model, Part
@@ -36,13 +37,13 @@ def require_bounded(grid: Grid, output: Floats) -> None:
 
 
 class Dispatch(Part):
-    """The objective is left to the caller. With `elastic`, it is the MW by which limits are broken."""
+    """The objective is left to the caller. `step` is the label by which violations name its step."""
 
     def __init__(
-        self, model: Model, grid: Grid, switches: Switches | None = None, *, elastic: bool = False
+        self, model: Model, grid: Grid, switches: Switches | None = None, step: object = None
     ) -> None:
         super().__init__(model)
-        self.grid, self._elastic = grid, elastic
+        self.grid, self._step = grid, step
         units, side, lp = grid.units, grid.side, self.lp
         self.switches = switches = switches or Switches.none(lp, len(units))
         # The commitment part holds a unit that may be off within its true range.
@@ -56,9 +57,11 @@ class Dispatch(Part):
         )
         self.finest_width = self.width = 1e-7 * grid.power_scale
         supply, demand = grid.island_balance
-        self.balance_rows = self._add_rows(supply[:, : len(units)], demand, demand, weight=1e3)
+        self.balance_rows = self._add_rows(supply[:, : len(units)], demand, demand)
+        model.limit(self.balance_rows, self._imbalance, weight=1e3)
         idle = side.on_flows @ grid.idle_flows
         self._side_rows = self._add_rows(grid.side_factors, side.lower - idle, side.upper - idle)
+        model.limit(self._side_rows, self._broken_constraint)
         unlimited = self.output[units.open_below | units.open_above, None]
         if len(unlimited) > 1:
             # Unlimited units of equal cost could trade any amount. A trace of a fee keeps them from it.
@@ -74,16 +77,22 @@ class Dispatch(Part):
     def minimise_fuel(self, weight: float = 1.0) -> None:
         self.lp.set_costs(np.array([self.fuel.column]), weight)
 
-    def _add_rows(self, entries: Floats, lower: Floats, upper: Floats, weight: float = 1.0) -> Ints:
-        rows = self.lp.add_rows(len(entries), [(self.output, entries)], lower, upper)
-        if self._elastic:
-            for sign in (1.0, -1.0):
-                self.lp.add_columns(len(rows), cost=weight, entries=(rows[:, None], sign))
-        return rows
+    def _add_rows(self, entries: Floats, lower: Floats, upper: Floats) -> Ints:
+        return self.lp.add_rows(len(entries), [(self.output, entries)], lower, upper)
+
+    def _imbalance(self, mw: float, side: int, island: int) -> Violation:
+        text = f"{self.grid.island_label(island)} has {mw:.6g} MW too {('much', 'little')[side]} supply"
+        return violation("balance", island_key(self.grid, island), mw, text, step=self._step)
+
+    def _broken_constraint(self, mw: float, _: int, at: int) -> Violation:
+        return violation("normal", ("constraint", self.grid.side.names[at]), mw, step=self._step)
 
     def watch(self, branches: Ints) -> None:
         grid = self.grid
         rows = self._add_rows(grid.unit_factors(branches), *self._row_bounds(branches))
+        self.model.limit(
+            rows, lambda mw, side, at: overload(grid, int(branches[at]), side, mw, "normal", step=self._step)
+        )
         self.watched, self._branch_rows = (
             np.append(self.watched, branches),
             np.append(self._branch_rows, rows),
@@ -127,7 +136,7 @@ class Dispatch(Part):
         if len(broken):
             self.watch(broken)
             return True
-        return not self._elastic and self.fuel.refine(self.width)
+        return self.fuel.refine(self.width)
 
     def prices(self) -> Prices:
         duals, network = self.lp.duals, self.grid.network

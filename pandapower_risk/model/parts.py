@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
+import numpy as np
+
 from ..arrays import Floats, Ints
+from ..grid.violations import Violation
 from ..lp.model import Lp
 
 Values = dict[str, Floats]
 """Arrays by name, with a row for each step."""
+Naming = Callable[..., Violation]
+"""Takes the excess, its side (0 above the upper bound, 1 below the lower), and the row's position in its array."""
 
 
 class Part:
@@ -45,6 +52,34 @@ class Model:
     def __init__(self, lp: Lp) -> None:
         self.lp = lp
         self.parts: list[Part] = []
+        self._limits: list[tuple[Ints, Naming, float]] = []
+        self._slacks: list[tuple[Ints, Naming]] | None = None
+
+    def limit(self, rows: Ints, name: Naming, weight: float = 1.0) -> None:
+        """Mark rows, in any shape, as limits that a diagnosis may break. Those of least `weight` break first."""
+        self._limits.append((rows, name, weight))
+        if self._slacks is not None:
+            self.relax()
+
+    def relax(self) -> None:
+        """From now on every limit may be broken, at its weight."""
+        self._slacks = self._slacks or []
+        for rows, name, weight in self._limits:
+            lp, columns = self.lp, np.full((2, *rows.shape), -1)
+            for of_side, sign, bounds in zip(columns, (-1.0, 1.0), (lp.row_upper, lp.row_lower)):
+                bound = (rows >= 0) & np.isfinite(bounds[rows])
+                of_side[bound] = lp.add_columns(bound.sum(), cost=weight, entries=(rows[bound, None], sign))
+            self._slacks.append((columns, name))
+        self._limits = []
+
+    def violations(self, tolerance: float) -> list[Violation]:
+        """The limits that the last solution of a relaxed model breaks."""
+        x = np.append(self.lp.x, 0.0)
+        return [
+            name(x[columns[at]], *at)
+            for columns, name in self._slacks or ()
+            for at in zip(*np.nonzero(x[columns] > tolerance))
+        ]
 
     def solve(self) -> bool:
         """Solve until no part tightens. False where the LP is infeasible."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
+from ..grid.violations import Violation, violation
 from ..lp.model import Term
 from .commitment import Commitment
 from .horizon import Day
@@ -16,11 +17,8 @@ from .rows import add_rows, earlier, later
 Shift = Callable[[np.ndarray, Any], np.ndarray]
 
 
-def limit_ramps(commitment: Commitment, output: Ints, reserve: Ints) -> Ints:
-    """Reserve must be within reach too. A unit goes out of service at once, and comes back from its least output.
-
-    Returns the rows by step and unit: those of the way up, and those of the way down.
-    """
+def limit_ramps(commitment: Commitment, output: Ints, reserve: Ints) -> None:
+    """Reserve must be within reach too. A unit goes out of service at once, and comes back from its least output."""
     day, lp, whole = commitment.day, commitment.lp, commitment.whole
     fleet, on = day.fleet, commitment.on
     rise: list[Term] = [
@@ -54,7 +52,13 @@ def limit_ramps(commitment: Commitment, output: Ints, reserve: Ints) -> Ints:
         add_rows(lp, rises & scales, [*rise, (reserve, 1.0), starting], upper=0.0),
         add_rows(lp, falls & scales, [*fall, stopping], upper=0.0),
     ]
-    return np.maximum(plain, scaled)
+
+    def too_fast(mw: float, _: int, way: int, at: int, unit: int) -> Violation:
+        text = f"{fleet.label(unit)} must ramp {('up', 'down')[way]} by {mw:.6g} MW more than it can"
+        return violation("ramp", fleet.key(unit), mw, text, step=day.steps[at].label)
+
+    # Load is shed before a unit is asked for the impossible.
+    commitment.model.limit(np.maximum(plain, scaled), too_fast, weight=1e4)
 
 
 def _unused(ramp: Floats, room: Floats) -> Floats:

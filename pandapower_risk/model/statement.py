@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
-from ..arrays import Bools, Ints
+from ..arrays import Bools
 from ..lp.model import Lp, Solver
 from ..recourse.states import ContingencyStates
 from ..wind.problem import WindProblem
@@ -62,7 +62,6 @@ class DayModel(Generic[Form]):
     steps: Sequence[Form]
     commitment: Commitment
     reserve: Reserve
-    ramp_rows: Ints
     storage: Storage
 
     @property
@@ -86,11 +85,11 @@ def state_day(
     output = day.by_unit((step.dispatch.output for step in steps), -1)
     reserve = Reserve(model, day)  # enough is held in each step
     commitment.limit_output(output, reserve.held)  # within the range of the units that are on
-    ramp_rows = limit_ramps(commitment, output, reserve.held)  # and within reach of the step before
+    limit_ramps(commitment, output, reserve.held)  # and within reach of the step before
     if on is None:
         limit_trajectories(commitment, output, reserve.held)
     storage = Storage(model, day, output)  # energy carries over
-    return DayModel(model, steps, commitment, reserve, ramp_rows, storage)
+    return DayModel(model, steps, commitment, reserve, storage)
 
 
 @dataclass(frozen=True)

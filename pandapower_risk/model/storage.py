@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
+from ..grid.violations import Violation, violation
 from .horizon import Day
 from .parts import DayPart, Model, Values
 from .rows import add_columns, add_rows, earlier, values_of
@@ -54,7 +55,20 @@ class Storage(DayPart):
         self.balance_rows = add_rows(
             lp, every, [(self.energy, changes), (before, -changes), *gain], initial, initial
         )
-        self.end_rows = add_rows(lp, every[0], [(self.energy[-1], 1.0)], stores.least_end, stores.most_end)
+        end_rows = add_rows(lp, every[0], [(self.energy[-1], 1.0)], stores.least_end, stores.most_end)
+        model.limit(self.balance_rows, self._overdrawn, weight=1e4 / day.hours)
+        model.limit(end_rows, self._missed_end, weight=0.5 / day.hours)
+
+    def _overdrawn(self, mwh: float, side: int, at: int, store: int) -> Violation:
+        day, unit, mw = self.day, self.day.stores.members[store], mwh / self.day.hours
+        text = f"{day.fleet.label(unit)} is made to {('give', 'take')[side]} {mw:.6g} MW more than its level allows"
+        return violation("energy", day.fleet.key(unit), mw, text, step=day.steps[at].label)
+
+    def _missed_end(self, mwh: float, side: int, store: int) -> Violation:
+        day, unit = self.day, self.day.stores.members[store]
+        missed = ("above its first level", "below its end_soc_percent")[side]
+        text = f"{day.fleet.label(unit)} ends {mwh:.6g} MWh {missed}"
+        return violation("end_soc", day.fleet.key(unit), mwh / day.hours, text, step=day.steps[-1].label)
 
     def decide_directions(self) -> Ints:
         """Columns that are `lp.unit` where a lossy store may charge, and zero where it may discharge."""

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats
-from ..diagnosis.nominal import economic_dispatch
 from ..errors import InputError, NotConvergedError
 from ..grid.compiled import await_compiled
 from ..grid.prices import Prices
 from ..lp.model import Solver
 from ..progress import Progress
+from ..solve.plain import economic_dispatch
 from ..wind.duals import Duals
 from ..wind.problem import Policy, WindProblem
 from .primal_dual_kernel import iterate

@@ -6,12 +6,13 @@ import contextlib
 
 import numpy as np
 
-from ..diagnosis.nominal import economic_dispatch
 from ..errors import NotConvergedError
 from ..recourse.problem import Problem
 from ..recourse.states import Trial
 from ..settings import Settings
+from ..solve.master import NoSchedule
 from ..solve.period import Solution
+from ..solve.plain import economic_dispatch
 
 PLAIN_COLUMNS = ("plain_cost", "plain_cvar", "plain_insecure_outages", "plain_drastic_outages")
 _SAME_COST = 1e-9
@@ -34,7 +35,7 @@ def plain_columns(
     columns, grid = dict.fromkeys(PLAIN_COLUMNS, np.nan), problem.grid
     if solution.stopped == "interrupt":
         return columns
-    with contextlib.suppress(NotConvergedError):
+    with contextlib.suppress(NotConvergedError, NoSchedule):
         output = solution.first_output if own_rounds and not corrected else None
         if output is None:
             output = economic_dispatch(grid, settings.solver).solution()

@@ -1,4 +1,4 @@
-"""The plain economic dispatch of a schedule's commitment, which shows what security cost once the units were chosen."""
+"""Plain economic dispatch, with no outage and no forecast error. It shows what security costs."""
 
 from __future__ import annotations
 
@@ -7,10 +7,23 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import NotConvergedError
+from ..grid.model import Grid
+from ..lp.model import Solver
+from ..model.dispatch import Dispatch, new_model
 from ..model.horizon import Day
 from ..model.statement import state_plain_day
 from ..settings import Settings
+from .master import NoSchedule
 from .plan import DayPlan
+
+
+def economic_dispatch(grid: Grid, solver: Solver) -> Dispatch:
+    """Of one period, solved."""
+    dispatch = Dispatch(new_model(grid, solver), grid)
+    dispatch.minimise_fuel()
+    if not dispatch.model.solve():
+        raise NoSchedule
+    return dispatch
 
 
 def plain_cost(day: Day, plan: DayPlan, count: int, settings: Settings) -> float:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..checks.faults import Faults
+from ..diagnosis.explain import diagnosing
 from ..errors import InputError, warn
 from ..grid.ppc import Net
 from ..io.names import Key
@@ -63,7 +64,8 @@ def sample_primal_dual(run: Run, wind: WindOptions, alpha: float, options: Stoch
             ]
 
     assert stage.period.wind is not None
-    method = PrimalDual(stage.period.wind, run.settings.solver)
+    with diagnosing(None, stage.period.wind, run.settings):
+        method = PrimalDual(stage.period.wind, run.settings.solver)
     policy, duals = method.run(batches(), options.iterations, options.step_size, run.progress)
     if stream is not None:
         # The forecast is the mean of the whole stream, and not of its first rows.

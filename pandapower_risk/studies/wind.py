@@ -222,8 +222,8 @@ def primal_dual_schedule(net: Net, samples: Any, tolerance: float, **options: An
         )
         problem = wind_stage(net, *prepare_wind(run, wind, alpha)[:2]).period.wind
         assert problem is not None
-        method = PrimalDual(problem, run.settings.solver)
         with diagnosing(None, problem, run.settings):
+            method = PrimalDual(problem, run.settings.solver)
             _, optimum = solve_period(None, problem, 0.0, Method(), run.settings)
         assert optimum is not None
         return method.schedule(tolerance, optimum.policy, optimum.duals)
