@@ -1,6 +1,10 @@
-"""Which results a net holds."""
+"""Which results a net holds, and the software that produced them."""
 
 from __future__ import annotations
+
+import platform
+from functools import cache
+from importlib import import_module
 
 import numpy as np
 import pandapower as pp
@@ -28,6 +32,13 @@ STEP_TABLES = {
 }
 """Where a schedule has those rows, and its others."""
 ADDED_TABLES = {*(f"res_{name}" for name in ("risk", "convergence", *OWN_TABLES)), *STEP_TABLES.values()}
+_PACKAGES = ("pandapower_risk", "pandapower", "numpy", "scipy", "pandas", "numba", "ortools")
+
+
+@cache
+def versions(*more: str) -> str:
+    packages = (f"{name.replace('_', '-')} {import_module(name).__version__}" for name in (*_PACKAGES, *more))
+    return ", ".join([*packages, f"Python {platform.python_version()}"])
 
 
 def added_tables(net: Net) -> list[str]:

@@ -33,8 +33,7 @@ from ..lp.model import Solver
 from ..progress import Progress
 from ..results.columns import frame, one_row, only_row
 from ..results.fingerprint import fingerprint
-from ..results.state import Tables, clear_results
-from ..results.versions import versions
+from ..results.state import Tables, clear_results, versions
 from ..settings import Settings
 from .constraints import side_constraints
 from .options import SolveOptions

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ... import registry
 from ...grid.ppc import Net
-from ...results.versions import versions as installed_versions
+from ...results.state import versions as installed_versions
 from ..wording import amount, security_premium
 
 # In res_risk these count what was used, and are not the arguments of the same name.
