@@ -186,3 +186,29 @@ def test_a_search_stopped_in_its_first_descent_keeps_a_feasible_policy(monkeypat
         pp.runriskprocure(net, samples, on_limit="keep")
     assert net.res_risk.violation_mw[0] < 1e-5
     assert net.res_risk.lower_bound[0] <= optimum <= net.res_cost * (1 + 1e-14) < 1.02 * optimum
+
+
+@pytest.mark.parametrize("outages", [[], [9, 22]])
+@pytest.mark.parametrize("bounds", [(36.0, 36.0), (36.0, np.inf), (0.0, np.inf)])
+def test_an_estimate_keeps_prices_and_proves_a_constraint_on_units(bounds, outages, monkeypatch):
+    class Rule:
+        @ppr.hookimpl
+        def risk_constraints(self, net):
+            return [ppr.LinearConstraint("rule", {("gen", 0): 1.0, ("gen", 1): 1.0}, *bounds)]
+
+    net, found, proofs, prove = pglib("24_ieee_rts"), [], [], Estimator.prove
+    samples = with_farms(net, 3, 30, share=0.08).rename(columns=lambda index: ("sgen", index))
+    monkeypatch.setattr(Estimator, "prove", lambda *given: proofs.append(prove(*given)) or proofs[-1])
+    monkeypatch.setattr(Estimator, "patience", lambda *_: 0)
+    ppr.register_plugin(rule := Rule())
+    try:
+        for method in ("extensive", "cre"):
+            pp.runrsced(
+                net, samples=samples, method=method, voll=1000, contingencies={"line": {"index": outages}}
+            )
+            found.append((net.res_cost, net.res_constraint.select_dtypes(float)))
+    finally:
+        ppr.unregister_plugin(rule)
+    assert found[1][0] == pytest.approx(found[0][0], rel=1e-6)
+    assert proofs[-1][0] == pytest.approx(found[0][0], rel=1e-6)
+    np.testing.assert_allclose(found[1][1], found[0][1], rtol=1e-3, atol=1e-6)

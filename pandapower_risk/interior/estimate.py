@@ -112,12 +112,15 @@ class Estimate:
         return Duals(problem, prices, limit, pull, self._exposure, balance[:, 1:] * problem.signal_mw)
 
     @cached_property
+    def _paid(self) -> Floats:
+        """For a MW of each unit: its node's price, and those of the side constraints that name it."""
+        return self.duals.unit_price + self.duals.prices.side @ self._problem.grid.side.on_units
+
+    @cached_property
     def unit_prices(self) -> Floats:
         """For each unit, the price at which its output would be its own choice."""
         output = self.policy.output
-        return self.duals.unit_price + (
-            self._problem.grid.units.costs.slope(output) - self._costs.slope(output)
-        )
+        return self._paid + (self._problem.grid.units.costs.slope(output) - self._costs.slope(output))
 
     def bound(self, idle: Ints, admission: Admission) -> float:
         """The Lagrangian at the policy, less what each unit could gain by moving. `idle` units gain by no share."""
@@ -139,7 +142,7 @@ class Estimate:
             duals.reserve / problem.signal_mw * (problem.supply @ response - problem.signal_demand)
         ).sum()
 
-        price = duals.unit_price - duals.limit[0, :count] + duals.limit[1, :count]
+        price = self._paid - duals.limit[0, :count] + duals.limit[1, :count]
         total += price @ near.output - costs.best_profit(price, units.lower, units.upper).sum()
         residual = (duals.response_value + duals.pull[:count] @ problem.to_signal) * problem.responsive[
             :, None

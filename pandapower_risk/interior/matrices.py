@@ -63,16 +63,16 @@ class Blocks:
         matrix[rows, rows] += self.narrow
 
     def congruence(self, weights: Floats, wide: int, out: Floats) -> None:
-        """Write the upper triangle of A @ self @ A.T, where A weights whole blocks and has `wide` wide rows."""
+        """Add the upper triangle of A @ self @ A.T, where A weights whole blocks and has `wide` wide rows."""
         count, width = self.wide.shape[:2]
         edge, on_wide, on_narrow = wide * width, weights[:, :count], weights[:, count:]
         entries = self.wide.reshape(count, width * width)
         for row in range(wide):
             rows = slice(row * width, (row + 1) * width)
             products = ((on_wide[row:wide] * on_wide[row]) @ entries).reshape(-1, width, width)
-            out[rows, rows.start : edge] = products.transpose(1, 0, 2).reshape(width, -1)
-            out[rows, edge:] = (self.wide[:, :, 0].T * on_wide[row]) @ on_wide[wide:].T
-        out[edge:, edge:] = (on_wide[wide:] * self.wide[:, 0, 0]) @ on_wide[wide:].T
+            out[rows, rows.start : edge] += products.transpose(1, 0, 2).reshape(width, -1)
+            out[rows, edge:] += (self.wide[:, :, 0].T * on_wide[row]) @ on_wide[wide:].T
+        out[edge:, edge:] += (on_wide[wide:] * self.wide[:, 0, 0]) @ on_wide[wide:].T
         if len(self.narrow):
             outputs = np.append(np.arange(0, edge, width), np.arange(edge, len(out)))
             out[np.ix_(outputs, outputs)] += (on_narrow * self.narrow) @ on_narrow.T

@@ -102,10 +102,7 @@ class System(ABC):
             - curvature.own @ dx
             - weights.T @ (self._shared @ (weights @ dx))
         )
-        pushed = curvature.dense @ dx[free] @ curvature.dense
-        if curvature.full is not None:
-            pushed += blas.dsymv(1.0, curvature.full.T, dx[free], lower=True)
-        return left[free] - pushed, missing - self._supply @ dx
+        return left[free] - curvature.dense @ dx[free] @ curvature.dense, missing - self._supply @ dx
 
     def solve(self, right: Floats, missing: Floats, accuracy: float) -> Step:
         return self._refined(right, missing, accuracy)[0]
@@ -132,20 +129,26 @@ class OverUnits(System):
     def _factorise(self) -> None:
         curvature, free = self._curvature, self._curvature.free
         equations = self._equations = np.kron(self._supply, np.eye(free.shape[1]))[:, free.ravel()]
-        matrix = np.zeros((equations.shape[1],) * 2)
+        matrix = np.zeros((equations.shape[1],) * 2) if curvature.full is None else curvature.full
         # No branch reaches the variables of the outages, which come last.
         reached = np.flatnonzero(self._weights.any(axis=0)).max(initial=curvature.responding - 1) + 1
         size = free[:reached].sum()
         self._shared.congruence(self._weights.T[:reached], curvature.responding, matrix[:size, :size])
         curvature.own.add_to(matrix)
-        if curvature.full is not None:
-            matrix += curvature.full
         # The equations' own square makes the matrix definite, and leaves the step as it is.
         add_gram(matrix, equations, self._solver)
         add_gram(matrix, curvature.dense, self._solver)
         self._cholesky = Cholesky(matrix, RIDGE if curvature.full is None else _OUTAGE_RIDGE, self._solver)
         self._across = self._cholesky.solve(equations.T)
         self._to_prices = np.linalg.pinv(equations @ self._across, hermitian=True)
+
+    def _residuals(self, right: Floats, missing: Floats, dx: Floats, d_prices: Floats) -> Step:
+        """An unstructured part has become the whole matrix, the equations' square included."""
+        full, free, supplied = self._curvature.full, self._curvature.free, self._supply @ dx
+        if full is None:
+            return super()._residuals(right, missing, dx, d_prices)
+        pushed = blas.dsymv(1.0, full.T, dx[free], lower=True)
+        return (right + self._supply.T @ (d_prices + supplied))[free] - pushed, missing - supplied
 
     def _passes(self, right: Floats, missing: Floats) -> Iterator[Step]:
         dx, d_prices = np.zeros(right.shape), np.zeros(missing.shape)
