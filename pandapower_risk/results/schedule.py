@@ -155,7 +155,7 @@ def _solved_step(plan: DayPlan, at: int, replay: Replay | None) -> SolvedPeriod:
         plan_without_fees(step.problem, actions),
         prices.binding,
         plan.evaluators[at].screen.worst_flows(trial, actions.actions),
-        step.wind and policy_of(trial),
+        None if step.wind is None else policy_of(trial),
         prices.of_wind,
         replay,
     )
