@@ -1,1 +1,1 @@
-"""An interior-point estimate of the optimum, around which the cuts are placed."""
+"""An interior-point estimate of a study with forecast errors. `Estimator` is the way in; see docs/estimate.md."""

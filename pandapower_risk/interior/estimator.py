@@ -51,17 +51,13 @@ class Estimator:
     """The cuts get one more round for this many terms, on which an estimate would spend about as long."""
     FIRST_READING = 1e-3
     """The relative error at which prices first tell which units are missing."""
-    FIRST_HEADROOM, LATER_HEADROOM = 0.05, 0.02
-    """Branches with less of their limit to spare are taken in: at the start, and at an estimate."""
+    HEADROOM = 0.02
+    """Branches with less of their limit to spare are taken in."""
     UNITS_AT_ONCE, BRANCHES_AT_ONCE = 15, 25
     """Each addition starts the descent afresh. The working set may also grow by half, where that is more."""
     UNITS_A_SPARE_BRANCH, CHEAP_ORDER = 4, 400
     """Nearly tied shares wander, and break further branches late in a descent. So the next in line come in too,
     while they are few beside the units and their Newton matrix is this small."""
-    MOST_OF_THE_UNITS = 0.5
-    """A working set that grows past this part takes in the rest, which costs less than one more start."""
-    NEAR_MISS = 1.5
-    """Along with a unit that gains come those that would if responses were worth this many times more."""
     PRICE_NOISE = 1e-6
     """In typical prices. A smaller gain is no reason to start afresh."""
     CONCESSION = 0.1
@@ -80,7 +76,7 @@ class Estimator:
         self._admission, self._working = Admission(problem), NO_INTS
         flows, branches = problem.grid.flows(start), problem.grid.branches
         headroom = np.minimum(branches.most_flow - flows, flows - branches.least_flow)
-        self._branches = np.flatnonzero(headroom < self.FIRST_HEADROOM * branches.size)
+        self._branches = np.flatnonzero(headroom < self.HEADROOM * branches.size)
         self._path: list[tuple[float, Iterate]] = []
         self.resumed = False
         """Whether the last descent took up an earlier one, so that a fresh one might do better."""
@@ -125,17 +121,13 @@ class Estimator:
                     yield Candidate(found, found.bound(NO_INTS, self._admission), False, last=grew)
                 if found.infeasible or grew or len(units):
                     break
-            if (
-                len(units)
-                and len(self._working) + len(units) > self.MOST_OF_THE_UNITS * self._problem.responsive.sum()
-            ):
-                units = found.outsiders
 
     def estimates(
         self, working: Ints, size: float = 0.0, due: float = FIRST_READING, change: float = np.inf
     ) -> Iterator[tuple[Estimate, bool]]:
         """The `readings` of one descent, or none past the size limits.
 
+        `size` is the objective's, by default the cost at the start, and the first reading is `due` at that part of it.
         With outages it resumes an earlier descent, since which the master has grown by rows worth `change`.
         """
         problem, outages = self._problem, OutageRows(self._tangents) if self._tangents else None
@@ -170,24 +162,20 @@ class Estimator:
             yield error
 
     def widen(self, found: Estimate) -> tuple[Ints, bool]:
-        """Take in the branches that an estimate should have had. Returns the units likewise, and if it lacked either.
-
-        Those that nearly qualify come along.
-        """
-        problem, outsiders, promising = self._problem, found.outsiders, self._admission.promising
-        price, value = found.unit_prices, found.duals.response_value
-        self._resting = np.intersect1d(self._resting, self._at_rest(price))
-        noise, excess = self.PRICE_NOISE * problem.grid.price_scale, self._excess(found.policy)
-        if not (excess > 0).any() and not len(promising(outsiders, price, value, 1, noise)):
-            return NO_INTS, False
-        working, before = problem.responsive.sum() - len(outsiders), len(self._branches)
-        cheap = min(working // self.UNITS_A_SPARE_BRANCH, self.CHEAP_ORDER // (1 + len(problem.signal_mw)))
-        spare = largest(excess, 0 if found.outages else max(cheap - before, 0), -np.inf)
-        near = largest(excess, self.BRANCHES_AT_ONCE, -self.LATER_HEADROOM)
-        self._branches = np.union1d(self._branches, np.append(near, spare))
-        units = promising(
-            outsiders, price, self.NEAR_MISS * value, max(self.UNITS_AT_ONCE, working // 2), noise
+        """Take in the branches that an estimate should have had. Returns such units, and whether it lacked either."""
+        problem, price, before = self._problem, found.unit_prices, len(self._branches)
+        working, noise = (
+            problem.responsive.sum() - len(found.outsiders),
+            self.PRICE_NOISE * problem.grid.price_scale,
         )
+        self._resting = np.intersect1d(self._resting, self._at_rest(price))
+        most, excess = max(self.UNITS_AT_ONCE, working // 2), self._excess(found.policy)
+        units = self._admission.promising(found.outsiders, price, found.duals.response_value, most, noise)
+        if len(units) or (excess > 0).any():
+            cheap = min(
+                working // self.UNITS_A_SPARE_BRANCH, self.CHEAP_ORDER // (1 + len(problem.signal_mw))
+            )
+            self._take_in(excess, 0 if found.outages else max(cheap - before, 0))
         return units, len(units) + len(self._branches) > before
 
     def _at_rest(self, prices: Floats) -> Ints:
@@ -205,8 +193,12 @@ class Estimator:
         return np.nan_to_num(excess / self._problem.grid.branches.size, nan=-np.inf, neginf=-np.inf)
 
     def watch(self, policy: Policy) -> None:
-        near = largest(self._excess(policy), self.BRANCHES_AT_ONCE, -self.LATER_HEADROOM)
-        self._branches = np.union1d(self._branches, near)
+        """Take in the branches that a policy breaks, or nearly does."""
+        self._take_in(self._excess(policy), 0)
+
+    def _take_in(self, excess: Floats, spare: int) -> None:
+        near = largest(excess, self.BRANCHES_AT_ONCE, -self.HEADROOM)
+        self._branches = np.union1d(self._branches, np.append(near, largest(excess, spare, -np.inf)))
 
     def prove(self, found: Estimate) -> tuple[float, Ints]:
         """The bound with every outsider examined, and those that weaken it."""
