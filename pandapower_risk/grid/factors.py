@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Floats, Ints, RowCache
+from ..arrays import NO_FLOATS, Floats, Ints, RowCache
 from .compiled import compiled
 from .flow_map import LANES
 from .model import Grid
@@ -21,6 +21,7 @@ class Factors:
     def __init__(self, grid: Grid) -> None:
         self._grid, self._resources = grid, grid.resource_injection.shape[1]
         self._rows = RowCache(self._resources, len(grid.branches))
+        self._last_pickup = b"", NO_FLOATS
 
     @cached_property
     def _of_angles(self) -> sp.csr_matrix:
@@ -44,6 +45,12 @@ class Factors:
     def holding(self, branches: Ints) -> tuple[Floats, Ints]:
         """A matrix, and each branch's row in it or -1. These branches have one until the next call."""
         return self._rows.holding(branches, self._compute)
+
+    def pickup_flows(self, shares: Floats) -> Floats:
+        """The flows of 1 MW from the units. The last are kept, since outages that strand only load share them."""
+        if (key := shares.tobytes()) != self._last_pickup[0]:
+            self._last_pickup = key, self._grid.network.flow_map.flows(self._grid.unit_injection @ shares)
+        return self._last_pickup[1]
 
     def weighted(self, branches: Ints, weights: Floats) -> Floats:
         """How a weighted sum of the intact grid's flows changes with each resource."""

@@ -94,28 +94,23 @@ class OutageFlows:
 
     def distribution(self) -> Floats:
         """Outage distribution factors: a row for each cancelled branch, a column for each branch."""
+        network = self.grid.network
         if not len(self.cancelled):
-            return np.zeros((0, self.grid.network.branch_count))
-        transfers = self.grid.network.transfers(self.cancelled)
-        if len(transfers) > 1:
-            return self._transfer_per_flow.T @ transfers
-        detour = 1 - self._shares[0] * transfers[0, self.cancelled[0]]
-        self._require_detour(detour)
-        transfers *= self._shares[0] / detour
-        return transfers
+            return np.zeros((0, network.branch_count))
+        transfers, per_flow = network.transfers(self.cancelled), self._transfer_per_flow
+        return transfers * per_flow.item() if len(transfers) == 1 else per_flow.T @ transfers
 
     @cached_property
     def _transfer_per_flow(self) -> Floats:
-        own = self.grid.network.transfers(self.cancelled)[:, self.cancelled].T
+        own = self.grid.network.transfers(self.cancelled).take(self.cancelled, axis=1).T
+        if len(own) == 1 and abs(detour := 1 - self._shares.item() * own.item()) >= _CANCELLING:
+            return self._shares / detour
         matrix = np.eye(len(own)) - self._shares[:, None] * own
-        self._require_detour(np.linalg.det(matrix))
-        return np.linalg.solve(matrix, np.diag(self._shares))
-
-    def _require_detour(self, determinant: float) -> None:
-        if abs(determinant) < _CANCELLING ** len(self.cancelled):
+        if abs(np.linalg.det(matrix)) < _CANCELLING ** len(own):
             raise InputError(
                 f"After the outage of {self.label} the remaining reactances cancel. Leave it out."
             )
+        return np.linalg.solve(matrix, np.diag(self._shares))
 
     def left_of(self, branches: Ints) -> Floats:
         """The share of each branch that remains in service."""
@@ -157,6 +152,7 @@ class OutageFlows:
         self, branches: Ints, weights: Floats, distribution: Floats | None = None
     ) -> tuple[Ints, Floats]:
         """Rewrite a weighted sum of flows after the outage as one of flows in the intact grid, or each column's."""
-        weights = (weights.T * self.left_of(branches)).T
+        if not set(self.lost.tolist()).isdisjoint(branches.tolist()):
+            weights = (weights.T * self.left_of(branches)).T
         through_lost = (self.distribution() if distribution is None else distribution)[:, branches] @ weights
         return np.concatenate([branches, self.cancelled]), np.concatenate([weights, through_lost])

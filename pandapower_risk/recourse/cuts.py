@@ -1,11 +1,12 @@
 """What the solution of one outage tells the master: the value of a Lagrangian, and its multipliers.
 
-The master makes a plane of those, which holds however they were found.
+The master makes a plane of those, which holds however they were found. The engine builds a response up in
+steps, and nothing changes it after that.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from .region import Region
 from .states import ContingencyState, Start
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Multipliers:
     """How a cut changes with extra demand: through each part's balance, and through post-outage flows.
 
@@ -33,7 +34,7 @@ class Multipliers:
     """How many of the branches, counted from the end, are at their drastic limit."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Cut:
     """`value` is at the trial, and never exceeds the outage's cost.
 
@@ -52,7 +53,7 @@ class Cut:
     """Where margins leave units no window, each one's part of the value."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Response:
     """The best recourse to one outage at one trial."""
 
@@ -73,50 +74,39 @@ class Response:
 
 def drastic_cut(state: ContingencyState, start: Start, branches: Ints, weights: Floats, value: float) -> Cut:
     """The tangent of a weighted sum of flows before recourse, whose value at the trial is given."""
-    if state.plain:
-        intact = state.network.intact_weights(branches, weights, start.distribution)
-        slope, parts = (
-            state.problem.factors.weighted(*intact)[: len(start.output)].copy(),
-            np.zeros(state.part_count),
-        )
-    else:
-        slope, parts = (weights @ part for part in state.drastic_factors(branches, start.distribution))
+    slope, parts = state.drastic_slopes(start, branches, weights)
     return Cut(
         value, Multipliers(state.position, parts, branches, -weights, len(branches)), drastic_slope=slope
     )
 
 
-def with_drastic_charge(
+def add_drastic_charge(
     response: Response, state: ContingencyState, start: Start, over: Ints, excess: Floats
-) -> Response:
+) -> None:
     """Add the penalty on some branches before recourse. `excess` is negative where they are over backward."""
-    penalty, total, cut = state.problem.penalty, float(np.abs(excess).sum()), response.cuts[0]
+    penalty, total, (cut,) = state.problem.penalty, sum(map(abs, excess.tolist())), response.cuts
     assert penalty is not None, "hard drastic limits are met before any recourse is asked for"
-    charge = drastic_cut(state, start, over, penalty * np.sign(excess), penalty * total)
-    own, more = cut.multipliers, charge.multipliers
-    branches, weights = np.concatenate([own.branches, over]), np.concatenate([own.weights, more.weights])
-    multipliers = Multipliers(own.outage, own.parts + more.parts, branches, weights, len(over))
-    cut = Cut(cut.value + charge.value, multipliers, False, cut.unit_prices, charge.drastic_slope)
-    cost, overload = response.cost + charge.value, response.overload_mw + total
-    return Response(cost, (cut,), response.moved, response.move, overload, response.region)
+    weights, own = np.copysign(penalty, excess), cut.multipliers
+    cut.drastic_slope, parts = state.drastic_slopes(start, over, weights)
+    own.parts, own.drastic = own.parts + parts, len(over)
+    own.branches, own.weights = np.concatenate([own.branches, over]), np.concatenate([own.weights, -weights])
+    cut.value += penalty * total
+    response.cost += penalty * total
+    response.overload_mw += total
 
 
-def optimality_cut(task: Task, solved: Solved, fuel: float, squeeze: Floats) -> Cut:
-    """`fuel` is the cost at the task's start, and `squeeze` by how much margins alone pass each watched limit."""
-    state, problem = task.state, task.state.problem
-    value, multipliers = (
-        solved.bound + fuel * (problem.recourse == "priced"),
-        _multipliers(state, solved.branches, solved.duals),
-    )
-    if problem.penalty is not None and len(squeezed := squeeze.nonzero()[0]):
+def optimality_cut(state: ContingencyState, solved: Solved, fuel: float) -> Cut:
+    """`fuel` is the cost before the solved move."""
+    problem, own = state.problem, _multipliers(state, solved.branches, solved.duals)
+    value = solved.bound + fuel * (problem.recourse == "priced")
+    if problem.penalty is not None and any(solved.squeeze.tolist()):
         # Such a branch pays the whole penalty, and what its flow does not bear falls on both margins alike.
+        (squeezed,) = solved.squeeze.nonzero()
         half = (problem.penalty - np.abs(solved.duals[state.part_count + squeezed])) / 2
-        branches = np.append(multipliers.branches, np.tile(solved.branches[squeezed], 2))
-        multipliers = replace(
-            multipliers, branches=branches, weights=np.append(multipliers.weights, [half, -half])
-        )
-        value += problem.penalty * squeeze.sum()
-    return Cut(value, multipliers, unit_prices=solved.price[: len(state.alive)].copy())
+        own.branches = np.append(own.branches, np.tile(solved.branches[squeezed], 2))
+        own.weights = np.append(own.weights, [half, -half])
+        value += problem.penalty * solved.squeeze.sum()
+    return Cut(value, own, unit_prices=solved.price[: len(state.alive)].copy())
 
 
 def feasibility_cut(task: Task, solved: Solved, is_hard: Bools) -> Cut | None:
@@ -126,7 +116,7 @@ def feasibility_cut(task: Task, solved: Solved, is_hard: Bools) -> Cut | None:
     duals = (solved.sides() * is_hard[np.maximum(~solved.members, 0)]) @ inverse
     # Only the hard rows can prove anything; a soft one gives way at no cost.
     duals = np.where(is_hard & (np.abs(duals) > DUAL_NOISE), duals, 0.0)
-    price, _, bound = task.lagrangian(state.problem.no_costs, solved.branches, duals)
+    price, _, bound = task.lagrangian(state.problem.no_costs, task.rows(solved.branches), duals)
     if bound < 10 * state.grid.tolerance_mw:
         return None
     return Cut(bound, _multipliers(state, solved.branches, duals), True, price[: len(state.alive)].copy())

@@ -16,14 +16,13 @@ from .cuts import (
     Cut,
     Multipliers,
     Response,
+    add_drastic_charge,
     feasibility_cut,
     optimality_cut,
     range_cut,
     squeeze_cut,
-    with_drastic_charge,
 )
 from .lp import Chords, RecourseLp
-from .problem import MoveLimits
 from .program import Controls, Pieces, Solved, Task, cost_change
 from .region import basis_region, idle_region
 from .states import INTACT, ContingencyState, ContingencyStates, Start, Trial
@@ -47,6 +46,8 @@ class Request:
     with_regions: bool = False
     until: float | None = None
     """At this time, or at the time limit, answer for the first outages alone."""
+    within_drastic: frozenset[int] = frozenset()
+    """Outages that are known to keep their drastic limits. All do where those are hard."""
 
 
 class Recourse:
@@ -58,8 +59,9 @@ class Recourse:
         self._lps: dict[int, RecourseLp] = {}
         self._hardness: dict[int, float] = {}
         self._effort, self._until = 0, np.inf
-        self._usual: tuple[Trial, Controls] | None = None
-        self._intact: tuple[Trial, Walked | None] | None = None
+        self._trial: Trial | None = None
+        self._usual: dict[bool, Controls] = {}
+        self._intact: Walked | None = None
         self.counts: Counter[str] = Counter()
         highest = max(
             problem.grid.price_scale, problem.penalty or 0.0, problem.recourse_costs.drop.max(initial=0.0)
@@ -72,11 +74,16 @@ class Recourse:
 
     @cached_property
     def _regions(self) -> StoredRegions:
-        return StoredRegions(self._problem, self._pieces, self._check_time, self._solver.deadline < np.inf)
+        return StoredRegions(self._problem, self._check_time, self._solver.deadline < np.inf)
 
     @cached_property
     def _chords(self) -> Chords:
         return Chords(self._pieces)
+
+    def _begin(self, request: Request) -> None:
+        self._until = np.inf if request.until is None else request.until
+        if request.trial is not self._trial:
+            self._trial, self._usual, self._intact = request.trial, {}, None
 
     def _check_time(self) -> None:
         self._solver.seconds_left()
@@ -84,7 +91,8 @@ class Recourse:
             raise TimeIsUp
 
     def respond_to(self, outages: list[int], request: Request) -> list[Response]:
-        responses, self._until = [], np.inf if request.until is None else request.until
+        self._begin(request)
+        responses = []
         try:
             for state in self._states.in_turn(outages, shift_factors=self._problem.recourse != "none"):
                 self._check_time()
@@ -96,7 +104,7 @@ class Recourse:
 
     def respond_to_nothing(self, request: Request) -> Response | None:
         """What the intact grid would save within its emergency limits. None where no walk finds it."""
-        self._until = np.inf
+        self._begin(request)
         found = self._walk_intact(request) if self._use_regions else None
         if not found or found[0].excess[: self._problem.grid.network.island_count].any():
             return None
@@ -104,33 +112,29 @@ class Recourse:
 
     def _walk_intact(self, request: Request) -> Walked | None:
         """The recourse with no outage, and no margins."""
-        trial = request.trial
-        if self._intact is None or self._intact[0] is not trial:
+        if self._intact is None:
             state = ContingencyState(self._problem, INTACT)
-            start = state.start(replace(trial, margins=None))
-            task = self._task(state, start, self._controls(state.move_limits(), start), request)
-            self._intact = trial, self._regions.solve(task, lambda: None)
-        return self._intact[1]
+            start = state.start(replace(request.trial, margins=None))
+            task = self._task(state, start, self._usual_controls(state, start), request)
+            self._intact = self._regions.solve(task, lambda: None)
+        return self._intact
 
     def _respond(self, state: ContingencyState, request: Request) -> Response:
         problem, trial = self._problem, request.trial
         start, over, excess = state.start(trial), NO_INTS, NO_FLOATS
-        # Hard drastic limits are met before any recourse is asked for.
-        if problem.penalty is not None:
+        if problem.penalty is not None and state.position not in request.within_drastic:
             over, excess = state.drastic_limits(start).overloads(
                 state.drastic_flows(start), problem.tolerance_mw
             )
         if problem.recourse == "none":
             idle = Multipliers(state.position, np.zeros(state.part_count), NO_INTS, NO_FLOATS)
-            region = (
-                idle_region(state, trial.output, (over, np.sign(excess))) if request.with_regions else None
-            )
+            region = idle_region(state, trial.output, (over, excess)) if request.with_regions else None
             response = Response(trial.fuel, (Cut(0.0, idle),), region=region)
         else:
-            response = self._recourse(state, start, request, (over, np.sign(excess)))
-        if not len(over) or not np.isfinite(response.cost):
-            return response
-        return with_drastic_charge(response, state, start, over, excess)
+            response = self._recourse(state, start, request, (over, excess))
+        if len(over) and response.cost < np.inf:
+            add_drastic_charge(response, state, start, over, excess)
+        return response
 
     def _recourse(
         self, state: ContingencyState, start: Start, request: Request, drastic: tuple[Ints, Floats]
@@ -138,9 +142,7 @@ class Recourse:
         problem, trial, margins = self._problem, request.trial, start.margins
         fuel, forced = state.fuel(trial), NO_FLOATS
         if state.plain or (margins is None and state.has_usual_moves):
-            if self._usual is None or self._usual[0] is not trial:
-                self._usual = trial, self._controls(state.move_limits(margins), start)
-            controls = self._usual[1]
+            controls = self._usual_controls(state, start)
         else:
             limits = state.move_limits(margins)
             if margins is not None:
@@ -151,20 +153,19 @@ class Recourse:
                 move = np.append(forced, np.zeros(len(limits.droppable)))
                 fuel += cost_change(problem.recourse_costs, start.output, move)
                 start, limits = state.moved(start, forced), limits.after(forced)
-            controls = self._controls(limits, start)
+            controls = Controls(self._pieces, limits, start.output)
         task = self._task(state, start, controls, request)
 
         solved = self._solve_or_refute(task, request)
         self.counts[_EFFORTS[self._effort]] += 1
         if isinstance(solved, Cut):
             return Response(np.inf, (solved,))
-        squeeze = NO_FLOATS if margins is None else task.limits.squeeze(solved.branches)
-        cut = optimality_cut(task, solved, fuel, squeeze)
+        cut = optimality_cut(state, solved, fuel)
         region = basis_region(task, trial.output, solved, drastic) if request.with_regions else None
         excess, move = solved.excess.tolist(), solved.move
         imbalance, overload = sum(excess[: state.part_count]), float(sum(excess[state.part_count :]))
         if margins is not None:
-            overload += squeeze.sum()
+            overload += solved.squeeze.sum()
             move[: len(forced)] += forced
         # A hard limit has no price, and what is left beyond it is rounding.
         cost = (
@@ -175,8 +176,12 @@ class Recourse:
         )
         return Response(cost, (cut,), *self._sparse(move), overload * (problem.penalty is not None), region)
 
-    def _controls(self, limits: MoveLimits, start: Start) -> Controls:
-        return Controls(self._pieces, limits, start.output)
+    def _usual_controls(self, state: ContingencyState, start: Start) -> Controls:
+        """Those of every outage that leaves the units as they are. The intact grid's have no margins."""
+        key = start.margins is None
+        if key not in self._usual:
+            self._usual[key] = Controls(self._pieces, state.move_limits(start.margins), start.output)
+        return self._usual[key]
 
     def _task(self, state: ContingencyState, start: Start, controls: Controls, request: Request) -> Task:
         penalty = self._hardness.get(state.position, self._hard_penalty)
@@ -191,10 +196,8 @@ class Recourse:
         problem, state, self._effort = self._problem, task.state, 0
         for _ in range(_ESCALATIONS):
             solved = self._solve(task, request)
-            if problem.penalty is None and task.start.margins is not None:
-                squeeze = task.limits.squeeze(solved.branches)
-                if squeeze.max(initial=0.0) > problem.tolerance_mw:
-                    return squeeze_cut(state, solved.branches, squeeze)
+            if problem.penalty is None and solved.squeeze.max(initial=0.0) > problem.tolerance_mw:
+                return squeeze_cut(state, solved.branches, solved.squeeze)
             if not np.count_nonzero(solved.excess):
                 return solved
             is_hard = np.full(len(solved.excess), problem.penalty is None)

@@ -97,7 +97,9 @@ class Evaluator:
         outages = np.flatnonzero(insecure | problem.savings_count(alpha))
         if isinstance(self._solver, ReservingSolver):
             self._solver.allow_for(self.screen.pass_seconds, len(outages) / max(len(insecure), 1))
-        request, keep = Request(trial, accuracy, with_regions), keep if trial.margins is None else None
+        within = frozenset(outages[problem.simple[outages]].tolist()).difference(drastic[0].tolist())
+        request = Request(trial, accuracy, with_regions, within_drastic=within)
+        keep = keep if trial.margins is None else None
         all_take = partial(with_one_action, problem, self.screen, trial, drastic, outages=outages)
         responses = all_take(Response(trial.fuel)) if keep else {}
         try:

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import NO_INTS, Floats, Ints, clip, largest, sum_by
 from ..errors import NotConvergedError
 from ..lp.model import Lp, Solver
-from .kernel.walk import DUAL_NOISE
+from .kernel.walk import BRANCHES_AT_ONCE, DUAL_NOISE
 from .problem import Problem
 from .program import Pieces, Rows, Solved, Task, basis_inverse, cost_change
 
@@ -55,23 +55,24 @@ class RecourseLp:
             offers = task.controls.offers
             if len(chords.units):
                 offers = task.controls.within_reach(chords.ending_at(self._points))
-            branches, costs = self._branches, (offers[1][0] + offers[1][1]) / 2
+            branches, costs = self._branches, (offers.prices[0] + offers.prices[1]) / 2
             rows, factors = task.rows(branches), state.factors(start, branches)
-            widths = (offers[0][1] - offers[0][0]) * np.where(pieces.rises, 1, -1)
+            widths = (offers.ends[1] - offers.ends[0]) * np.where(pieces.rises, 1, -1)
             self._minimise(rows, factors, costs + pieces.trace, widths)
             x, columns, is_piece = self._lp.x, self._columns, self._columns >= 0
             move = sum_by(pieces.control[columns[is_piece]], x[is_piece], factors.shape[1])
-            flows = state.flows_after(start, move)
-            if len(new := task.broken(flows, branches)):
+            over = task.limits.excess(state.flows_after(start, move))
+            over[branches] = 0.0
+            if len(new := largest(over, BRANCHES_AT_ONCE + len(branches) // 2, state.grid.tolerance_mw)):
                 self._branches = np.append(branches, new)
                 continue
             excess = sum_by(~columns[~is_piece], np.maximum(x[~is_piece], 0.0), len(factors))
             members, duals = self._basis(rows, factors, costs)
             cost = cost_change(rates, start.output, move)
-            price, reply, bound = task.lagrangian(rates, branches, duals)
+            price, reply, bound = task.lagrangian(rates, rows, duals)
             exact = cost + rows.penalty @ excess - bound <= task.accuracy
             if exact or not len(chords.units) or refinements == _REFINEMENTS:
-                return Solved(branches, members, duals, excess, move, price, flows, cost, bound)
+                return Solved(branches, members, duals, excess, move, price, cost, bound, rows.squeeze)
             refinements, self._points = refinements + 1, self._finer_points(start.output, move, reply)
 
     def _minimise(self, rows: Rows, factors: Floats, costs: Floats, widths: Floats) -> None:

@@ -6,14 +6,13 @@ balance or a watched branch, must stay within its limit or pay a penalty.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints, clip, largest
-from .kernel.walk import BRANCHES_AT_ONCE
+from ..arrays import NO_FLOATS, Bools, Floats, Ints, clip
+from .kernel.walk import Offers
 from .problem import MoveLimits, Problem, RecourseCosts
 from .states import ContingencyState, FlowLimits, Start
 
@@ -59,30 +58,31 @@ class Controls:
     """Where the controls stand, and how far they can move. Most outages of a trial share one."""
 
     def __init__(self, pieces: Pieces, limits: MoveLimits, output: Floats) -> None:
-        self.pieces, self.limits = pieces, limits
+        self._pieces, self.limits = pieces, limits
         lowest, highest = limits.window(output)
         none = np.zeros(len(limits.droppable))
         self.span = np.concatenate([lowest, none, output, none, highest, limits.droppable]).reshape(3, -1)
         """Each control's lowest position, its present one and its highest."""
 
-    def within_reach(self, pieces: Pieces) -> tuple[Floats, Floats]:
-        """The moves at which each piece starts and ends, and the marginal costs there. Each has two rows."""
+    def within_reach(self, pieces: Pieces) -> Offers:
         span = self.span.take(pieces.control, axis=1)
         ends = clip(np.where(pieces.rises, span[1:], span[:2]), pieces.left, pieces.right)
-        return ends - span[1], pieces.slope + pieces.curvature * ends
+        first = np.bincount(pieces.control + 1, minlength=self.span.shape[1] + 1).cumsum()
+        return Offers(first, ends - span[1], pieces.slope + pieces.curvature * ends, pieces.trace)
 
     @cached_property
-    def offers(self) -> tuple[Floats, Floats]:
-        return self.within_reach(self.pieces)
+    def offers(self) -> Offers:
+        return self.within_reach(self._pieces)
 
 
-@dataclass(frozen=True)
-class Rows:
+class Rows(NamedTuple):
     """What a move adds to a row, less `rhs`, must lie within `limit` of zero, or pay `penalty` a MW beyond."""
 
+    branches: Ints
     rhs: Floats
     limit: Floats
     penalty: Floats
+    squeeze: Floats
 
 
 class Task(NamedTuple):
@@ -109,18 +109,11 @@ class Task(NamedTuple):
         rhs[:parts], rhs[parts:] = self.start.shortfall, middle - self.start.flows[branches]
         limit[parts:] = clip(reach, 0.0, problem.largest_flow / 2)
         penalty[:parts], penalty[parts:] = self.penalties
-        return Rows(rhs, limit, penalty)
+        return Rows(branches, rhs, limit, penalty, np.maximum(-reach, 0.0))
 
-    def broken(self, flows: Floats, watched: Ints) -> Ints:
-        """The branches to watch next."""
-        excess = self.limits.excess(flows)
-        excess[watched] = 0.0
-        return largest(excess, BRANCHES_AT_ONCE + len(watched) // 2, self.state.grid.tolerance_mw)
-
-    def lagrangian(self, rates: RecourseCosts, branches: Ints, duals: Floats) -> tuple[Floats, Floats, float]:
+    def lagrangian(self, rates: RecourseCosts, rows: Rows, duals: Floats) -> tuple[Floats, Floats, float]:
         """The controls' prices, their best reply to those, and the bound that this puts on the recourse cost."""
-        output, rows = self.start.output, self.rows(branches)
-        price = self.state.prices(self.start, branches, duals)
+        output, price = self.start.output, self.state.prices(self.start, rows.branches, duals)
         reply = best_reply(rates, self.controls.limits, output, price)
         worth = duals @ rows.rhs - np.abs(duals) @ rows.limit
         return price, reply, float(cost_change(rates, output, reply) - price @ reply + worth)
@@ -137,11 +130,12 @@ class Solved(NamedTuple):
     """For each row, the MW beyond its limit."""
     move: Floats
     price: Floats
-    flows: Floats
     cost: float
     """Without the penalties."""
     bound: float
     """The Lagrangian at the duals, which has them."""
+    squeeze: Floats = NO_FLOATS
+    """For each watched branch, the MW by which any margins alone pass its limit, whatever the flow."""
 
     def sides(self) -> Floats:
         """For a member that is a row's value, 1 if it is over its limit and -1 if under; else 0."""

@@ -32,7 +32,7 @@ class Region:
     highest: Floats
     facets: Facets
     overloaded: tuple[tuple[Ints, Floats], tuple[Ints, Floats]]
-    """Before recourse and after it: the branches that stay over their limit, and in which direction."""
+    """Before recourse and after it: the branches that stay over their limit, and their signed excess."""
 
     def crossed(self, state: ContingencyState, trial: Trial) -> Facets:
         """The facets that a dispatch lies beyond. Those of the branch limits are too many to store."""

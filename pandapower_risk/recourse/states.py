@@ -74,7 +74,7 @@ class Trial:
         return cls(output, problem.grid.flows(output), problem.grid.units.costs.total(output), margins)
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Start:
     """The state from which recourse starts: the lost elements are gone, and nothing has moved."""
 
@@ -86,7 +86,7 @@ class Start:
     margins: StateMargins | None
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class FlowLimits:
     """Each flow plus its margin must stay within `limit`, in both directions."""
 
@@ -110,13 +110,9 @@ class FlowLimits:
         up, down = self.margins.of_branches(branches)
         return (down - up) / 2, self.limit[branches] - (up + down) / 2
 
-    def squeeze(self, branches: Ints) -> Floats:
-        """The MW by which the margins alone pass the limits of some branches, whatever their flows."""
-        return np.maximum(-self.band(branches)[1], 0.0)
-
     def direction(self, flows: Floats, branches: Ints) -> Floats:
         """The sign of the worse direction of some branches."""
-        return np.where(flows[branches] >= self.band(branches)[0], 1.0, -1.0)
+        return np.copysign(1.0, flows[branches] - self.band(branches)[0])
 
     def overloads(self, flows: Floats, tolerance: float) -> tuple[Ints, Floats]:
         """The branches that are over, and by how many MW: a negative number where they are over backward."""
@@ -281,40 +277,52 @@ class ContingencyState:
         return duals[: self.part_count] @ self.balance() + self.problem.factors.weighted(*weights)
 
     @cached_property
-    def _pickup(self) -> tuple[Floats, Ints]:
-        """Each unit's share of its part's shortfall, and that part."""
+    def _pickup(self) -> dict[int, Floats]:
+        """For each part whose units can make up a shortfall, each unit's share of it."""
         weight, part = self.problem.pickup * self.alive, self.part[self.grid.units.node]
-        total = sum_by(part, weight, self.part_count)[part]
-        return np.divide(weight, total, out=np.zeros(len(weight)), where=total > 0), part
+        total = sum_by(part, weight, self.part_count)
+        return {at: weight * (part == at) / total[at] for at in np.flatnonzero(total > 0).tolist()}
+
+    @cached_property
+    def _dark_branches(self) -> Ints:
+        dark = np.ones(self.part_count, dtype=bool)
+        dark[list(self._pickup)] = False
+        return np.flatnonzero(dark[self.part[self.grid.network.start]])
 
     def pickup_move(self, start: Start) -> Floats:
         """The move of the resources by which the units make up the loss, before any recourse."""
-        share, part = self._pickup
-        return np.concatenate([share * start.shortfall[part], np.zeros(len(self.grid.fixed))])
+        move = np.zeros(len(self.alive) + len(self.grid.fixed))
+        for part, shares in self._pickup.items():
+            move[: len(shares)] += start.shortfall[part] * shares
+        return move
 
     def drastic_flows(self, start: Start) -> Floats:
         """The flows before recourse, when the units have made up the loss. A part with none carries nothing."""
         if self.plain:
             return start.flows
-        flows = self.flows_after(start, self.pickup_move(start))
+        flows = start.flows.copy()
+        for part, shares in self._pickup.items():
+            change = start.shortfall[part] * self.problem.factors.pickup_flows(shares)
+            flows += self.network.flows(change, start.distribution)
         flows[self._dark_branches] = 0.0
         return flows
 
-    @cached_property
-    def _dark_branches(self) -> Ints:
-        share, part = self._pickup
-        held = sum_by(part, share, self.part_count) > 0
-        return np.flatnonzero(~held[self.part[self.grid.network.start]])
-
     def drastic_factors(self, branches: Ints, distribution: Floats) -> tuple[Floats, Floats]:
         """How those flows change with each unit's nominal output, and with each part's shortfall."""
-        count = len(self.grid.units)
-        factors = self.network.factors(branches, distribution)[:, :count]
+        return self._with_pickup(self.network.factors(branches, distribution))
+
+    def drastic_slopes(self, start: Start, branches: Ints, weights: Floats) -> tuple[Floats, Floats]:
+        """`weights @ drastic_factors`, without the factors."""
+        intact = self.network.intact_weights(branches, weights, start.distribution)
+        return self._with_pickup(self.problem.factors.weighted(*intact))
+
+    def _with_pickup(self, factors: Floats) -> tuple[Floats, Floats]:
+        count, by_part = len(self.alive), np.zeros((*factors.shape[:-1], self.part_count))
         if self.plain:
-            return factors, np.zeros((len(branches), self.part_count))
-        share, part = self._pickup
-        by_part = (factors * share) @ (part[:, None] == np.arange(self.part_count))
-        return (factors - by_part @ self.balance()[:, :count]) * self.alive, by_part
+            return factors[..., :count].copy(), by_part
+        for part, shares in self._pickup.items():
+            by_part[..., part] = factors[..., :count] @ shares
+        return (factors[..., :count] - by_part @ self.balance()[:, :count]) * self.alive, by_part
 
 
 class ContingencyStates(dict[int, ContingencyState]):

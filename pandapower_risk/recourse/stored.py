@@ -10,9 +10,9 @@ import numpy as np
 from ..arrays import NO_INTS, Floats
 from ..grid.compiled import await_compiled
 from .kernel.simplex import FAILED
-from .kernel.walk import COLD, NEEDS_FACTORS, Offers, Shared, State, WarmStart, walk
+from .kernel.walk import COLD, NEEDS_FACTORS, Shared, State, WarmStart, walk
 from .problem import Problem
-from .program import Pieces, Solved, Task
+from .program import Solved, Task
 
 Walked = tuple[Solved, WarmStart, int]
 """An optimal recourse, where the next walk can start, and the steps that this one took."""
@@ -21,10 +21,10 @@ Walked = tuple[Solved, WarmStart, int]
 class StoredRegions:
     """Each outage starts from its own last basis. Most change the intact grid's little, so that serves at first."""
 
-    def __init__(self, problem: Problem, pieces: Pieces, check_time: Callable[[], None], timed: bool) -> None:
-        self._problem, self._pieces, self._check_time = problem, pieces, check_time
-        self._first = np.searchsorted(pieces.control, np.arange(problem.grid.resource_injection.shape[1] + 1))
+    def __init__(self, problem: Problem, check_time: Callable[[], None], timed: bool) -> None:
+        self._problem, self._check_time = problem, check_time
         self._must_not_compile = timed
+        self._factors = problem.factors.holding(NO_INTS)
         self._last: dict[int, WarmStart] = {}
 
     @cached_property
@@ -42,28 +42,33 @@ class StoredRegions:
         found = self._walk_from(self._last[state.position], task) if state.position in self._last else None
         if not found and (common := intact()):
             # The balance rows of any new parts come before those of the branches.
-            members = common[1].members
-            members = members - (state.part_count - islands) * (members < -islands)
-            found = self._walk_from(common[1]._replace(members=members), task)
+            start, more = common[1], state.part_count - islands
+            if more:
+                start = start._replace(members=start.members - more * (start.members < -islands))
+            found = self._walk_from(start, task)
         if found := found or self._walk_from(COLD, task):
             self._last[state.position] = found[1]
         return found
 
     def _walk_from(self, start: WarmStart, task: Task) -> Walked | None:
-        """Margins are dear to find, so with them a branch has no limit until it is watched or broken."""
+        """Margins are dear to find, so a bound stands in for those of the branches that have room and no price."""
         flows, limits = task.start.flows, task.limits
         if limits.margins is None:
             return self.walk(task, flows, limits.limit, start)
-        middle, reach = np.zeros(len(flows)), np.full(len(flows), np.inf)
-        new, known, steps = start.branches, NO_INTS, 0
+        middle, reach, steps = np.zeros(len(flows)), limits.limit - limits.margins.widest, 0
+        exact = np.abs(flows) > reach
+        exact[start.branches] = True
+        (new,) = exact.nonzero()
         while True:
             middle[new], reach[new] = limits.band(new)
-            known = np.concatenate([known, new])
             if not (found := self.walk(task, flows - middle, reach, start)):
                 return None
             solved, start, steps = found[0], found[1], steps + found[2]
-            if not len(new := task.broken(solved.flows + middle, known)):
-                return solved, start, steps
+            rough = ~exact[solved.branches]
+            if not solved.duals[task.state.part_count :][rough].any():
+                return solved._replace(squeeze=np.maximum(-reach[solved.branches], 0.0)), start, steps
+            new = solved.branches[rough]
+            exact[new] = True
 
     def walk(self, task: Task, flows: Floats, limit: Floats, start: WarmStart) -> Walked | None:
         network, resumed = task.state.network, False
@@ -74,10 +79,8 @@ class StoredRegions:
             (*task.penalties, float(task.accuracy)),
         )
         state = State._make((*map(np.ascontiguousarray, arrays), *lost, *costs))
-        offers = Offers(self._first, *task.controls.offers, self._pieces.trace)
         while True:
-            factors, slot = self._problem.factors.holding(np.concatenate((start.branches, network.cancelled)))
-            arguments = self._shared, factors, slot, offers, state, start
+            arguments = self._shared, *self._factors, task.controls.offers, state, start
             if self._must_not_compile:
                 await_compiled(walk, arguments, self._check_time)
                 self._must_not_compile = False
@@ -87,5 +90,6 @@ class StoredRegions:
                 return None
             if steps != NEEDS_FACTORS:
                 return Solved(start.branches, start.members, *found[5:]), start, steps + resumed
+            self._factors = self._problem.factors.holding(np.append(start.branches, network.cancelled))
             resumed = True
             self._check_time()

@@ -19,10 +19,8 @@ class PolicyMargins:
     def __init__(self, handovers: Handovers, shares: Floats) -> None:
         wind = self.wind = handovers.wind
         self.handovers, self.shares, self.count = handovers, shares, len(shares)
-        self._of_branches, self.reach = (
-            np.full((2, len(wind.grid.branches)), np.nan),
-            wind.reach[self.count :],
-        )
+        self.reach, self.known = wind.reach[self.count :], np.full((2, len(wind.grid.branches)), np.nan)
+        """The branches' margins in the intact grid, as far as they have been asked for."""
 
     @cached_property
     def sensitivity(self) -> Floats:
@@ -56,7 +54,7 @@ class PolicyMargins:
     ) -> tuple[Floats, Bools]:
         """A margin is sublinear, so it is at most the intact grid's plus that of what the lost branch adds."""
         room = limit - np.array([flows, -flows])
-        margins = self._intact(branches) + np.abs(factors) * self.spread[lost] * self.reach[branches]
+        margins = self.of_branches(branches) + np.abs(factors) * self.spread[lost] * self.reach[branches]
         sides, pairs = np.nonzero(margins > room)
         directions = self._by_branch[branches[pairs]] + factors[pairs, None] * self._by_branch[lost[pairs]]
         directions[sides == 1] *= -1
@@ -67,11 +65,11 @@ class PolicyMargins:
         margins[sides, pairs], exact[sides, pairs] = found, close
         return margins, exact
 
-    def _intact(self, branches: Ints) -> Floats:
-        new = np.unique(branches[np.isnan(self._of_branches[0, branches])])
-        if len(new):
-            self._of_branches[:, new] = self.wind.margins(self.sensitivity, self.count + new)
-        return self._of_branches[:, branches]
+    def of_branches(self, branches: Ints) -> Floats:
+        if len(new := branches[np.isnan(self.known[0, branches])]):
+            new = np.unique(new)
+            self.known[:, new] = self.wind.margins(self.sensitivity, self.count + new)
+        return self.known[:, branches]
 
 
 def margins_of(trial: Trial) -> PolicyMargins:
@@ -126,11 +124,19 @@ class MarginsAfter:
 
     @cached_property
     def widest(self) -> Floats:
-        return self._wind.spread(self._on_flows.T) * self._intact.reach
+        intact, network = self._intact, self._state.network
+        if self._before is not intact.on_flows:
+            return self._wind.spread(self._on_flows.T) * intact.reach
+        # As in `of_pairs`. Branches that are near their limits mostly have their intact margins known.
+        widest = np.fmin(intact.spread * intact.reach, np.maximum(intact.known.max(axis=0), 0.0))
+        widest += intact.spread[network.cancelled].dot(np.abs(network.distribution())) * intact.reach
+        widest[network.lost] *= network.remaining
+        return widest
 
     def of_branches(self, branches: Ints) -> Floats:
         new = np.array([branch for branch in branches.tolist() if branch not in self._known], dtype=np.int64)
         if len(new):
+            self._intact.of_branches(new)  # which narrows `widest` after other outages
             margins = self._wind.margins_along(self._on_flows[:, new].T, self._intact.count + new)
             self._known.update(zip(new.tolist(), margins.T))
         return np.array([self._known[branch] for branch in branches.tolist()]).reshape(-1, 2).T

@@ -93,11 +93,11 @@ COLD = WarmStart(NO_INTS, NO_INTS, NO_INTS, NO_FLOATS)
 @compiled
 def walk(
     shared: Shared, factors: Floats, slot: Ints, offers: Offers, state: State, start: WarmStart
-) -> tuple[int, Ints, Ints, Ints, Floats, Floats, Floats, Floats, Floats, Floats, float, float]:
+) -> tuple[int, Ints, Ints, Ints, Floats, Floats, Floats, Floats, Floats, float, float]:
     """`factors[slot[branch]]` are the intact grid's shift factors.
 
-    Returns the steps taken, the fields of the next `WarmStart`, and those of `Solved` from `duals` on. In place of
-    the steps comes `FAILED`, or `NEEDS_FACTORS` if some of the branches have no slot yet.
+    Returns the steps taken, the fields of the next `WarmStart`, and those of `Solved` from `duals` to `bound`.
+    In place of the steps comes `FAILED`, or `NEEDS_FACTORS` if some of the branches have no slot yet.
     """
     controls, parts, units = len(offers.first) - 1, len(state.shortfall), len(shared.movable)
     tolerance, scale, size = shared.tolerance_mw, shared.price_scale, len(state.flows) + parts + controls
@@ -111,10 +111,10 @@ def walk(
         vectors[1],
     )
     watched, moves, known = _load(start, shared.movable, branches, columns, members, prices)
-    move, price, flows = np.zeros(controls), np.zeros(controls), np.empty(len(state.flows))
+    move, price = np.zeros(controls), np.zeros(controls)
     duals, beyond, inverse, steps, cost, bound = room, room, np.zeros((0, 0)), 0, 0.0, 0.0
     while True:
-        if _lacks_factors(slot, branches[:watched]):
+        if _lacks_factors(slot, branches[:watched]) or _lacks_factors(slot, state.cancelled):
             steps = NEEDS_FACTORS
             break
         rows, variables = parts + watched, parts + watched + moves
@@ -152,13 +152,10 @@ def walk(
         _read_basis(lp, curves, trace, columns[:moves], members, prices, move, work.spare, duals)
         values = lp.value[moves:]
         charge, bound, weight = _read_rows(values, rhs, limit, penalty, DUAL_NOISE * scale, duals, beyond)
-        _flows_after(shared, state, move, np.zeros(shared.nodes + len(flows)), flows)
         _price_controls(state, factors, slot, branches, duals, price)
-
-        for branch in range(len(flows)):
-            room[branch] = state.limit[branch] - abs(flows[branch])
+        _room_after(shared, state, move, np.zeros(shared.nodes + len(state.flows)), room)
         most = BRANCHES_AT_ONCE + watched // 2
-        watched = _admit(room[: len(flows)], -tolerance, branches, watched, most, marks)
+        watched = _admit(room[: len(state.flows)], -tolerance, branches, watched, most, marks)
         cost, least = _appraise(offers, move, price, room)
         most = _CONTROLS_AT_ONCE + moves - units
         moves = _admit(room[:controls], -_PRICE_NOISE * scale, columns, moves, most, marks)
@@ -178,7 +175,7 @@ def walk(
     # Copies, since views would keep the long lists alive for as long as the warm start is stored.
     return (
         steps, branches[:watched].copy(), columns[units:moves].copy(), members[:known].copy(), prices[:known].copy(),
-        duals[:known], beyond[:known], move, price, flows, cost, bound,
+        duals[:known], beyond[:known], move, price, cost, bound,
     )  # fmt: skip
 
 
@@ -359,24 +356,23 @@ def _read_rows(
 
 
 @compiled_helper
-def _flows_after(shared: Shared, state: State, move: Floats, work: Floats, flows: Floats) -> None:
-    """`work` is zero, with an entry for each node and each branch."""
+def _room_after(shared: Shared, state: State, move: Floats, work: Floats, room: Floats) -> None:
+    """The MW by which each branch is within its limit. `work` is zero, with an entry for each node and each branch."""
     target, source, factor = shared.injecting
     for step in range(len(factor)):
         work[target[step]] += factor[step] * move[source[step]]
     target, source, factor = shared.solving
     for step in range(len(factor)):
         work[target[step]] += factor[step] * work[source[step]]
-    change = work[shared.nodes :]
-    for branch in range(len(flows)):
-        flows[branch] = state.flows[branch] + change[branch]
+    intact, change = work[shared.nodes :], room[: len(state.flows)]
+    for branch in range(len(change)):
+        change[branch] = intact[branch]
     for at in range(len(state.cancelled)):
-        sent = change[state.cancelled[at]]
-        for branch in range(len(flows)):
-            flows[branch] += sent * state.distribution[at, branch]
+        _add_row(state.distribution, at, intact[state.cancelled[at]], change)
     for at in range(len(state.lost)):
-        before = state.flows[state.lost[at]]
-        flows[state.lost[at]] = before + state.remaining[at] * (flows[state.lost[at]] - before)
+        change[state.lost[at]] *= state.remaining[at]
+    for branch in range(len(change)):
+        room[branch] = state.limit[branch] - abs(state.flows[branch] + change[branch])
 
 
 @compiled_helper
