@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import os
+import pickle
 import sys
 import time
 import tracemalloc
@@ -37,6 +38,8 @@ MOST_CALLS, ENOUGH_SECONDS = 5, 3.0
 def build(job: Job) -> tuple[Any, dict[str, Any]]:
     """The net, and the arguments of the study."""
     options = dict(job.get("options", {}))
+    if job["case"].endswith(".pickle"):
+        return pickle.loads(Path(job["case"]).read_bytes())
     if hasattr(ppr.cases, job["case"]):
         net, own = getattr(ppr.cases, job["case"])()
         return net, own | options

@@ -1,4 +1,4 @@
-"""Runs contenders in processes of their own: ours, release 208e066, and peers in their own environments."""
+"""Runs contenders in processes of their own: ours, the last release, and peers in their own environments."""
 
 from __future__ import annotations
 
@@ -17,11 +17,11 @@ from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).resolve().parent
-RELEASE = "208e066"
+RELEASE = "335c4ff"
 # Egret needs the solver CBC on the PATH.
 PEERS = {"egret": ["gridx-egret==0.6.2", "networkx"]}
 # Contenders that take turns make at least so many calls, and more while their time together is below this.
-LEAST_TURNS, MOST_TURNS, TURNS_SECONDS = 3, 15, 20.0
+LEAST_TURNS, MOST_TURNS, TURNS_SECONDS = 3, 15, 6.0
 
 # So that a small study is enough to warm up.
 os.environ["PANDAPOWER_RISK_ALWAYS_COMPILE"] = "1"
@@ -69,16 +69,18 @@ def measure(
     **more: Any,
 ) -> Answer:
     """Only a `fresh` process tells the peak memory."""
-    answer = _ask(json.dumps({"run": run, "case": case, "options": options or {}, **more}), release, fresh)
-    return answer | {"again": lambda **changes: measure(run, case, options, **more | changes)}
+    return _ask(json.dumps({"run": run, "case": case, "options": options or {}, **more}), release, fresh)
 
 
 def by_turns(
-    first: Callable[..., Answer], second: Callable[..., Answer], agree: float | None = 2e-6
+    first: Callable[..., Answer],
+    second: Callable[..., Answer],
+    agree: float | None = 2e-6,
+    least: int = LEAST_TURNS,
 ) -> tuple[Answer, Answer, str]:
     """Two partial calls of `measure`, and the median and range of their ratios. Turns cancel the machine's drift."""
     pairs, spent = list[tuple[Answer, Answer]](), 0.0
-    while len(pairs) < LEAST_TURNS or (len(pairs) < MOST_TURNS and spent < TURNS_SECONDS):
+    while len(pairs) < least or (len(pairs) < MOST_TURNS and spent < TURNS_SECONDS):
         one, other = first(turn=len(pairs)), second(turn=len(pairs))
         _require_agreement(one, other, agree)
         pairs.append((one, other))
@@ -139,7 +141,7 @@ def _require_agreement(first: Answer, second: Answer, agree: float | None) -> No
 
 
 def _times(value: float) -> str:
-    return f"{value:,.0f}" if value >= 10 else f"{value:.2g}"
+    return f"{value:,.0f}" if value >= 10 else f"{value:.2f}" if 0.5 < value < 2 else f"{value:.2g}"
 
 
 def ratio(first: Answer, second: Answer, agree: float | None = 2e-6, clock: str = "seconds") -> str:
@@ -149,11 +151,6 @@ def ratio(first: Answer, second: Answer, agree: float | None = 2e-6, clock: str 
 
 def yardsticks(answer: Answer) -> str:
     return ratio(answer, measure("rundcopp", "1354_pegase"), None)
-
-
-def gain(answer: Answer, agree: float = 2e-6) -> str:
-    """How many times faster than the release."""
-    return ratio(answer["again"](release=True), answer, agree)
 
 
 def print_sections(sections: Iterable[Callable[[], Rows]], names: list[str], usage: str | None) -> None:

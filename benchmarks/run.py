@@ -11,13 +11,11 @@ from functools import partial
 from typing import Any
 
 from harness import (
-    RELEASE,
     Answer,
     Rows,
     by_turns,
     cost,
     first_study,
-    gain,
     measure,
     peer,
     print_sections,
@@ -27,7 +25,6 @@ from harness import (
 )
 
 REFERENCE = {"voll": 1000, "overload_penalty": 1e4}
-GAIN = f"Times faster than {RELEASE}"
 
 
 def ours(case: str, **options: Any) -> Answer:
@@ -41,36 +38,36 @@ def first() -> Rows:
 
 
 def egret() -> Rows:
-    yield "Preventive N-1", "Ours", "Egret", "Times faster", GAIN
+    yield "Preventive N-1", "Ours", "Egret", "Times faster"
     for case, ratings in {"118_ieee": 1.4, "300_ieee": 5.1, "1354_pegase": 3.5, "2869_pegase": 3.5}.items():
         own, other = (
             measure("runrsced", case, {"mode": "preventive"}, ratings=ratings),
             peer("egret", case, ratings),
         )
-        yield f"{case}, ratings times {ratings}", seconds(own), seconds(other), ratio(other, own), gain(own)
+        yield f"{case}, ratings times {ratings}", seconds(own), seconds(other), ratio(other, own)
 
 
 def extensive() -> Rows:
-    yield "Study on 118_ieee", "Ours", "Extensive LP, HiGHS", "Times faster", GAIN
+    yield "Study on 118_ieee", "Ours", "Extensive LP, HiGHS", "Times faster"
     own, other = ours("118_ieee"), measure("extensive LP", "118_ieee", REFERENCE)
-    yield "R-SCED", seconds(own), seconds(other), ratio(other, own), gain(own)
+    yield "R-SCED", seconds(own), seconds(other), ratio(other, own)
     own, other = (measure(run, "118_ieee", farms=4, samples=200) for run in ("runrisklmp", "extensive LP"))
-    yield "`runrisklmp`, 4 farms, 200 samples", seconds(own), seconds(other), ratio(other, own), gain(own)
+    yield "`runrisklmp`, 4 farms, 200 samples", seconds(own), seconds(other), ratio(other, own)
 
 
 def scale() -> Rows:
-    yield "R-SCED, all outages", "Ours", "`rundcopp`, no outages", "Ours over `rundcopp`", GAIN
+    yield "R-SCED, all outages", "Ours", "`rundcopp`, no outages", "Ours over `rundcopp`"
     for case in ("case39", "118_ieee", "300_ieee", "588_sdet", "1354_pegase", "2869_pegase"):
         own, other, over = by_turns(
             partial(measure, "runrsced", case, REFERENCE), partial(measure, "rundcopp", case), None
         )
-        yield case, seconds(own), seconds(other), over, gain(own)
+        yield case, seconds(own), seconds(other), over
     own = measure("runrsced", "9241_pegase", REFERENCE, fresh=True)
-    yield "9241_pegase", cost(own), "", "", gain(own)
+    yield "9241_pegase", cost(own), "", ""
 
 
 def hard() -> Rows:
-    yield "Hard setting", "Ours", "Yardsticks", "Rounds", "Gap", GAIN
+    yield "Hard setting", "Ours", "Yardsticks", "Rounds", "Gap"
     for name, own in (
         ("1354_pegase, alpha 0", ours("1354_pegase", alpha=0)),
         ("1354_pegase, alpha 0.999", ours("1354_pegase", alpha=0.999)),
@@ -88,7 +85,6 @@ def hard() -> Rows:
             yardsticks(own),
             own["risk"]["iterations"],
             f"{own['risk']['gap']:.0e}",
-            gain(own),
         )
 
 
@@ -116,10 +112,9 @@ def joint() -> Rows:
 
 
 def time_series() -> Rows:
-    yield "`run_timeseries`, all outages", "Ours", RELEASE, "Times faster"
-    series = partial(measure, "time series", "RTS-GMLC", REFERENCE)
-    old, own, faster = by_turns(partial(series, release=True), series)
-    yield "24 steps of RTS-GMLC", seconds(own), seconds(old), faster
+    yield "`run_timeseries`, all outages", "Ours", "Yardsticks"
+    own = measure("time series", "RTS-GMLC", REFERENCE)
+    yield "24 steps of RTS-GMLC", seconds(own), yardsticks(own)
 
 
 def methods() -> Rows:
@@ -130,7 +125,6 @@ def methods() -> Rows:
         "`cre_classic`",
         "`benders` over `cre`",
         "Recourse by region, neighbour, LP",
-        GAIN,
     )
     small, large = (
         ("two_bus", "30_ieee", "57_ieee", "118_ieee"),
@@ -149,8 +143,8 @@ def methods() -> Rows:
         counts = ", ".join(
             str(found[0]["risk"][name]) for name in ("region_hits", "region_steps", "recourse_lps")
         )
-        yield case, *[*cells, ""][:3], ratio(found[1], found[0]), counts, ", ".join(map(gain, found))
-    yield "Geometric mean", "", "", "", f"{statistics.geometric_mean(ratios):.2g}", "", ""
+        yield case, *[*cells, ""][:3], ratio(found[1], found[0]), counts
+    yield "Geometric mean", "", "", "", f"{statistics.geometric_mean(ratios):.2g}", ""
 
 
 def workers() -> Rows:
@@ -171,14 +165,14 @@ def workers() -> Rows:
 
 
 def frontier() -> Rows:
-    yield "Case", "`risk_frontier`", "One solve in each interval", "Times faster", GAIN
+    yield "Case", "`risk_frontier`", "One solve in each interval", "Times faster"
     for case in ("30_ieee", "118_ieee"):
         own, other = (measure(run, case, REFERENCE) for run in ("risk_frontier", "single solves"))
-        yield case, seconds(own), seconds(other), ratio(other, own, 1e-4), gain(own, 1e-4)
+        yield case, seconds(own), seconds(other), ratio(other, own, 1e-4)
 
 
 def samples() -> Rows:
-    yield "Samples, 118_ieee with 4 farms", "`runrisklmp`", "`runriskprocure`", GAIN
+    yield "Samples, 118_ieee with 4 farms", "`runrisklmp`", "`runriskprocure`"
     for count in (100, 1000, 10_000, 100_000):
         found = [
             measure(study, "118_ieee", farms=4, samples=count, trace=True)
@@ -187,12 +181,11 @@ def samples() -> Rows:
         yield (
             f"{count:,}",
             *(f"{seconds(each)}, {each['allocated']:.2g} MB allocated" for each in found),
-            " and ".join(map(gain, found)),
         )
 
 
 def wind() -> Rows:
-    yield "1354_pegase, 1000 samples", "Ours", "Gap", "Yardsticks", GAIN
+    yield "1354_pegase, 1000 samples", "Ours", "Gap", "Yardsticks"
     for study, farms, policy in (
         *((study, 5, "nodal") for study in ("runrisklmp", "runriskprocure")),
         *(
@@ -207,7 +200,6 @@ def wind() -> Rows:
             seconds(own),
             f"{own['risk']['gap']:.0e}",
             yardsticks(own),
-            gain(own),
         )
 
 
@@ -218,7 +210,6 @@ def primal_dual() -> Rows:
         "Median time",
         "Largest cost error",
         "Largest CVaR violation",
-        GAIN,
     )
     for case in ("two_bus_wind", "five_bus_wind"):
         exact = measure("runriskprocure", case)["objective"]
@@ -234,7 +225,6 @@ def primal_dual() -> Rows:
             f"{time:.2g} s",
             f"{100 * error:.3f} %",
             f"{violation:.3f} %",
-            gain(found[0], 1e-3),
         )
 
 

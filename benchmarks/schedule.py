@@ -149,15 +149,19 @@ def interrupted_after(seconds: float) -> Iterator[None]:
         signal.setitimer(signal.ITIMER_PROF, 0)
 
 
+def risk_day(samples: int = 0, **more: Any) -> tuple[Any, dict[str, Any]]:
+    net, options = ppr.read_rts_gmlc_days(os.environ["RTS_GMLC_DIR"], "2020-07-06", samples=samples)
+    outages = {et: {"index": net[et].index} for et in ("line", "trafo")}
+    outages |= {et: {"index": net[et].index[net[et].committable]} for et in ("ext_grid", "gen", "sgen")}
+    return net, options | {"contingencies": outages, "tol": 5e-3, **more}
+
+
 def _risk_day(samples: int, **more: Any) -> Rows:
     yield (
         f"RTS-GMLC, 2020-07-06, branch and unit outages, to 0.5 % or {MOST_YARDSTICKS} yardsticks",
         *HEADINGS,
     )
-    net, options = ppr.read_rts_gmlc_days(os.environ["RTS_GMLC_DIR"], "2020-07-06", samples=samples)
-    outages = {et: {"index": net[et].index} for et in ("line", "trafo")}
-    outages |= {et: {"index": net[et].index[net[et].committable]} for et in ("ext_grid", "gen", "sgen")}
-    options |= {"contingencies": outages, "tol": 5e-3, **more}
+    net, options = risk_day(samples, **more)
     with interrupted_after(MOST_YARDSTICKS * yardstick()):
         seconds = timed(net, options, on_limit="keep")
     yield f"Risk mode, {samples} wind samples", *figures(net, seconds)
@@ -173,9 +177,7 @@ def wind() -> Rows:
     return _risk_day(200, overload_penalty=1e4)
 
 
-def pegase() -> Rows:
-    """Run it alone, since the memory is the whole process's."""
-    yield "No commitment, to 1e-6", *HEADINGS, "Memory"
+def pegase_day() -> tuple[Any, dict[str, Any]]:
     net, shape = pglib("1354_pegase"), 0.85 + 0.15 * np.sin((np.arange(24) - 9) * np.pi / 12)
     net.gen["ramp_mw_per_min"] = 0.004 * net.gen.max_p_mw.abs()
     for bus in net.load.nlargest(10, "p_mw").bus:
@@ -184,7 +186,14 @@ def pegase() -> Rows:
         )
     net.storage["charge_efficiency"] = net.storage["discharge_efficiency"] = 0.93
     profiles = {("load", "p_mw"): pd.DataFrame(np.outer(shape, net.load.p_mw), columns=net.load.index)}
-    found = figures(net, timed(net, {"profiles": profiles}, voll=1000.0, overload_penalty=1e4))
+    return net, {"profiles": profiles, "voll": 1000.0, "overload_penalty": 1e4}
+
+
+def pegase() -> Rows:
+    """Run it alone, since the memory is the whole process's."""
+    yield "No commitment, to 1e-6", *HEADINGS, "Memory"
+    net, options = pegase_day()
+    found = figures(net, timed(net, options))
     yield "1354_pegase, 24 hours, 10 storages, ramps, all outages", *found, f"{peak_megabytes():,.0f} MB"
 
 
