@@ -12,8 +12,8 @@ from scipy.optimize import linprog
 
 import pandapower_risk as ppr
 from pandapower_risk.lp.decomposition import Decomposition
-from pandapower_risk.solve.commitment import search as commitment
 from pandapower_risk.solve.commitment.branching import Program
+from pandapower_risk.solve.commitment.master import CommitmentMaster
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandapower_risk.RiskWarning")
 
@@ -75,11 +75,11 @@ def test_trajectories_allow_for_units_that_go_out_of_service(seed, monkeypatch):
 
 
 def test_trajectories_raise_the_relaxations_bound(monkeypatch):
-    bounds, rounded = [], commitment.round_relaxation
+    bounds, rounded = [], CommitmentMaster._round
     monkeypatch.setattr(
-        commitment,
-        "round_relaxation",
-        lambda program, *rest: bounds.append(program.objective) or rounded(program, *rest),
+        CommitmentMaster,
+        "_round",
+        lambda master, *rest: bounds.append(master.program.objective) or rounded(master, *rest),
     )
     net, options = slow_fleet(0, count=12)
     ppr.runriskschedule(net, tol=0.05, **options)

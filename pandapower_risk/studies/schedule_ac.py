@@ -21,7 +21,7 @@ from ..lp.model import TimeIsUp
 from ..model.horizon import Day
 from ..recourse.plan import make_plan
 from ..results.rows import Source
-from ..solve.commitment.search import CommitmentSearch
+from ..solve.commitment.search import dispatch_tol
 from ..solve.engines import Engines
 from ..solve.master import NoSchedule
 from ..solve.plan import DayPlan, Decisions
@@ -127,8 +127,7 @@ class _Rounds:
         """Its gap is that of the last search over commitments."""
         assert self._held is not None
         settings = self._engines.mixed
-        tol = CommitmentSearch.WIND_SHARE * settings.tol
-        tol = tol if any(step.wind for step in day.steps) else min(tol, CommitmentSearch.PRICES_TOL)
+        tol = dispatch_tol(day, settings.tol)
         solution = dispatch_day(day, self._held, self._engines, replace(settings, tol=tol))
         return replace(solution, lower_bound=min(solution.lower_bound, solution.plan.cost - self._unproved))
 

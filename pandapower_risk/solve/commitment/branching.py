@@ -66,9 +66,11 @@ class Program:
         yield
         self.lp.set_bounds(columns, *bounds)
 
-    def exclude(self, decisions: Decisions, stores: Bools) -> None:
+    def exclude(self, decisions: Decisions, stores: Bools | bool) -> None:
         """From now on some unit must differ from these decisions, or some store where `stores` says so."""
-        counts = np.append(np.ones(self._on.shape, dtype=bool), stores)[self._exists]
+        counts = np.append(
+            np.ones(self._on.shape, dtype=bool), np.broadcast_to(stores, self._charging.shape)
+        )[self._exists]
         values = self._values(decisions)[counts]
         terms = [(self._columns[self._exists][counts], np.where(values > 0, -1.0, 1.0))]
         self.lp.add_rows(1, terms, self.lp.unit - values.sum())

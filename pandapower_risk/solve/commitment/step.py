@@ -88,24 +88,24 @@ class MasterStep:
         added = self._exact.separate(self._exact.of_policy(point.shares))
         return added + margins.separate(point, wind.excess(point), point)
 
-    def learn(self) -> tuple[int, float]:
-        """Returns how many cuts were added, and by how much the last solution understates this step's cost."""
+    def learn(self) -> float:
+        """Returns by how much the last solution understates this step's cost, as far as new cuts show it."""
         if not self._step.problem.outages:
-            return 0, 0.0
+            return 0.0
         evaluator, security, output = self._follow(), self.security, self.dispatch.solution()
         modelled, settled = security.modelled_risk(), self._settled
         if settled and not self._exact and np.array_equal(settled[0], output) and settled[1] == modelled:
-            return 0, 0.0
+            return 0.0
         trial = Trial.at(
             evaluator.problem, output, security.margins.at_solution() if security.margins else None
         )
         accuracy = self._precision.of_recourse(security.alpha, self._settings.tol, trial.fuel)
         evaluation = evaluator.evaluate(trial, security.alpha, accuracy)
-        if added := security.learn(evaluation):
+        if security.learn(evaluation):
             self._settled = None
-            return added, max(evaluation.risk(security.alpha) - modelled, 0.0)
+            return max(evaluation.risk(security.alpha) - modelled, 0.0)
         self._settled = output, modelled
-        return 0, 0.0
+        return 0.0
 
     def anticipate(self) -> None:
         """Add the hard limits that the last solution comes near."""

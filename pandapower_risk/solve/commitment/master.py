@@ -1,0 +1,99 @@
+"""The master over commitments. Its cuts hold for every commitment, so its bound is true."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...model.horizon import Day
+from ...model.statement import state_day
+from ..engines import Engines
+from ..plan import Decisions
+from .branching import Found, Program
+from .large_fleet import relax_by_unit, settled_columns
+from .step import MasterStep
+
+NOTHING = Found(-np.inf, np.inf, None)
+
+
+class CommitmentMaster:
+    CUTS_SHARE = 0.05
+    """The share of tol that the cuts and tangents may hide at the master's solution."""
+    STALLED = 50
+    """The last cuts hide much and change little. Those within this many times that share end once the cost rests."""
+    ROUNDING_SHARE, ENOUGH_SHARE = 0.3, 0.9
+    """A relaxation is rounded to the first share of tol, or until it is within the second of its bound."""
+    ROUNDING_NODES = 10
+    """The solver's heuristics find a commitment early. Further nodes would prove it best only among those left."""
+
+    def __init__(self, day: Day, engines: Engines, on_bound: Callable[[float], None]) -> None:
+        """`on_bound` is told each bound on the optimum as it is proved."""
+        self._day, self._tol, self._on_bound = day, engines.settings.tol, on_bound
+        self.parts = state_day(
+            day, engines.mixed.solver, lambda part, at: MasterStep(part, at, engines.method, engines.settings)
+        )
+        self.steps, self.program = self.parts.steps, Program(day, self.parts, engines.threads)
+
+    def settle(self, *, proves: bool = False) -> float:
+        """Solve as an LP and cut, while that moves the cost. Infinite if there is no solution.
+
+        It `proves` a bound where no decision is held.
+        """
+        day, before = self._day, -np.inf
+        while self.parts.model.solve():
+            cost = self.program.objective
+            if proves:
+                self._on_bound(cost)
+            allowed = self.CUTS_SHARE * self._tol * max(abs(cost), day.least_cost)
+            for step in self.steps:
+                step.aim_at(allowed / day.hours / len(self.steps))
+            if sum(step.dispatch.tighten() or step.separate_tails() for step in self.steps):
+                continue
+            hidden = day.hours * sum(step.learn() for step in self.steps)
+            if hidden <= allowed or (cost - before < allowed and hidden < self.STALLED * allowed):
+                return cost
+            before = cost
+        return np.inf
+
+    def cost_of(self, decisions: Decisions) -> float:
+        """As the master sees it, once it is cut there."""
+        with self.program.fixing(decisions):
+            return self.settle()
+
+    def first_commitment(self, seconds: Callable[[], float]) -> Found:
+        """From the relaxation, in which a unit may be partly on."""
+        if self.program.is_large and (found := self._round_by_unit(seconds)).decisions:
+            return found
+        if self.settle(proves=True) == np.inf:
+            return Found(np.inf, np.inf, None)
+        return self._round(seconds)
+
+    def _round_by_unit(self, seconds: Callable[[], float]) -> Found:
+        day, parts = self._day, self.parts
+        mixture = relax_by_unit(day, parts, self._tol, lambda bound: self._on_bound(day.hours * bound))
+        if mixture is None:
+            return NOTHING
+        columns = settled_columns(day, parts, mixture)
+        with self.program.holding(columns, mixture.x[columns]):
+            return self._round(seconds) if self.settle() < np.inf else NOTHING
+
+    def _round(self, seconds: Callable[[], float]) -> Found:
+        """Keep what the last solution has decided, and search the little that is left. That proves no bound."""
+        program, tol, x = self.program, self._tol, self.program.lp.x
+        on, decisions, bound = self.parts.commitment.solution(x), program.decisions(x), program.objective
+        for step in self.steps:
+            step.anticipate()
+
+        def good_enough(_: float, cost: float) -> bool:
+            return bool(cost - bound <= self.ENOUGH_SHARE * tol * abs(cost) < np.inf)
+
+        # If no schedule keeps every unit that is decided throughout, the ones that are off may have to run.
+        for kept in (np.broadcast_to((on == on.round()).all(axis=0), on.shape), on == 1):
+            with program.fixing(decisions, kept, False):
+                found = program.search(
+                    self.ROUNDING_SHARE * tol, seconds(), None, good_enough, self.ROUNDING_NODES
+                )
+            if found.decisions is not None:
+                return Found(-np.inf, found.cost, found.decisions)
+        return NOTHING
