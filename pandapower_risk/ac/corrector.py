@@ -63,10 +63,7 @@ class Corrector:
     def __init__(self, model: AcModel, period: Period, name: str = "", optional: Bools | None = None) -> None:
         self.model, self.name, self.base = model, name, period
         self._lineariser = Lineariser(model, margins=period.wind is not None)
-        security = period.security
-        self._outages = (
-            OutageLimits(model, security, optional) if security is not None and security.outages else None
-        )
+        self._outages = OutageLimits(model, period.security, optional) if period.security.outages else None
         self._linear, self._back_off = Linearisation(period.grid), BACK_OFF.nominal
         self._converged: tuple[Floats, AcState] | None = None
         self._most_missed_mw = np.zeros(period.grid.network.island_count)
@@ -100,7 +97,7 @@ class Corrector:
         price = _RELAXED_PRICE * self.base.grid.price_scale
         linear = linear.relaxed(price) if self.relaxed else linear
         period = self.base.on(linear.grid)
-        if self._outages is not None and period.security is not None:
+        if self._outages is not None:
             security = self._outages.corrected(period.security) if len(linear.loss_rows) else period.security
             if self.relaxed and security.penalty is None:
                 penalty = price + _RELAXED_OVER_VOLL * security.voll.max(initial=0.0)

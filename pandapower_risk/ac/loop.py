@@ -192,7 +192,7 @@ def require_nominal_limits(corrector: Corrector) -> None:
 def require_outage_states(corrector: Corrector) -> None:
     """A state with no power flow breaks hard limits, as does reactive flow alone. A penalty lets both be reported."""
     survey, problem = corrector.last.survey, corrector.base.security
-    if survey is None or problem is None or problem.penalty is not None:
+    if survey is None or problem.penalty is not None:
         return
     remedy = "Leave these out of contingencies, or set overload_penalty to have them reported instead."
     if survey.diverged:

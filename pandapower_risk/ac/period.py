@@ -11,44 +11,49 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..arrays import Floats, or_default
-from ..cvar import cvar
 from ..grid.auxiliary import padded
 from ..grid.costs import Costs
 from ..grid.model import Grid
 from ..grid.prices import Prices
+from ..model.horizon import Step
 from ..model.security.part import Binding
 from ..recourse.cuts import Response
 from ..recourse.plan import Plan
 from ..recourse.problem import Problem
-from ..solve.period import Solution, WindSolution
 from ..wind.problem import WindProblem
 
 
 @dataclass(frozen=True)
 class Period:
-    """Both problems are on `grid`."""
+    """Both problems are on the same grid."""
 
-    grid: Grid
-    security: Problem | None = None
+    security: Problem
     wind: WindProblem | None = None
+
+    @classmethod
+    def of(cls, step: Step) -> Period:
+        return cls(step.problem, step.wind)
+
+    @property
+    def grid(self) -> Grid:
+        return self.security.grid
 
     def on(self, grid: Grid, ramp_minutes: float = 0.0) -> Period:
         """The same problems on a grid to which auxiliary elements were appended."""
         security, wind, old = self.security, self.wind, len(self.grid.units)
-        if security is not None:
-            # Zero times infinity is no movement.
-            with np.errstate(invalid="ignore"):
-                ramp = or_default(grid.units.ramp_per_minute[old:] * ramp_minutes, 0.0)
-            security = replace(
-                security,
-                grid=grid,
-                drastic_limit=padded(security.drastic_limit, len(grid.branches), np.inf),
-                emergency_limit=padded(security.emergency_limit, len(grid.branches), np.inf),
-                ramp=np.append(security.ramp, ramp),
-                voll=padded(security.voll, len(grid.fixed)),
-                max_shed=padded(security.max_shed, len(grid.fixed)),
-                pickup=padded(security.pickup, len(grid.units)),
-            )
+        # Zero times infinity is no movement.
+        with np.errstate(invalid="ignore"):
+            ramp = or_default(grid.units.ramp_per_minute[old:] * ramp_minutes, 0.0)
+        security = replace(
+            security,
+            grid=grid,
+            drastic_limit=padded(security.drastic_limit, len(grid.branches), np.inf),
+            emergency_limit=padded(security.emergency_limit, len(grid.branches), np.inf),
+            ramp=np.append(security.ramp, ramp),
+            voll=padded(security.voll, len(grid.fixed)),
+            max_shed=padded(security.max_shed, len(grid.fixed)),
+            pickup=padded(security.pickup, len(grid.units)),
+        )
         if wind is not None:
             branches, levels = self.grid.branches, wind.levels[old:]
             # A branch that is added for an element has that element's level.
@@ -59,7 +64,7 @@ class Period:
             wind = replace(
                 wind, grid=grid, levels=np.append(padded(wind.levels[:old], len(grid.units)), levels)
             )
-        return Period(grid, security, wind)
+        return Period(security, wind)
 
 
 @dataclass(frozen=True)
@@ -73,16 +78,7 @@ class Outcome:
     shares: Floats | None = None
     off: tuple[int, ...] = ()
     committed: Period | None = None
-    """In a schedule: the units that are off, and the model with no range or pickup for them."""
-
-    @classmethod
-    def of(cls, security: Solution | None, wind: WindSolution | None) -> Outcome:
-        shares = None if wind is None else wind.policy.shares
-        if security is None:
-            assert wind is not None
-            return cls(wind.policy.output, wind.duals.prices, wind.stopped, shares=shares)
-        plan = security.plan
-        return cls(plan.output, security.prices, security.stopped, plan.actions, security.binding, shares)
+    """The units that are off, and the model with no range or pickup for them."""
 
 
 def only(costs: Costs, kept: np.ndarray) -> Costs:
@@ -102,6 +98,8 @@ def fees(grid: Grid) -> Costs:
 
 def without_fees(period: Period) -> Period:
     units = period.grid.units
+    if not units.auxiliary.any():
+        return period
     return period.on(replace(period.grid, units=replace(units, costs=only(units.costs, ~units.auxiliary))))
 
 
@@ -116,14 +114,3 @@ def plan_without_fees(problem: Problem, plan: Plan) -> Plan:
         premiums = units.up_premium @ np.maximum(move, 0.0) - units.down_premium @ np.minimum(move, 0.0)
         charged[1 + outage] = rates.total(plan.output + move) + premiums
     return replace(plan, costs=plan.costs - charged)
-
-
-def security_without_fees(problem: Problem, solution: Solution, alpha: float) -> Solution:
-    """The lower bound falls with the objective, so that the gap stays the model's."""
-    plan = plan_without_fees(problem, solution.plan)
-    before, after = (cvar(one.costs, problem.distribution, alpha) for one in (solution.plan, plan))
-    return replace(solution, plan=plan, lower_bound=solution.lower_bound - before + after)
-
-
-def wind_without_fees(grid: Grid, solution: WindSolution) -> WindSolution:
-    return replace(solution, lower_bound=solution.lower_bound - fees(grid).total(solution.policy.output))

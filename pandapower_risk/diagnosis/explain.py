@@ -14,15 +14,12 @@ import numpy as np
 
 from ..errors import InfeasibleError, NotConvergedError, RiskError, listing, reworded
 from ..grid.violations import Violation, island_key, violation
-from ..lp.highs import HighsBackend
 from ..lp.model import TimeIsUp
 from ..model.horizon import Day, Step
 from ..recourse.problem import Problem
-from ..settings import Settings
 from ..solve.engines import Engines, Method
 from ..solve.master import NoSchedule
 from ..solve.run import solve_day
-from ..wind.problem import WindProblem
 from . import nominal
 from .outages import elastic_problem, outage_error, violations_of
 from .wind import margin_error
@@ -34,15 +31,15 @@ _ANY_GAP = 0.99
 
 
 @contextlib.contextmanager
-def diagnosing(problem: Problem | None, wind: WindProblem | None, settings: Settings) -> Iterator[None]:
-    """Where a search of this one period finds no plan, raise an error that says why."""
+def diagnosing(day: Day, engines: Engines, *, inherited: bool = False) -> Iterator[None]:
+    """Where a search finds no plan, raise an error that says why."""
     try:
         yield
     except NoSchedule:
-        raise explain(Day.of_period(problem, wind, 0.0), Engines(settings, Method(), HighsBackend)) from None
+        raise _explain(day, engines, inherited) from None
 
 
-def explain(day: Day, engines: Engines, *, inherited: bool = False) -> RiskError:
+def _explain(day: Day, engines: Engines, inherited: bool) -> RiskError:
     """For a day that has no plan. An `inherited` state is one that an earlier window has left."""
     engines, day = replace(engines.aside(_ANY_GAP), method=Method()), _without_costs(day)
     is_period = day.steps[0].label is None

@@ -152,11 +152,8 @@ class Day:
     alpha: float
 
     @classmethod
-    def of_period(cls, problem: Problem | None, wind: WindProblem | None, alpha: float) -> Day:
+    def of_period(cls, problem: Problem, wind: WindProblem | None, alpha: float) -> Day:
         """One step of an hour, in which every unit is on and nothing is carried over."""
-        if problem is None:
-            assert wind is not None
-            problem = Problem.without_outages(wind.grid)
         units = problem.grid.units
         count = len(units)
         never, zero, unknown, unlimited = (np.full(count, value) for value in (False, 0.0, np.nan, np.inf))

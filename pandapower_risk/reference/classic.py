@@ -7,6 +7,7 @@ are hard, a step that finds no feasible recourse adds its feasibility cut to the
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import nnls
@@ -22,8 +23,6 @@ from ..model.statement import Forms, state_step
 from ..recourse.cuts import Cut
 from ..recourse.evaluation import Evaluation
 from ..recourse.states import Trial
-from ..settings import Settings
-from ..solve.engines import Method
 from ..solve.loop import OutOfRounds
 from ..solve.master import NoSchedule, Proposal
 from ..solve.plan import DayPlan, StepPrices
@@ -41,8 +40,8 @@ class Classic(DispatchSearch):
     polishing_rounds = 0
     breaks_ties = False
 
-    def __init__(self, day: Day, method: Method, settings: Settings) -> None:
-        super().__init__(day, method, settings)
+    def __init__(self, day: Day, *how: Any) -> None:
+        super().__init__(day, *how)
         self._evaluator, self._problem, self._grid = (
             self.steps[0].evaluator,
             day.steps[0].problem,

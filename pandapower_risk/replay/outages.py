@@ -120,7 +120,7 @@ def with_pickups(net: Net, conversion: Conversion) -> Net:
         lossy = with_demand(
             grid, CORRECTION, np.arange(grid.network.node_count), _losses(net, grid, point.output)
         )
-        with_losses = Period(grid, problem).on(lossy).security
+        with_losses = Period(problem).on(lossy).security
         assert with_losses is not None
         problem = without_stranded_losses(with_losses, stranded_nodes(problem))
     trial, units, rows = Trial.at(problem, point.output), grid.units, []

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..ac.corrector import Corrector
 from ..ac.period import Outcome, Period, without_fees
 from ..arrays import Floats
 from ..checks.faults import Faults
@@ -20,9 +21,10 @@ from ..grid.ppc import Net
 from ..grid.prices import Prices
 from ..labels import label
 from ..recourse.cuts import Response
+from ..recourse.problem import Problem
 from ..results.state import solved_study
 from ..studies.options import WindOptions
-from ..studies.physics import Stage
+from ..studies.period import Stage
 from ..studies.uncertainty import Samples, check_samples, curtailable, set_points, wind_problem
 from ..wind.assessment import assess
 from ..wind.problem import Policy, WindProblem
@@ -117,11 +119,11 @@ def evaluate_policy(
         problem, errors=(values - forecast) * problem.grid.fixed.sign[problem.sources], weights=given.weights
     )
     security, listed = stored_security(net, conversion, problem.grid) if joint else (None, None)
-    stage = Stage.of(net, conversion, Period(problem.grid, security, problem))
+    stage = Stage.of(net, conversion, Period(security or Problem.without_outages(problem.grid), problem))
     period, policy = _as_solved(stage, policy, listed)
     assert period.wind is not None
     evaluation = _evaluation(period.wind, policy)
-    if period.security is None:
+    if listed is None:
         return evaluation
     moves = stored_moves(net, period.security, listed, stage.shifters)
     outages, limits = outage_tables(period.security, period.wind, policy, listed, moves)
@@ -145,13 +147,13 @@ def _as_solved(stage: Stage, policy: Policy, listed: pd.DataFrame | None) -> tup
         return Policy(padded(output, count), padded(policy.shares.T, count).T)
 
     if "ac_rounds" in risk:
-        moves = [] if period.security is None else stored_moves(net, period.security, listed, shifters)
+        moves = [] if listed is None else stored_moves(net, period.security, listed, shifters)
         actions = {
             at: Response(0.0, (), move.nonzero()[0], move[move != 0])
             for at, move in enumerate(moves)
             if move.any()
         }
-        corrector = stage.corrector()
+        corrector = Corrector(stage.ac_model(), stage.period)
         corrected = corrector.at_plan(
             Outcome(output, Prices.unknown(grid), actions=actions, shares=padded_policy().shares)
         )

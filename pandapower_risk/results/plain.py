@@ -11,8 +11,8 @@ from ..recourse.problem import Problem
 from ..recourse.states import Trial
 from ..settings import Settings
 from ..solve.master import NoSchedule
-from ..solve.period import Solution
 from ..solve.plain import economic_dispatch
+from ..solve.run import DaySolution
 
 PLAIN_COLUMNS = ("plain_cost", "plain_cvar", "plain_insecure_outages", "plain_drastic_outages")
 _SAME_COST = 1e-9
@@ -20,8 +20,7 @@ _SAME_COST = 1e-9
 
 def plain_columns(
     problem: Problem,
-    solution: Solution,
-    alpha: float,
+    solution: DaySolution,
     settings: Settings,
     *,
     corrected: bool,
@@ -33,19 +32,24 @@ def plain_columns(
     `own_rounds`, the search's first round tried the first master's solution on this very problem.
     """
     columns, grid = dict.fromkeys(PLAIN_COLUMNS, np.nan), problem.grid
-    if solution.stopped == "interrupt":
+    if solution.interrupted:
         return columns
     with contextlib.suppress(NotConvergedError, NoSchedule):
-        output = solution.first_output if own_rounds and not corrected else None
-        if output is None:
+        if solution.first and own_rounds and not corrected:
+            output = solution.first.trials[0].output
+        else:
             output = economic_dispatch(grid, settings.solver).solution()
         cost = columns["plain_cost"] = float(grid.units.costs.each(output)[~grid.units.auxiliary].sum())
-        if corrected or solution.screen is None:
+        if corrected:
             return columns
-        (outages, _, _), insecure = solution.screen.overloads(Trial.at(problem, output))
+        (outages, _, _), insecure = solution.plan.evaluators[0].screen.overloads(Trial.at(problem, output))
         columns["plain_insecure_outages"] = float(insecure.sum())
         columns["plain_drastic_outages"] = float(len(np.unique(outages)))
-        exact = not (grid.units.costs.curved or grid.units.auxiliary.any() or problem.savings_count(alpha))
+        exact = not (
+            grid.units.costs.curved
+            or grid.units.auxiliary.any()
+            or problem.savings_count(solution.plan.day.alpha)
+        )
         if own_rounds and exact and settings.progress.history:
             # A first master that costs no more than the plain dispatch has proposed one.
             lower, upper, _ = settings.progress.history[0]

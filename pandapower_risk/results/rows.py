@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..ac.corrector import Replay
 from ..ac.model import AcModel
-from ..ac.period import Period
+from ..ac.period import Period, plan_without_fees, without_fees
 from ..arrays import NO_FLOATS, NO_INTS, Floats, Ints, sum_by
 from ..cvar import cvar, tail_weights, value_at_risk
 from ..grid.model import CORRECTION, SHIFTER, Grid
@@ -23,11 +23,13 @@ from ..grid.shifters import Shifters
 from ..grid.taps import ideal_taps
 from ..lp.model import Solver
 from ..model.security.part import Binding
-from ..recourse.plan import Plan, with_blackout
+from ..recourse.plan import Plan, make_plan, with_blackout
 from ..recourse.problem import Problem
+from ..solve.plan import DayPlan
 from ..wind.assessment import assess
 from ..wind.duals import Duals
 from ..wind.opportunity import lost_opportunity, reserve_payments
+from ..wind.policy_margins import policy_of
 from ..wind.problem import Policy, WindProblem
 from .columns import Columns, Rows, or_nan, summed, taken
 
@@ -53,7 +55,7 @@ class Source:
 
 @dataclass(frozen=True)
 class SolvedPeriod:
-    """`alpha` is the level of the cost's CVaR. What belongs to a part that the study lacks is None."""
+    """`alpha` is the level of the CVaR over the outages. What belongs to a part that the study lacks is None."""
 
     period: Period
     alpha: float
@@ -67,6 +69,24 @@ class SolvedPeriod:
     duals: Duals | None = None
     replay: Replay | None = None
 
+    @classmethod
+    def of(cls, plan: DayPlan, at: int, replay: Replay | None) -> SolvedPeriod:
+        """One step of a plan, without the fees that steered its solver."""
+        step, evaluation, prices = plan.steps[at], plan.evaluations[at], plan.prices.steps[at]
+        trial, actions = evaluation.trial, make_plan(step.problem, evaluation, plan.day.alpha)
+        return cls(
+            without_fees(Period.of(step)),
+            plan.day.alpha,
+            trial.output,
+            prices.nodal,
+            plan_without_fees(step.problem, actions),
+            prices.binding,
+            plan.evaluators[at].screen.worst_flows(trial, actions.actions),
+            policy_of(trial) if step.wind else None,
+            prices.of_wind,
+            replay,
+        )
+
 
 def period_rows(source: Source, solved: SolvedPeriod, settlement: str | None, solver: Solver | None) -> Rows:
     """By table. With no `settlement` there are prices, but no payments.
@@ -75,12 +95,12 @@ def period_rows(source: Source, solved: SolvedPeriod, settlement: str | None, so
     and fixed, such as a curtailable farm, still has two rows of payments.
     """
     rows = _dispatch(source, solved)
-    if solved.period.security is not None:
+    if source.listed is not None:
         _security(rows, source, solved, solved.period.security)
     if solved.period.wind is not None:
         _margins(rows, source, solved, solved.period.wind, settlement == "locational")
     if settlement is not None:
-        _settlement(rows, solved, settlement == "locational", solver)
+        _settlement(rows, source, solved, settlement == "locational", solver)
     if source.shifters is not None:
         _shifters(rows, source, solved, source.shifters)
     if solved.replay is not None:
@@ -270,7 +290,7 @@ def _margins(
     rows["cost_quantile"] = {"level": _QUANTILES, "cost": costs[order[reached]]}
     # With outages, the risk is over those.
     if "risk" not in rows:
-        rows["risk"] = _costs(units.costs.total(policy.output), costs, problem.weights, solved.alpha)
+        rows["risk"] = _costs(units.costs.total(policy.output), costs, problem.weights, problem.alpha or 0.0)
     excess = np.maximum(measured.cvar_excess, 0.0)
     size = np.maximum(
         np.append(np.maximum(-units.lower, units.upper), grid.branches.size), problem.tolerance_mw
@@ -282,7 +302,9 @@ def _margins(
     }
 
 
-def _settlement(rows: Rows, solved: SolvedPeriod, locational: bool, solver: Solver | None) -> None:
+def _settlement(
+    rows: Rows, source: Source, solved: SolvedPeriod, locational: bool, solver: Solver | None
+) -> None:
     """By the hour: to the units, and then to the fixed elements."""
     grid, wind, output = solved.period.grid, solved.period.wind, solved.output
     units, fixed, price = grid.units, grid.fixed, solved.prices.nodal(grid)
@@ -299,7 +321,9 @@ def _settlement(rows: Rows, solved: SolvedPeriod, locational: bool, solver: Solv
         reserve[: len(units)] = reserve_payments(wind, policy, paid)
         reserve[len(units) + wind.sources] = -rows["uncertainty"]["lam_reserve"]
         if solver is not None:
-            lost = lost_opportunity(wind, policy, duals, paid, solver, own_limits_priced=solved.plan is None)
+            lost = lost_opportunity(
+                wind, policy, duals, paid, solver, own_limits_priced=source.listed is None
+            )
     columns = {
         "et": np.append(units.et, fixed.et),
         "element": np.append(units.element, fixed.element),

@@ -9,16 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..ac.corrector import Replay
 from ..ac.loop import Corrected
-from ..ac.period import Period, plan_without_fees
 from ..arrays import Floats, Ints, sum_by
-from ..recourse.plan import make_plan
 from ..solve.loop import relative_gap
 from ..solve.plan import DayPlan
 from ..solve.run import DaySolution
 from ..solve.windows import Window
-from ..wind.policy_margins import policy_of
 from .columns import Columns, Rows, columns_of, in_order, summed, taken
 from .corrections import Corrections
 from .rows import SolvedPeriod, Source, period_rows, surplus_columns
@@ -52,7 +48,7 @@ class ScheduleTables:
         self._day, (starts, stops) = plan.day, plan.day.switching_costs(plan.on)
         loss = np.zeros(len(plan.day.fleet))
         for at, source in enumerate(sources[:count]):
-            solved = _solved_step(plan, at, corrected.replays[at] if corrected else None)
+            solved = SolvedPeriod.of(plan, at, corrected.replays[at] if corrected else None)
             # What units forgo by their shares takes longer to find than a step takes to solve.
             rows = period_rows(source, solved, self._settlement, solver=None)
             rows["bus"] = {"bus": self._buses} | rows["bus"]
@@ -142,23 +138,6 @@ class ScheduleTables:
         }
         row["lower_bound"] = np.minimum(row["lower_bound"], row["cvar"])
         return pd.DataFrame([row])
-
-
-def _solved_step(plan: DayPlan, at: int, replay: Replay | None) -> SolvedPeriod:
-    step, evaluation, prices = plan.steps[at], plan.evaluations[at], plan.prices.steps[at]
-    trial, actions = evaluation.trial, make_plan(step.problem, evaluation, plan.day.alpha)
-    return SolvedPeriod(
-        Period(step.grid, step.problem, step.wind),
-        plan.day.alpha,
-        trial.output,
-        prices.nodal,
-        plan_without_fees(step.problem, actions),
-        prices.binding,
-        plan.evaluators[at].screen.worst_flows(trial, actions.actions),
-        None if step.wind is None else policy_of(trial),
-        prices.of_wind,
-        replay,
-    )
 
 
 def _of_fleet(plan: DayPlan, at: int, values: Floats) -> Floats:

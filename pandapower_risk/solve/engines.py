@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from ..lp.highs import HighsBackend
 from ..lp.interface import MipBackendFactory
 from ..model.statement import Forms
 from ..recourse.evaluation import Evaluator
@@ -38,7 +39,7 @@ class Engines:
 
     settings: Settings
     method: Method
-    mip_backend: MipBackendFactory
+    mip_backend: MipBackendFactory = HighsBackend
     threads: int = 1
 
     @property

@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 from ..errors import NotConvergedError, warn
 from ..model.dispatch import require_bounded
 from ..model.horizon import Day
+from ..reference.classic import Classic
 from ..settings import Settings
 from .commitment.search import CommitmentSearch
 from .engines import Engines
 from .loop import STOPS, Search, close_gap, stating, stop_of
-from .master import NeedsDirections, NoSchedule
+from .master import NeedsDirections, NoSchedule, Proposal
 from .plan import DayPlan, Decisions
 from .search import DispatchSearch
 from .ties import better_ties
@@ -24,6 +25,9 @@ class DaySolution:
     lower_bound: float
     rounds: int
     stopped: str | None
+    first: Proposal | None
+    """The first solution of the search that found the plan, which knew of no outage yet."""
+    region_lps: int
     late_stop: str | None = None
     unfinished: str = ""
     """What ended the work that follows the proof, and what of it is left."""
@@ -66,19 +70,26 @@ def solve_day(day: Day, engines: Engines) -> DaySolution:
 
 def dispatch_day(day: Day, decisions: Decisions, engines: Engines, settings: Settings) -> DaySolution:
     """For a given commitment."""
+    kind = Classic if engines.method.name == "cre_classic" else DispatchSearch
     with stating():
-        search = DispatchSearch(day, engines.method, settings, decisions, engines.settings)
-    return solve_dispatch(search)
-
-
-def solve_dispatch(search: DispatchSearch) -> DaySolution:
-    close_gap(search)
-    assert search.incumbent is not None
-    return _finish(search, search, search.incumbent if search.stopped else search.priced(search.incumbent))
+        search = kind(day, engines.method, settings, decisions, engines.settings)
+    with contextlib.closing(search):
+        close_gap(search)
+        assert search.incumbent is not None
+        return _finish(
+            search, search, search.incumbent if search.stopped else search.priced(search.incumbent)
+        )
 
 
 def _finish(proof: Search, dispatched: DispatchSearch, plan: DayPlan) -> DaySolution:
-    solution = DaySolution(plan, min(proof.lower, plan.cost), proof.rounds, proof.stopped)
+    solution = DaySolution(
+        plan,
+        min(proof.lower, plan.cost),
+        proof.rounds,
+        proof.stopped,
+        dispatched.first,
+        dispatched.region_lps,
+    )
     if not proof.stopped:
         solution = _break_ties(solution, dispatched, max(proof.tol - proof.gap(plan.cost, proof.lower), 0.0))
     if not (proof.stopped or solution.late_stop):

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import partial
+from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -12,17 +12,15 @@ import pandas as pd
 from ..ac.period import Period, plan_without_fees
 from ..diagnosis.explain import diagnosing
 from ..grid.ppc import Net
-from ..grid.shifters import warn_of_forced_turns
 from ..results.period import frontier_table
 from ..results.plain import plain_columns
-from ..settings import Settings
-from ..solve.engines import METHODS, Method
+from ..solve.engines import METHODS, Engines, Method
 from ..solve.frontier import Frontier, at_levels
-from ..solve.period import searching, solve_period
+from ..solve.search import DispatchSearch
 from .options import OutageOptions, SolveOptions, WindOptions
-from .outage_list import OutageList, check_contingencies, model_outages
+from .outage_list import check_contingencies, model_outages
 from .outage_problem import outage_problem
-from .physics import Solutions, Solved, Stage
+from .period import Stage
 from .run import Run, running
 from .uncertainty import LowFarms, check_samples, warn_of_doubts, wind_problem
 
@@ -150,34 +148,18 @@ def runrsced(
             run.faults.add(
                 "ac=True needs curved costs, which method='cre_classic' cannot take. Use method='cre'."
             )
-        study = _prepare(run, method, outages, wind)
-        solved = study.stage.solve(
-            partial(_solve, alpha, study.method, run.settings), run.settings, ac, alpha
+        stage = _prepare(run, method, outages, wind)
+        solved, solution = stage.solve(alpha, Method(method, outages.processes), run.settings, ac)
+        run.recorded |= {"method": method} | outages.recorded
+        if solved.found.period.wind is not None:
+            LowFarms().add(net, solved.found.period.wind, solved.found.output).warn()
+            run.recorded |= wind.recorded
+        tables = solved.tables(solved.rows(settlement, run.settings.solver))
+        own_rounds = samples is None and method in ("cre", "benders")
+        run.recorded |= plain_columns(
+            stage.period.security, solution, run.settings, corrected=ac, own_rounds=own_rounds
         )
-        if solved.period.wind is not None:
-            LowFarms().add(net, solved.period.wind, solved.outcome.output).warn()
-        tables = solved.tables(solved.rows(alpha, settlement, run.settings.solver, study.outages))
-        run.recorded |= {"method": method} | outages.recorded | (wind.recorded if solved.wind else {})
-        run.recorded |= _plain(run, study, solved, alpha)
-        run.commit(tables, tables["res_risk"].cvar[0], solved.outcome.stopped)
-
-
-def _solve(alpha: float, method: Method, settings: Settings, period: Period) -> Solutions:
-    return solve_period(period.security, period.wind, alpha, method, settings)
-
-
-def _plain(run: Run, study: _Study, solved: Solved, alpha: float) -> dict[str, float]:
-    problem = study.stage.period.security
-    assert problem is not None and solved.security is not None
-    own_rounds = solved.wind is None and study.method.name in ("cre", "benders")
-    return plain_columns(
-        problem,
-        solved.security,
-        alpha,
-        run.settings,
-        corrected=solved.corrected is not None,
-        own_rounds=own_rounds,
-    )
+        run.commit(tables, solved.objective, solved.stopped)
 
 
 def risk_frontier(net: Net, alphas: Iterable[float] | None = None, **options: Any) -> pd.DataFrame:
@@ -220,29 +202,17 @@ def risk_frontier(net: Net, alphas: Iterable[float] | None = None, **options: An
             run.faults.add("alphas is empty. Leave it out for the whole frontier.")
         for level in levels or ():
             run.faults.level("Each of alphas", level)
-        study = _prepare(
-            run, method, OutageOptions.of_call(runrsced, options), WindOptions.of_call(runrsced, options)
-        )
-        first = max(levels) if levels else _HIGH_LEVEL
-        problem, wind = study.stage.period.security, study.stage.period.wind
-        assert problem is not None
-        with (
-            diagnosing(problem, wind, run.settings),
-            searching(problem, wind, first, study.method, run.settings) as search,
-        ):
+        outages = OutageOptions.of_call(runrsced, options)
+        stage = _prepare(run, method, outages, WindOptions.of_call(runrsced, options))
+        day, problem = stage.day(max(levels) if levels else _HIGH_LEVEL), stage.period.security
+        engines = Engines(run.settings, Method(method, outages.processes))
+        with diagnosing(day, engines), closing(DispatchSearch(day, engines.method, run.settings)) as search:
             intervals = Frontier(search).intervals() if levels is None else at_levels(search, levels)
         intervals = [replace(one, plan=plan_without_fees(problem, one.plan)) for one in intervals]
         return frontier_table(problem, intervals)
 
 
-@dataclass(frozen=True)
-class _Study:
-    stage: Stage
-    outages: OutageList
-    method: Method
-
-
-def _prepare(run: Run, method: str, outages: OutageOptions, wind: WindOptions) -> _Study:
+def _prepare(run: Run, method: str, outages: OutageOptions, wind: WindOptions) -> Stage:
     net, faults, samples, problem = run.net, run.faults, None, None
     faults.choice("method", method, METHODS)
     outages.check(faults)
@@ -260,7 +230,5 @@ def _prepare(run: Run, method: str, outages: OutageOptions, wind: WindOptions) -
         warn_of_doubts(net, samples, problem)
         conversion = replace(conversion, grid=problem.grid)
     listed = model_outages(net, conversion, requested, outages.probability, outages.islanding)
-    period = Period(conversion.grid, outage_problem(conversion.grid, listed, outages), problem)
-    stage = Stage.of(net, conversion, period, outages.ramp_minutes)
-    warn_of_forced_turns(stage.shifters)
-    return _Study(stage, listed, Method(method, outages.processes))
+    period = Period(outage_problem(conversion.grid, listed, outages), problem)
+    return Stage.of(net, conversion, period, listed, outages.ramp_minutes).warned()

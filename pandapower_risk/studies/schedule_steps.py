@@ -19,7 +19,6 @@ from ..errors import InfeasibleError, InputError, RiskWarning, reworded, warn
 from ..grid.extract import Conversion
 from ..grid.model import UNIT_TABLES, Elements
 from ..grid.ppc import Net
-from ..grid.shifters import warn_of_forced_turns
 from ..grid.tables import flags
 from ..hookspecs import Contingency
 from ..io.profiles import Profiles
@@ -30,7 +29,7 @@ from ..wind.problem import WindProblem
 from .options import OutageOptions, WindOptions
 from .outage_list import OutageList, model_outages
 from .outage_problem import outage_problem
-from .physics import Stage
+from .period import Stage
 from .run import Run
 from .uncertainty import check_samples, source_positions, warn_of_doubts, wind_problem
 
@@ -107,15 +106,13 @@ class Steps:
             if wind is not None:
                 conversion = replace(conversion, grid=wind.grid)
             grid, listed = conversion.grid, self._outage_list(conversion)
-            period = Period(grid, outage_problem(grid, listed, self._outages), wind)
-            stage = Stage.of(net, conversion, period, self._outages.ramp_minutes)
-            warn_of_forced_turns(stage.shifters)
-            source = replace(stage.source(listed), ac_model=stage.ac_model() if self._ac else None)
+            period = Period(outage_problem(grid, listed, self._outages), wind)
+            stage = Stage.of(net, conversion, period, listed, self._outages.ramp_minutes).warned()
+            source = stage.source(self._ac)
         members = np.array([self._fleet.positions[key][0] for key in grid.units.positions], dtype=np.int64)
         # Every step has the same columns, even one whose shifters are out of service.
         if flags(net.trafo, "controllable", False).any():
             source = replace(source, shifters=stage.shifters)
-        assert stage.period.security is not None
         self.seconds.append(time.monotonic() - started)
         return Step(label, stage.period.security, stage.period.wind, members), source
 

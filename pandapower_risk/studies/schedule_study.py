@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,6 @@ from ..checks.doubts import warn_of_idle_units
 from ..checks.elements import check_elements
 from ..checks.faults import Faults
 from ..checks.fleet import check_fleet, ignored_columns
-from ..diagnosis.explain import explain
 from ..errors import InputError, NotConvergedError, RiskError, listing, warn
 from ..grid.tables import dispatched, numbers
 from ..io.profiles import Profiles, check_profiles, per_step
@@ -28,16 +26,15 @@ from ..reference.extensive_margins import require_rows
 from ..results.rows import Source
 from ..results.schedule import ScheduleTables
 from ..solve.engines import METHODS, Engines, Method
-from ..solve.master import NoSchedule
 from ..solve.plain import plain_cost
-from ..solve.run import DaySolution, has_decisions, solve_day
+from ..solve.run import DaySolution, has_decisions
 from ..solve.windows import Window, stores_until, windows
 from .options import OutageOptions, WindOptions
 from .outage_list import check_contingencies
 from .run import Run, sharing_time
-from .schedule_ac import corrected_day
 from .schedule_fleet import FleetTables
 from .schedule_steps import Steps, net_of_all_steps
+from .solving import solve_and_correct
 from .uncertainty import LowFarms
 
 _LP_TOL, _MIP_TOL = 1e-6, 1e-3
@@ -177,10 +174,8 @@ class ScheduleStudy:
             day = self._day(
                 window, own, stores_until(stores, first_level, is_free, window.stop / steps), state
             )
-            search, engines, corrected = partial(self._solve_window, window), self._engines(done), None
-            if self._options.ac:
-                corrected = corrected_day(day, sources, engines, search)
-            solution = search(day, engines) if corrected is None else corrected.result
+            engines = self._engines(done)
+            solution, corrected = solve_and_correct(day, sources, engines, inherited=window.start > 0)
             self._note_stop(done, solution)
             plain = self._plain_cost(window, day, solution, engines)
             results.add_window(window, solution, sources, corrected)
@@ -247,12 +242,6 @@ class ScheduleStudy:
             steps, self._profiles.step_hours, self._fleet, stores, state, reserve, float(self._options.alpha)
         )
         return day if window.start else replace(day, initial=self._tables.initial_state(day.floor[0]))
-
-    def _solve_window(self, window: Window, day: Day, engines: Engines) -> DaySolution:
-        try:
-            return solve_day(day, engines)
-        except NoSchedule:
-            raise explain(day, engines, inherited=window.start > 0) from None
 
     def _commit(self, run: Run, results: ScheduleTables, done: int) -> None:
         """The first `done` windows."""

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import itertools
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..ac.period import without_fees
 from ..arrays import Floats
 from ..checks.faults import Faults
 from ..diagnosis.explain import diagnosing
@@ -16,11 +18,13 @@ from ..errors import InputError, warn
 from ..grid.ppc import Net
 from ..io.names import Key
 from ..reference.primal_dual import PrimalDual
+from ..results.rows import SolvedPeriod
 from ..results.state import Tables
-from ..solve.period import WindSolution
+from ..settings import Settings
+from ..solve.engines import Engines, Method
 from ..wind.problem import Policy
 from .options import StochasticOptions, WindOptions
-from .physics import Solved, Stage, wind_period, wind_stage
+from .period import Solved, Stage
 from .run import Run
 from .uncertainty import (
     Samples,
@@ -33,6 +37,13 @@ from .uncertainty import (
 )
 
 _DRAWS_AT_ONCE = 100_000
+
+
+def primal_dual(stage: Stage, settings: Settings) -> PrimalDual:
+    """It starts from the plain dispatch, which may not exist."""
+    assert stage.period.wind is not None
+    with diagnosing(stage.day(0.0), Engines(settings, Method())):
+        return PrimalDual(stage.period.wind, settings.solver)
 
 
 def sample_primal_dual(run: Run, wind: WindOptions, alpha: float, options: StochasticOptions) -> Solved:
@@ -49,7 +60,7 @@ def sample_primal_dual(run: Run, wind: WindOptions, alpha: float, options: Stoch
     else:
         conversion, problem, _ = prepare_wind(run, wind, alpha)
 
-    stage = wind_stage(run.net, conversion, problem)
+    stage = Stage.of_wind(run.net, conversion, problem).warned()
 
     def batches() -> Iterator[Floats]:
         errors, weights = problem.errors, problem.weights
@@ -63,9 +74,7 @@ def sample_primal_dual(run: Run, wind: WindOptions, alpha: float, options: Stoch
                 random.choice(len(errors), _DRAWS_AT_ONCE, p=None if np.ptp(weights) == 0 else weights)
             ]
 
-    assert stage.period.wind is not None
-    with diagnosing(None, stage.period.wind, run.settings):
-        method = PrimalDual(stage.period.wind, run.settings.solver)
+    method = primal_dual(stage, run.settings)
     policy, duals = method.run(batches(), options.iterations, options.step_size, run.progress)
     if stream is not None:
         # The forecast is the mean of the whole stream, and not of its first rows.
@@ -73,9 +82,11 @@ def sample_primal_dual(run: Run, wind: WindOptions, alpha: float, options: Stoch
         warn_of_doubts(run.net, stream.kept(), problem)
         drift = (problem.grid.fixed.injection - first.grid.fixed.injection)[problem.sources]
         policy = Policy(policy.output - policy.shares @ drift, policy.shares)
-        stage = Stage.of(run.net, conversion, wind_period(problem))
-    solution = WindSolution(policy, np.nan, duals, options.iterations)
-    return Solved(stage, stage.period, None, solution).without_fees(alpha)
+        stage = Stage.of_wind(run.net, conversion, problem)
+    found = SolvedPeriod(
+        without_fees(stage.period), 0.0, policy.output, duals.prices, policy=policy, duals=duals
+    )
+    return Solved(stage, stage.source(), found, np.nan, Counter(iterations=options.iterations))
 
 
 def warn_of_violation(tables: Tables) -> None:

@@ -8,20 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from ..ac.period import Period
 from ..arrays import Ints
-from ..diagnosis.explain import diagnosing
 from ..errors import InfeasibleError, NotConvergedError, warn
 from ..grid.ppc import Net
-from ..reference.primal_dual import PrimalDual, Schedule
+from ..reference.primal_dual import Schedule
 from ..results.columns import Rows, or_nan
+from ..results.rows import SolvedPeriod
 from ..settings import Settings
 from ..solve.engines import Method
-from ..solve.period import WindSolution, solve_period
+from ..solve.loop import EXACT
+from ..wind.problem import Policy
+from ..wind.shares import shares_by_headroom
 from .options import SolveOptions, StochasticOptions, WindOptions
-from .physics import Solutions, Solved, Stage, wind_period, wind_stage
+from .period import Solved, Stage
 from .run import Run, running
-from .stochastic import sample_primal_dual, warn_of_violation
+from .stochastic import primal_dual, sample_primal_dual, warn_of_violation
 from .uncertainty import LowFarms, Samples, prepare_wind, wind_problem
 
 _NO_AC = "ac=True cannot settle on the noisy plans of method='primal_dual'. Use method='cuts'."
@@ -92,15 +93,13 @@ def runriskprocure(
         if method == "primal_dual":
             solved = sample_primal_dual(run, wind, alpha, stochastic)
         else:
-            solved = _solve(
-                wind_stage(run.net, *prepare_wind(run, wind, alpha)[:2]), method, run.settings, ac
-            )
-        rows, objective = _rows(run, solved, wind, method, None)
-        tables = solved.tables(rows)
+            stage = Stage.of_wind(net, *prepare_wind(run, wind, alpha)[:2]).warned()
+            solved = _solve(stage, method, run.settings, ac)
+        tables = solved.tables(_rows(run, solved, wind, method, None))
         if method == "primal_dual":
             warn_of_violation(tables)
             run.recorded |= stochastic.recorded
-        run.commit(tables, objective, solved.outcome.stopped)
+        run.commit(tables, solved.objective, solved.stopped)
 
 
 def runrisklmp(
@@ -165,23 +164,20 @@ def runrisklmp(
         wind.check(run.faults)
         run.faults.flag("ac", ac)
         conversion, problem, table = prepare_wind(run, wind, None)
-        solved = _solve(wind_stage(net, conversion, problem), method, run.settings, ac)
-        rows, objective = _rows(run, solved, wind, method, settlement)
-        stopped = solved.outcome.stopped
+        solved = _solve(Stage.of_wind(net, conversion, problem).warned(), method, run.settings, ac)
+        rows = _rows(run, solved, wind, method, settlement)
         if bootstrap:
 
-            def resolve(drawn: Samples) -> WindSolution:
-                period = wind_period(wind_problem(net, conversion.grid, drawn, wind))
-                solution = _solve(Stage.of(net, conversion, period), method, run.settings.aside(), ac).wind
-                assert solution is not None
-                return solution
+            def resolve(drawn: Samples) -> SolvedPeriod:
+                stage = Stage.of_wind(net, conversion, wind_problem(net, conversion.grid, drawn, wind))
+                return _solve(stage, method, run.settings.aside(), ac).found
 
-            resamples = [] if stopped else _bootstrap(run, table, resolve, bootstrap, seed)
+            resamples = [] if solved.stopped else _bootstrap(run, table, resolve, bootstrap, seed)
             _add_price_intervals(
                 rows, conversion.bus_nodes(net.bus.index), resamples, settlement == "locational", confidence
             )
             run.recorded |= {"bootstrap": bootstrap, "confidence": confidence, "seed": seed}
-        run.commit(solved.tables(rows), objective, stopped)
+        run.commit(solved.tables(rows), solved.objective, solved.stopped)
 
 
 def primal_dual_schedule(net: Net, samples: Any, tolerance: float, **options: Any) -> Schedule:
@@ -220,12 +216,9 @@ def primal_dual_schedule(net: Net, samples: Any, tolerance: float, **options: An
             wind,
             StochasticOptions.of_call(runriskprocure, options),
         )
-        problem = wind_stage(net, *prepare_wind(run, wind, alpha)[:2]).period.wind
-        assert problem is not None
-        with diagnosing(None, problem, run.settings):
-            method = PrimalDual(problem, run.settings.solver)
-            _, optimum = solve_period(None, problem, 0.0, Method(), run.settings)
-        assert optimum is not None
+        stage = Stage.of_wind(net, *prepare_wind(run, wind, alpha)[:2]).warned()
+        method, optimum = primal_dual(stage, run.settings), _solve(stage, "cuts", run.settings).found
+        assert optimum.policy is not None and optimum.duals is not None
         return method.schedule(tolerance, optimum.policy, optimum.duals)
 
 
@@ -241,36 +234,34 @@ def _check_procurement(
     wind.check(run.faults)
 
 
-def _solve(stage: Stage, method: str, settings: Settings, ac: bool) -> Solved:
-    def solve(period: Period) -> Solutions:
-        return solve_period(None, period.wind, 0.0, Method(method), settings)
+def _solve(stage: Stage, method: str, settings: Settings, ac: bool = False) -> Solved:
+    """Shares go by the units' headroom, as an operator would pick them, where that costs no more."""
+    solved, _ = stage.solve(0.0, Method(method), settings, ac)
+    found, problem, cost = solved.found, solved.found.period.wind, solved.objective
+    assert problem is not None
+    even = Policy(found.output, shares_by_headroom(problem, found.output))
+    if problem.allows(even) and problem.objective(even) <= cost + EXACT * max(
+        abs(cost), problem.grid.least_cost
+    ):
+        return replace(solved, found=replace(found, policy=even))
+    return solved
 
-    return stage.solve(solve, settings, ac)
 
-
-def _rows(
-    run: Run, solved: Solved, wind: WindOptions, method: str, settlement: str | None
-) -> tuple[Rows, float]:
-    """With the objective."""
-    problem, solution = solved.period.wind, solved.wind
-    assert problem is not None and solution is not None
-    LowFarms().add(run.net, problem, solution.policy.output).warn()
+def _rows(run: Run, solved: Solved, wind: WindOptions, method: str, settlement: str | None) -> Rows:
+    assert solved.found.period.wind is not None
+    LowFarms().add(run.net, solved.found.period.wind, solved.found.output).warn()
     run.recorded |= {"method": method} | wind.recorded
-    return solved.rows(problem.alpha or 0.0, settlement, run.settings.solver), problem.objective(
-        solution.policy
-    )
+    return solved.rows(settlement, run.settings.solver)
 
 
 def _add_price_intervals(
-    rows: Rows, nodes: Ints, resamples: list[WindSolution], locational: bool, confidence: float
+    rows: Rows, nodes: Ints, resamples: list[SolvedPeriod], locational: bool, confidence: float
 ) -> None:
     """`nodes` are those of the buses."""
     drawn = {
-        ("bus", "lam_p"): [
-            or_nan(one.duals.prices.nodal(one.duals.problem.grid), nodes) for one in resamples
-        ],
+        ("bus", "lam_p"): [or_nan(one.prices.nodal(one.period.grid), nodes) for one in resamples],
         ("uncertainty", "lam_reserve"): [
-            one.duals.charged(one.policy.shares, locational) for one in resamples
+            one.duals.charged(one.policy.shares, locational) for one in resamples if one.duals and one.policy
         ],
     }
     for (table, name), prices in drawn.items():
@@ -280,8 +271,8 @@ def _add_price_intervals(
 
 
 def _bootstrap(
-    run: Run, samples: Samples, solve: Callable[[Samples], WindSolution], count: int, seed: int
-) -> list[WindSolution]:
+    run: Run, samples: Samples, solve: Callable[[Samples], SolvedPeriod], count: int, seed: int
+) -> list[SolvedPeriod]:
     random, size, solved = np.random.default_rng(seed), len(samples.weights), []
     for done in range(count):
         weights = samples.weights * np.bincount(random.integers(size, size=size), minlength=size)

@@ -193,11 +193,12 @@ class CutMaker:
         """The columns, each cut's slopes in them, and the least that these add to it at an output."""
         scope = self._scope(self._states[cuts[0].multipliers.outage])
         held = np.zeros(len(on), dtype=bool) if self._margins is None else self._margins.holders(scope)
-        units = np.flatnonzero(held | found.bent.any(axis=0))
+        bent = np.count_nonzero(found.bent, axis=0) > 0
+        units = np.flatnonzero(held | bent)
         slopes = found.on_insets[..., units] * (held[units] | found.bent[:, units])
         sides, at = np.nonzero(slopes.max(axis=1, initial=0.0) > _LEAST_PRICE)
         units, slopes = units[at], slopes[sides, :, at].T
-        is_held, is_bent, columns = held[units], found.bent[:, units].any(axis=0), self._insets[sides, units]
+        is_held, is_bent, columns = held[units], bent[units], self._insets[sides, units]
 
         new = ~is_held & (columns < 0)
         if new.any():

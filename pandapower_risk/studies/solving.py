@@ -1,14 +1,14 @@
-"""`ac=True` for one window of a schedule.
+"""One day solved, whether it is a period or a window: with a diagnosis if it has no plan, and in AC if that is asked.
 
-Searching over commitments is slow, so it is done twice: roughly on the DC model, and to `tol` once the correction
-has settled. Both leave out the curvature of the losses. In between and after that the commitment is held,
-for as long as it stays feasible.
+Searching over commitments is slow, so in AC it is done twice: roughly on the DC model, and to `tol` once the correction
+has settled. Both leave out the curvature of the losses. In between and after that the commitment is held, for as long
+as it stays feasible.
 """
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from ..ac.corrector import Corrector
 from ..ac.loop import Corrected, settle
 from ..ac.period import Outcome, Period, fees
+from ..diagnosis.explain import diagnosing
 from ..errors import InfeasibleError, NotConvergedError
 from ..lp.model import TimeIsUp
 from ..model.horizon import Day
@@ -25,7 +26,7 @@ from ..solve.commitment.search import dispatch_tol
 from ..solve.engines import Engines
 from ..solve.master import NoSchedule
 from ..solve.plan import DayPlan, Decisions
-from ..solve.run import DaySolution, dispatch_day, has_decisions
+from ..solve.run import DaySolution, dispatch_day, has_decisions, solve_day
 from .run import sharing_time
 
 _ROUGH_GAP = 0.03
@@ -35,88 +36,101 @@ _TIME_TO_SETTLE = 0.4
 # share of the fuel. The next search then allows for twice the unforeseen losses, up to this multiple.
 _SCARCITY_PRICE, _SCARCITY_FEE, _MOST_CAUTION = 2.0, 1e-4, 8.0
 
-Search = Callable[[Day, Engines], DaySolution]
-"""It raises with the cause where there is no schedule."""
 
-
-def corrected_day(
-    day: Day, sources: Sequence[Source], engines: Engines, search: Search
-) -> Corrected[DaySolution]:
-    correctors = []
-    for step, source in zip(day.steps, sources):
-        assert source.ac_model is not None
-        period, optional = Period(step.grid, step.problem, step.wind), step.own(day.fleet.committable, False)
-        correctors.append(
-            Corrector(source.ac_model, period, f"In step {step.label}: ", optional.astype(bool))
+def solve_and_correct(
+    day: Day, sources: Sequence[Source], engines: Engines, *, inherited: bool = False
+) -> tuple[DaySolution, Corrected[DaySolution] | None]:
+    """Sources with an `ac_model` ask for the correction. An `inherited` state is one that an earlier window left."""
+    correctors = [
+        Corrector(
+            source.ac_model,
+            Period.of(step),
+            "" if step.label is None else f"In step {step.label}: ",
+            step.own(day.fleet.committable, False).astype(bool),
         )
-    rounds = _Rounds(day, correctors, engines, search)
+        for step, source in zip(day.steps, sources)
+        if source.ac_model is not None
+    ]
+    rounds = _Rounds(day, correctors, engines, inherited)
+    if not correctors:
+        return rounds.search(day, engines), None
     corrected = settle(correctors, rounds.solve, engines.settings, rounds.reconsider)
-    solution, plan = corrected.result, corrected.result.plan
-    if corrected.unsettled:
-        plan = plan.unpriced()
-    return replace(
-        corrected, result=replace(solution, plan=plan, stopped=corrected.stopped or rounds.stopped)
-    )
+    plan = corrected.result.plan.unpriced() if corrected.unsettled else corrected.result.plan
+    return replace(corrected.result, plan=plan, stopped=corrected.stopped or rounds.stopped), corrected
 
 
 class _Rounds:
-    def __init__(self, day: Day, correctors: list[Corrector], engines: Engines, search: Search) -> None:
-        self._day, self._correctors, self._engines, self._search = day, correctors, engines, search
+    """What the AC correction solves in each of its rounds."""
+
+    def __init__(self, day: Day, correctors: list[Corrector], engines: Engines, inherited: bool) -> None:
+        self._day, self._correctors, self._engines, self._inherited = day, correctors, engines, inherited
         self._rough = has_decisions(day) and engines.settings.tol < _ROUGH_GAP
         self._held: Decisions | None = None
-        self._due, self._unproved, self._caution = True, 0.0, 1.0
+        self._search_due, self._unproved = True, 0.0
+        self._caution = 1.0
+        """The multiple of the unforeseen losses for which a search allows."""
         self.stopped: str | None = None
         """What ended the last search over commitments early."""
 
+    def search(self, day: Day, engines: Engines) -> DaySolution:
+        with diagnosing(day, engines, inherited=self._inherited):
+            return solve_day(day, engines)
+
     def reconsider(self) -> bool:
         """The correction has settled. True if the commitment is still to be searched to `tol`."""
-        self._due, self._rough = self._rough, False
-        return self._due
+        self._search_due, self._rough = self._rough, False
+        return self._search_due
 
     def solve(self, periods: list[Period]) -> tuple[DaySolution, list[Outcome]]:
         day = self._day_of(periods)
-        solution = self._commit(day) if has_decisions(day) else self._search(day, self._engines)
+        solution = self._commit(day) if has_decisions(day) else self.search(day, self._engines)
         stopped = "interrupt" if solution.interrupted else solution.stopped
         return solution, [_outcome(solution.plan, at, stopped) for at in range(len(periods))]
 
     def _day_of(self, periods: list[Period]) -> Day:
-        steps = []
-        for step, period in zip(self._day.steps, periods):
-            assert period.security is not None
-            steps.append(replace(step, problem=period.security, wind=period.wind))
+        steps = (
+            replace(step, problem=own.security, wind=own.wind) for step, own in zip(self._day.steps, periods)
+        )
         return replace(self._day, steps=tuple(steps))
 
     def _commit(self, day: Day) -> DaySolution:
-        if not self._due:
-            with contextlib.suppress(NoSchedule):
-                solution = self._dispatch(day)
-                if self._caution >= _MOST_CAUTION or not _lacks_capacity(solution.plan):
-                    return solution
-                self._caution *= 2
-        may_stay, self._due = self._due and self._held is not None and self._engines.settings.keep, True
+        """Keep the commitment where it serves, and else search for another."""
+        if not self._search_due and (solution := self._keep_commitment(day)):
+            return solution
+        # A search that only refines a good commitment may run out of time.
+        optional = self._search_due and self._held is not None and self._engines.settings.keep
         try:
             if self._held is not None:
                 with contextlib.suppress(NoSchedule, InfeasibleError):
-                    return self._search_anew(day, self._caution, may_stay)
+                    return self._search_anew(day, self._caution, optional)
                 self._caution = _MOST_CAUTION
-            return self._search_anew(day, 0.0, may_stay)
+            return self._search_anew(day, 0.0, optional)
         except NoSchedule:
             raise NotConvergedError("The commitment has no room to spare at working precision.") from None
         except TimeIsUp:
-            if not may_stay:
+            if not optional:
                 raise
-        self._due, self._caution, self.stopped = False, _MOST_CAUTION, "time_limit"
+        self._search_due, self._caution, self.stopped = False, _MOST_CAUTION, "time_limit"
         return self._commit(day)
+
+    def _keep_commitment(self, day: Day) -> DaySolution | None:
+        """None where it is infeasible, or can hardly cover the losses."""
+        with contextlib.suppress(NoSchedule):
+            solution = self._dispatch(day)
+            if self._caution >= _MOST_CAUTION or not _lacks_capacity(solution.plan):
+                return solution
+            self._caution *= 2
+        return None
 
     def _search_anew(self, day: Day, caution: float, has_plan: bool) -> DaySolution:
         flat = self._day_of([corrector.flat_period(caution) for corrector in self._correctors])
-        found = self._search(flat, self._engines_to_search(has_plan))
+        found = self.search(flat, self._engines_to_search(has_plan))
         if found.interrupted:
             raise KeyboardInterrupt
         plan, self.stopped = found.plan, found.stopped
         self._held = Decisions(plan.on, plan.cycle.charge > plan.cycle.discharge)
         self._unproved = plan.cost - found.lower_bound
-        solution, self._due = self._dispatch(day), False
+        solution, self._search_due = self._dispatch(day), False
         return solution
 
     def _engines_to_search(self, has_plan: bool) -> Engines:
@@ -153,5 +167,5 @@ def _outcome(plan: DayPlan, at: int, stopped: str | None) -> Outcome:
         prices.binding,
         None if margins is None else margins.shares,
         off=tuple((step.own(plan.on[at], True) == 0).nonzero()[0].tolist()),
-        committed=Period(step.grid, step.problem, step.wind),
+        committed=Period.of(step),
     )
