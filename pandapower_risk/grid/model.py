@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -171,6 +173,8 @@ class Grid:
     node_bus: Ints
     """A bus of each node, or -1 for the inner node of a trafo3w, an xward or an open switch."""
     side: SideConstraints
+    further: Mapping[Any, Any] = field(default_factory=dict)
+    """The input of each further part that the net asks for, by its class."""
 
     @cached_property
     def unit_injection(self) -> sp.csr_matrix:

@@ -178,7 +178,9 @@ class Day:
     @property
     def is_one_period(self) -> bool:
         """Whether its one step holds all that is decided."""
-        return len(self.steps) == 1 and not (self.reserve.any() or len(self.stores.members))
+        return len(self.steps) == 1 and not (
+            self.reserve.any() or len(self.stores.members) or self.steps[0].grid.further
+        )
 
     @cached_property
     def live(self) -> Bools:

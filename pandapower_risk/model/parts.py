@@ -42,6 +42,10 @@ class DayPart(Part):
         """What its rows are worth in the last solution."""
         return {}
 
+    def cost(self) -> Floats | float:
+        """What its columns cost in each step of the last solution, by the hour. That is paid in every outcome."""
+        return 0.0
+
 
 def mix(first: Values, second: Values, share: float) -> Values:
     """This share of the way from the first to the second."""

@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
+import numpy as np
+
 from ..arrays import Bools
 from ..lp.model import Lp, Solver
 from ..recourse.states import ContingencyStates
@@ -69,7 +71,11 @@ class DayModel(Generic[Form]):
         return [part for part in self.model.parts if isinstance(part, DayPart)]
 
     def values(self) -> Values:
-        return {name: values for part in self.parts for name, values in part.values().items()}
+        """With the parts' `cost` in each step."""
+        cost = sum((part.cost() for part in self.parts), np.zeros(len(self.steps)))
+        return {name: values for part in self.parts for name, values in part.values().items()} | {
+            "cost": cost
+        }
 
     def prices(self) -> Values:
         return {name: prices for part in self.parts for name, prices in part.prices().items()}
@@ -89,6 +95,8 @@ def state_day(
     if on is None:
         limit_trajectories(commitment, output, reserve.held)
     storage = Storage(model, day, output)  # energy carries over
+    for further in dict.fromkeys(part for step in day.steps for part in step.grid.further):
+        further(model, day, output)  # what else the net asks for
     return DayModel(model, steps, commitment, reserve, storage)
 
 

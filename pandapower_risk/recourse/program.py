@@ -51,7 +51,9 @@ class Pieces(NamedTuple):
         trace = np.random.default_rng(0).uniform(1, 1.1, len(grid.units) + len(grid.fixed))
         trace *= 1e-9 * grid.price_scale if problem.recourse == "priced" else 1e-7 * (problem.penalty or 1.0)
         trace[len(grid.units) :] *= 3
-        return cls(control, rises, left, right, slope, curvature, np.where(rises, 1, -1) * trace[control])
+        return cls(
+            control, rises, left, right, slope, curvature, np.where(rises, 1, -1) * trace[control.astype(int)]
+        )
 
 
 class Controls:

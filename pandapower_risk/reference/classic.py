@@ -16,6 +16,7 @@ from ..arrays import Floats, clip
 from ..cvar import tail_weights
 from ..errors import InputError, NotConvergedError
 from ..model.dispatch import new_model
+from ..model.further import require_no_further_parts
 from ..model.horizon import Day
 from ..model.security.cuts import CutMaker
 from ..model.security.part import Security
@@ -50,6 +51,7 @@ class Classic(DispatchSearch):
         self._alpha, self._least, self._step = day.alpha, np.inf, _FIRST_STEP
         self._infeasible: list[Evaluation] = []
         self._touching: list[tuple[Floats, Evaluation]] = []
+        require_no_further_parts(self._grid, "method='cre_classic'", "Use method='cre'.")
         pairs = len(self._problem.outages) * len(self._grid.units)
         if self._grid.units.costs.curved:
             raise InputError(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..cvar import cvar
 from ..grid.model import BRANCH_TABLES, Elements
 from ..grid.ppc import Net, empty_results
 from ..grid.tables import rows_of
@@ -109,8 +110,8 @@ def frontier_table(problem: Problem, intervals: list[Interval]) -> pd.DataFrame:
             "expected_cost": problem.distribution @ interval.plan.costs,
             "worst_cost": interval.plan.costs.max(),
             **shedding(problem, interval.plan),
-            "cvar_from": interval.evaluation.risk(interval.alpha_from),
-            "cvar_to": interval.evaluation.risk(min(interval.alpha_to, 1 - 1e-15)),
+            "cvar_from": cvar(interval.costs, problem.distribution, interval.alpha_from),
+            "cvar_to": cvar(interval.costs, problem.distribution, min(interval.alpha_to, 1 - 1e-15)),
         }
         for interval in intervals
     )

@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from ..grid.prices import Prices
 from ..grid.shifters import Shifters
 from ..grid.taps import ideal_taps
 from ..lp.model import Solver
+from ..model.parts import Values
 from ..model.security.part import Binding
 from ..recourse.plan import Plan, make_plan, with_blackout
 from ..recourse.problem import Problem
@@ -68,6 +69,9 @@ class SolvedPeriod:
     policy: Policy | None = None
     duals: Duals | None = None
     replay: Replay | None = None
+    values: Values = field(default_factory=lambda: {"cost": np.zeros(())})
+    part_prices: Values = field(default_factory=dict)
+    """This step's of what the parts that span the steps have decided, and of their prices."""
 
     @classmethod
     def of(cls, plan: DayPlan, at: int, replay: Replay | None) -> SolvedPeriod:
@@ -79,12 +83,14 @@ class SolvedPeriod:
             plan.day.alpha,
             trial.output,
             prices.nodal,
-            plan_without_fees(step.problem, actions),
+            plan_without_fees(step.problem, replace(actions, costs=actions.costs + plan.values["cost"][at])),
             prices.binding,
             plan.evaluators[at].screen.worst_flows(trial, actions.actions),
             policy_of(trial) if step.wind else None,
             prices.of_wind,
             replay,
+            {name: values[at] for name, values in plan.values.items()},
+            {name: prices[at] for name, prices in plan.prices.of_parts.items()},
         )
 
 
@@ -101,6 +107,8 @@ def period_rows(source: Source, solved: SolvedPeriod, settlement: str | None, so
         _margins(rows, source, solved, solved.period.wind, settlement == "locational")
     if settlement is not None:
         _settlement(rows, source, solved, settlement == "locational", solver)
+    for part, given in source.grid.further.items():
+        rows |= part.rows(given, solved.values, solved.part_prices)
     if source.shifters is not None:
         _shifters(rows, source, solved, source.shifters)
     if solved.replay is not None:
@@ -282,7 +290,7 @@ def _margins(
         "std_mw": np.sqrt(np.diag(problem.covariance)),
         "lam_reserve": duals.charged(policy.shares, locational),
     }
-    costs = problem.sample_costs(policy)
+    costs = problem.sample_costs(policy) + solved.values["cost"]
     order = np.argsort(costs)
     reached = np.minimum(
         np.searchsorted(np.cumsum(problem.weights[order]), _QUANTILES - 1e-12), len(costs) - 1
@@ -290,7 +298,8 @@ def _margins(
     rows["cost_quantile"] = {"level": _QUANTILES, "cost": costs[order[reached]]}
     # With outages, the risk is over those.
     if "risk" not in rows:
-        rows["risk"] = _costs(units.costs.total(policy.output), costs, problem.weights, problem.alpha or 0.0)
+        nominal = units.costs.total(policy.output) + float(solved.values["cost"])
+        rows["risk"] = _costs(nominal, costs, problem.weights, problem.alpha or 0.0)
     excess = np.maximum(measured.cvar_excess, 0.0)
     size = np.maximum(
         np.append(np.maximum(-units.lower, units.upper), grid.branches.size), problem.tolerance_mw

@@ -7,7 +7,7 @@ lies on or above that minimum. Where the two agree at each corner of the envelop
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -29,7 +29,17 @@ class Interval:
     alpha_from: float
     alpha_to: float
     plan: Plan
-    evaluation: Evaluation
+    costs: Floats
+    """Of each outcome, with every saving that counts in the interval."""
+
+    @classmethod
+    def of(cls, start: float, stop: float, found: DayPlan, evaluation: Evaluation) -> Interval:
+        """The plan is the one for the interval's middle, as a single solve there would report it."""
+        plan, of_parts = (
+            make_plan(found.steps[0].problem, evaluation, (start + stop) / 2),
+            found.values["cost"],
+        )
+        return cls(start, stop, replace(plan, costs=plan.costs + of_parts), evaluation.costs + of_parts)
 
 
 class _Curve:
@@ -37,8 +47,8 @@ class _Curve:
 
     def __init__(self, plan: DayPlan) -> None:
         (evaluation,) = plan.evaluations
-        self.plan, self.evaluation, self.burden = plan, evaluation, evaluation.expected_burden
-        costs, group = np.unique(evaluation.costs, return_inverse=True)
+        self.plan, self.evaluation, self.burden = plan, evaluation, plan.expected
+        costs, group = np.unique(evaluation.costs + plan.values["cost"], return_inverse=True)
         mass = np.bincount(group, evaluation.distribution)
         self.corners = np.append(0.0, np.cumsum(mass))
         self._heights = np.append(np.cumsum((costs * mass)[::-1])[::-1], 0.0)
@@ -52,8 +62,8 @@ def at_levels(search: DispatchSearch, alphas: list[float]) -> list[Interval]:
     # From the top down, the master stays small until fuel savings begin to count.
     for alpha in sorted(set(alphas), reverse=True):
         known = _optimum(search, alpha, known)
-        plans[alpha] = make_plan(known.steps[0].problem, known.evaluations[0], alpha), known.evaluations[0]
-    return [Interval(alpha, alpha, *plans[alpha]) for alpha in alphas]
+        plans[alpha] = Interval.of(alpha, alpha, known, known.evaluations[0])
+    return [plans[alpha] for alpha in alphas]
 
 
 def _least_cvar(search: DispatchSearch, alpha: float, known: DayPlan | None) -> DayPlan:
@@ -105,13 +115,12 @@ class Frontier:
         return [self._interval(start, stop, curve) for start, stop, curve in merged]
 
     def _interval(self, start: float, stop: float, curve: _Curve) -> Interval:
-        """The plan is the one for the interval's middle, as a single solve there would report it."""
-        middle, evaluation = (start + stop) / 2, curve.evaluation
+        evaluation = curve.evaluation
         if self._problem.savings_count(start) and len(evaluation.responses) < len(self._problem.outages):
             evaluation = self._search.steps[0].evaluator.evaluate(
                 evaluation.trial, start, self._search.tol * self._floor
             )
-        return Interval(start, stop, make_plan(self._problem, evaluation, middle), evaluation)
+        return Interval.of(start, stop, curve.plan, evaluation)
 
     def _same_dispatch(self, first: _Curve, second: _Curve) -> bool:
         difference = first.evaluation.trial.output - second.evaluation.trial.output

@@ -99,15 +99,13 @@ class DayPlan:
 
     @cached_property
     def cost(self) -> float:
-        return float(self.day.hours * self.risks.sum() + self.switching)
+        return float(self.day.hours * (self.risks + self.values["cost"]).sum() + self.switching)
 
     @cached_property
     def expected(self) -> float:
         """The cost with each step's mean in place of its CVaR, counting no outage as a saving."""
-        return (
-            self.day.hours * sum(evaluation.expected_burden for evaluation in self.evaluations)
-            + self.switching
-        )
+        means = [evaluation.expected_burden for evaluation in self.evaluations]
+        return float(self.day.hours * (means + self.values["cost"]).sum() + self.switching)
 
     def unpriced(self) -> DayPlan:
         return replace(self, prices=DayPrices.unknown(self.steps, self.prices.of_parts))

@@ -47,13 +47,12 @@ class SearchStep:
 
     def start_from(self, other: Security) -> None:
         """Take over what another model of this step has learnt, at its last solution."""
-        self.dispatch.watch(other.dispatch.watched)
         trial = self.trial(other.dispatch.solution())
         if margins := self.after_outages:
             trial = self.trial(
                 trial.output, margins.of_policy(np.zeros((len(trial.output), len(margins.wind.sources))))
             )
-        self.security.adopt(other.near_cuts(trial), trial)
+        self.security.adopt(other, trial)
 
     def evaluate(
         self,

@@ -36,6 +36,7 @@ from ..results.fingerprint import fingerprint
 from ..results.state import Tables, clear_results, versions
 from ..settings import Settings
 from .constraints import side_constraints
+from .further_parts import with_further_parts
 from .options import SolveOptions
 
 # pandapower's time series and control loops hand their own arguments on to the run function.
@@ -129,7 +130,7 @@ class Run:
             )
         if constraints:
             grid = replace(grid, side=side_constraints(self.net, grid, constraints))
-        return replace(conversion, grid=grid)
+        return replace(conversion, grid=with_further_parts(self.net, grid, self.faults))
 
     def commit(
         self,

@@ -17,6 +17,7 @@ from ..diagnosis.explain import diagnosing
 from ..errors import InputError, warn
 from ..grid.ppc import Net
 from ..io.names import Key
+from ..model.further import require_no_further_parts
 from ..reference.primal_dual import PrimalDual
 from ..results.rows import SolvedPeriod
 from ..results.state import Tables
@@ -42,6 +43,7 @@ _DRAWS_AT_ONCE = 100_000
 def primal_dual(stage: Stage, settings: Settings) -> PrimalDual:
     """It starts from the plain dispatch, which may not exist."""
     assert stage.period.wind is not None
+    require_no_further_parts(stage.period.grid, "method='primal_dual'", "Use method='cuts'.")
     with diagnosing(stage.day(0.0), Engines(settings, Method())):
         return PrimalDual(stage.period.wind, settings.solver)
 

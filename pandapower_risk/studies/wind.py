@@ -16,7 +16,7 @@ from ..results.columns import Rows, or_nan
 from ..results.rows import SolvedPeriod
 from ..settings import Settings
 from ..solve.engines import Method
-from ..solve.loop import EXACT
+from ..solve.loop import EXACT, relative_gap
 from ..wind.problem import Policy
 from ..wind.shares import shares_by_headroom
 from .options import SolveOptions, StochasticOptions, WindOptions
@@ -237,14 +237,12 @@ def _check_procurement(
 def _solve(stage: Stage, method: str, settings: Settings, ac: bool = False) -> Solved:
     """Shares go by the units' headroom, as an operator would pick them, where that costs no more."""
     solved, _ = stage.solve(0.0, Method(method), settings, ac)
-    found, problem, cost = solved.found, solved.found.period.wind, solved.objective
+    found, problem = solved.found, solved.found.period.wind
     assert problem is not None
     even = Policy(found.output, shares_by_headroom(problem, found.output))
-    if problem.allows(even) and problem.objective(even) <= cost + EXACT * max(
-        abs(cost), problem.grid.least_cost
-    ):
-        return replace(solved, found=replace(found, policy=even))
-    return solved
+    evenly = replace(solved, found=replace(found, policy=even))
+    no_dearer = relative_gap(evenly.objective, solved.objective, problem.grid.least_cost) <= EXACT
+    return evenly if no_dearer and problem.allows(even) else solved
 
 
 def _rows(run: Run, solved: Solved, wind: WindOptions, method: str, settlement: str | None) -> Rows:

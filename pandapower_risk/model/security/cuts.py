@@ -130,6 +130,9 @@ class CutMaker:
                 rise[at] -= lift @ np.abs(on - was_on)
         return Planes(value, slope, while_on, columns, on_columns, rise + slope @ step, of_grid)
 
+    def bend_like(self, other: CutMaker) -> None:
+        self._bends |= other._bends & self._kinked
+
     def rests_on_pickup(self, cut: Cut) -> bool:
         """How the units make up a loss before any recourse depends on which of them are on."""
         return bool(cut.multipliers.drastic) and not self._states[cut.multipliers.outage].plain

@@ -210,7 +210,7 @@ class Security(Part):
         rounding = 1e-12 * (abs(trial.fuel) + grid.price_scale * grid.power_scale)
         return extra + (self.problem.recourse == "priced") * x[self.fuel] + rounding
 
-    def near_cuts(self, trial: Trial) -> list[Cut]:
+    def _near_cuts(self, trial: Trial) -> list[Cut]:
         """Those that the last solution nearly meets, as they are at a trial of its commitment with no margins."""
         lp, grid, found = self.lp, self.problem.grid, []
         for row, (cut, of_grid) in self._portable.items():
@@ -219,7 +219,11 @@ class Security(Part):
                 found.append(self._maker.moved(cut, of_grid, trial))
         return found
 
-    def adopt(self, cuts: list[Cut], trial: Trial) -> None:
+    def adopt(self, other: Security, trial: Trial) -> None:
+        """Start from what the same step's part in a master over commitments has learnt."""
+        self.dispatch.watch(other.dispatch.watched)
+        self._maker.bend_like(other._maker)
+        cuts = other._near_cuts(trial)
         for kind in (False, True):
             self.add([cut for cut in cuts if cut.feasibility == kind], trial)
 

@@ -1,0 +1,31 @@
+"""Parts beyond those that every study has. A net asks for one, and no search needs to know of it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..arrays import Ints
+from ..errors import InputError, listing
+from ..grid.model import Grid
+from .horizon import Day
+from .parts import DayPart, Model, Values
+
+
+class FurtherPart(DayPart):
+    """`output` has the columns of the units' outputs, by step and unit of the fleet, or -1 where one is absent."""
+
+    def __init__(self, model: Model, day: Day, output: Ints) -> None:
+        super().__init__(model)
+        self.given: list[Any] = [step.grid.further.get(type(self)) for step in day.steps]
+        """What its reader found in each step's net. None where that asks for nothing."""
+
+    @staticmethod
+    def rows(given: Any, values: Values, prices: Values) -> dict[str, dict[str, Any]]:
+        """One step's results, as arrays by table and column. `values` and `prices` are those of that step."""
+        return {}
+
+
+def require_no_further_parts(grid: Grid, what: str, remedy: str) -> None:
+    """For a method that knows only the dispatch and its risk."""
+    if grid.further:
+        raise InputError(f"{what} cannot take {listing(part.__name__ for part in grid.further)}. {remedy}")
