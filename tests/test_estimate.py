@@ -18,7 +18,7 @@ from pandapower_risk.interior.estimator import Estimator
 from pandapower_risk.interior.system import Curvature
 from pandapower_risk.lp.glop import GlopBackend
 from pandapower_risk.lp.model import Solver, TimeIsUp
-from pandapower_risk.model.horizon import Day
+from pandapower_risk.model.horizon import Horizon
 from pandapower_risk.solve.plain import economic_dispatch
 from pandapower_risk.wind.logistic import LogisticTails
 
@@ -125,7 +125,7 @@ def test_every_candidates_bound_is_below_the_optimum(seed, monkeypatch):
 @pytest.mark.parametrize("quadratic", [0.0, 0.01])
 def test_a_unit_that_takes_no_share_keeps_its_output_free(quadratic, monkeypatch):
     net, options = ppr.cases.five_bus_wind(40)
-    net.poly_cost["cp2_eur_per_mw2"], original, costs = quadratic, Day.of_period, []
+    net.poly_cost["cp2_eur_per_mw2"], original, costs = quadratic, Horizon.of_period, []
     pp.runriskprocure(net, options["samples"], beta=0.5, gamma=0.5)
     unrestricted = net.res_cost
 
@@ -133,7 +133,7 @@ def test_a_unit_that_takes_no_share_keeps_its_output_free(quadratic, monkeypatch
         units = replace(problem.grid.units, takes_share=np.arange(len(problem.grid.units)) > 0)
         return original(outages, replace(problem, grid=replace(problem.grid, units=units)), alpha)
 
-    monkeypatch.setattr(Day, "of_period", without_the_first)
+    monkeypatch.setattr(Horizon, "of_period", without_the_first)
     monkeypatch.setattr(Estimator, "patience", lambda *_: 0)
     for method in ("extensive", "cuts"):
         pp.runriskprocure(net, options["samples"], beta=0.5, gamma=0.5, method=method)
@@ -161,8 +161,8 @@ def test_the_interior_diagnosis_agrees_with_the_lp(monkeypatch):
 
 
 def test_the_interior_diagnosis_proves_nothing_of_a_feasible_study(monkeypatch):
-    problems, of_period = [], Day.of_period
-    monkeypatch.setattr(Day, "of_period", lambda *given: problems.append(given[1]) or of_period(*given))
+    problems, of_period = [], Horizon.of_period
+    monkeypatch.setattr(Horizon, "of_period", lambda *given: problems.append(given[1]) or of_period(*given))
     net, options = ppr.cases.five_bus_wind(100)
     pp.runrisklmp(net, options["samples"])
     free, solver = replace(problems[0], grid=problems[0].grid.without_costs()), Solver(GlopBackend)

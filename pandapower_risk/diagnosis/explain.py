@@ -1,7 +1,7 @@
 """The diagnosis of every study: add its parts in turn, and let the first that leaves no plan give way.
 
 Each step comes first on its own: its normal limits, then its outages and its forecast errors. What joins the steps
-comes last, in the same order. One period is a day of one step, with nothing to join.
+comes last, in the same order. One period is a horizon of one step, with nothing to join.
 """
 
 from __future__ import annotations
@@ -15,11 +15,11 @@ import numpy as np
 from ..errors import InfeasibleError, NotConvergedError, RiskError, listing, reworded
 from ..grid.violations import Violation, island_key, violation
 from ..lp.model import TimeIsUp
-from ..model.horizon import Day, Step
+from ..model.horizon import Horizon, Step
 from ..recourse.problem import Problem
 from ..solve.engines import Engines, Method
-from ..solve.master import NoSchedule
-from ..solve.run import solve_day
+from ..solve.master import NoPlan
+from ..solve.run import solve_horizon
 from . import nominal
 from .outages import elastic_problem, outage_error, violations_of
 from .wind import margin_error
@@ -31,20 +31,20 @@ _ANY_GAP = 0.99
 
 
 @contextlib.contextmanager
-def diagnosing(day: Day, engines: Engines, *, inherited: bool = False) -> Iterator[None]:
+def diagnosing(horizon: Horizon, engines: Engines, *, inherited: bool = False) -> Iterator[None]:
     """Where a search finds no plan, raise an error that says why."""
     try:
         yield
-    except NoSchedule:
-        raise _explain(day, engines, inherited) from None
+    except NoPlan:
+        raise _explain(horizon, engines, inherited) from None
 
 
-def _explain(day: Day, engines: Engines, inherited: bool) -> RiskError:
-    """For a day that has no plan. An `inherited` state is one that an earlier window has left."""
-    engines, day = replace(engines.aside(_ANY_GAP), method=Method()), _without_costs(day)
-    is_period = day.steps[0].label is None
+def _explain(horizon: Horizon, engines: Engines, inherited: bool) -> RiskError:
+    """For a horizon that has no plan. An `inherited` state is one that an earlier window has left."""
+    engines, horizon = replace(engines.aside(_ANY_GAP), method=Method()), _without_costs(horizon)
+    is_period = horizon.steps[0].label is None
     try:
-        alone = [_alone(day, at) for at in range(len(day.steps))]
+        alone = [_alone(horizon, at) for at in range(len(horizon.steps))]
         # These are LPs, and far quicker than the searches over commitments that follow.
         for find in (_nominal_error, _risk_error if is_period else _any_risk_error):
             for step in alone:
@@ -52,13 +52,15 @@ def _explain(day: Day, engines: Engines, inherited: bool) -> RiskError:
                     if is_period or not isinstance(error, InfeasibleError):
                         return error
                     return reworded(error, f"In step {step.label}, even on its own: {error}", step=step.label)
-        error = nominal.coupling_error(day, engines) or _coupled_risk_error(day, engines)
+        error = nominal.coupling_error(horizon, engines) or _coupled_risk_error(horizon, engines)
     except TimeIsUp:
         return InfeasibleError(
             f"No {'dispatch' if is_period else 'schedule'} meets the limits, and time_limit was reached before the "
             "cause was found. Raise time_limit to learn which are at fault."
         )
-    return nominal.with_initial_state(error, day, inherited) if isinstance(error, InfeasibleError) else error
+    return (
+        nominal.with_initial_state(error, horizon, inherited) if isinstance(error, InfeasibleError) else error
+    )
 
 
 def _with(step: Step, problem: Problem, *, wind: bool = True) -> Step:
@@ -66,32 +68,34 @@ def _with(step: Step, problem: Problem, *, wind: bool = True) -> Step:
     return replace(step, problem=problem, wind=own)
 
 
-def _without_costs(day: Day) -> Day:
+def _without_costs(horizon: Horizon) -> Horizon:
     """Only the hard limits are left."""
-    fleet = replace(day.fleet, start_costs=0 * day.fleet.start_costs, stop_cost=0 * day.fleet.stop_cost)
-    hard = (
-        replace(elastic_problem(step.problem), penalty=None, imbalance_penalty=None) for step in day.steps
+    fleet = replace(
+        horizon.fleet, start_costs=0 * horizon.fleet.start_costs, stop_cost=0 * horizon.fleet.stop_cost
     )
-    return replace(day, steps=tuple(map(_with, day.steps, hard)), fleet=fleet, alpha=0.0)
+    hard = (
+        replace(elastic_problem(step.problem), penalty=None, imbalance_penalty=None) for step in horizon.steps
+    )
+    return replace(horizon, steps=tuple(map(_with, horizon.steps, hard)), fleet=fleet, alpha=0.0)
 
 
-def _alone(day: Day, at: int) -> Step:
+def _alone(horizon: Horizon, at: int) -> Step:
     """Each unit that may be on or off in any schedule is free to run anywhere between."""
-    step = day.steps[at]
-    units, free = step.grid.units, step.own(day.fleet.committable & ~day.fleet.must_run, False) > 0
+    step = horizon.steps[at]
+    units, free = step.grid.units, step.own(horizon.fleet.committable & ~horizon.fleet.must_run, False) > 0
     lower, upper = np.sort([units.lower, units.upper, np.where(free, 0.0, units.lower)], axis=0)[::2]
     grid = replace(step.grid, units=replace(units, lower=lower, upper=upper))
     return _with(step, replace(step.problem, grid=grid))
 
 
-def _period(step: Step) -> Day:
-    return Day.of_period(step.problem, step.wind, 0.0)
+def _period(step: Step) -> Horizon:
+    return Horizon.of_period(step.problem, step.wind, 0.0)
 
 
-def _has_plan(day: Day, engines: Engines) -> bool:
+def _has_plan(horizon: Horizon, engines: Engines) -> bool:
     try:
-        solve_day(day, engines)
-    except NoSchedule:
+        solve_horizon(horizon, engines)
+    except NoPlan:
         return False
     return True
 
@@ -126,14 +130,14 @@ def _risk_error(step: Step, engines: Engines) -> RiskError:
     return by_outages or by_wind or _joint_error(step, engines)
 
 
-def _least_violations(day: Day, engines: Engines, gap: float) -> list[Violation] | None:
+def _least_violations(horizon: Horizon, engines: Engines, gap: float) -> list[Violation] | None:
     """What the plan breaks after outages that breaks least there. None if even so none is found."""
-    steps = tuple(_with(step, elastic_problem(step.problem)) for step in day.steps)
+    steps = tuple(_with(step, elastic_problem(step.problem)) for step in horizon.steps)
     rounds = min(_MOST_ROUNDS, 2 + _MOST_RECOURSES // max(len(steps[0].problem.outages), 1))
     rough = replace(engines, settings=replace(engines.settings.aside(gap, rounds), keep=True))
     try:
-        solution = solve_day(replace(day, steps=steps), rough)
-    except (NoSchedule, NotConvergedError):
+        solution = solve_horizon(replace(horizon, steps=steps), rough)
+    except (NoPlan, NotConvergedError):
         return None
     if solution.interrupted:
         raise KeyboardInterrupt
@@ -171,24 +175,27 @@ def _joint_error(step: Step, engines: Engines) -> RiskError:
     return outage_error(f"{headline} Flows below include their margins.", found, "together", remedies)
 
 
-def _coupled_risk_error(day: Day, engines: Engines) -> RiskError:
+def _coupled_risk_error(horizon: Horizon, engines: Engines) -> RiskError:
     """Each step can be secured, and the steps can be joined, but not both."""
-    given = nominal.rules(day)
-    if (found := _least_violations(day, engines, _DAY_GAP)) is not None:
+    given = nominal.rules(horizon)
+    if (found := _least_violations(horizon, engines, _DAY_GAP)) is not None:
         where = listing(dict.fromkeys(item["step"] for item in found))
         return outage_error(
             f"No schedule survives every outage in step {where}, given {given}.", found, "together"
         )
     # Bisect for the first step whose margins cannot be met along with those of the steps before it.
-    good, bad = 0, len(day.steps)
+    good, bad = 0, len(horizon.steps)
     while bad - good > 1:
         middle = (good + bad) // 2
         steps = (
-            _with(step, elastic_problem(step.problem), wind=at < middle) for at, step in enumerate(day.steps)
+            _with(step, elastic_problem(step.problem), wind=at < middle)
+            for at, step in enumerate(horizon.steps)
         )
-        good, bad = (middle, bad) if _has_plan(replace(day, steps=tuple(steps)), engines) else (good, middle)
+        good, bad = (
+            (middle, bad) if _has_plan(replace(horizon, steps=tuple(steps)), engines) else (good, middle)
+        )
     engines.settings.solver.seconds_left()
-    step = day.steps[bad - 1]
+    step = horizon.steps[bad - 1]
     if step.wind is None:
         return NotConvergedError("The limits can be met, but with no room to spare at working precision.")
     total, level = step.wind.errors.sum(axis=1), step.wind.levels[: len(step.grid.units)].max()

@@ -10,8 +10,8 @@ from ..grid.violations import excesses, itemised, limit_columns, overload, total
 from ..lp.model import Solver
 from ..model.commitment import Commitment
 from ..model.dispatch import Dispatch
-from ..model.horizon import SAME_HOURS, Day
-from ..model.statement import DayModel, PlainStep, state_day
+from ..model.horizon import SAME_HOURS, Horizon
+from ..model.statement import HorizonModel, PlainStep, state_horizon
 from ..solve.commitment.branching import Program
 from ..solve.engines import Engines
 
@@ -32,19 +32,19 @@ def require_open_ranges(grid: Grid) -> None:
         )
 
 
-def _relaxed(day: Day, solver: Solver) -> DayModel[PlainStep]:
-    """The day must have no costs."""
+def _relaxed(horizon: Horizon, solver: Solver) -> HorizonModel[PlainStep]:
+    """The horizon must have no costs."""
 
     def state(commitment: Commitment, at: int) -> PlainStep:
-        step = day.steps[at]
+        step = horizon.steps[at]
         return PlainStep(Dispatch(commitment.model, step.grid, commitment.switches(at), step.label))
 
-    parts = state_day(day, solver, state)
+    parts = state_horizon(horizon, solver, state)
     parts.model.relax()
     return parts
 
 
-def period_error(period: Day, solver: Solver) -> InfeasibleError | None:
+def period_error(period: Horizon, solver: Solver) -> InfeasibleError | None:
     """None if the limits can be met."""
     parts = _relaxed(period, solver)
     model, dispatch = parts.model, parts.steps[0].dispatch
@@ -85,12 +85,12 @@ def _balance_error(dispatch: Dispatch) -> InfeasibleError | None:
     )
 
 
-def coupling_error(day: Day, engines: Engines) -> InfeasibleError | None:
+def coupling_error(horizon: Horizon, engines: Engines) -> InfeasibleError | None:
     """For steps that can each be met on their own. None if they can also be joined."""
-    if error := _forced_start_error(day):
+    if error := _forced_start_error(horizon):
         return error
-    parts, solver = _relaxed(day, engines.mixed.solver), engines.settings.solver
-    model, program, rows = parts.model, Program(day, parts, engines.threads), -1
+    parts, solver = _relaxed(horizon, engines.mixed.solver), engines.settings.solver
+    model, program, rows = parts.model, Program(horizon, parts, engines.threads), -1
     while rows < (rows := len(model.lp.row_lower)):
         decisions = program.search(_ROUGH_GAP, solver.seconds_left(), None, lambda *_: False).decisions
         solver.seconds_left()
@@ -102,23 +102,25 @@ def coupling_error(day: Day, engines: Engines) -> InfeasibleError | None:
             )
         with program.fixing(decisions):
             model.solve()
-    if not (found := model.violations(day.tolerance_mw)):
+    if not (found := model.violations(horizon.tolerance_mw)):
         return None
     return InfeasibleError(
         f"No schedule exists, even with no outage and no forecast error. At best:{itemised(found)}\n"
-        f"Each step's demand could be met on its own, so the cause is among: {rules(day)}.",
+        f"Each step's demand could be met on its own, so the cause is among: {rules(horizon)}.",
         found,
         "coupling",
     )
 
 
-def _forced_start_error(day: Day) -> InfeasibleError | None:
+def _forced_start_error(horizon: Horizon) -> InfeasibleError | None:
     """A unit that must run starts whenever it comes into service."""
-    fleet, on = day.fleet, day.live & day.fleet.must_run
-    starts, off_hours = day.switches(on)[0], -day.spells(on)[:-1]
+    fleet, on = horizon.fleet, horizon.live & horizon.fleet.must_run
+    starts, off_hours = horizon.switches(on)[0], -horizon.spells(on)[:-1]
     early = starts & (off_hours + SAME_HOURS < fleet.min_down_hours)
-    for at, unit in np.argwhere(early | (starts & (day.lower > fleet.startup_mw + day.tolerance_mw)))[:1]:
-        label, least = day.steps[at].label, day.lower[at, unit]
+    for at, unit in np.argwhere(early | (starts & (horizon.lower > fleet.startup_mw + horizon.tolerance_mw)))[
+        :1
+    ]:
+        label, least = horizon.steps[at].label, horizon.lower[at, unit]
         cause = (
             f"has not been off for its min_down_hours: {off_hours[at, unit]:g} of {fleet.min_down_hours[unit]:g}"
             if early[at, unit]
@@ -133,40 +135,43 @@ def _forced_start_error(day: Day) -> InfeasibleError | None:
     return None
 
 
-def rules(day: Day) -> str:
-    fleet = day.fleet
+def rules(horizon: Horizon) -> str:
+    fleet = horizon.fleet
     present = {
         "the ramps (ramp_mw_per_min, initial_p_mw)": np.isfinite([fleet.ramp_up, fleet.ramp_down]).any(),
         "the units' least outputs (min_p_mw)": fleet.committable.any(),
         "the minimum times (min_up_hours, min_down_hours)": (fleet.min_up_hours + fleet.min_down_hours).any(),
         "startup_p_mw and shutdown_p_mw": np.isfinite([fleet.startup_mw, fleet.shutdown_mw]).any(),
-        "the stored energy (max_e_mwh, soc_percent)": len(day.stores.members),
-        "reserve_mw": day.reserve.any(),
+        "the stored energy (max_e_mwh, soc_percent)": len(horizon.stores.members),
+        "reserve_mw": horizon.reserve.any(),
     }
     return "; ".join(name for name, is_there in present.items() if is_there)
 
 
-def with_initial_state(error: InfeasibleError, day: Day, inherited: bool) -> InfeasibleError:
-    lines = [str(error), *_held_units(day, {item["step"] for item in error.violations})]
+def with_initial_state(error: InfeasibleError, horizon: Horizon, inherited: bool) -> InfeasibleError:
+    lines = [str(error), *_held_units(horizon, {item["step"] for item in error.violations})]
     lines += [
-        f"The window from step {day.steps[0].label} starts from the state that the one before left. A longer "
+        f"The window from step {horizon.steps[0].label} starts from the state that the one before left. A longer "
         "overlap lets that one see this coming."
     ] * inherited
     return reworded(error, "\n".join(lines))
 
 
-def _held_units(day: Day, at_fault: set[object]) -> list[str]:
+def _held_units(horizon: Horizon, at_fault: set[object]) -> list[str]:
     """What the state before the first step decides in the steps at fault."""
-    fleet, (must, may), hours = day.fleet, day.on_bounds, day.initial.hours
-    held = np.where(must, fleet.committable & ~fleet.must_run, day.live & ~may)
+    fleet, (must, may), hours = horizon.fleet, horizon.on_bounds, horizon.initial.hours
+    held = np.where(must, fleet.committable & ~fleet.must_run, horizon.live & ~may)
     lines = []
-    for unit in np.flatnonzero(held[[step.label in at_fault for step in day.steps]].any(axis=0)):
+    for unit in np.flatnonzero(held[[step.label in at_fault for step in horizon.steps]].any(axis=0)):
         if hours[unit] < 0:
             rule = f"min_down_hours={fleet.min_down_hours[unit]:g}, after {-hours[unit]:g} h off"
         elif hours[unit] + SAME_HOURS < fleet.min_up_hours[unit]:
             rule = f"min_up_hours={fleet.min_up_hours[unit]:g}, after {hours[unit]:g} h on"
         else:
-            rule = f"shutdown_p_mw={fleet.shutdown_mw[unit]:g}, after {day.initial.used[unit]:.6g} MW"
-        state, last = "on" if hours[unit] > 0 else "off", day.steps[np.flatnonzero(held[:, unit])[-1]].label
+            rule = f"shutdown_p_mw={fleet.shutdown_mw[unit]:g}, after {horizon.initial.used[unit]:.6g} MW"
+        state, last = (
+            "on" if hours[unit] > 0 else "off",
+            horizon.steps[np.flatnonzero(held[:, unit])[-1]].label,
+        )
         lines.append(f"{fleet.label(unit)} is held {state} through step {last} by {rule}")
-    return [f"The state before step {day.steps[0].label} counts: {listing(lines)}."] * bool(lines)
+    return [f"The state before step {horizon.steps[0].label} counts: {listing(lines)}."] * bool(lines)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
-from .horizon import Day
+from .horizon import Horizon
 from .parts import Model, Part
 from .rows import add_columns, add_rows, earlier, later, recent, snapped, values_of
 from .switches import Switches
@@ -17,16 +17,16 @@ class Commitment(Part):
     A column is `whole` for yes, since that is what the back end sees as 1.
     """
 
-    def __init__(self, model: Model, day: Day, given: Bools | None = None) -> None:
+    def __init__(self, model: Model, horizon: Horizon, given: Bools | None = None) -> None:
         super().__init__(model)
-        self.day, self.whole = day, self.lp.unit
-        self._decided = np.broadcast_to(day.fleet.committable, day.live.shape)
+        self.horizon, self.whole = horizon, self.lp.unit
+        self._decided = np.broadcast_to(horizon.fleet.committable, horizon.live.shape)
         first = len(self.lp.cost)
         if given is None:
             self._decide()
         else:
             self.on, self.start, self.stop = (
-                self._add_flags(self._decided, flags, flags) for flags in (given, *day.switches(given))
+                self._add_flags(self._decided, flags, flags) for flags in (given, *horizon.switches(given))
             )
         self._columns = np.arange(first, len(self.lp.cost))
 
@@ -34,37 +34,37 @@ class Commitment(Part):
         self, where: Bools, least: Bools | bool, most: Bools | bool, cost: Floats | float = 0.0
     ) -> Ints:
         return add_columns(
-            self.lp, where, self.whole * least, self.whole * most, cost / self.whole / self.day.hours
+            self.lp, where, self.whole * least, self.whole * most, cost / self.whole / self.horizon.hours
         )
 
     def _decide(self) -> None:
-        day, fleet, lp, decided = self.day, self.day.fleet, self.lp, self._decided
-        switches = decided & earlier(decided, ~np.isnan(day.initial.hours))
-        self.on = self._add_flags(decided, *day.on_bounds)  # (4), (5), (10), (11)
+        horizon, fleet, lp, decided = self.horizon, self.horizon.fleet, self.lp, self._decided
+        switches = decided & earlier(decided, ~np.isnan(horizon.initial.hours))
+        self.on = self._add_flags(decided, *horizon.on_bounds)  # (4), (5), (10), (11)
         self.start = self._add_flags(switches, False, True, fleet.start_costs[:, -1])
         self.stop = self._add_flags(switches, False, True, fleet.stop_cost)
-        before = earlier(np.zeros(decided.shape), self.whole * (day.initial.hours > 0))
+        before = earlier(np.zeros(decided.shape), self.whole * (horizon.initial.hours > 0))
         change = [(self.on, 1.0), (earlier(self.on), -1.0), (self.start, -1.0), (self.stop, 1.0)]
         add_rows(lp, switches, change, before, before)  # (6), (12)
-        up = np.maximum(np.minimum(day.whole_steps(fleet.min_up_hours), self._steps_in_service()), 1)
+        up = np.maximum(np.minimum(horizon.whole_steps(fleet.min_up_hours), self._steps_in_service()), 1)
         add_rows(lp, switches, [(recent(self.start, 0, up), 1.0), (self.on, -1.0)], upper=0.0)  # (13)
-        down = np.maximum(day.whole_steps(fleet.min_down_hours), 1)
+        down = np.maximum(horizon.whole_steps(fleet.min_down_hours), 1)
         add_rows(lp, switches, [(recent(self.stop, 0, down), 1.0), (self.on, 1.0)], upper=self.whole)  # (14)
         self._refund_warm_starts(switches, down)
 
     def _steps_in_service(self) -> Ints:
         """Without a break, since going out of service cuts a minimum time short."""
-        at = np.arange(len(self.day.steps))[:, None]
-        steps: Ints = at - np.maximum.accumulate(np.where(self.day.live, -1, at))
+        at = np.arange(len(self.horizon.steps))[:, None]
+        steps: Ints = at - np.maximum.accumulate(np.where(self.horizon.live, -1, at))
         return steps
 
     def _refund_warm_starts(self, switches: Bools, down: Ints) -> None:
         """(7), (15), (16): a start pays for a cold one, less what a recent stop saves."""
-        day, fleet, refunds = self.day, self.day.fleet, []
-        elapsed = day.hours * np.arange(len(day.steps))[:, None]
-        was_off = day.initial.hours < 0
-        first_category = fleet.start_category(np.where(was_off, -day.initial.hours, 0.0) + elapsed)
-        lags = day.whole_steps(fleet.start_hours)
+        horizon, fleet, refunds = self.horizon, self.horizon.fleet, []
+        elapsed = horizon.hours * np.arange(len(horizon.steps))[:, None]
+        was_off = horizon.initial.hours < 0
+        first_category = fleet.start_category(np.where(was_off, -horizon.initial.hours, 0.0) + elapsed)
+        lags = horizon.whole_steps(fleet.start_hours)
         for category in range(fleet.start_costs.shape[1] - 1):
             saving = fleet.start_costs[:, -1] - fleet.start_costs[:, category]
             stops = recent(
@@ -80,29 +80,33 @@ class Commitment(Part):
 
     def switches(self, at: int) -> Switches:
         """Those of one step, in the order of its units."""
-        step = self.day.steps[at]
-        return Switches(self.lp, step.own(self.on[at], -1), step.own(self.day.on_bounds[0][at], True))
+        step = self.horizon.steps[at]
+        return Switches(self.lp, step.own(self.on[at], -1), step.own(self.horizon.on_bounds[0][at], True))
 
     def limit_output(self, output: Ints, reserve: Ints) -> None:
         """(17), (18): output and reserve share the range, which is narrower in a unit's first and last step."""
-        day, fleet, decided = self.day, self.day.fleet, self._decided & self.day.live
+        horizon, fleet, decided = self.horizon, self.horizon.fleet, self._decided & self.horizon.live
         used = [(output, 1.0), (reserve, 1.0)]
-        add_rows(self.lp, ~decided & (reserve >= 0), used, upper=day.upper)
-        add_rows(self.lp, decided, [(output, 1.0), (self.on, -day.lower / self.whole)], lower=0.0)
-        first = np.maximum(day.upper - fleet.startup_mw, 0.0) / self.whole
-        last = np.maximum(day.upper - fleet.shutdown_mw, 0.0) * later(day.live, False) / self.whole
+        add_rows(self.lp, ~decided & (reserve >= 0), used, upper=horizon.upper)
+        add_rows(self.lp, decided, [(output, 1.0), (self.on, -horizon.lower / self.whole)], lower=0.0)
+        first = np.maximum(horizon.upper - fleet.startup_mw, 0.0) / self.whole
+        last = np.maximum(horizon.upper - fleet.shutdown_mw, 0.0) * later(horizon.live, False) / self.whole
         # Only a unit that may stop right after it starts needs the two limits apart.
-        brief = (day.whole_steps(fleet.min_up_hours) < 2) & (first > 0) & (last > 0)
+        brief = (horizon.whole_steps(fleet.min_up_hours) < 2) & (first > 0) & (last > 0)
         for where, on_start, on_stop in (
             (decided, first, np.where(brief, np.maximum(last - first, 0.0), last)),
             (decided & brief, np.maximum(first - last, 0.0), last),
         ):
-            limits = [(self.on, -day.upper / self.whole), (self.start, on_start), (later(self.stop), on_stop)]
+            limits = [
+                (self.on, -horizon.upper / self.whole),
+                (self.start, on_start),
+                (later(self.stop), on_stop),
+            ]
             add_rows(self.lp, where, [*used, *limits], upper=0.0)
 
     def solution(self, x: Floats) -> Floats:
         """How far each unit is on, by step and unit."""
-        on = np.where(self._decided, values_of(self.on, x) / self.whole, self.day.live)
+        on = np.where(self._decided, values_of(self.on, x) / self.whole, self.horizon.live)
         return snapped(on)
 
     def cost(self) -> float:

@@ -7,16 +7,16 @@ from typing import Any
 from ..arrays import Ints
 from ..errors import InputError, listing
 from ..grid.model import Grid
-from .horizon import Day
-from .parts import DayPart, Model, Values
+from .horizon import Horizon
+from .parts import HorizonPart, Model, Values
 
 
-class FurtherPart(DayPart):
+class FurtherPart(HorizonPart):
     """`output` has the columns of the units' outputs, by step and unit of the fleet, or -1 where one is absent."""
 
-    def __init__(self, model: Model, day: Day, output: Ints) -> None:
+    def __init__(self, model: Model, horizon: Horizon, output: Ints) -> None:
         super().__init__(model)
-        self.given: list[Any] = [step.grid.further.get(type(self)) for step in day.steps]
+        self.given: list[Any] = [step.grid.further.get(type(self)) for step in horizon.steps]
         """What its reader found in each step's net. None where that asks for nothing."""
 
     @staticmethod

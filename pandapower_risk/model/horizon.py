@@ -140,7 +140,7 @@ class State:
 
 
 @dataclass(frozen=True)
-class Day:
+class Horizon:
     """Steps that are solved together, however long they last. Its objective is by the hour, like each step's."""
 
     steps: tuple[Step, ...]
@@ -152,7 +152,7 @@ class Day:
     alpha: float
 
     @classmethod
-    def of_period(cls, problem: Problem, wind: WindProblem | None, alpha: float) -> Day:
+    def of_period(cls, problem: Problem, wind: WindProblem | None, alpha: float) -> Horizon:
         """One step of an hour, in which every unit is on and nothing is carried over."""
         units = problem.grid.units
         count = len(units)
@@ -230,7 +230,7 @@ class Day:
         must = ~fleet.committable | fleet.must_run | (stays_on & np.logical_and.accumulate(self.live))
         return must & self.live, self.live & ~(stays_off & fleet.committable)
 
-    def with_participation(self) -> Day:
+    def with_participation(self) -> Horizon:
         """Each unit answers every source alike, which is one of the policies that a nodal one may be."""
         steps = (
             replace(step, wind=step.wind and replace(step.wind, participation=True)) for step in self.steps

@@ -31,7 +31,7 @@ class Part:
         """These rows were dropped from the LP."""
 
 
-class DayPart(Part):
+class HorizonPart(Part):
     """A part that spans the steps. The searches need to know no more of it than this."""
 
     def values(self) -> Values:

@@ -11,7 +11,7 @@ from ..arrays import Bools, Floats, Ints
 from ..grid.violations import Violation, violation
 from ..lp.model import Term
 from .commitment import Commitment
-from .horizon import Day
+from .horizon import Horizon
 from .rows import add_rows, earlier, later
 
 Shift = Callable[[np.ndarray, Any], np.ndarray]
@@ -19,35 +19,37 @@ Shift = Callable[[np.ndarray, Any], np.ndarray]
 
 def limit_ramps(commitment: Commitment, output: Ints, reserve: Ints) -> None:
     """Reserve must be within reach too. A unit goes out of service at once, and comes back from its least output."""
-    day, lp, whole = commitment.day, commitment.lp, commitment.whole
-    fleet, on = day.fleet, commitment.on
+    horizon, lp, whole = commitment.horizon, commitment.lp, commitment.whole
+    fleet, on = horizon.fleet, commitment.on
     rise: list[Term] = [
         (output, 1.0),
-        (on, -day.floor / whole),
+        (on, -horizon.floor / whole),
         (earlier(output), -1.0),
-        (earlier(on), earlier(day.floor, 0.0) / whole),
+        (earlier(on), earlier(horizon.floor, 0.0) / whole),
     ]
     fall: list[Term] = [(columns, -coefficients) for columns, coefficients in rise]
-    lowest, highest = day.lower - day.floor, day.upper - day.floor
+    lowest, highest = horizon.lower - horizon.floor, horizon.upper - horizon.floor
     # The level before, where no column holds it.
-    initial = earlier(np.zeros(output.shape), np.nan_to_num(day.initial.level))
-    initial = np.where(earlier(~day.live, day.initial.hours < 0), np.clip(0.0, lowest, highest), initial)
-    linked = day.live & earlier(np.ones_like(day.live), ~np.isnan(day.initial.level))
-    up, down = fleet.ramp_up * day.hours, fleet.ramp_down * day.hours
+    initial = earlier(np.zeros(output.shape), np.nan_to_num(horizon.initial.level))
+    initial = np.where(
+        earlier(~horizon.live, horizon.initial.hours < 0), np.clip(0.0, lowest, highest), initial
+    )
+    linked = horizon.live & earlier(np.ones_like(horizon.live), ~np.isnan(horizon.initial.level))
+    up, down = fleet.ramp_up * horizon.hours, fleet.ramp_down * horizon.hours
     rises = linked & (highest - earlier(lowest, 0.0) - initial > up)
     falls = linked & (earlier(highest, 0.0) + initial - lowest > down)
 
     # Where the ramp can scale with being on, the same schedules are allowed but fewer fractional ones.
-    scales = fleet.committable & (fleet.sign > 0) & earlier(day.live, False)
+    scales = fleet.committable & (fleet.sign > 0) & earlier(horizon.live, False)
     plain = [
         add_rows(lp, rises & ~scales, [*rise, (reserve, 1.0)], upper=up + initial),
         add_rows(lp, falls & ~scales, fall, upper=down - initial),
     ]
     up, down = (np.where(np.isfinite(ramp), ramp, 0.0) for ramp in (up, down))
-    rise[1] = on, -(day.floor + up) / whole
-    starting = commitment.start, _unused(up, fleet.startup_mw - day.floor) / whole
-    fall[3] = earlier(on), -(earlier(day.floor, 0.0) + down) / whole
-    stopping = commitment.stop, _unused(down, fleet.shutdown_mw - earlier(day.floor, 0.0)) / whole
+    rise[1] = on, -(horizon.floor + up) / whole
+    starting = commitment.start, _unused(up, fleet.startup_mw - horizon.floor) / whole
+    fall[3] = earlier(on), -(earlier(horizon.floor, 0.0) + down) / whole
+    stopping = commitment.stop, _unused(down, fleet.shutdown_mw - earlier(horizon.floor, 0.0)) / whole
     scaled = [
         add_rows(lp, rises & scales, [*rise, (reserve, 1.0), starting], upper=0.0),
         add_rows(lp, falls & scales, [*fall, stopping], upper=0.0),
@@ -55,7 +57,7 @@ def limit_ramps(commitment: Commitment, output: Ints, reserve: Ints) -> None:
 
     def too_fast(mw: float, _: int, way: int, at: int, unit: int) -> Violation:
         text = f"{fleet.label(unit)} must ramp {('up', 'down')[way]} by {mw:.6g} MW more than it can"
-        return violation("ramp", fleet.key(unit), mw, text, step=day.steps[at].label)
+        return violation("ramp", fleet.key(unit), mw, text, step=horizon.steps[at].label)
 
     # Load is shed before a unit is asked for the impossible.
     commitment.model.limit(np.maximum(plain, scaled), too_fast, weight=1e4)
@@ -72,18 +74,20 @@ def limit_trajectories(commitment: Commitment, output: Ints, reserve: Ints) -> N
 
     Each row spans less than a unit's minimum time on, so that at most one of its starts and stops happens.
     """
-    day, fleet, whole = commitment.day, commitment.day.fleet, commitment.whole
-    up = day.whole_steps(fleet.min_up_hours) * (fleet.committable & (fleet.sign > 0))
-    lags = np.arange(min(up.max(initial=0) - 1, len(day.steps)))
+    horizon, fleet, whole = commitment.horizon, commitment.horizon.fleet, commitment.whole
+    up = horizon.whole_steps(fleet.min_up_hours) * (fleet.committable & (fleet.sign > 0))
+    lags = np.arange(min(up.max(initial=0) - 1, len(horizon.steps)))
     if len(lags) < 2:
         return
-    rising = _out_of_reach(day, day.live, fleet.startup_mw, fleet.ramp_up, lags, earlier)
-    falling = _out_of_reach(day, later(day.live, False), fleet.shutdown_mw, fleet.ramp_down, lags, later)
+    rising = _out_of_reach(horizon, horizon.live, fleet.startup_mw, fleet.ramp_up, lags, earlier)
+    falling = _out_of_reach(
+        horizon, later(horizon.live, False), fleet.shutdown_mw, fleet.ramp_down, lags, later
+    )
     starts = _shifted(commitment.start, lags, earlier, -1)
     stops = _shifted(later(commitment.stop), lags, later, -1)
     rising *= (starts >= 0) & (lags < up[:, None] - 1)
     falling *= stops >= 0
-    within = [(output, 1.0), (commitment.on, -day.upper / whole), (starts, rising / whole)]
+    within = [(output, 1.0), (commitment.on, -horizon.upper / whole), (starts, rising / whole)]
     # Reserve need not be within reach of the way down.
     last = falling[..., 0] * (up > 1)
     add_rows(
@@ -106,10 +110,10 @@ def _shifted(values: np.ndarray, lags: Ints, shift: Shift, outside: float) -> np
 
 
 def _out_of_reach(
-    day: Day, binds: Bools, switch_mw: Floats, ramp: Floats, lags: Ints, shift: Shift
+    horizon: Horizon, binds: Bools, switch_mw: Floats, ramp: Floats, lags: Ints, shift: Shift
 ) -> Floats:
     """By step, unit and lag: how much of the range cannot be reached so many steps from a switch."""
-    first = _shifted(np.maximum(switch_mw - day.floor, 0.0), lags, shift, np.inf)
-    ramped = np.where(lags > 0, ramp[:, None] * day.hours, 0.0) * np.maximum(lags, 1)
-    unbroken = np.logical_and.accumulate(_shifted(day.live & binds, lags, shift, False), axis=2)
-    return np.maximum((day.upper - day.floor)[..., None] - first - ramped, 0.0) * unbroken
+    first = _shifted(np.maximum(switch_mw - horizon.floor, 0.0), lags, shift, np.inf)
+    ramped = np.where(lags > 0, ramp[:, None] * horizon.hours, 0.0) * np.maximum(lags, 1)
+    unbroken = np.logical_and.accumulate(_shifted(horizon.live & binds, lags, shift, False), axis=2)
+    return np.maximum((horizon.upper - horizon.floor)[..., None] - first - ramped, 0.0) * unbroken

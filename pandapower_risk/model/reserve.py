@@ -5,23 +5,25 @@ from __future__ import annotations
 import numpy as np
 
 from ..grid.violations import Violation, violation
-from .horizon import Day
-from .parts import DayPart, Model, Values
+from .horizon import Horizon
+from .parts import HorizonPart, Model, Values
 from .rows import add_columns, add_rows, values_of
 
 
-class Reserve(DayPart):
+class Reserve(HorizonPart):
     """The units hold just what each step needs. Their ranges and ramps limit it, in those parts."""
 
-    def __init__(self, model: Model, day: Day) -> None:
+    def __init__(self, model: Model, horizon: Horizon) -> None:
         super().__init__(model)
-        needed, most = day.reserve > 0, day.fleet.max_reserve
-        self.held = add_columns(self.lp, needed[:, None] & (most > 0) & (day.upper > day.lower), upper=most)
-        self.rows = add_rows(self.lp, needed, [(self.held, 1.0)], day.reserve, day.reserve)
+        needed, most = horizon.reserve > 0, horizon.fleet.max_reserve
+        self.held = add_columns(
+            self.lp, needed[:, None] & (most > 0) & (horizon.upper > horizon.lower), upper=most
+        )
+        self.rows = add_rows(self.lp, needed, [(self.held, 1.0)], horizon.reserve, horizon.reserve)
 
         def shortage(mw: float, _: int, at: int) -> Violation:
             text = f"the reserve is {mw:.6g} MW short"
-            return violation("reserve", ("reserve", -1), mw, text, step=day.steps[at].label)
+            return violation("reserve", ("reserve", -1), mw, text, step=horizon.steps[at].label)
 
         # An operator gives up reserve before anything else.
         model.limit(self.rows, shortage, weight=0.1)

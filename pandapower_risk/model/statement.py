@@ -1,6 +1,6 @@
 """How a study is stated: in each step a list of parts, and the parts that join the steps.
 
-One period is a day of one step, in which the joining parts find nothing to do. The numbers are the report's equations.
+One period is a horizon of one step, in which the joining parts find nothing to do. Numbers are the report's equations.
 """
 
 from __future__ import annotations
@@ -17,10 +17,10 @@ from ..recourse.states import ContingencyStates
 from ..wind.problem import WindProblem
 from .commitment import Commitment
 from .dispatch import Dispatch
-from .horizon import Day
+from .horizon import Horizon
 from .margins.after_outages import OutageMargins
 from .margins.nominal import Margins
-from .parts import DayPart, Model, Values
+from .parts import HorizonPart, Model, Values
 from .ramps import limit_ramps, limit_trajectories
 from .reserve import Reserve
 from .security.part import Security
@@ -59,7 +59,7 @@ Form = TypeVar("Form", bound=StepParts, covariant=True)
 
 
 @dataclass(frozen=True)
-class DayModel(Generic[Form]):
+class HorizonModel(Generic[Form]):
     model: Model
     steps: Sequence[Form]
     commitment: Commitment
@@ -67,12 +67,12 @@ class DayModel(Generic[Form]):
     storage: Storage
 
     @property
-    def parts(self) -> list[DayPart]:
-        return [part for part in self.model.parts if isinstance(part, DayPart)]
+    def parts(self) -> list[HorizonPart]:
+        return [part for part in self.model.parts if isinstance(part, HorizonPart)]
 
     def values(self) -> Values:
         """With the parts' `cost` in each step."""
-        cost = sum((part.cost() for part in self.parts), np.zeros(len(self.steps)))
+        cost = np.zeros(len(self.steps)) + sum(part.cost() for part in self.parts)
         return {name: values for part in self.parts for name, values in part.values().items()} | {
             "cost": cost
         }
@@ -81,23 +81,23 @@ class DayModel(Generic[Form]):
         return {name: prices for part in self.parts for name, prices in part.prices().items()}
 
 
-def state_day(
-    day: Day, solver: Solver, state: Callable[[Commitment, int], Form], on: Bools | None = None
-) -> DayModel[Form]:
+def state_horizon(
+    horizon: Horizon, solver: Solver, state: Callable[[Commitment, int], Form], on: Bools | None = None
+) -> HorizonModel[Form]:
     """`state` is how a step enters: for the commitment `on`, or in a form that holds for all."""
-    model = Model(Lp(solver, day.power_scale))
-    commitment = Commitment(model, day, on)  # minimum times, and what starts and stops cost
-    steps = [state(commitment, at) for at in solver.in_time(range(len(day.steps)))]
-    output = day.by_unit((step.dispatch.output for step in steps), -1)
-    reserve = Reserve(model, day)  # enough is held in each step
+    model = Model(Lp(solver, horizon.power_scale))
+    commitment = Commitment(model, horizon, on)  # minimum times, and what starts and stops cost
+    steps = [state(commitment, at) for at in solver.in_time(range(len(horizon.steps)))]
+    output = horizon.by_unit((step.dispatch.output for step in steps), -1)
+    reserve = Reserve(model, horizon)  # enough is held in each step
     commitment.limit_output(output, reserve.held)  # within the range of the units that are on
     limit_ramps(commitment, output, reserve.held)  # and within reach of the step before
     if on is None:
         limit_trajectories(commitment, output, reserve.held)
-    storage = Storage(model, day, output)  # energy carries over
-    for further in dict.fromkeys(part for step in day.steps for part in step.grid.further):
-        further(model, day, output)  # what else the net asks for
-    return DayModel(model, steps, commitment, reserve, storage)
+    storage = Storage(model, horizon, output)  # energy carries over
+    for further in dict.fromkeys(part for step in horizon.steps for part in step.grid.further):
+        further(model, horizon, output)  # what else the net asks for
+    return HorizonModel(model, steps, commitment, reserve, storage)
 
 
 @dataclass(frozen=True)
@@ -105,13 +105,13 @@ class PlainStep:
     dispatch: Dispatch
 
 
-def state_plain_day(day: Day, solver: Solver, on: Bools) -> DayModel[PlainStep]:
+def state_plain(horizon: Horizon, solver: Solver, on: Bools) -> HorizonModel[PlainStep]:
     """Economic dispatch, with no outage and no forecast error."""
-    steps = day.committed(on)
+    steps = horizon.committed(on)
 
     def state(commitment: Commitment, at: int) -> PlainStep:
         dispatch = Dispatch(commitment.model, steps[at].grid)
         dispatch.minimise_fuel()
         return PlainStep(dispatch)
 
-    return state_day(day, solver, state, on)
+    return state_horizon(horizon, solver, state, on)

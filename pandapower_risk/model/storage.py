@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..grid.violations import Violation, violation
-from .horizon import Day
-from .parts import DayPart, Model, Values
+from .horizon import Horizon
+from .parts import HorizonPart, Model, Values
 from .rows import add_columns, add_rows, earlier, values_of
 
 # Of the typical price. A trace of a fee keeps a store from wasting energy that is free anyway.
@@ -25,16 +25,16 @@ class Cycle:
     energy: Floats
 
 
-class Storage(DayPart):
+class Storage(HorizonPart):
     """A lossy store could waste energy by charging and discharging at once, until it is given directions."""
 
-    def __init__(self, model: Model, day: Day, output: Ints) -> None:
+    def __init__(self, model: Model, horizon: Horizon, output: Ints) -> None:
         super().__init__(model)
-        self.day, stores, lp = day, day.stores, self.lp
-        live, span = day.live[:, stores.members], (stores.most - stores.least) / day.hours
-        self._most_in = np.clip(-day.lower[:, stores.members], 0.0, span / stores.charge_efficiency)
-        self._most_out = np.clip(day.upper[:, stores.members], 0.0, span * stores.discharge_efficiency)
-        fee = _FEE_SHARE * day.steps[0].grid.price_scale * stores.lossy
+        self.horizon, stores, lp = horizon, horizon.stores, self.lp
+        live, span = horizon.live[:, stores.members], (stores.most - stores.least) / horizon.hours
+        self._most_in = np.clip(-horizon.lower[:, stores.members], 0.0, span / stores.charge_efficiency)
+        self._most_out = np.clip(horizon.upper[:, stores.members], 0.0, span * stores.discharge_efficiency)
+        fee = _FEE_SHARE * horizon.steps[0].grid.price_scale * stores.lossy
         self.charge = add_columns(lp, live, upper=self._most_in, cost=fee)
         self.discharge = add_columns(lp, live, upper=self._most_out)
         add_rows(
@@ -43,37 +43,39 @@ class Storage(DayPart):
 
         every = np.ones(live.shape, dtype=bool)
         self.energy = add_columns(lp, every, stores.least, stores.most)
-        is_free = np.isnan(day.initial.energy)
+        is_free = np.isnan(horizon.initial.energy)
         before = earlier(self.energy, np.where(is_free, self.energy[-1], -1))
         # With one step, a free level is its own predecessor.
         changes = 1.0 * (before != self.energy)
         gain = [
-            (self.charge, -day.hours * stores.charge_efficiency),
-            (self.discharge, day.hours / stores.discharge_efficiency),
+            (self.charge, -horizon.hours * stores.charge_efficiency),
+            (self.discharge, horizon.hours / stores.discharge_efficiency),
         ]
-        initial = earlier(np.zeros(live.shape), np.nan_to_num(day.initial.energy))
+        initial = earlier(np.zeros(live.shape), np.nan_to_num(horizon.initial.energy))
         self.balance_rows = add_rows(
             lp, every, [(self.energy, changes), (before, -changes), *gain], initial, initial
         )
         end_rows = add_rows(lp, every[0], [(self.energy[-1], 1.0)], stores.least_end, stores.most_end)
-        model.limit(self.balance_rows, self._overdrawn, weight=1e4 / day.hours)
-        model.limit(end_rows, self._missed_end, weight=0.5 / day.hours)
+        model.limit(self.balance_rows, self._overdrawn, weight=1e4 / horizon.hours)
+        model.limit(end_rows, self._missed_end, weight=0.5 / horizon.hours)
 
     def _overdrawn(self, mwh: float, side: int, at: int, store: int) -> Violation:
-        day, unit, mw = self.day, self.day.stores.members[store], mwh / self.day.hours
-        text = f"{day.fleet.label(unit)} is made to {('give', 'take')[side]} {mw:.6g} MW more than its level allows"
-        return violation("energy", day.fleet.key(unit), mw, text, step=day.steps[at].label)
+        horizon, unit, mw = self.horizon, self.horizon.stores.members[store], mwh / self.horizon.hours
+        text = f"{horizon.fleet.label(unit)} is made to {('give', 'take')[side]} {mw:.6g} MW more than its level allows"
+        return violation("energy", horizon.fleet.key(unit), mw, text, step=horizon.steps[at].label)
 
     def _missed_end(self, mwh: float, side: int, store: int) -> Violation:
-        day, unit = self.day, self.day.stores.members[store]
+        horizon, unit = self.horizon, self.horizon.stores.members[store]
         missed = ("above its first level", "below its end_soc_percent")[side]
-        text = f"{day.fleet.label(unit)} ends {mwh:.6g} MWh {missed}"
-        return violation("end_soc", day.fleet.key(unit), mwh / day.hours, text, step=day.steps[-1].label)
+        text = f"{horizon.fleet.label(unit)} ends {mwh:.6g} MWh {missed}"
+        return violation(
+            "end_soc", horizon.fleet.key(unit), mwh / horizon.hours, text, step=horizon.steps[-1].label
+        )
 
     def decide_directions(self) -> Ints:
         """Columns that are `lp.unit` where a lossy store may charge, and zero where it may discharge."""
         lp, whole = self.lp, self.lp.unit
-        where = self.day.stores.lossy & (self._most_in > 0) & (self._most_out > 0)
+        where = self.horizon.stores.lossy & (self._most_in > 0) & (self._most_out > 0)
         charging = add_columns(lp, where, upper=whole)
         add_rows(lp, where, [(self.charge, 1.0), (charging, -self._most_in / whole)], upper=0.0)
         add_rows(lp, where, [(self.discharge, 1.0), (charging, self._most_out / whole)], upper=self._most_out)
@@ -84,7 +86,7 @@ class Storage(DayPart):
 
     def values(self) -> Values:
         """As `Cycle` has them."""
-        stores, x = self.day.stores, self.lp.x
+        stores, x = self.horizon.stores, self.lp.x
         energy = np.clip(values_of(self.energy, x), stores.least, stores.most)
         return {
             "charge": values_of(self.charge, x),
@@ -93,10 +95,10 @@ class Storage(DayPart):
         }
 
     def wasting(self, values: Values) -> Bools:
-        return self.day.stores.lossy & (
-            np.minimum(values["charge"], values["discharge"]) > self.day.tolerance_mw
+        return self.horizon.stores.lossy & (
+            np.minimum(values["charge"], values["discharge"]) > self.horizon.tolerance_mw
         )
 
     def prices(self) -> Values:
         """What one more MWh in each store would save."""
-        return {"stored": 0.0 - self.day.hours * values_of(self.balance_rows, self.lp.duals)}
+        return {"stored": 0.0 - self.horizon.hours * values_of(self.balance_rows, self.lp.duals)}

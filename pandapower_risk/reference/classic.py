@@ -17,7 +17,7 @@ from ..cvar import tail_weights
 from ..errors import InputError, NotConvergedError
 from ..model.dispatch import new_model
 from ..model.further import require_no_further_parts
-from ..model.horizon import Day
+from ..model.horizon import Horizon
 from ..model.security.cuts import CutMaker
 from ..model.security.part import Security
 from ..model.statement import Forms, state_step
@@ -25,8 +25,8 @@ from ..recourse.cuts import Cut
 from ..recourse.evaluation import Evaluation
 from ..recourse.states import Trial
 from ..solve.loop import OutOfRounds
-from ..solve.master import NoSchedule, Proposal
-from ..solve.plan import DayPlan, StepPrices
+from ..solve.master import NoPlan, Proposal
+from ..solve.plan import HorizonPlan, StepPrices
 from ..solve.regions import minimise_in_regions
 from ..solve.search import DispatchSearch
 
@@ -41,14 +41,14 @@ class Classic(DispatchSearch):
     polishing_rounds = 0
     breaks_ties = False
 
-    def __init__(self, day: Day, *how: Any) -> None:
-        super().__init__(day, *how)
+    def __init__(self, horizon: Horizon, *how: Any) -> None:
+        super().__init__(horizon, *how)
         self._evaluator, self._problem, self._grid = (
             self.steps[0].evaluator,
-            day.steps[0].problem,
-            day.steps[0].grid,
+            horizon.steps[0].problem,
+            horizon.steps[0].grid,
         )
-        self._alpha, self._least, self._step = day.alpha, np.inf, _FIRST_STEP
+        self._alpha, self._least, self._step = horizon.alpha, np.inf, _FIRST_STEP
         self._infeasible: list[Evaluation] = []
         self._touching: list[tuple[Floats, Evaluation]] = []
         require_no_further_parts(self._grid, "method='cre_classic'", "Use method='cre'.")
@@ -127,10 +127,10 @@ class Classic(DispatchSearch):
         )
         return True
 
-    def priced(self, plan: DayPlan) -> DayPlan:
+    def priced(self, plan: HorizonPlan) -> HorizonPlan:
         return replace(plan, prices=replace(plan.prices, steps=[self._prices]))
 
-    def _plan_of(self, evaluation: Evaluation) -> DayPlan:
+    def _plan_of(self, evaluation: Evaluation) -> HorizonPlan:
         return self.plan(Proposal([evaluation.trial], self.parts.values(), np.nan), [evaluation])
 
     def cut(self) -> bool:
@@ -161,7 +161,7 @@ class Classic(DispatchSearch):
         master = self._master(alpha, [])
         for _ in range(self.settings.most_rounds):
             if not master.model.solve():
-                raise NoSchedule
+                raise NoPlan
             self.lower = master.lp.objective
             evaluation = self._evaluate(master.dispatch.solution(), alpha)
             if evaluation.feasible:

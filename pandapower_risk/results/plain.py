@@ -10,9 +10,9 @@ from ..errors import NotConvergedError
 from ..recourse.problem import Problem
 from ..recourse.states import Trial
 from ..settings import Settings
-from ..solve.master import NoSchedule
+from ..solve.master import NoPlan
 from ..solve.plain import economic_dispatch
-from ..solve.run import DaySolution
+from ..solve.run import Solution
 
 PLAIN_COLUMNS = ("plain_cost", "plain_cvar", "plain_insecure_outages", "plain_drastic_outages")
 _SAME_COST = 1e-9
@@ -20,7 +20,7 @@ _SAME_COST = 1e-9
 
 def plain_columns(
     problem: Problem,
-    solution: DaySolution,
+    solution: Solution,
     settings: Settings,
     *,
     corrected: bool,
@@ -34,7 +34,7 @@ def plain_columns(
     columns, grid = dict.fromkeys(PLAIN_COLUMNS, np.nan), problem.grid
     if solution.interrupted:
         return columns
-    with contextlib.suppress(NotConvergedError, NoSchedule):
+    with contextlib.suppress(NotConvergedError, NoPlan):
         if solution.first and own_rounds and not corrected:
             output = solution.first.trials[0].output
         else:
@@ -48,7 +48,7 @@ def plain_columns(
         exact = not (
             grid.units.costs.curved
             or grid.units.auxiliary.any()
-            or problem.savings_count(solution.plan.day.alpha)
+            or problem.savings_count(solution.plan.horizon.alpha)
         )
         if own_rounds and exact and settings.progress.history:
             # A first master that costs no more than the plain dispatch has proposed one.

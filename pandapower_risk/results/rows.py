@@ -26,7 +26,7 @@ from ..model.parts import Values
 from ..model.security.part import Binding
 from ..recourse.plan import Plan, make_plan, with_blackout
 from ..recourse.problem import Problem
-from ..solve.plan import DayPlan
+from ..solve.plan import HorizonPlan
 from ..wind.assessment import assess
 from ..wind.duals import Duals
 from ..wind.opportunity import lost_opportunity, reserve_payments
@@ -74,13 +74,13 @@ class SolvedPeriod:
     """This step's of what the parts that span the steps have decided, and of their prices."""
 
     @classmethod
-    def of(cls, plan: DayPlan, at: int, replay: Replay | None) -> SolvedPeriod:
+    def of(cls, plan: HorizonPlan, at: int, replay: Replay | None) -> SolvedPeriod:
         """One step of a plan, without the fees that steered its solver."""
         step, evaluation, prices = plan.steps[at], plan.evaluations[at], plan.prices.steps[at]
-        trial, actions = evaluation.trial, make_plan(step.problem, evaluation, plan.day.alpha)
+        trial, actions = evaluation.trial, make_plan(step.problem, evaluation, plan.horizon.alpha)
         return cls(
             without_fees(Period.of(step)),
-            plan.day.alpha,
+            plan.horizon.alpha,
             trial.output,
             prices.nodal,
             plan_without_fees(step.problem, replace(actions, costs=actions.costs + plan.values["cost"][at])),

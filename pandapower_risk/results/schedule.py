@@ -12,8 +12,8 @@ import pandas as pd
 from ..ac.loop import Corrected
 from ..arrays import Floats, Ints, sum_by
 from ..solve.loop import relative_gap
-from ..solve.plan import DayPlan
-from ..solve.run import DaySolution
+from ..solve.plan import HorizonPlan
+from ..solve.run import Solution
 from ..solve.windows import Window
 from .columns import Columns, Rows, columns_of, in_order, summed, taken
 from .corrections import Corrections
@@ -38,15 +38,15 @@ class ScheduleTables:
     def add_window(
         self,
         window: Window,
-        solution: DaySolution,
+        solution: Solution,
         sources: Sequence[Source],
-        corrected: Corrected[DaySolution] | None,
+        corrected: Corrected[Solution] | None,
     ) -> None:
         plan, count = solution.plan, window.kept - window.start
         if corrected is not None:
             self.corrections.add(corrected, count)
-        self._day, (starts, stops) = plan.day, plan.day.switching_costs(plan.on)
-        loss = np.zeros(len(plan.day.fleet))
+        self._horizon, (starts, stops) = plan.horizon, plan.horizon.switching_costs(plan.on)
+        loss = np.zeros(len(plan.horizon.fleet))
         for at, source in enumerate(sources[:count]):
             solved = SolvedPeriod.of(plan, at, corrected.replays[at] if corrected else None)
             # What units forgo by their shares takes longer to find than a step takes to solve.
@@ -66,7 +66,7 @@ class ScheduleTables:
             "kept_steps": count,
             "objective": plan.cost,
             "lower_bound": solution.lower_bound,
-            "gap": relative_gap(plan.cost, solution.lower_bound, plan.day.least_cost),
+            "gap": relative_gap(plan.cost, solution.lower_bound, plan.horizon.least_cost),
             "iterations": solution.rounds,
         }
         self._parts["window"].append((window.start, summary))
@@ -101,7 +101,7 @@ class ScheduleTables:
 
     def _total_settlement(self, by_step: pd.DataFrame) -> pd.DataFrame:
         """A unit is made whole for what it loses over the kept steps of each window."""
-        fleet, groups = self._day.fleet, by_step.groupby(["et", "element"], sort=False)[_PAYMENTS]
+        fleet, groups = self._horizon.fleet, by_step.groupby(["et", "element"], sort=False)[_PAYMENTS]
         table = groups.sum().where(groups.count().eq(groups.size(), axis=0))
         owed = pd.Series(
             np.sum(self._make_whole, axis=0), pd.MultiIndex.from_arrays([fleet.et, fleet.element])
@@ -110,16 +110,16 @@ class ScheduleTables:
         return table.reset_index()
 
     def _risk_table(self, tables: Tables) -> pd.DataFrame:
-        day, steps, solved = self._day, tables["res_schedule_risk"], tables["res_schedule_window"]
+        horizon, steps, solved = self._horizon, tables["res_schedule_risk"], tables["res_schedule_window"]
         switching = steps.startup_cost.sum() + steps.shutdown_cost.sum()
         row = {
             "study": "",
             "method": "",
-            "alpha": day.alpha,
+            "alpha": horizon.alpha,
             "beta": np.nan,
             "gamma": np.nan,
             **{
-                name: day.hours * steps[name].sum() + switching
+                name: horizon.hours * steps[name].sum() + switching
                 for name in ("nominal_cost", "expected_cost", "cvar")
             },
             **{name: steps[name].sum() for name in ("startup_cost", "shutdown_cost")},
@@ -128,10 +128,10 @@ class ScheduleTables:
             "gap": solved.gap[0] if len(solved) == 1 else np.nan,
             **surplus_columns(tables["res_settlement"].total_eur.to_numpy()),
             "make_whole_eur": tables["res_settlement"].make_whole_eur.sum(skipna=False),
-            "expected_shed_mwh": day.hours * steps.expected_shed_mw.sum(),
+            "expected_shed_mwh": horizon.hours * steps.expected_shed_mw.sum(),
             "largest_shed_mw": steps.largest_shed_mw.max(),
             "steps": len(steps),
-            "step_hours": day.hours,
+            "step_hours": horizon.hours,
             "windows": len(solved),
             "iterations": solved.iterations.sum(),
             "plain_cost": self.plain_cost,
@@ -140,14 +140,14 @@ class ScheduleTables:
         return pd.DataFrame([row])
 
 
-def _of_fleet(plan: DayPlan, at: int, values: Floats) -> Floats:
+def _of_fleet(plan: HorizonPlan, at: int, values: Floats) -> Floats:
     """From values that begin with those of the step's units."""
     members = plan.steps[at].members
-    return sum_by(members, values[: len(members)], len(plan.day.fleet))
+    return sum_by(members, values[: len(members)], len(plan.horizon.fleet))
 
 
-def _commitment(rows: Rows, plan: DayPlan, at: int, start_costs: Floats, stop_costs: Floats) -> None:
-    fleet, fixed = plan.day.fleet, plan.steps[at].grid.fixed
+def _commitment(rows: Rows, plan: HorizonPlan, at: int, start_costs: Floats, stop_costs: Floats) -> None:
+    fleet, fixed = plan.horizon.fleet, plan.steps[at].grid.fixed
     output = fleet.sign * _of_fleet(plan, at, plan.evaluations[at].trial.output) + 0.0
     rows["unit"] = {"et": fleet.et, "element": fleet.element, "p_mw": output, "on": plan.on[at]}
     injection = fixed.injection[~fixed.auxiliary]
@@ -159,9 +159,9 @@ def _commitment(rows: Rows, plan: DayPlan, at: int, start_costs: Floats, stop_co
     }
 
 
-def _reserve(rows: Rows, plan: DayPlan, at: int) -> None:
+def _reserve(rows: Rows, plan: HorizonPlan, at: int) -> None:
     """Demand pays for it by its size."""
-    step, price, needed = plan.steps[at], plan.prices.reserve[at], plan.day.reserve[at]
+    step, price, needed = plan.steps[at], plan.prices.reserve[at], plan.horizon.reserve[at]
     rows["unit"]["reserve_mw"] = plan.reserve[at]
     rows["risk"] |= {"reserve_mw": needed, "lam_spinning": price}
     demand = np.maximum(-step.grid.fixed.injection[~step.grid.fixed.auxiliary], 0.0)
@@ -169,15 +169,15 @@ def _reserve(rows: Rows, plan: DayPlan, at: int) -> None:
     rows["settlement"] |= {"spinning_eur": paid, "total_eur": rows["settlement"]["total_eur"] + paid}
 
 
-def _storage(rows: Rows, plan: DayPlan, at: int) -> None:
+def _storage(rows: Rows, plan: HorizonPlan, at: int) -> None:
     for name, values in (("e_mwh", plan.cycle.energy[at]), ("lam_e", plan.prices.stored[at])):
-        rows["unit"][name] = np.full(len(plan.day.fleet), np.nan)
-        rows["unit"][name][plan.day.stores.members] = values
+        rows["unit"][name] = np.full(len(plan.horizon.fleet), np.nan)
+        rows["unit"][name][plan.horizon.stores.members] = values
 
 
-def _settle(rows: Rows, plan: DayPlan, at: int, switching_costs: Floats) -> Floats:
+def _settle(rows: Rows, plan: HorizonPlan, at: int, switching_costs: Floats) -> Floats:
     """The payments for the step's hours, with a row for each unit of the fleet. Returns what each loses by them."""
-    fleet, step, hourly = plan.day.fleet, plan.steps[at], rows["settlement"]
+    fleet, step, hourly = plan.horizon.fleet, plan.steps[at], rows["settlement"]
     fuel = step.grid.units.costs.each(plan.evaluations[at].trial.output)[: len(step.members)]
     hourly["cost_eur"] = np.append(fuel, np.zeros(len(hourly["et"]) - len(fuel)))
     columns = {
@@ -186,9 +186,11 @@ def _settle(rows: Rows, plan: DayPlan, at: int, switching_costs: Floats) -> Floa
     }
     for name in (*_PAYMENTS, "lost_opportunity_eur"):
         once = switching_costs if name == "cost_eur" else np.zeros(len(fleet))
-        columns[name] = np.append(once, plan.day.hours * hourly[name] + 0.0)
+        columns[name] = np.append(once, plan.horizon.hours * hourly[name] + 0.0)
     rows["settlement"] = summed(columns, "et", "element")
-    return switching_costs + plan.day.hours * _of_fleet(plan, at, hourly["cost_eur"] - hourly["total_eur"])
+    return switching_costs + plan.horizon.hours * _of_fleet(
+        plan, at, hourly["cost_eur"] - hourly["total_eur"]
+    )
 
 
 def _stacked(parts: list[tuple[int, Columns]]) -> tuple[Ints, Columns]:

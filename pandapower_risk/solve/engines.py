@@ -35,7 +35,7 @@ class Method:
 
 @dataclass(frozen=True)
 class Engines:
-    """The back end of `settings` solves the recourse, and a day with no on/off decision."""
+    """The back end of `settings` solves the recourse, and a horizon with no on/off decision."""
 
     settings: Settings
     method: Method
@@ -44,7 +44,7 @@ class Engines:
 
     @property
     def mixed(self) -> Settings:
-        """For the models of a day with on/off decisions."""
+        """For the models of a horizon with on/off decisions."""
         return replace(self.settings, solver=replace(self.settings.solver, backend=self.mip_backend))
 
     def aside(self, tol: float, most_rounds: int | None = None) -> Engines:

@@ -17,7 +17,7 @@ from ..model.dispatch import require_bounded
 from ..recourse.evaluation import Evaluation
 from ..recourse.plan import Plan, make_plan
 from .loop import close_gap
-from .plan import DayPlan
+from .plan import HorizonPlan
 from .search import DispatchSearch
 from .ties import better_ties
 
@@ -33,7 +33,7 @@ class Interval:
     """Of each outcome, with every saving that counts in the interval."""
 
     @classmethod
-    def of(cls, start: float, stop: float, found: DayPlan, evaluation: Evaluation) -> Interval:
+    def of(cls, start: float, stop: float, found: HorizonPlan, evaluation: Evaluation) -> Interval:
         """The plan is the one for the interval's middle, as a single solve there would report it."""
         plan, of_parts = (
             make_plan(found.steps[0].problem, evaluation, (start + stop) / 2),
@@ -45,7 +45,7 @@ class Interval:
 class _Curve:
     """W of one dispatch."""
 
-    def __init__(self, plan: DayPlan) -> None:
+    def __init__(self, plan: HorizonPlan) -> None:
         (evaluation,) = plan.evaluations
         self.plan, self.evaluation, self.burden = plan, evaluation, plan.expected
         costs, group = np.unique(evaluation.costs + plan.values["cost"], return_inverse=True)
@@ -66,7 +66,7 @@ def at_levels(search: DispatchSearch, alphas: list[float]) -> list[Interval]:
     return [plans[alpha] for alpha in alphas]
 
 
-def _least_cvar(search: DispatchSearch, alpha: float, known: DayPlan | None) -> DayPlan:
+def _least_cvar(search: DispatchSearch, alpha: float, known: HorizonPlan | None) -> HorizonPlan:
     # A plan serves at other levels too, where every outage's cost may count.
     search.spares = False
     search.restart(alpha, known)
@@ -79,7 +79,7 @@ def _least_cvar(search: DispatchSearch, alpha: float, known: DayPlan | None) -> 
     return search.incumbent
 
 
-def _optimum(search: DispatchSearch, alpha: float, known: DayPlan | None) -> DayPlan:
+def _optimum(search: DispatchSearch, alpha: float, known: HorizonPlan | None) -> HorizonPlan:
     """Of least expected cost among those of least CVaR."""
     best = _least_cvar(search, alpha, known)
     require_bounded(best.steps[0].grid, best.trials[0].output)
@@ -126,7 +126,7 @@ class Frontier:
         difference = first.evaluation.trial.output - second.evaluation.trial.output
         return bool(np.abs(difference).max() <= 100 * self._problem.grid.tolerance_mw)
 
-    def _add(self, plan: DayPlan) -> bool:
+    def _add(self, plan: HorizonPlan) -> bool:
         new = all(curve.evaluation is not plan.evaluations[0] for curve in self._curves)
         if new:
             self._curves.append(_Curve(plan))

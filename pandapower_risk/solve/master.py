@@ -1,4 +1,4 @@
-"""The master: a day's LP for a given commitment. It proposes plans, and its objective bounds the optimum."""
+"""The master: a horizon's LP for a given commitment. It proposes plans, and its objective bounds the optimum."""
 
 from __future__ import annotations
 
@@ -9,15 +9,15 @@ from typing import Protocol
 
 import numpy as np
 
-from ..model.horizon import Day
+from ..model.horizon import Horizon
 from ..model.parts import Values
-from ..model.statement import DayModel, StepParts
+from ..model.statement import HorizonModel, StepParts
 from ..recourse.states import Trial
-from .plan import DayPlan, DayPrices, Decisions, StepPrices
+from .plan import Decisions, HorizonPlan, HorizonPrices, StepPrices
 from .step import SearchStep
 
 
-class NoSchedule(Exception):
+class NoPlan(Exception):
     """The master is infeasible. The caller finds out why."""
 
 
@@ -38,8 +38,8 @@ class Searching(Protocol):
     """What a master may ask of its search."""
 
     upper: float
-    incumbent: DayPlan | None
-    tried: DayPlan | None
+    incumbent: HorizonPlan | None
+    tried: HorizonPlan | None
 
     def gap(self, upper: float, lower: float) -> float: ...
 
@@ -48,7 +48,7 @@ class Searching(Protocol):
 
 
 class Master:
-    """Costs are for the whole day."""
+    """Costs are for the whole horizon."""
 
     CUT_PATIENCE = 5
     """A cut that stays slack for this many rounds is dropped."""
@@ -61,10 +61,10 @@ class Master:
     grows = False
     """Whether it has added rows or columns of its own since it made the last proposal."""
 
-    def __init__(self, day: Day, decisions: Decisions, parts: DayModel[SearchStep]) -> None:
-        self.day, self.decisions, self.parts, self.steps = day, decisions, parts, parts.steps
+    def __init__(self, horizon: Horizon, decisions: Decisions, parts: HorizonModel[SearchStep]) -> None:
+        self.horizon, self.decisions, self.parts, self.steps = horizon, decisions, parts, parts.steps
         self.model, self.lp = parts.model, parts.model.lp
-        self.switching = float(np.sum(day.switching_costs(decisions.on)))
+        self.switching = float(np.sum(horizon.switching_costs(decisions.on)))
         self.directed = np.zeros(parts.storage.charge.shape, dtype=bool)
         """Where a store's direction has been taken from the decisions."""
         self.bound = self.lower = -np.inf
@@ -76,10 +76,10 @@ class Master:
 
     def money(self, objective: float) -> float:
         """The LP's objective is by the hour, and has no starts or stops."""
-        return self.day.hours * objective + self.switching
+        return self.horizon.hours * objective + self.switching
 
-    def solve(self, parts: DayModel[StepParts]) -> float | None:
-        """The objective of a model of this day, or None where it is infeasible."""
+    def solve(self, parts: HorizonModel[StepParts]) -> float | None:
+        """The objective of a model of this horizon, or None where it is infeasible."""
         while parts.model.solve():
             wasting = parts.storage.wasting(parts.storage.values())
             if not wasting.any():
@@ -94,7 +94,7 @@ class Master:
         """Raises where there is no solution. None if this round has no plan to try."""
         proposal = self.propose_dispatch()
         if proposal is None:
-            raise NoSchedule
+            raise NoPlan
         self.model.prune(self.CUT_PATIENCE)
         self.bound = self.lower = proposal.objective
         return proposal
@@ -121,9 +121,9 @@ class Master:
         """Give up a shortcut that may keep `lower` from `bound`. False if none is left."""
         return False
 
-    def prices(self) -> DayPrices:
+    def prices(self) -> HorizonPrices:
         """After a proof."""
-        return DayPrices([self.step_prices(at) for at in range(len(self.steps))], self.parts.prices())
+        return HorizonPrices([self.step_prices(at) for at in range(len(self.steps))], self.parts.prices())
 
     def step_prices(self, at: int) -> StepPrices:
         return StepPrices(*self.steps[at].security.prices(), None)

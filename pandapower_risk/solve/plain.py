@@ -10,11 +10,11 @@ from ..errors import NotConvergedError
 from ..grid.model import Grid
 from ..lp.model import Solver
 from ..model.dispatch import Dispatch, new_model
-from ..model.horizon import Day
-from ..model.statement import state_plain_day
+from ..model.horizon import Horizon
+from ..model.statement import state_plain
 from ..settings import Settings
-from .master import NoSchedule
-from .plan import DayPlan
+from .master import NoPlan
+from .plan import HorizonPlan
 
 
 def economic_dispatch(grid: Grid, solver: Solver) -> Dispatch:
@@ -22,39 +22,39 @@ def economic_dispatch(grid: Grid, solver: Solver) -> Dispatch:
     dispatch = Dispatch(new_model(grid, solver), grid)
     dispatch.minimise_fuel()
     if not dispatch.model.solve():
-        raise NoSchedule
+        raise NoPlan
     return dispatch
 
 
-def plain_cost(day: Day, plan: DayPlan, count: int, settings: Settings) -> float:
+def plain_cost(horizon: Horizon, plan: HorizonPlan, count: int, settings: Settings) -> float:
     """Of the first `count` steps with the plan's starts and stops, but with no outage and no forecast error.
 
     NaN where time runs out, or where only the AC correction makes the commitment feasible.
     """
-    day, on = _first_steps(day, plan, count), plan.on[:count]
+    horizon, on = _first_steps(horizon, plan, count), plan.on[:count]
     try:
-        parts = state_plain_day(day, settings.solver, on)
+        parts = state_plain(horizon, settings.solver, on)
         while parts.model.solve():
             wasting = parts.storage.wasting(parts.storage.values())
             if not wasting.any():
                 dispatched = ((step.dispatch.grid.units, step.dispatch.solution()) for step in parts.steps)
                 fuel = sum(units.costs.each(output) @ ~units.auxiliary for units, output in dispatched)
-                return float(day.hours * fuel + np.sum(day.switching_costs(on)))
+                return float(horizon.hours * fuel + np.sum(horizon.switching_costs(on)))
             parts.storage.direct(wasting, (plan.cycle.charge > plan.cycle.discharge)[:count])
     except NotConvergedError:
         pass
     return np.nan
 
 
-def _first_steps(day: Day, plan: DayPlan, count: int) -> Day:
+def _first_steps(horizon: Horizon, plan: HorizonPlan, count: int) -> Horizon:
     """They must leave the stores as full as the plan does."""
-    if count == len(day.steps):
-        return day
-    energy, first = plan.cycle.energy, day.initial.energy
+    if count == len(horizon.steps):
+        return horizon
+    energy, first = plan.cycle.energy, horizon.initial.energy
     return replace(
-        day,
-        steps=day.steps[:count],
-        reserve=day.reserve[:count],
-        initial=replace(day.initial, energy=np.where(np.isnan(first), energy[-1], first)),
-        stores=replace(day.stores, least_end=energy[count - 1], most_end=np.full(len(first), np.inf)),
+        horizon,
+        steps=horizon.steps[:count],
+        reserve=horizon.reserve[:count],
+        initial=replace(horizon.initial, energy=np.where(np.isnan(first), energy[-1], first)),
+        stores=replace(horizon.stores, least_end=energy[count - 1], most_end=np.full(len(first), np.inf)),
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats
 from ..grid.prices import Prices
-from ..model.horizon import Day, State, Step
+from ..model.horizon import Horizon, State, Step
 from ..model.parts import Values
 from ..model.security.part import Binding
 from ..model.storage import Cycle
@@ -44,12 +44,12 @@ class StepPrices:
 
 
 @dataclass(frozen=True)
-class DayPrices:
+class HorizonPrices:
     steps: list[StepPrices]
     of_parts: Values
 
     @classmethod
-    def unknown(cls, steps: tuple[Step, ...], of_parts: Values) -> DayPrices:
+    def unknown(cls, steps: tuple[Step, ...], of_parts: Values) -> HorizonPrices:
         """A plan that is not optimal has none."""
         unknown = {name: np.full_like(prices, np.nan) for name, prices in of_parts.items()}
         return cls([StepPrices.unknown(step) for step in steps], unknown)
@@ -64,10 +64,10 @@ class DayPrices:
 
 
 @dataclass(frozen=True)
-class DayPlan:
+class HorizonPlan:
     """`steps` and their `evaluators` are those of the commitment `on`, whose starts and stops cost `switching`."""
 
-    day: Day
+    horizon: Horizon
     on: Bools
     steps: tuple[Step, ...]
     evaluators: list[Evaluator]
@@ -75,7 +75,7 @@ class DayPlan:
     values: Values
     """What the parts that span the steps have decided."""
     switching: float
-    prices: DayPrices
+    prices: HorizonPrices
 
     @property
     def trials(self) -> list[Trial]:
@@ -83,7 +83,7 @@ class DayPlan:
 
     @property
     def output(self) -> Floats:
-        return self.day.by_unit(trial.output for trial in self.trials)
+        return self.horizon.by_unit(trial.output for trial in self.trials)
 
     @property
     def reserve(self) -> Floats:
@@ -95,22 +95,22 @@ class DayPlan:
 
     @cached_property
     def risks(self) -> Floats:
-        return np.array([evaluation.risk(self.day.alpha) for evaluation in self.evaluations])
+        return np.array([evaluation.risk(self.horizon.alpha) for evaluation in self.evaluations])
 
     @cached_property
     def cost(self) -> float:
-        return float(self.day.hours * (self.risks + self.values["cost"]).sum() + self.switching)
+        return float(self.horizon.hours * (self.risks + self.values["cost"]).sum() + self.switching)
 
     @cached_property
     def expected(self) -> float:
         """The cost with each step's mean in place of its CVaR, counting no outage as a saving."""
         means = [evaluation.expected_burden for evaluation in self.evaluations]
-        return float(self.day.hours * (means + self.values["cost"]).sum() + self.switching)
+        return float(self.horizon.hours * (means + self.values["cost"]).sum() + self.switching)
 
-    def unpriced(self) -> DayPlan:
-        return replace(self, prices=DayPrices.unknown(self.steps, self.prices.of_parts))
+    def unpriced(self) -> HorizonPlan:
+        return replace(self, prices=HorizonPrices.unknown(self.steps, self.prices.of_parts))
 
     def state_after(self, at: int) -> State:
-        day, output = self.day, self.output[at]
-        level = output - day.floor[at] * self.on[at]
-        return State(day.spells(self.on)[at + 1], level, output + self.reserve[at], self.cycle.energy[at])
+        horizon, output = self.horizon, self.output[at]
+        level = output - horizon.floor[at] * self.on[at]
+        return State(horizon.spells(self.on)[at + 1], level, output + self.reserve[at], self.cycle.energy[at])

@@ -1,4 +1,4 @@
-"""One day, solved: as an LP where that is all it is, and else by the search over commitments."""
+"""One horizon, solved: as an LP where that is all it is, and else by the search over commitments."""
 
 from __future__ import annotations
 
@@ -7,21 +7,21 @@ from dataclasses import dataclass, replace
 
 from ..errors import NotConvergedError, warn
 from ..model.dispatch import require_bounded
-from ..model.horizon import Day
+from ..model.horizon import Horizon
 from ..reference.classic import Classic
 from ..settings import Settings
 from .commitment.search import CommitmentSearch
 from .engines import Engines
 from .loop import STOPS, Search, close_gap, stating, stop_of
-from .master import NeedsDirections, NoSchedule, Proposal
-from .plan import DayPlan, Decisions
+from .master import NeedsDirections, NoPlan, Proposal
+from .plan import Decisions, HorizonPlan
 from .search import DispatchSearch
 from .ties import better_ties
 
 
 @dataclass(frozen=True)
-class DaySolution:
-    plan: DayPlan
+class Solution:
+    plan: HorizonPlan
     lower_bound: float
     rounds: int
     stopped: str | None
@@ -47,32 +47,34 @@ class DaySolution:
             warn(message)
 
 
-def has_decisions(day: Day) -> bool:
+def has_decisions(horizon: Horizon) -> bool:
     """A forced stop counts, since only the commitment part holds the least time off after it."""
-    must, may = day.on_bounds
-    return bool((must != may).any() or day.switches(must)[1].any())
+    must, may = horizon.on_bounds
+    return bool((must != may).any() or horizon.switches(must)[1].any())
 
 
-def solve_day(day: Day, engines: Engines) -> DaySolution:
-    """Raises `NoSchedule` where there is none."""
-    must, may = day.on_bounds
+def solve_horizon(horizon: Horizon, engines: Engines) -> Solution:
+    """Raises `NoPlan` where there is none."""
+    must, may = horizon.on_bounds
     if (must & ~may).any():
-        raise NoSchedule
-    if not has_decisions(day):
+        raise NoPlan
+    if not has_decisions(horizon):
         with contextlib.suppress(NeedsDirections):
-            return dispatch_day(day, Decisions(must), engines, engines.settings)
+            return dispatch_horizon(horizon, Decisions(must), engines, engines.settings)
     with stating():
-        search = CommitmentSearch(day, engines)
+        search = CommitmentSearch(horizon, engines)
     close_gap(search)
     assert search.incumbent is not None and search.dispatched is not None
     return _finish(search, search.dispatched, search.incumbent)
 
 
-def dispatch_day(day: Day, decisions: Decisions, engines: Engines, settings: Settings) -> DaySolution:
+def dispatch_horizon(
+    horizon: Horizon, decisions: Decisions, engines: Engines, settings: Settings
+) -> Solution:
     """For a given commitment."""
     kind = Classic if engines.method.name == "cre_classic" else DispatchSearch
     with stating():
-        search = kind(day, engines.method, settings, decisions, engines.settings)
+        search = kind(horizon, engines.method, settings, decisions, engines.settings)
     with contextlib.closing(search):
         close_gap(search)
         assert search.incumbent is not None
@@ -81,8 +83,8 @@ def dispatch_day(day: Day, decisions: Decisions, engines: Engines, settings: Set
         )
 
 
-def _finish(proof: Search, dispatched: DispatchSearch, plan: DayPlan) -> DaySolution:
-    solution = DaySolution(
+def _finish(proof: Search, dispatched: DispatchSearch, plan: HorizonPlan) -> Solution:
+    solution = Solution(
         plan,
         min(proof.lower, plan.cost),
         proof.rounds,
@@ -101,7 +103,7 @@ def _finish(proof: Search, dispatched: DispatchSearch, plan: DayPlan) -> DaySolu
     return replace(solution, lower_bound=min(solution.lower_bound, solution.plan.cost), rounds=proof.rounds)
 
 
-def _break_ties(solution: DaySolution, search: DispatchSearch, spare_gap: float) -> DaySolution:
+def _break_ties(solution: Solution, search: DispatchSearch, spare_gap: float) -> Solution:
     try:
         for plan in better_ties(search, solution.plan, spare_gap):
             solution = replace(solution, plan=plan)
@@ -113,13 +115,13 @@ def _break_ties(solution: DaySolution, search: DispatchSearch, spare_gap: float)
     return solution
 
 
-def _complete_recourse(solution: DaySolution, search: DispatchSearch) -> DaySolution:
+def _complete_recourse(solution: Solution, search: DispatchSearch) -> Solution:
     """An outage that was spared adds nothing to the CVaR, but the plan should still name its cheapest recourse."""
     evaluations, stop = list(solution.plan.evaluations), "time_limit"
     try:
         for at, (step, found) in enumerate(zip(search.steps, evaluations)):
             if found.provisional:
-                accuracy = step.precision.of_recourse(search.day.alpha, 0.0, found.trial.fuel)
+                accuracy = step.precision.of_recourse(search.horizon.alpha, 0.0, found.trial.fuel)
                 evaluations[at] = step.evaluator.completed(found, accuracy)
     except KeyboardInterrupt:
         stop = "interrupt"

@@ -12,15 +12,15 @@ from dataclasses import replace
 import numpy as np
 
 from ..model.commitment import Commitment
-from ..model.horizon import Day
+from ..model.horizon import Horizon
 from ..model.parts import mix
-from ..model.statement import state_day, state_step
+from ..model.statement import state_horizon, state_step
 from ..recourse.evaluation import Evaluation
 from ..settings import Settings
 from .engines import Method
 from .loop import EXACT, Search
 from .master import Master, Proposal
-from .plan import DayPlan, DayPrices, Decisions
+from .plan import Decisions, HorizonPlan, HorizonPrices
 from .policies import Damping, Exploration
 from .regions import minimise_in_regions
 from .shares.master import SharesMaster
@@ -38,59 +38,61 @@ class DispatchSearch(Search):
 
     def __init__(
         self,
-        day: Day,
+        horizon: Horizon,
         method: Method,
         settings: Settings,
         decisions: Decisions | None = None,
         recourse: Settings | None = None,
     ) -> None:
         """`recourse` has the back end for the outages' own LPs, if that is another."""
-        super().__init__(settings, day.least_cost)
-        self.day, self.decisions = day, decisions or Decisions(day.on_bounds[0])
-        self._committed, self._explores = day.committed(self.decisions.on), method.name == "cre"
+        super().__init__(settings, horizon.least_cost)
+        self.horizon, self.decisions = horizon, decisions or Decisions(horizon.on_bounds[0])
+        self._committed, self._explores = horizon.committed(self.decisions.on), method.name == "cre"
 
         def state(commitment: Commitment, at: int) -> SearchStep:
             step = self._committed[at]
             evaluator = method.evaluator(step.problem, recourse or settings)
             wind = step.wind and replace(step.wind, check_time=settings.solver.seconds_left)
-            security = state_step(commitment.model, evaluator.states, wind, day.alpha, method.forms)
+            security = state_step(commitment.model, evaluator.states, wind, horizon.alpha, method.forms)
             # The cuts of all steps share one LP, whose time grows with their entries.
-            security.rows_share = 0.25 if len(day.steps) > 1 else 1.0
+            security.rows_share = 0.25 if len(horizon.steps) > 1 else 1.0
             return SearchStep(security, evaluator, self.tol)
 
-        self.parts = state_day(day, settings.solver, state, self.decisions.on)
-        self.steps, windy = self.parts.steps, any(step.wind for step in day.steps)
+        self.parts = state_horizon(horizon, settings.solver, state, self.decisions.on)
+        self.steps, windy = self.parts.steps, any(step.wind for step in horizon.steps)
         self.master = (
-            SharesMaster(day, self.decisions, self.parts, settings)
+            SharesMaster(horizon, self.decisions, self.parts, settings)
             if windy
-            else Master(day, self.decisions, self.parts)
+            else Master(horizon, self.decisions, self.parts)
         )
-        self.ends_exactly = not (windy or any(step.grid.units.costs.curved for step in day.steps))
+        self.ends_exactly = not (windy or any(step.grid.units.costs.curved for step in horizon.steps))
         """Whether the bounds can meet to within rounding. Only then is the cost affine within a region."""
         self.first: Proposal | None = None
         """The master's solution before it knew of any outage."""
-        self.region_lps, self._unpriced = 0, DayPrices.unknown(self._committed, self.parts.prices())
+        self.region_lps, self._unpriced = 0, HorizonPrices.unknown(self._committed, self.parts.prices())
         self._start(None)
         # With one step and no margins the first master is the plain dispatch, which the results show.
-        if windy or len(day.steps) > 1:
-            self._set_tangents(1.0, max(step.grid.price_scale * step.grid.power_scale for step in day.steps))
+        if windy or len(horizon.steps) > 1:
+            self._set_tangents(
+                1.0, max(step.grid.price_scale * step.grid.power_scale for step in horizon.steps)
+            )
 
     def close(self) -> None:
         for step in self.steps:
             step.evaluator.workers.close()
 
-    def restart(self, alpha: float, known: DayPlan | None) -> None:
+    def restart(self, alpha: float, known: HorizonPlan | None) -> None:
         """At another level. The `known` plan stays the best if it proves to be optimal."""
-        self.day = replace(self.day, alpha=alpha)
+        self.horizon = replace(self.horizon, alpha=alpha)
         for step in self.steps:
             step.security.minimise_cvar(alpha)
         self.master.begin(alpha)
         self._set_tangents(0.0)
-        self._start(known and replace(known, day=self.day))
+        self._start(known and replace(known, horizon=self.horizon))
 
-    def _start(self, known: DayPlan | None) -> None:
+    def _start(self, known: HorizonPlan | None) -> None:
         self.incumbent = self._known = known
-        self.tried: DayPlan | None = None
+        self.tried: HorizonPlan | None = None
         self.lower, self.upper = self.master.lower, known.cost if known else np.inf
         # From a known plan the cuts are nearly complete, and end the search sooner than regions do.
         self._exploration = Exploration(self._explores and self.ends_exactly and known is None)
@@ -132,10 +134,12 @@ class DispatchSearch(Search):
         if not master.provable:
             return max(gap, 2 * self.tol)
         # Curved costs would go on giving cuts that are too shallow for the master to notice.
-        unseen = not self.ends_exactly and self.upper - master.bound <= self.day.hours * master.lp.resolution
+        unseen = (
+            not self.ends_exactly and self.upper - master.bound <= self.horizon.hours * master.lp.resolution
+        )
         return 0.0 if unseen and gap <= self.UNSEEN_SHARE * self.tol else gap
 
-    def _between(self, best: DayPlan, proposal: Proposal, share: float) -> Proposal:
+    def _between(self, best: HorizonPlan, proposal: Proposal, share: float) -> Proposal:
         """A mix of two schedules is one too, unless it mixes a lossy store's two directions."""
         values = mix(best.values, proposal.values, share)
         if self.parts.storage.wasting(values).any():
@@ -146,7 +150,7 @@ class DispatchSearch(Search):
     def recourse_counts(self) -> Counter[str]:
         return sum((step.evaluator.workers.counts for step in self.steps), Counter[str]())
 
-    def evaluate(self, proposal: Proposal, gap: float, *, with_regions: bool = False) -> DayPlan:
+    def evaluate(self, proposal: Proposal, gap: float, *, with_regions: bool = False) -> HorizonPlan:
         keep: Callable[[Evaluation], None] | None = None
         if self.settings.keep and self.incumbent is None and len(self.steps) == 1:
             keep = lambda unfinished: self._keep_if_best(self.plan(proposal, [unfinished]))  # noqa: E731
@@ -156,10 +160,10 @@ class DispatchSearch(Search):
         ]
         return self.plan(proposal, evaluations)
 
-    def plan(self, proposal: Proposal, evaluations: list[Evaluation]) -> DayPlan:
+    def plan(self, proposal: Proposal, evaluations: list[Evaluation]) -> HorizonPlan:
         evaluators, on = [step.evaluator for step in self.steps], self.decisions.on
-        return DayPlan(
-            self.day,
+        return HorizonPlan(
+            self.horizon,
             on,
             self._committed,
             evaluators,
@@ -172,13 +176,13 @@ class DispatchSearch(Search):
     def consider(self, proposal: Proposal) -> None:
         self._keep_if_best(self.evaluate(proposal, 0.0))
 
-    def _keep_if_best(self, plan: DayPlan) -> None:
+    def _keep_if_best(self, plan: HorizonPlan) -> None:
         if np.isfinite(plan.cost) and plan.cost < self.upper + (not self.ends_exactly) * EXACT * abs(
             plan.cost
         ):
             self.incumbent, self.upper = plan, plan.cost
 
-    def learn(self, plan: DayPlan, *, everything: bool = False) -> bool:
+    def learn(self, plan: HorizonPlan, *, everything: bool = False) -> bool:
         found = zip(self.steps, plan.evaluations)
         return sum(step.security.learn(evaluation, everything=everything) for step, evaluation in found) > 0
 
@@ -193,7 +197,7 @@ class DispatchSearch(Search):
             self.master.sharpen()
         return False
 
-    def priced(self, plan: DayPlan) -> DayPlan:
+    def priced(self, plan: HorizonPlan) -> HorizonPlan:
         """For a search that has just ended with its proof."""
         return replace(plan, prices=self.master.prices())
 
@@ -217,11 +221,11 @@ class DispatchSearch(Search):
         return not was_sharp or self.master.sharpen()
 
     def _set_tangents(self, gap: float, size: float | None = None) -> None:
-        size = size or np.nan_to_num(self.master.bound, neginf=0.0) / self.day.hours / len(self.steps)
+        size = size or np.nan_to_num(self.master.bound, neginf=0.0) / self.horizon.hours / len(self.steps)
         for step in self.steps:
             step.precision.set_tangents(step.dispatch, gap, size)
 
-    def _explore_regions(self, plan: DayPlan) -> None:
+    def _explore_regions(self, plan: HorizonPlan) -> None:
         """Problem (2.6): minimise over the critical regions of the best plan."""
         upper = self.upper
         self.region_lps += 1

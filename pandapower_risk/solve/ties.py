@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from .loop import EXACT, OutOfRounds
 from .master import NeedsDirections
-from .plan import DayPlan
+from .plan import HorizonPlan
 from .search import DispatchSearch
 
 # The share of what is left of tol that the choice may spend. Where the bounds meet exactly, it is only rounding.
@@ -17,17 +17,17 @@ _SPARE_SHARE, _SPARE_SHARE_IF_EXACT = 0.9, 1e-3
 _AIMED_SHARE, _AIMED_SHARE_IF_EXACT = 0.1, 1e-3
 
 
-def better_ties(search: DispatchSearch, best: DayPlan, spare_gap: float) -> Iterator[DayPlan]:
+def better_ties(search: DispatchSearch, best: HorizonPlan, spare_gap: float) -> Iterator[HorizonPlan]:
     """Plans of ever lower expected cost, whose CVaR is at most that gap above the best one's. They keep its prices.
 
     Each is optimal already, so this ends without complaint when the cuts run out.
     """
-    day, steps, exact = best.day, search.steps, search.ends_exactly
+    horizon, steps, exact = best.horizon, search.steps, search.ends_exactly
     if not search.breaks_ties or any(
-        1 - day.alpha > step.problem.probability.sum() + 1e-12 for step in steps
+        1 - horizon.alpha > step.problem.probability.sum() + 1e-12 for step in steps
     ):
         return
-    if any(step.problem.savings_count(day.alpha) for step in steps):
+    if any(step.problem.savings_count(horizon.alpha) for step in steps):
         return
     # A master that knows the cost of no outage has bounded the nominal cost, and so the expected one too.
     if (
@@ -36,7 +36,7 @@ def better_ties(search: DispatchSearch, best: DayPlan, spare_gap: float) -> Iter
     ):
         return
     spare = min(spare_gap, search.tol) * abs(best.cost) * (_SPARE_SHARE_IF_EXACT if exact else _SPARE_SHARE)
-    aimed = spare * (_AIMED_SHARE_IF_EXACT if exact else _AIMED_SHARE) / day.hours / len(steps)
+    aimed = spare * (_AIMED_SHARE_IF_EXACT if exact else _AIMED_SHARE) / horizon.hours / len(steps)
     for step, risk in zip(steps, best.risks):
         step.security.minimise_expected_cost(risk + aimed)
     most_cost, least = best.cost + spare, best.expected

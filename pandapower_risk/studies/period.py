@@ -1,4 +1,4 @@
-"""A study of one period: stated with its phase shifters, solved as a day of one step, and laid out as tables."""
+"""A study of one period: stated with its phase shifters, solved as a horizon of one step, and laid out as tables."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ..grid.extract import Conversion
 from ..grid.ppc import Net
 from ..grid.shifters import Shifters, read_shifters, warn_of_forced_turns, with_shifters
 from ..lp.model import Solver
-from ..model.horizon import Day
+from ..model.horizon import Horizon
 from ..recourse.deadline import with_reserve
 from ..recourse.problem import Problem
 from ..results.columns import Rows
@@ -30,7 +30,7 @@ from ..results.state import Tables
 from ..settings import Settings
 from ..solve.engines import Engines, Method
 from ..solve.loop import relative_gap
-from ..solve.run import DaySolution
+from ..solve.run import Solution
 from ..wind.problem import WindProblem
 from .outage_list import OutageList
 from .solving import solve_and_correct
@@ -85,14 +85,14 @@ class Stage:
         nodes, model = self.conversion.bus_nodes(net.bus.index), self.ac_model() if ac else None
         return Source(net, nodes, grid, self.shifters or None, base, listed, modelled, model)
 
-    def day(self, alpha: float) -> Day:
-        return Day.of_period(self.period.security, self.period.wind, alpha)
+    def horizon(self, alpha: float) -> Horizon:
+        return Horizon.of_period(self.period.security, self.period.wind, alpha)
 
-    def solve(self, alpha: float, method: Method, settings: Settings, ac: bool) -> tuple[Solved, DaySolution]:
+    def solve(self, alpha: float, method: Method, settings: Settings, ac: bool) -> tuple[Solved, Solution]:
         """`alpha` is the level of the CVaR over the outages."""
         source = self.source(ac)
         solution, corrected = solve_and_correct(
-            self.day(alpha), [source], Engines(with_reserve(settings), method)
+            self.horizon(alpha), [source], Engines(with_reserve(settings), method)
         )
         plan = solution.plan
         solution.report_late_stop(f"The least CVaR, {plan.cost:.10g}, is proved.", settings.keep)
@@ -116,7 +116,7 @@ class Solved:
     lower_bound: float
     counts: Counter[str]
     stopped: str | None = None
-    corrected: Corrected[DaySolution] | None = None
+    corrected: Corrected[Solution] | None = None
 
     @property
     def objective(self) -> float:

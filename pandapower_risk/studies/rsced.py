@@ -204,9 +204,12 @@ def risk_frontier(net: Net, alphas: Iterable[float] | None = None, **options: An
             run.faults.level("Each of alphas", level)
         outages = OutageOptions.of_call(runrsced, options)
         stage = _prepare(run, method, outages, WindOptions.of_call(runrsced, options))
-        day, problem = stage.day(max(levels) if levels else _HIGH_LEVEL), stage.period.security
+        horizon, problem = stage.horizon(max(levels) if levels else _HIGH_LEVEL), stage.period.security
         engines = Engines(run.settings, Method(method, outages.processes))
-        with diagnosing(day, engines), closing(DispatchSearch(day, engines.method, run.settings)) as search:
+        with (
+            diagnosing(horizon, engines),
+            closing(DispatchSearch(horizon, engines.method, run.settings)) as search,
+        ):
             intervals = Frontier(search).intervals() if levels is None else at_levels(search, levels)
         intervals = [replace(one, plan=plan_without_fees(problem, one.plan)) for one in intervals]
         return frontier_table(problem, intervals)

@@ -19,7 +19,7 @@ from ..errors import InputError, NotConvergedError, RiskError, listing, warn
 from ..grid.tables import dispatched, numbers
 from ..io.profiles import Profiles, check_profiles, per_step
 from ..io.times import Calendar
-from ..model.horizon import Day, State, Step, Stores
+from ..model.horizon import Horizon, State, Step, Stores
 from ..progress import Progress
 from ..reference.extensive import require_columns
 from ..reference.extensive_margins import require_rows
@@ -27,7 +27,7 @@ from ..results.rows import Source
 from ..results.schedule import ScheduleTables
 from ..solve.engines import METHODS, Engines, Method
 from ..solve.plain import plain_cost
-from ..solve.run import DaySolution, has_decisions
+from ..solve.run import Solution, has_decisions
 from ..solve.windows import Window, stores_until, windows
 from .options import OutageOptions, WindOptions
 from .outage_list import check_contingencies
@@ -171,13 +171,13 @@ class ScheduleStudy:
             positions = self._run.settings.solver.in_time(range(window.start, window.stop))
             made = {at: made.get(at) or self._steps.at(at) for at in positions}
             own, sources = zip(*made.values())
-            day = self._day(
+            horizon = self._horizon(
                 window, own, stores_until(stores, first_level, is_free, window.stop / steps), state
             )
             engines = self._engines(done)
-            solution, corrected = solve_and_correct(day, sources, engines, inherited=window.start > 0)
+            solution, corrected = solve_and_correct(horizon, sources, engines, inherited=window.start > 0)
             self._note_stop(done, solution)
-            plain = self._plain_cost(window, day, solution, engines)
+            plain = self._plain_cost(window, horizon, solution, engines)
             results.add_window(window, solution, sources, corrected)
             results.plain_cost += plain
             for step, evaluation in zip(
@@ -196,7 +196,7 @@ class ScheduleStudy:
         steps = f"steps {labels[window.start]} to {labels[window.stop - 1]}"
         return f"window {position + 1} of {len(self._windows)} ({steps})"
 
-    def _note_stop(self, position: int, solution: DaySolution) -> None:
+    def _note_stop(self, position: int, solution: Solution) -> None:
         if solution.stopped:
             self._stopped[position] = solution.stopped
         where = f"In {self._name(position)}: " * (len(self._windows) > 1 and self._run.settings.keep)
@@ -219,29 +219,33 @@ class ScheduleStudy:
                 note = f"This error's `solved` is a net with the schedule up to step {last}."
                 error.args = (f"{error}\n{note}".strip(),)
 
-    def _plain_cost(self, window: Window, day: Day, solution: DaySolution, engines: Engines) -> float:
+    def _plain_cost(self, window: Window, horizon: Horizon, solution: Solution, engines: Engines) -> float:
         """NaN for a study that is plain itself."""
-        secured = self._options.ac or any(step.wind or step.problem.outages for step in day.steps)
+        secured = self._options.ac or any(step.wind or step.problem.outages for step in horizon.steps)
         if not secured or solution.interrupted:
             return np.nan
-        settings = engines.mixed if has_decisions(day) else engines.settings
+        settings = engines.mixed if has_decisions(horizon) else engines.settings
         try:
-            return plain_cost(day, solution.plan, window.kept - window.start, settings)
+            return plain_cost(horizon, solution.plan, window.kept - window.start, settings)
         except KeyboardInterrupt:
             # The schedule is complete, and worth more than this comparison.
             if settings.keep and window is self._windows[-1]:
                 return np.nan
             raise
 
-    def _day(self, window: Window, steps: tuple[Step, ...], stores: Stores, state: State) -> Day:
+    def _horizon(self, window: Window, steps: tuple[Step, ...], stores: Stores, state: State) -> Horizon:
         if self._options.method == "extensive":
             require_columns(step.problem for step in steps)
             require_rows((step.wind for step in steps if step.wind), "cre")
         reserve = self._reserve[window.start : window.stop]
-        day = Day(
+        horizon = Horizon(
             steps, self._profiles.step_hours, self._fleet, stores, state, reserve, float(self._options.alpha)
         )
-        return day if window.start else replace(day, initial=self._tables.initial_state(day.floor[0]))
+        return (
+            horizon
+            if window.start
+            else replace(horizon, initial=self._tables.initial_state(horizon.floor[0]))
+        )
 
     def _commit(self, run: Run, results: ScheduleTables, done: int) -> None:
         """The first `done` windows."""

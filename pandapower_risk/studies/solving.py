@@ -1,4 +1,4 @@
-"""One day solved, whether it is a period or a window: with a diagnosis if it has no plan, and in AC if that is asked.
+"""One horizon solved, a period or a window: with a diagnosis if it has no plan, and in AC if that is asked.
 
 Searching over commitments is slow, so in AC it is done twice: roughly on the DC model, and to `tol` once the correction
 has settled. Both leave out the curvature of the losses. In between and after that the commitment is held, for as long
@@ -19,14 +19,14 @@ from ..ac.period import Outcome, Period, fees
 from ..diagnosis.explain import diagnosing
 from ..errors import InfeasibleError, NotConvergedError
 from ..lp.model import TimeIsUp
-from ..model.horizon import Day
+from ..model.horizon import Horizon
 from ..recourse.plan import make_plan
 from ..results.rows import Source
 from ..solve.commitment.search import dispatch_tol
 from ..solve.engines import Engines
-from ..solve.master import NoSchedule
-from ..solve.plan import DayPlan, Decisions
-from ..solve.run import DaySolution, dispatch_day, has_decisions, solve_day
+from ..solve.master import NoPlan
+from ..solve.plan import Decisions, HorizonPlan
+from ..solve.run import Solution, dispatch_horizon, has_decisions, solve_horizon
 from .run import sharing_time
 
 _ROUGH_GAP = 0.03
@@ -38,22 +38,22 @@ _SCARCITY_PRICE, _SCARCITY_FEE, _MOST_CAUTION = 2.0, 1e-4, 8.0
 
 
 def solve_and_correct(
-    day: Day, sources: Sequence[Source], engines: Engines, *, inherited: bool = False
-) -> tuple[DaySolution, Corrected[DaySolution] | None]:
+    horizon: Horizon, sources: Sequence[Source], engines: Engines, *, inherited: bool = False
+) -> tuple[Solution, Corrected[Solution] | None]:
     """Sources with an `ac_model` ask for the correction. An `inherited` state is one that an earlier window left."""
     correctors = [
         Corrector(
             source.ac_model,
             Period.of(step),
             "" if step.label is None else f"In step {step.label}: ",
-            step.own(day.fleet.committable, False).astype(bool),
+            step.own(horizon.fleet.committable, False).astype(bool),
         )
-        for step, source in zip(day.steps, sources)
+        for step, source in zip(horizon.steps, sources)
         if source.ac_model is not None
     ]
-    rounds = _Rounds(day, correctors, engines, inherited)
+    rounds = _Rounds(horizon, correctors, engines, inherited)
     if not correctors:
-        return rounds.search(day, engines), None
+        return rounds.search(horizon, engines), None
     corrected = settle(correctors, rounds.solve, engines.settings, rounds.reconsider)
     plan = corrected.result.plan.unpriced() if corrected.unsettled else corrected.result.plan
     return replace(corrected.result, plan=plan, stopped=corrected.stopped or rounds.stopped), corrected
@@ -62,9 +62,16 @@ def solve_and_correct(
 class _Rounds:
     """What the AC correction solves in each of its rounds."""
 
-    def __init__(self, day: Day, correctors: list[Corrector], engines: Engines, inherited: bool) -> None:
-        self._day, self._correctors, self._engines, self._inherited = day, correctors, engines, inherited
-        self._rough = has_decisions(day) and engines.settings.tol < _ROUGH_GAP
+    def __init__(
+        self, horizon: Horizon, correctors: list[Corrector], engines: Engines, inherited: bool
+    ) -> None:
+        self._horizon, self._correctors, self._engines, self._inherited = (
+            horizon,
+            correctors,
+            engines,
+            inherited,
+        )
+        self._rough = has_decisions(horizon) and engines.settings.tol < _ROUGH_GAP
         self._held: Decisions | None = None
         self._search_due, self._unproved = True, 0.0
         self._caution = 1.0
@@ -72,81 +79,82 @@ class _Rounds:
         self.stopped: str | None = None
         """What ended the last search over commitments early."""
 
-    def search(self, day: Day, engines: Engines) -> DaySolution:
-        with diagnosing(day, engines, inherited=self._inherited):
-            return solve_day(day, engines)
+    def search(self, horizon: Horizon, engines: Engines) -> Solution:
+        with diagnosing(horizon, engines, inherited=self._inherited):
+            return solve_horizon(horizon, engines)
 
     def reconsider(self) -> bool:
         """The correction has settled. True if the commitment is still to be searched to `tol`."""
         self._search_due, self._rough = self._rough, False
         return self._search_due
 
-    def solve(self, periods: list[Period]) -> tuple[DaySolution, list[Outcome]]:
-        day = self._day_of(periods)
-        solution = self._commit(day) if has_decisions(day) else self.search(day, self._engines)
+    def solve(self, periods: list[Period]) -> tuple[Solution, list[Outcome]]:
+        horizon = self._horizon_of(periods)
+        solution = self._commit(horizon) if has_decisions(horizon) else self.search(horizon, self._engines)
         stopped = "interrupt" if solution.interrupted else solution.stopped
         return solution, [_outcome(solution.plan, at, stopped) for at in range(len(periods))]
 
-    def _day_of(self, periods: list[Period]) -> Day:
+    def _horizon_of(self, periods: list[Period]) -> Horizon:
         steps = (
-            replace(step, problem=own.security, wind=own.wind) for step, own in zip(self._day.steps, periods)
+            replace(step, problem=own.security, wind=own.wind)
+            for step, own in zip(self._horizon.steps, periods)
         )
-        return replace(self._day, steps=tuple(steps))
+        return replace(self._horizon, steps=tuple(steps))
 
-    def _commit(self, day: Day) -> DaySolution:
+    def _commit(self, horizon: Horizon) -> Solution:
         """Keep the commitment where it serves, and else search for another."""
-        if not self._search_due and (solution := self._keep_commitment(day)):
+        if not self._search_due and (solution := self._keep_commitment(horizon)):
             return solution
         # A search that only refines a good commitment may run out of time.
         optional = self._search_due and self._held is not None and self._engines.settings.keep
         try:
             if self._held is not None:
-                with contextlib.suppress(NoSchedule, InfeasibleError):
-                    return self._search_anew(day, self._caution, optional)
+                with contextlib.suppress(NoPlan, InfeasibleError):
+                    return self._search_anew(horizon, self._caution, optional)
                 self._caution = _MOST_CAUTION
-            return self._search_anew(day, 0.0, optional)
-        except NoSchedule:
+            return self._search_anew(horizon, 0.0, optional)
+        except NoPlan:
             raise NotConvergedError("The commitment has no room to spare at working precision.") from None
         except TimeIsUp:
             if not optional:
                 raise
         self._search_due, self._caution, self.stopped = False, _MOST_CAUTION, "time_limit"
-        return self._commit(day)
+        return self._commit(horizon)
 
-    def _keep_commitment(self, day: Day) -> DaySolution | None:
+    def _keep_commitment(self, horizon: Horizon) -> Solution | None:
         """None where it is infeasible, or can hardly cover the losses."""
-        with contextlib.suppress(NoSchedule):
-            solution = self._dispatch(day)
+        with contextlib.suppress(NoPlan):
+            solution = self._dispatch(horizon)
             if self._caution >= _MOST_CAUTION or not _lacks_capacity(solution.plan):
                 return solution
             self._caution *= 2
         return None
 
-    def _search_anew(self, day: Day, caution: float, has_plan: bool) -> DaySolution:
-        flat = self._day_of([corrector.flat_period(caution) for corrector in self._correctors])
+    def _search_anew(self, horizon: Horizon, caution: float, has_plan: bool) -> Solution:
+        flat = self._horizon_of([corrector.flat_period(caution) for corrector in self._correctors])
         found = self.search(flat, self._engines_to_search(has_plan))
         if found.interrupted:
             raise KeyboardInterrupt
         plan, self.stopped = found.plan, found.stopped
         self._held = Decisions(plan.on, plan.cycle.charge > plan.cycle.discharge)
         self._unproved = plan.cost - found.lower_bound
-        solution, self._search_due = self._dispatch(day), False
+        solution, self._search_due = self._dispatch(horizon), False
         return solution
 
     def _engines_to_search(self, has_plan: bool) -> Engines:
         settings = sharing_time(self._engines.settings, 1 - _TIME_TO_SETTLE, has_plan)
         return replace(self._engines, settings=replace(settings, tol=_ROUGH_GAP) if self._rough else settings)
 
-    def _dispatch(self, day: Day) -> DaySolution:
+    def _dispatch(self, horizon: Horizon) -> Solution:
         """Its gap is that of the last search over commitments."""
         assert self._held is not None
         settings = self._engines.mixed
-        tol = dispatch_tol(day, settings.tol)
-        solution = dispatch_day(day, self._held, self._engines, replace(settings, tol=tol))
+        tol = dispatch_tol(horizon, settings.tol)
+        solution = dispatch_horizon(horizon, self._held, self._engines, replace(settings, tol=tol))
         return replace(solution, lower_bound=min(solution.lower_bound, solution.plan.cost - self._unproved))
 
 
-def _lacks_capacity(plan: DayPlan) -> bool:
+def _lacks_capacity(plan: HorizonPlan) -> bool:
     """Whether the units that are on cover the losses only by moves that the curvature holds to be futile."""
     for step, evaluation, prices in zip(plan.steps, plan.evaluations, plan.prices.steps):
         grid = step.grid
@@ -156,14 +164,14 @@ def _lacks_capacity(plan: DayPlan) -> bool:
     return False
 
 
-def _outcome(plan: DayPlan, at: int, stopped: str | None) -> Outcome:
+def _outcome(plan: HorizonPlan, at: int, stopped: str | None) -> Outcome:
     step, evaluation, prices = plan.steps[at], plan.evaluations[at], plan.prices.steps[at]
     margins = evaluation.trial.margins
     return Outcome(
         evaluation.trial.output,
         prices.nodal,
         stopped,
-        make_plan(step.problem, evaluation, plan.day.alpha).actions,
+        make_plan(step.problem, evaluation, plan.horizon.alpha).actions,
         prices.binding,
         None if margins is None else margins.shares,
         off=tuple((step.own(plan.on[at], True) == 0).nonzero()[0].tolist()),

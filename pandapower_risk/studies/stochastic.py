@@ -44,7 +44,7 @@ def primal_dual(stage: Stage, settings: Settings) -> PrimalDual:
     """It starts from the plain dispatch, which may not exist."""
     assert stage.period.wind is not None
     require_no_further_parts(stage.period.grid, "method='primal_dual'", "Use method='cuts'.")
-    with diagnosing(stage.day(0.0), Engines(settings, Method())):
+    with diagnosing(stage.horizon(0.0), Engines(settings, Method())):
         return PrimalDual(stage.period.wind, settings.solver)
 
 

@@ -10,15 +10,15 @@ import numpy as np
 
 from ...arrays import Bools, Floats, Ints
 from ...lp.interface import MipRequest
-from ...model.horizon import Day
+from ...model.horizon import Horizon
 from ...model.rows import values_of
-from ...model.statement import DayModel, StepParts
+from ...model.statement import HorizonModel, StepParts
 from ..plan import Decisions
 
 
 @dataclass(frozen=True)
 class Found:
-    """Both costs are for the whole day. With no `decisions`, an infinite bound means that there are none."""
+    """Both costs are for the whole horizon. With no `decisions`, an infinite bound means that there are none."""
 
     bound: float
     cost: float
@@ -26,13 +26,13 @@ class Found:
 
 
 class Program:
-    """A day's model, seen as the choice of which units are on and which way each lossy store runs."""
+    """A horizon's model, seen as the choice of which units are on and which way each lossy store runs."""
 
     LARGE = 40_000
     """With this many decisions a pivot takes milliseconds, and presolve gains more than a warm basis."""
 
-    def __init__(self, day: Day, parts: DayModel[StepParts], threads: int) -> None:
-        self.day, self._parts, self.lp = day, parts, parts.model.lp
+    def __init__(self, horizon: Horizon, parts: HorizonModel[StepParts], threads: int) -> None:
+        self.horizon, self._parts, self.lp = horizon, parts, parts.model.lp
         self._threads = threads
         self._on, self._charging = parts.commitment.on, parts.storage.decide_directions()
         self._columns = np.append(self._on, self._charging)
@@ -41,7 +41,7 @@ class Program:
 
     @property
     def objective(self) -> float:
-        return self.day.hours * self.lp.objective
+        return self.horizon.hours * self.lp.objective
 
     def _values(self, decisions: Decisions) -> Floats:
         return self.lp.unit * decisions.flat[self._exists]
@@ -88,7 +88,7 @@ class Program:
         watch: Callable[[float, float], bool],
         most_nodes: int | None = None,
     ) -> Found:
-        hours = self.day.hours
+        hours = self.horizon.hours
         result = self.lp.solve_mip(
             MipRequest(
                 self._columns[self._exists],

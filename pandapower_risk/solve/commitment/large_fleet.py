@@ -11,8 +11,8 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...lp.decomposition import Decomposition, Mixture, PriceBox
-from ...model.horizon import Day
-from ...model.statement import DayModel
+from ...model.horizon import Horizon
+from ...model.statement import HorizonModel
 from .step import MasterStep
 
 # The share of tol to which the relaxation is solved.
@@ -24,26 +24,26 @@ _ANY_PRICE = 100.0
 
 
 def relax_by_unit(
-    day: Day, parts: DayModel[MasterStep], tol: float, on_bound: Callable[[float], None]
+    horizon: Horizon, parts: HorizonModel[MasterStep], tol: float, on_bound: Callable[[float], None]
 ) -> Mixture | None:
     """The bounds are by the hour. They leave out the rows that are still held back."""
     lp, steps = parts.model.lp, parts.steps
-    output = day.by_unit((step.dispatch.output for step in steps), -1)
+    output = horizon.by_unit((step.dispatch.output for step in steps), -1)
     members = np.vstack([output, parts.reserve.held, parts.commitment.on])
-    scale = max(step.grid.price_scale for step in day.steps)
+    scale = max(step.grid.price_scale for step in horizon.steps)
     box = PriceBox(np.zeros(len(lp.row_lower)), np.full(len(lp.row_lower), _ANY_PRICE * scale))
-    prices = _merit_order_prices(day)
+    prices = _merit_order_prices(horizon)
     width = _PRICE_STEP * (np.abs(prices).mean() or scale)
     for step, price in zip(steps, prices):
         box.centre[step.dispatch.balance_rows], box.width[step.dispatch.balance_rows] = price, width
     box.width[parts.reserve.rows[parts.reserve.rows >= 0]] = width
-    return Decomposition(lp, members[:, day.fleet.committable], box).solve(_GAP_SHARE * tol, on_bound)
+    return Decomposition(lp, members[:, horizon.fleet.committable], box).solve(_GAP_SHARE * tol, on_bound)
 
 
-def _merit_order_prices(day: Day) -> Floats:
+def _merit_order_prices(horizon: Horizon) -> Floats:
     """In each step, the average cost at full output of the last unit that demand and reserve call for."""
     prices = []
-    for step, reserve in zip(day.steps, day.reserve):
+    for step, reserve in zip(horizon.steps, horizon.reserve):
         units = step.grid.units
         average = units.costs.each(units.upper) / np.where(units.upper > 0, units.upper, np.inf)
         order = np.argsort(average)
@@ -52,8 +52,8 @@ def _merit_order_prices(day: Day) -> Floats:
     return np.array(prices)
 
 
-def settled_columns(day: Day, parts: DayModel[MasterStep], mixture: Mixture) -> Ints:
+def settled_columns(horizon: Horizon, parts: HorizonModel[MasterStep], mixture: Mixture) -> Ints:
     """Those of the units that have one whole schedule."""
-    on = parts.commitment.solution(mixture.x)[:, day.fleet.committable]
+    on = parts.commitment.solution(mixture.x)[:, horizon.fleet.committable]
     settled = (on == on.round()).all(axis=0) & ~mixture.mixed
     return np.flatnonzero(np.append(settled, False)[mixture.block])

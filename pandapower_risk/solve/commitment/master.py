@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...model.horizon import Day
-from ...model.statement import state_day
+from ...model.horizon import Horizon
+from ...model.statement import state_horizon
 from ..engines import Engines
 from ..plan import Decisions
 from .branching import Found, Program
@@ -27,30 +27,32 @@ class CommitmentMaster:
     ROUNDING_NODES = 10
     """The solver's heuristics find a commitment early. Further nodes would prove it best only among those left."""
 
-    def __init__(self, day: Day, engines: Engines, on_bound: Callable[[float], None]) -> None:
+    def __init__(self, horizon: Horizon, engines: Engines, on_bound: Callable[[float], None]) -> None:
         """`on_bound` is told each bound on the optimum as it is proved."""
-        self._day, self._tol, self._on_bound = day, engines.settings.tol, on_bound
-        self.parts = state_day(
-            day, engines.mixed.solver, lambda part, at: MasterStep(part, at, engines.method, engines.settings)
+        self._horizon, self._tol, self._on_bound = horizon, engines.settings.tol, on_bound
+        self.parts = state_horizon(
+            horizon,
+            engines.mixed.solver,
+            lambda part, at: MasterStep(part, at, engines.method, engines.settings),
         )
-        self.steps, self.program = self.parts.steps, Program(day, self.parts, engines.threads)
+        self.steps, self.program = self.parts.steps, Program(horizon, self.parts, engines.threads)
 
     def settle(self, *, proves: bool = False) -> float:
         """Solve as an LP and cut, while that moves the cost. Infinite if there is no solution.
 
         It `proves` a bound where no decision is held.
         """
-        day, before = self._day, -np.inf
+        horizon, before = self._horizon, -np.inf
         while self.parts.model.solve():
             cost = self.program.objective
             if proves:
                 self._on_bound(cost)
-            allowed = self.CUTS_SHARE * self._tol * max(abs(cost), day.least_cost)
+            allowed = self.CUTS_SHARE * self._tol * max(abs(cost), horizon.least_cost)
             for step in self.steps:
-                step.aim_at(allowed / day.hours / len(self.steps))
+                step.aim_at(allowed / horizon.hours / len(self.steps))
             if sum(step.dispatch.tighten() or step.separate_tails() for step in self.steps):
                 continue
-            hidden = day.hours * sum(step.learn() for step in self.steps)
+            hidden = horizon.hours * sum(step.learn() for step in self.steps)
             if hidden <= allowed or (cost - before < allowed and hidden < self.STALLED * allowed):
                 return cost
             before = cost
@@ -70,11 +72,13 @@ class CommitmentMaster:
         return self._round(seconds)
 
     def _round_by_unit(self, seconds: Callable[[], float]) -> Found:
-        day, parts = self._day, self.parts
-        mixture = relax_by_unit(day, parts, self._tol, lambda bound: self._on_bound(day.hours * bound))
+        horizon, parts = self._horizon, self.parts
+        mixture = relax_by_unit(
+            horizon, parts, self._tol, lambda bound: self._on_bound(horizon.hours * bound)
+        )
         if mixture is None:
             return NOTHING
-        columns = settled_columns(day, parts, mixture)
+        columns = settled_columns(horizon, parts, mixture)
         with self.program.holding(columns, mixture.x[columns]):
             return self._round(seconds) if self.settle() < np.inf else NOTHING
 

@@ -13,11 +13,11 @@ import numpy as np
 
 from ...arrays import Bools
 from ...errors import NotConvergedError
-from ...model.horizon import Day
+from ...model.horizon import Horizon
 from ..engines import Engines
 from ..loop import Search, iterate
-from ..master import NoSchedule
-from ..plan import DayPlan, Decisions
+from ..master import NoPlan
+from ..plan import Decisions, HorizonPlan
 from ..search import DispatchSearch
 from .master import NOTHING, CommitmentMaster
 
@@ -25,14 +25,14 @@ from .master import NOTHING, CommitmentMaster
 _PRICES_TOL, _WIND_SHARE = 1e-6, 0.1
 
 
-def dispatch_tol(day: Day, tol: float) -> float:
+def dispatch_tol(horizon: Horizon, tol: float) -> float:
     """For one commitment, within a search to `tol`."""
-    return min(_WIND_SHARE * tol, np.inf if any(step.wind for step in day.steps) else _PRICES_TOL)
+    return min(_WIND_SHARE * tol, np.inf if any(step.wind for step in horizon.steps) else _PRICES_TOL)
 
 
-def _nodal_shares(day: Day) -> int:
+def _nodal_shares(horizon: Horizon) -> int:
     """Those beyond one for each unit and step."""
-    winds = [step.wind for step in day.steps if step.wind and not step.wind.participation]
+    winds = [step.wind for step in horizon.steps if step.wind and not step.wind.participation]
     return sum(int(wind.responsive.sum()) * (len(wind.sources) - 1) for wind in winds)
 
 
@@ -52,13 +52,13 @@ class CommitmentSearch(Search):
     FIRST_TIME_SHARE = 0.7
     """Of the time left, what branching may take before it is known how long a dispatch takes."""
     MOST_SHARES = 1000
-    """With more in a day, commitments are dispatched with participation for as long as that may close the gap."""
+    """With more in a horizon, commitments are dispatched with participation for as long as that may close the gap."""
 
-    def __init__(self, day: Day, engines: Engines) -> None:
-        super().__init__(engines.mixed, day.least_cost)
-        self.day, self._engines = day, engines
-        self._master = CommitmentMaster(day, engines, self._raise_bound)
-        self.incumbent: DayPlan | None = None
+    def __init__(self, horizon: Horizon, engines: Engines) -> None:
+        super().__init__(engines.mixed, horizon.least_cost)
+        self.horizon, self._engines = horizon, engines
+        self._master = CommitmentMaster(horizon, engines, self._raise_bound)
+        self.incumbent: HorizonPlan | None = None
         self.dispatched: DispatchSearch | None = None
         """The search that found the incumbent."""
         self._found, self._modelled, self._rows = NOTHING, np.inf, 0
@@ -67,7 +67,9 @@ class CommitmentSearch(Search):
         self._excluded_bound = np.inf
         """The least that any commitment can cost which the master may no longer choose."""
         self._branching_gap, self._dispatch_seconds = self.BRANCHING_SHARE * self.tol, 0.0
-        self._dispatched_day = day.with_participation() if _nodal_shares(day) > self.MOST_SHARES else day
+        self._dispatched_horizon = (
+            horizon.with_participation() if _nodal_shares(horizon) > self.MOST_SHARES else horizon
+        )
 
     def solve_master(self) -> None:
         program, best = self._master.program, self.dispatched.decisions if self.dispatched else None
@@ -77,7 +79,7 @@ class CommitmentSearch(Search):
         else:
             self._found = self._master.first_commitment(self._seconds)
         if self._found.bound == np.inf and self.incumbent is None:
-            raise NoSchedule
+            raise NoPlan
         self._raise_bound(self._found.bound)
 
     def _raise_bound(self, bound: float) -> None:
@@ -116,14 +118,14 @@ class CommitmentSearch(Search):
     def _dispatch(self, decisions: Decisions) -> _Dispatched:
         key, engines, search = decisions.flat.tobytes(), self._engines, None
         if key not in self._tried:
-            settings = self.settings.aside(dispatch_tol(self.day, self.tol))
+            settings = self.settings.aside(dispatch_tol(self.horizon, self.tol))
             try:
                 search = DispatchSearch(
-                    self._dispatched_day, engines.method, settings, decisions, engines.settings
+                    self._dispatched_horizon, engines.method, settings, decisions, engines.settings
                 )
                 self._close(search)
                 self._tried[key] = _Dispatched(search.lower, search.master.directed)
-            except NoSchedule:
+            except NoPlan:
                 self._tried[key] = _Dispatched(np.inf, search.master.directed if search else False)
         return self._tried[key]
 
@@ -170,8 +172,8 @@ class CommitmentSearch(Search):
         hidden, open_gap = self.gap(self.upper, found.cost), self.gap(found.cost, found.bound)
         if hidden < self.MARGINS_SHARE * self.tol and open_gap > self.FINEST_SHARE * self.tol:
             self._branching_gap = min(self.BRANCHING_SHARE * (self.tol - hidden), self._branching_gap / 2)
-        elif self._dispatched_day is not self.day:
-            self._dispatched_day, self._tried = self.day, {}
+        elif self._dispatched_horizon is not self.horizon:
+            self._dispatched_horizon, self._tried = self.horizon, {}
             self._dispatch(self.dispatched.decisions if self.dispatched else found.decisions)
         elif not sum(step.add_shares() for step in self._master.steps):
             dispatched = self._dispatch(found.decisions)

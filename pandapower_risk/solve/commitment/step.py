@@ -32,7 +32,7 @@ class MasterStep:
     """Its margins are relaxed, until `add_shares` models them in full."""
 
     def __init__(self, commitment: Commitment, at: int, method: Method, settings: Settings) -> None:
-        step = self._step = commitment.day.steps[at]
+        step = self._step = commitment.horizon.steps[at]
         self._method, self._settings, states = method, settings, ContingencyStates(step.problem)
         self.dispatch = Dispatch(commitment.model, step.grid, commitment.switches(at))
         swing = step.wind and Swing.of(step.wind, settings.solver)
@@ -41,7 +41,7 @@ class MasterStep:
         )
         self._exact: OutageMargins | None = None
         self.security = Security(self.dispatch, states, self._relaxed)
-        self.security.minimise_cvar(commitment.day.alpha)
+        self.security.minimise_cvar(commitment.horizon.alpha)
         self._precision = Precision(step.problem, settings.tol)
         self._followed: Floats | None = None
         self._settled: tuple[Floats, float] | None = None

@@ -15,16 +15,16 @@ import numpy as np
 
 from ...arrays import Ints
 from ...errors import NotConvergedError
-from ...model.horizon import Day
+from ...model.horizon import Horizon
 from ...model.margins.held import HeldMargins
 from ...model.security.part import Binding
-from ...model.statement import DayModel, StepParts, state_plain_day
+from ...model.statement import HorizonModel, StepParts, state_plain
 from ...recourse.states import Trial
 from ...settings import Settings
 from ...wind.duals import Duals
 from ...wind.policy_margins import margins_of, policy_of
 from ..loop import EXACT
-from ..master import Master, NoSchedule, Proposal, Searching
+from ..master import Master, NoPlan, Proposal, Searching
 from ..plan import Decisions, StepPrices
 from ..step import SearchStep
 from .estimate import EstimatedShares, WithOutages, WithoutOutages
@@ -41,12 +41,12 @@ class SharesMaster(Master):
     """After the first, new recourse cuts tell more than finer tails. After the second, no policy will be found."""
 
     def __init__(
-        self, day: Day, decisions: Decisions, parts: DayModel[SearchStep], settings: Settings
+        self, horizon: Horizon, decisions: Decisions, parts: HorizonModel[SearchStep], settings: Settings
     ) -> None:
-        super().__init__(day, decisions, parts)
-        plain = state_plain_day(day, settings.solver, decisions.on)
+        super().__init__(horizon, decisions, parts)
+        plain = state_plain(horizon, settings.solver, decisions.on)
         if not plain.model.solve():
-            raise NoSchedule
+            raise NoPlan
         self._plain_cost = self.money(plain.model.lp.objective)
         self.windy = {
             at: StepShares(step.after_outages, plain.steps[at].dispatch, settings.tol)
@@ -55,7 +55,7 @@ class SharesMaster(Master):
         }
         self._has_outages = any(step.problem.outages for step in self.steps)
         # With no outages, held shares need none of the master's rows, and the plain dispatch is far smaller.
-        self._held_parts: DayModel[StepParts] = parts if self._has_outages else plain
+        self._held_parts: HorizonModel[StepParts] = parts if self._has_outages else plain
         self._held = {
             at: HeldMargins(self._held_parts.steps[at].dispatch, own.wind) for at, own in self.windy.items()
         }
@@ -63,9 +63,9 @@ class SharesMaster(Master):
         self._holding: list[Trial] = []
         self._centre: list[Trial] | None = None
         self._estimate: EstimatedShares | None = None
-        if day.is_one_period and self.windy[0].margins.is_cut_master:
+        if horizon.is_one_period and self.windy[0].margins.is_cut_master:
             self._estimate = (WithOutages if self._has_outages else WithoutOutages)(self, settings)
-        self.begin(day.alpha)
+        self.begin(horizon.alpha)
 
     def begin(self, alpha: float) -> None:
         super().begin(alpha)
@@ -128,10 +128,10 @@ class SharesMaster(Master):
                 own.widen()
         while (objective := self.solve(self.parts)) is None:
             if not sum(own.widen() for own in self.windy.values()):
-                raise NoSchedule
+                raise NoPlan
             if search and self._estimate and self._estimate.takes_over(search):
                 return None
-        bias = self.day.hours * sum(own.bias_cost() for own in self.windy.values())
+        bias = self.horizon.hours * sum(own.bias_cost() for own in self.windy.values())
         return Proposal([step.solution() for step in self.steps], self.parts.values(), objective - bias)
 
     def _tighten(self, free: Proposal, steadier: list[Trial]) -> bool:
@@ -186,7 +186,7 @@ class SharesMaster(Master):
             self.solve_freely()
         self._duals = {at: own.after_outages.duals() for at, own in self.windy.items()}
         gains = {at: own.outsiders_gain() for at, own in self.windy.items()}
-        self.lower = max(self.lower, objective - self.day.hours * sum(gain for gain, _ in gains.values()))
+        self.lower = max(self.lower, objective - self.horizon.hours * sum(gain for gain, _ in gains.values()))
         for own in self.windy.values():
             own.set_bias(True)
         return {at: wanted for at, (_, wanted) in gains.items()}
