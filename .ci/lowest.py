@@ -14,7 +14,7 @@ TESTS = [
     "tests/test_releases.py::test_the_command_keeps_its_flags[335c4ff-day_ac]",
     "tests/test_releases.py::test_the_command_keeps_its_flags[335c4ff-outages_and_wind]",
     "tests/test_releases.py::test_a_saved_net_opens_whole_in_every_tool[335c4ff-day_samples-json]",
-    "tests/test_saving.py::test_each_optional_package_does_its_part",
+    "tests/results/test_saving.py::test_each_optional_package_does_its_part",
 ]
 
 

@@ -16,7 +16,6 @@ from .io.rts_gmlc import read_rts_gmlc
 from .io.samples import read_samples
 from .lp.interface import LpBackend, LpResult, MipBackend, MipRequest, MipResult
 from .probability import outage_probability
-from .reference.primal_dual import Schedule
 from .registry import register_plugin, unregister_plugin
 from .replay.ac_check import check_ac
 from .replay.policy import PolicyEvaluation, evaluate_policy
@@ -26,6 +25,7 @@ from .report.page.write import write_report
 from .report.summary import summary
 from .results.saved import keep_times_in_json as _keep_times_in_json
 from .results.time_series import allow_logging as _allow_logging
+from .solve.primal_dual.method import Schedule
 from .studies.rsced import risk_frontier, runrsced
 from .studies.schedule import runriskschedule
 from .studies.wind import primal_dual_schedule, runrisklmp, runriskprocure

@@ -20,9 +20,9 @@ from ..recourse.problem import Problem
 from ..solve.engines import Engines, Method
 from ..solve.master import NoPlan
 from ..solve.run import solve_horizon
+from ..solve.shares.feasibility import margin_error
 from . import nominal
 from .outages import elastic_problem, outage_error, violations_of
-from .wind import margin_error
 
 # Infeasibility is proved already, and any good plan shows where the trouble lies.
 _STEP_GAP, _DAY_GAP, _MOST_ROUNDS, _MOST_RECOURSES = 1e-4, 0.02, 20, 12_000

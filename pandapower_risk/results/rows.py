@@ -29,10 +29,10 @@ from ..recourse.problem import Problem
 from ..solve.plan import HorizonPlan
 from ..wind.assessment import assess
 from ..wind.duals import Duals
-from ..wind.opportunity import lost_opportunity, reserve_payments
 from ..wind.policy_margins import policy_of
 from ..wind.problem import Policy, WindProblem
 from .columns import Columns, Rows, or_nan, summed, taken
+from .opportunity import lost_opportunity, reserve_payments
 
 _QUANTILES = np.linspace(0, 1, 201)
 

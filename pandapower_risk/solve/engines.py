@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 from ..lp.highs import HighsBackend
 from ..lp.interface import MipBackendFactory
+from ..model.margins.extensive import ExtensiveMargins, ExtensiveOutageMargins
+from ..model.security.extensive import Extensive
 from ..model.statement import Forms
 from ..recourse.evaluation import Evaluator
 from ..recourse.problem import Problem
-from ..reference.extensive import Extensive
-from ..reference.extensive_margins import ExtensiveMargins, ExtensiveOutageMargins
 from ..settings import Settings
 
 METHODS = ("cre", "benders", "extensive", "cre_classic")

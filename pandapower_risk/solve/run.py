@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from ..errors import NotConvergedError, warn
 from ..model.dispatch import require_bounded
 from ..model.horizon import Horizon
-from ..reference.classic import Classic
 from ..settings import Settings
+from .classic import Classic
 from .commitment.search import CommitmentSearch
 from .engines import Engines
 from .loop import STOPS, Search, close_gap, stating, stop_of

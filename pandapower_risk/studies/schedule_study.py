@@ -20,9 +20,9 @@ from ..grid.tables import dispatched, numbers
 from ..io.profiles import Profiles, check_profiles, per_step
 from ..io.times import Calendar
 from ..model.horizon import Horizon, State, Step, Stores
+from ..model.margins.extensive import require_rows
+from ..model.security.extensive import require_columns
 from ..progress import Progress
-from ..reference.extensive import require_columns
-from ..reference.extensive_margins import require_rows
 from ..results.rows import Source
 from ..results.schedule import ScheduleTables
 from ..solve.engines import METHODS, Engines, Method

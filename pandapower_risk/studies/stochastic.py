@@ -18,11 +18,11 @@ from ..errors import InputError, warn
 from ..grid.ppc import Net
 from ..io.names import Key
 from ..model.further import require_no_further_parts
-from ..reference.primal_dual import PrimalDual
 from ..results.rows import SolvedPeriod
 from ..results.state import Tables
 from ..settings import Settings
 from ..solve.engines import Engines, Method
+from ..solve.primal_dual.method import PrimalDual
 from ..wind.problem import Policy
 from .options import StochasticOptions, WindOptions
 from .period import Solved, Stage

@@ -11,12 +11,12 @@ import numpy as np
 from ..arrays import Ints
 from ..errors import InfeasibleError, NotConvergedError, warn
 from ..grid.ppc import Net
-from ..reference.primal_dual import Schedule
 from ..results.columns import Rows, or_nan
 from ..results.rows import SolvedPeriod
 from ..settings import Settings
 from ..solve.engines import Method
 from ..solve.loop import EXACT, relative_gap
+from ..solve.primal_dual.method import Schedule
 from ..wind.problem import Policy
 from ..wind.shares import shares_by_headroom
 from .options import SolveOptions, StochasticOptions, WindOptions

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...arrays import NO_INTS, Ints
-from ...diagnosis.wind import require_feasible
 from ...interior.estimate import Estimate
 from ...interior.estimator import MANY_SHARES, Estimator
 from ...interior.tangents import Tangents
@@ -20,6 +19,7 @@ from ...wind.policy_margins import PolicyMargins, policy_of
 from ...wind.problem import Policy
 from ...wind.shares import shares_by_range
 from ..master import Proposal, Searching
+from .feasibility import require_feasible
 
 if TYPE_CHECKING:
     from .master import SharesMaster

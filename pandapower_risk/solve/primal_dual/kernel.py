@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from ..arrays import Floats
-from ..grid.compiled import compiled
+from ...arrays import Floats
+from ...grid.compiled import compiled
 
 
 @njit(inline="always")

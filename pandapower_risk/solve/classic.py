@@ -24,11 +24,11 @@ from ..model.statement import Forms, state_step
 from ..recourse.cuts import Cut
 from ..recourse.evaluation import Evaluation
 from ..recourse.states import Trial
-from ..solve.loop import OutOfRounds
-from ..solve.master import NoPlan, Proposal
-from ..solve.plan import HorizonPlan, StepPrices
-from ..solve.regions import minimise_in_regions
-from ..solve.search import DispatchSearch
+from .loop import OutOfRounds
+from .master import NoPlan, Proposal
+from .plan import HorizonPlan, StepPrices
+from .regions import minimise_in_regions
+from .search import DispatchSearch
 
 MOST_PAIRS = 100_000
 _FIRST_STEP, _LEAST_STEP = 1e-4, 1e-7

@@ -219,7 +219,7 @@ def test_twins_that_swap_their_indices_are_noticed_and_edits_are_not():
 
 
 def test_a_net_of_the_first_release_is_refused_once_renumbered():
-    net = pp.from_json(str(Path(__file__).parent / "releases/208e066/runrsced.json"), convert=False)
+    net = pp.from_json(str(Path(__file__).parents[1] / "releases/208e066/runrsced.json"), convert=False)
     for name in ("line", "res_line"):
         net[name].index = np.roll(net[name].index, 1)
     with pytest.raises(ppr.InputError, match="in line: rows were renumbered"):

@@ -18,7 +18,7 @@ from pandapower_risk import cli
 from pandapower_risk.report.page import grid_map
 
 MARKUP = "</script><img src=x onerror=alert(1)><b>&amp;\"'%{x}{{1}}<!--"
-RELEASED = sorted(Path(__file__).parent.glob("releases/*/run*.json"))
+RELEASED = sorted(Path(__file__).parents[1].glob("releases/*/run*.json"))
 
 
 def page_data(net, folder):

@@ -11,9 +11,9 @@ from ..interior.cost import Cost
 from ..interior.newton import descend
 from ..interior.terms import Cvars, Linear, Quantities, Samples, Term
 from ..lp.model import Solver
-from .admission import Admission
-from .duals import Duals
-from .problem import Policy, WindProblem
+from ..wind.admission import Admission
+from ..wind.duals import Duals
+from ..wind.problem import Policy, WindProblem
 
 _ACCURACY = 1e-8
 """In a unit's range times the largest price: well under a cent."""

@@ -6,18 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import NO_INTS, Floats, Ints, largest
-from ..errors import InfeasibleError, NotConvergedError, RiskError, listing
-from ..grid.violations import excesses, island_key, limit_columns, overload, total, violation
-from ..interior.estimate import Estimate
-from ..interior.estimator import MANY_SHARES, fits
-from ..interior.model import Model
-from ..lp.model import Solver
-from ..model.dispatch import Dispatch, new_model
-from ..model.margins.nominal import Margins
-from ..solve.plain import economic_dispatch
-from ..wind.admission import Admission
-from ..wind.problem import WindProblem
+from ...arrays import NO_INTS, Floats, Ints, largest
+from ...errors import InfeasibleError, NotConvergedError, RiskError, listing
+from ...grid.violations import excesses, island_key, limit_columns, overload, total, violation
+from ...interior.estimate import Estimate
+from ...interior.estimator import MANY_SHARES, fits
+from ...interior.model import Model
+from ...lp.model import Solver
+from ...model.dispatch import Dispatch, new_model
+from ...model.margins.nominal import Margins
+from ...wind.admission import Admission
+from ...wind.problem import WindProblem
+from ..plain import economic_dispatch
 
 _MOST_ROUNDS, _LEAST_ROUNDS, _FEW_SHARES = 100, 20, 50
 """A round's cost grows with the square of the shares, so a larger LP gets fewer. One with no cuts yet needs some."""

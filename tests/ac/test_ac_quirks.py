@@ -7,8 +7,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from ac_checks import assert_holds_in_runpp
 from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
-from test_correction import assert_holds_in_runpp
 
 import pandapower_risk as ppr
 

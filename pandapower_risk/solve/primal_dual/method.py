@@ -7,16 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import InputError, NotConvergedError
-from ..grid.compiled import await_compiled
-from ..grid.prices import Prices
-from ..lp.model import Solver
-from ..progress import Progress
-from ..solve.plain import economic_dispatch
-from ..wind.duals import Duals
-from ..wind.problem import Policy, WindProblem
-from .primal_dual_kernel import iterate
+from ...arrays import Floats
+from ...errors import InputError, NotConvergedError
+from ...grid.compiled import await_compiled
+from ...grid.prices import Prices
+from ...lp.model import Solver
+from ...progress import Progress
+from ...wind.duals import Duals
+from ...wind.problem import Policy, WindProblem
+from ..plain import economic_dispatch
+from .kernel import iterate
 
 MOST_ENTRIES = 200_000
 

@@ -7,16 +7,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..arrays import NO_FLOATS, NO_INTS, Floats, Ints, largest
-from ..errors import InputError
-from ..lp.model import Term
-from ..model.dispatch import Dispatch
-from ..model.fuel import Fuel
-from ..model.margins.columns import MarginColumns
-from ..model.security.part import Security
-from ..recourse.cuts import Cut, Multipliers
-from ..recourse.problem import Problem
-from ..recourse.states import ContingencyState, ContingencyStates, Start, Trial
+from ...arrays import NO_FLOATS, NO_INTS, Floats, Ints, largest
+from ...errors import InputError
+from ...lp.model import Term
+from ...recourse.cuts import Cut, Multipliers
+from ...recourse.problem import Problem
+from ...recourse.states import ContingencyState, ContingencyStates, Start, Trial
+from ..dispatch import Dispatch
+from ..fuel import Fuel
+from ..margins.columns import MarginColumns
+from .part import Security
 
 MOST_COLUMNS = 400_000
 _BRANCHES_AT_ONCE = 5

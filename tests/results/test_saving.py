@@ -19,7 +19,7 @@ from distributed import Client
 import pandapower_risk as ppr
 from pandapower_risk.cli import main
 
-RELEASE = Path(__file__).parent / "releases" / "335c4ff"
+RELEASE = Path(__file__).parents[1] / "releases" / "335c4ff"
 FIVE_MINUTES = pd.date_range("2020-07-06 05:00", periods=4, freq="5min")
 LABELS = {
     "five minutes": FIVE_MINUTES,

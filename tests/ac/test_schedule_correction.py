@@ -6,9 +6,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from ac_checks import PARTS, assert_holds_in_runpp, assert_outages_hold, case, lossy, with_shifter
 from days import most_day
-from test_correction import PARTS, assert_holds_in_runpp, assert_outages_hold, case, lossy, with_shifter
-from test_shifters import RANGE, assert_flows_replay, corridor, shifter
+from shifter_nets import RANGE, assert_flows_replay, corridor, shifter
 
 import pandapower_risk as ppr
 from pandapower_risk.ac import loop

@@ -6,13 +6,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..errors import InputError
-from ..model.dispatch import Dispatch
-from ..model.margins.after_outages import OutageMargins
-from ..model.margins.nominal import Margins
-from ..wind.margin_sums import Margin
-from ..wind.problem import Policy, WindProblem
+from ...arrays import Floats, Ints
+from ...errors import InputError
+from ...wind.margin_sums import Margin
+from ...wind.problem import Policy, WindProblem
+from ..dispatch import Dispatch
+from .after_outages import OutageMargins
+from .nominal import Margins
 
 MOST_ROWS = 300_000
 

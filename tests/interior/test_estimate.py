@@ -12,7 +12,6 @@ from scipy.optimize import linprog
 
 import pandapower_risk as ppr
 from pandapower_risk.cvar import MANY_SAMPLES, SampleTail, tail_weights
-from pandapower_risk.diagnosis import wind as diagnosis
 from pandapower_risk.interior import estimator, system
 from pandapower_risk.interior.estimator import Estimator
 from pandapower_risk.interior.system import Curvature
@@ -20,6 +19,7 @@ from pandapower_risk.lp.glop import GlopBackend
 from pandapower_risk.lp.model import Solver, TimeIsUp
 from pandapower_risk.model.horizon import Horizon
 from pandapower_risk.solve.plain import economic_dispatch
+from pandapower_risk.solve.shares import feasibility as diagnosis
 from pandapower_risk.wind.logistic import LogisticTails
 
 
