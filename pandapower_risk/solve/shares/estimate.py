@@ -193,6 +193,8 @@ class WithOutages(EstimatedShares):
         pause = self.PAUSE * min(change / size, self.MOST_CHANGE)
         provable = pause <= self.LAST_PAUSE * tol
         due = self._last_share * tol if provable else pause
+        # The last estimate's own error may hide what the cuts are worth.
+        change = max(change, self.PAUSE * last.error) if last else change
         for _ in range(self.ATTEMPTS):
             found, _ = next(estimator.estimates(self._margins.working, size, due, change), (None, False))
             if found is None:
