@@ -71,7 +71,8 @@ class Blocks:
             rows = slice(row * width, (row + 1) * width)
             products = ((on_wide[row:wide] * on_wide[row]) @ entries).reshape(-1, width, width)
             out[rows, rows.start : edge] += products.transpose(1, 0, 2).reshape(width, -1)
-            out[rows, edge:] += (self.wide[:, :, 0].T * on_wide[row]) @ on_wide[wide:].T
+        across = (on_wide[:wide, None] * self.wide[:, :, 0].T).reshape(edge, count)
+        out[:edge, edge:] += across @ on_wide[wide:].T
         out[edge:, edge:] += (on_wide[wide:] * self.wide[:, 0, 0]) @ on_wide[wide:].T
         if len(self.narrow):
             outputs = np.append(np.arange(0, edge, width), np.arange(edge, len(out)))

@@ -31,6 +31,8 @@ class Rows(Term):
         self._is_dense = np.diff(matrix.indptr) > _SPARSE_ENTRIES
         self._is_dense[-1] = True
         self._dense, self._sparse = matrix[self._is_dense].toarray(), matrix[~self._is_dense]
+        self._full = np.empty((len(curve[0]),) * 2)
+        """Kept from step to step, since fresh memory of this size is slow."""
         self.limits = Penalties(beyond := self._beyond(x))
         self.parts = (self.limits,)
         if resumed:
@@ -52,7 +54,8 @@ class Rows(Term):
 
     def linearise(self, x: Floats, curvature: Curvature) -> None:
         self.limits.linearise(self._beyond(x)[None], self.limits.weight)
-        theta, full, sparse = self.limits.theta[0], curvature.unstructured(), self._sparse
+        theta, full, sparse = self.limits.theta[0], self._full, self._sparse
+        full[:], curvature.full = 0.0, full
         curvature.dense = self._dense * np.sqrt(theta[self._is_dense, None])
         curvature.dense[-1] += self._bend * np.sqrt(theta[-1])
         _add_gram(full, sparse.indptr, sparse.indices, sparse.data, theta[~self._is_dense])
@@ -124,7 +127,8 @@ class ExactMargins(Term):
 
     def linearise(self, x: Floats, curvature: Curvature) -> None:
         blocks = self.cvars.blocks(self._direct + self._change(x))
-        full, slopes, width = curvature.unstructured(), self._slopes, x.shape[1]
+        full, slopes, width = curvature.full, self._slopes, x.shape[1]
+        assert full is not None, "The rows come first."
         size, one = self._count * width, self._unit >= 0
         of_one, of_many, shared = slopes[one, self._unit[one]], slopes[~one], blocks[~one]
         np.add.at(curvature.own.wide, self._unit[one], of_one[:, :, None] * blocks[one] * of_one[:, None])

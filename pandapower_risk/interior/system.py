@@ -46,12 +46,7 @@ class Curvature:
         self.dense = np.zeros((0, self.free.sum()))
         """R in `R.T @ R`, over the free entries of x."""
         self.full: Floats | None = None
-        """The upper triangle of what has none of these shapes, likewise."""
-
-    def unstructured(self) -> Floats:
-        if self.full is None:
-            self.full = np.zeros((self.free.sum(),) * 2)
-        return self.full
+        """The upper triangle of what has none of these shapes, likewise. Factorising overwrites it."""
 
     def add_to_outputs(self, curvature: Floats) -> None:
         self.own.wide[:, 0, 0] += curvature[: self.responding]
