@@ -24,19 +24,17 @@ from .model import BACK_OFF, SETTLED, AcModel, Deviation, Misfit
 from .network import AcState
 from .outages import OutageLimits, Survey
 from .period import Outcome, Period
-from .power_flow import operable_power_flow, power_flow
+from .power_flow import operable_power_flow
 from .sensitivities import Sensitivities
 
 # While the slack misses its plan by more than this share of the demand, the states after outages tell nothing.
 _ROUGH_BALANCE = 2e-3
-# A plan with no power flow is given up for one this much of the way from the last that had one.
-_RETREATS = (0.5, 0.25, 0.1)
 # Where limits are relaxed, passing them costs this many times the largest marginal cost.
 _RELAXED_PRICE = 100.0
 # After an outage it costs this many times the dearest shedding more, so that any recourse comes first.
 _RELAXED_OVER_VOLL = 10.0
 # A plan with no power flow has leapt too far, so the curvature grows by this factor.
-_STIFFENING = 4.0
+_MORE_DAMPING = 4.0
 # A limit whose price is below this share of the price scale does not bind.
 _LEAST_PRICE = 1e-9
 
@@ -186,23 +184,14 @@ class Corrector:
         return losses.flows
 
     def _retreat(self, output: Floats) -> None:
+        """From a plan with no power flow: to the last that had one, or else to an estimate of the losses."""
         last = self.last
         if self._converged is None:
             losses = estimated_losses(self.model, output, last.period.grid.flows(last.outcome.output))
             self._linear = self._lineariser.of_losses(losses, last.outcome.prices, last.linearisation)
             return
-        self._lineariser.stiffness *= _STIFFENING
-        before, near = self._converged
-        for share in _RETREATS:
-            between = before + share * (output - before)
-            if (
-                state := power_flow(
-                    self.model.network, self.model.point(between, last.outcome.off), near=near
-                )
-            ) is not None:
-                self._linearise(between, state)
-                return
-        self._linearise(before, near)
+        self._lineariser.damping *= _MORE_DAMPING
+        self._linearise(*self._converged)
 
     def _balance(self, state: AcState) -> Deviation:
         last, grid = self.last, self.model.grid

@@ -21,27 +21,20 @@ from .sensitivities import Factors, Sensitivities
 _LEAST_RESISTANCE = 0.02
 # Moves that change the flows this much less than others do need no curvature.
 _FLAT = 1e-3
-# Losses are worth at least these shares of the mean price and of the price scale, or a price of zero would leave
-# no curvature.
-_LEAST_OF_MEAN_PRICE, _LEAST_OF_PRICE_SCALE = 0.2, 1e-3
+# Losses are worth at least this share of the price scale, or a price of zero would leave no curvature.
+_LEAST_LOSS_PRICE = 1e-3
 # The linear cost that scales each direction of the curvature, as a share of the price scale.
 _SCALING_COST = 0.1
 # Tolerances refer to the demand, so a grid with none counts this share of its power scale.
 _LEAST_DEMAND = 1e-3
-# A node's losses below this share of the grid's tolerance are rounding.
-_ROUNDING = 1e-3
 # From this share of its limit on, the more loaded end of a branch gets a row with the true slopes of its loading.
 _NEAR = 0.9
 # Its bounds on the DC flow then only keep the plan near where those slopes hold.
 _LOOSE = 1.25
 # A unit whose marginal cost is within this share of its price may well move next.
 _NEAR_MARGINAL = 0.1
-# A step that takes back this share of the last one shows too little curvature; one that repeats it, too much.
-_SWING = 0.35
 # One step changes the curvature by a factor between these, since a single step tells little.
 _ADJUSTMENT = (0.5, 3.0)
-# More curvature than this many times that of the losses only costs the LP its precision.
-_STIFFEST = 1e3
 # The LP needs a bound on each relief. This many times the power scale at every node is never reached.
 _MOST_RELIEF = 10.0
 
@@ -107,7 +100,7 @@ def with_losses(grid: Grid, losses: Losses) -> Grid:
     draws = sp.csr_matrix(
         (-np.ones(len(islands)), (losses.slack_nodes, islands)), shape=(grid.network.node_count, len(islands))
     )
-    lossy = np.flatnonzero(np.abs(losses.demand) > _ROUNDING * grid.tolerance_mw)
+    lossy = np.flatnonzero(losses.demand)
     grid = with_demand(grid, CORRECTION, lossy, losses.demand[lossy])
     grid = with_units(grid, auxiliary_units(CORRECTION, islands, losses.slack_nodes, *bounds), draws)
     return _tied(grid, "losses", losses.slopes, losses)
@@ -117,9 +110,7 @@ def curvature_weights(model: AcModel, price: Floats) -> Floats:
     """What the square of a change in each flow costs, at these nodal prices."""
     network, (resistance, reactance) = model.grid.network, impedance(model)
     value = np.abs(price[network.start] + price[network.end]) / 2
-    least = max(
-        _LEAST_OF_MEAN_PRICE * float(np.abs(price).mean()), _LEAST_OF_PRICE_SCALE * model.grid.price_scale
-    )
+    least = _LEAST_LOSS_PRICE * model.grid.price_scale
     return np.maximum(resistance, _LEAST_RESISTANCE * np.abs(reactance)) * np.maximum(value, least)
 
 
@@ -242,7 +233,8 @@ class Lineariser:
         self._moving = np.zeros(len(model.grid.units), dtype=bool)
         self._last: Losses | None = None
         self._last_step: Floats | None = None
-        self.stiffness = 1.0
+        self.damping = 1.0
+        """The factor on the curvature."""
 
     def of_losses(
         self, losses: Losses, prices: Prices, solved: Linearisation, bend: Floats | float = 0.0
@@ -252,7 +244,7 @@ class Lineariser:
         weights = curvature_weights(self._model, price) + bend
         self._learn(losses, base.node_to_unit @ price, weights)
         grid = with_losses(base, losses)
-        grid = with_curvature(grid, losses, self.stiffness * weights, np.flatnonzero(self._moving))
+        grid = with_curvature(grid, losses, self.damping * weights, np.flatnonzero(self._moving))
         return Linearisation(grid, np.arange(len(base.side.names), len(grid.side.names)))
 
     def _learn(self, losses: Losses, earned: Floats, weights: Floats) -> None:
@@ -265,11 +257,11 @@ class Lineariser:
             self._moving |= np.abs(output - self._last.output) > noise
             step, before = losses.flows - self._last.flows, self._last_step
             if before is not None and np.abs(before).max(initial=0.0) > noise:
+                # A step that takes back the last one shows too little curvature; one that repeats it, too much.
                 again = float(weights * before @ step / (weights * before @ before + np.finfo(float).tiny))
-                if abs(again) > _SWING:
-                    self.stiffness = max(self.stiffness * float(np.clip(1 - again, *_ADJUSTMENT)), 1.0)
+                self.damping = max(self.damping * float(np.clip(1 - again, *_ADJUSTMENT)), 1.0)
             self._last_step = step
-        self._last, self.stiffness = losses, min(self.stiffness, _STIFFEST)
+        self._last = losses
 
     def with_limits(
         self, lossy: Linearisation, losses: Losses, state: AcState, slopes: Sensitivities, back_off: float

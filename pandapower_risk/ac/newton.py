@@ -23,8 +23,10 @@ SHUNT_COLUMNS = [idx_brch.BR_G, idx_brch.BR_B]
 _LEAST_GAIN = 3.0
 # Beyond these the start is too far off to trust, and might lead to another solution than runpp's.
 _MOST_FACTORISATIONS, _MOST_STEPS = 6, 40
-# In a stiff grid, rounding can hold the mismatch at up to this many tolerances. The start is good all the same.
-_ROUNDING = 1e3
+# The most that a damped step changes an angle, in radians, and a magnitude, per unit.
+_LONGEST_STEP = np.array([0.5, 0.1])
+# A step this far within those bounds leaves the rest to whole steps.
+_ARRIVED = 0.01
 
 
 def seen_from(ports: Complexes, end: Ints | int) -> Complexes:
@@ -126,7 +128,7 @@ class Jacobian:
 
 
 def refine(equations: Equations, voltage: Complexes, tolerance: float) -> Complexes | None:
-    """Voltages whose mismatch is within the tolerance or held just above it by rounding, or None."""
+    """From a nearby state to voltages within the tolerance, or None. Factors serve while they cut the mismatch."""
     polar = np.array([np.angle(voltage), np.abs(voltage)])
     jacobian, factorisations, before = None, 0, np.inf
     for _ in range(_MOST_STEPS):
@@ -137,7 +139,7 @@ def refine(equations: Equations, voltage: Complexes, tolerance: float) -> Comple
         if jacobian is None or not worst * _LEAST_GAIN < before:
             factorisations += 1
             if factorisations > _MOST_FACTORISATIONS or not np.isfinite(worst):
-                return voltage if worst < _ROUNDING * tolerance else None
+                return None
             try:
                 jacobian = Jacobian(equations, voltage)
             except RuntimeError:
@@ -146,4 +148,21 @@ def refine(equations: Equations, voltage: Complexes, tolerance: float) -> Comple
         if polar[1].min() <= 0:
             return None
         voltage, before = polar[1] * np.exp(1j * polar[0]), worst
+    return None
+
+
+def approach(equations: Equations, polar: Floats) -> Complexes | None:
+    """From angles and magnitudes far off to voltages near the solution, by steps that are cut short. Or None."""
+    for _ in range(_MOST_STEPS):
+        voltage = polar[1] * np.exp(1j * polar[0])
+        try:
+            step = Jacobian(equations, voltage).solve(equations.mismatch(voltage))
+        except RuntimeError:
+            return None
+        length = (np.abs(step).max(axis=1) / _LONGEST_STEP).max()
+        if length < _ARRIVED:
+            return voltage
+        polar -= step / max(length, 1.0)
+        if not polar[1].min() > 0:
+            return None
     return None

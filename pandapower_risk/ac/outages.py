@@ -27,7 +27,7 @@ _ESTIMATE_SHARE = 1e-4
 # From this share of its limit on, a branch may get a limit of its own after an outage.
 _NEAR, _AT_LIMIT = 0.95, 1e-6
 # It does unless the common limit is right to this share, since each such outage is more work to screen.
-_SAME, _SAME_IF_BINDING = 2e-3, 5e-4
+_SAME = 5e-4
 # A flow that has moved by this share of its limit shows how the AC flow follows it: at between these rates.
 _TELLING_MOVE, _RATES = 5e-3, (0.5, 5.0)
 # Equally cheap recourses can take turns for ever. After this many checks of an outage, its limits only tighten.
@@ -192,8 +192,7 @@ class OutageLimits:
             unpaid = (found.used - true - np.maximum(size - found.modelled, 0.0)) / true
             too_tight = np.where(binding, (allowed - found.modelled) / true, 0.0)
             misplaced = np.maximum(too_tight * loosens, -too_tight)
-            same = np.where(binding, _SAME_IF_BINDING, _SAME) * true
-            differs = near & ((np.abs(allowed - common) > same) | (unpaid > 0))
+            differs = near & ((np.abs(allowed - common) > _SAME * true) | (unpaid > 0))
         # A limit cannot fall below zero, which is for the diagnosis to name.
         exhausted = np.maximum(allowed, found.modelled) <= self._problem.tolerance_mw
         self._measure(outage, np.where(exhausted, 0.0, np.nan_to_num(np.fmax(unpaid, misplaced))))
@@ -236,9 +235,8 @@ def _by_secant(old: OwnLimits, size: Floats, allowed: Floats, true: Floats) -> F
     """Where voltages sag, each MW of DC flow uses several of the limit, and a full step would overshoot."""
     with np.errstate(invalid="ignore", divide="ignore"):
         rate = np.clip((old.room - (allowed - size)) / (size - old.flows), *_RATES)
-        telling = (np.abs(size - old.flows) > _TELLING_MOVE * true) & (
-            np.abs(size - old.limits) < _SAME * true
-        )
+        moved, at_limit = np.abs(size - old.flows), np.abs(size - old.limits) < _SAME * true
+        telling = at_limit & (moved > _TELLING_MOVE * true)
         return np.where(telling, size + (allowed - size) / rate, allowed)
 
 

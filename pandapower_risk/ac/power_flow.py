@@ -9,17 +9,12 @@ from ..arrays import Floats, sum_by
 from ..grid.ac_case import Complexes
 from ..grid.outages import Outage
 from .network import AcNetwork, AcState, Configuration, OperatingPoint
-from .newton import SERIES_COLUMNS, SHUNT_COLUMNS, Jacobian, refine
+from .newton import SERIES_COLUMNS, SHUNT_COLUMNS, approach, refine
 
 # The equations have further solutions, in each of which some voltage has collapsed to well below this.
 _SURELY_OPERABLE_PU = 0.9
 # Two solutions whose lowest voltages are this close are one.
 _SAME_PU = 1e-3
-# The most that one step changes an angle, in radians, and a magnitude, per unit.
-_LONGEST_STEP = np.array([0.5, 0.1])
-# A step this far within those bounds leaves the rest to whole steps.
-_ARRIVED = 0.01
-_MOST_DAMPED_STEPS = 20
 
 
 def power_flow(
@@ -44,8 +39,9 @@ def operable_power_flow(
         return cold, False
     warm = None if near is None else _solve(network, state, point, None, _held(near, state))
     if warm is None:
+        polar = np.array([_dc_angles(network, state, point), np.nan_to_num(state.held_pu, nan=1.0)])
         with np.errstate(all="ignore"):
-            start = damped_start(network, state, point)
+            start = approach(state.equations, polar)
         warm = None if start is None else _solve(network, state, point, None, start)
     return (warm, True) if _lowest_pu(warm) > _lowest_pu(cold) + _SAME_PU else (cold, False)
 
@@ -192,26 +188,8 @@ def _read(
     )
 
 
-def damped_start(network: AcNetwork, state: Configuration, point: OperatingPoint) -> Complexes | None:
-    """Voltages near the solution of a state with no outage, or None."""
-    equations = state.equations
-    polar = np.array([_dc_angles(network, state, point), np.nan_to_num(state.held_pu, nan=1.0)])
-    for _ in range(_MOST_DAMPED_STEPS):
-        voltage = polar[1] * np.exp(1j * polar[0])
-        try:
-            step = Jacobian(equations, voltage).solve(equations.mismatch(voltage))
-        except RuntimeError:
-            return None
-        length = (np.abs(step).max(axis=1) / _LONGEST_STEP).max()
-        if length < _ARRIVED:
-            return voltage
-        polar -= step / max(length, 1.0)
-        if not polar[1].min() > 0:
-            return None
-    return None
-
-
 def _dc_angles(network: AcNetwork, state: Configuration, point: OperatingPoint) -> Floats:
+    """The demand bears the losses here. `runpp` starts from angles that send them all to the slack."""
     grid, island, demand = network.grid, state.island, state.equations.demand.real
     injection, load = state.equations.generation - demand, np.maximum(demand, 0.0)
     surplus, total = (sum_by(island, values, len(island))[island] for values in (injection, load))

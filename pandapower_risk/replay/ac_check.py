@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,8 +33,6 @@ from .steps import step_net
 from .stored_plan import StoredOutage, nominal_point, stored_outages, wanted_contingencies
 from .whole_net import WholeNetReplay
 
-# Outages differ in how long they take, so each worker gets several shares.
-_TASKS_PER_JOB = 4
 NOMINAL = -1
 _ROUNDING = 1e-6
 # An outage repeats a nominal violation only if it deepens it by more than this. The slack's is a share of the demand.
@@ -97,9 +95,10 @@ def check_ac(
     with naming(net):
         replay = kind(net, conversion, options)
     check = _Check(replay, Limits(net, conversion), None if repeat_nominal else replay.nominal)
-    found = check.limits.broken(NOMINAL, replay.nominal)
-    found += check.run(outages) if min(n_jobs, len(outages)) <= 1 else _in_parallel(check, outages, n_jobs)
-    return findings_table(found)
+    n_jobs = min(n_jobs, len(outages))
+    after = map(check.after, outages) if n_jobs <= 1 else _in_parallel(check, outages, n_jobs)
+    found = chain(check.limits.broken(NOMINAL, replay.nominal), *after)
+    return pd.DataFrame(list(found), columns=list(_DTYPES)).astype(_DTYPES)
 
 
 class _MatrixReplay:
@@ -123,12 +122,8 @@ class _Check:
     limits: Limits
     known: Readings | None
 
-    def run(self, outages: list[StoredOutage]) -> list[Finding]:
-        return [
-            finding
-            for stored in outages
-            for finding in self.limits.broken(stored.contingency, self.replay.after(stored), self.known)
-        ]
+    def after(self, stored: StoredOutage) -> list[Finding]:
+        return self.limits.broken(stored.contingency, self.replay.after(stored), self.known)
 
 
 _worker_check: _Check
@@ -140,17 +135,14 @@ def _start_worker(check: _Check) -> None:
     threadpool_limits(1)
 
 
-def _run_on_worker(outages: list[StoredOutage]) -> list[Finding]:
-    return _worker_check.run(outages)
+def _run_on_worker(stored: StoredOutage) -> list[Finding]:
+    return _worker_check.after(stored)
 
 
-def _in_parallel(check: _Check, outages: list[StoredOutage], n_jobs: int) -> list[Finding]:
-    context = worker_context()
-    size = math.ceil(len(outages) / n_jobs / _TASKS_PER_JOB)
-    tasks = [outages[first : first + size] for first in range(0, len(outages), size)]
+def _in_parallel(check: _Check, outages: list[StoredOutage], n_jobs: int) -> list[list[Finding]]:
     try:
-        with ProcessPoolExecutor(min(n_jobs, len(tasks)), context, _start_worker, (check,)) as pool:
-            return [finding for found in pool.map(_run_on_worker, tasks) for finding in found]
+        with ProcessPoolExecutor(n_jobs, worker_context(), _start_worker, (check,)) as pool:
+            return list(pool.map(_run_on_worker, outages))
     except BrokenProcessPool as error:
         raise NotConvergedError(
             "A worker process died, most likely for lack of memory. Try a lower n_jobs."
@@ -164,10 +156,6 @@ class Finding(NamedTuple):
     element: int = -1
     value: float = np.nan
     limit: float = np.nan
-
-
-def findings_table(found: list[Finding]) -> pd.DataFrame:
-    return pd.DataFrame(found, columns=list(_DTYPES)).astype(_DTYPES)
 
 
 @dataclass(frozen=True)

@@ -59,6 +59,24 @@ def test_a_plan_with_no_power_flow_is_mended_by_an_estimate_of_its_losses():
     assert_holds_in_runpp(net)
 
 
+def test_a_plan_that_leaps_past_what_a_weak_line_can_carry_is_taken_back():
+    net = empty(3)
+    net.bus["vn_kv"] = 110.0
+    pp.create_lines_from_parameters(
+        net, [0, 1], [2, 2], 1, [8, 0], [10, 170], 0, 9, max_loading_percent=100.0
+    )
+    unit(net, "ext_grid", 0, 300, 10.0)
+    unit(net, "gen", 1, 300, 10.1)
+    pp.create_load(net, 2, 150.0)
+    ppr.runrsced(net, contingencies={}, ac=True)
+    state = assert_holds_in_runpp(net)
+    for change in (-2, 2):
+        moved = copy.deepcopy(state)
+        moved.gen["p_mw"] += change
+        pp.runpp(moved, numba=False)
+        assert 10 * moved.res_ext_grid.p_mw[0] + 10.1 * moved.gen.p_mw[0] > net.res_cost
+
+
 def test_a_plan_that_runpp_misses_from_its_own_start_gets_the_studys():
     net = case("2868_rte")
     with pytest.warns(ppr.RiskWarning, match="usual start"):
