@@ -1,7 +1,7 @@
 """The diagnosis of every study: add its parts in turn, and let the first that leaves no plan give way.
 
 Each step comes first on its own: its normal limits, then its outages and its forecast errors. What joins the steps
-comes last, in the same order. One period is a horizon of one step, with nothing to join.
+comes last, in the same order, and with it any further part. One period is a horizon of one step.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from . import nominal
 from .outages import elastic_problem, outage_error, violations_of
 
 # Infeasibility is proved already, and any good plan shows where the trouble lies.
-_STEP_GAP, _DAY_GAP, _MOST_ROUNDS, _MOST_RECOURSES = 1e-4, 0.02, 20, 12_000
+_STEP_GAP, _HORIZON_GAP, _MOST_ROUNDS, _MOST_RECOURSES = 1e-4, 0.02, 20, 12_000
 # With no costs, the first plan ends a search.
 _ANY_GAP = 0.99
 
@@ -46,7 +46,7 @@ def _explain(horizon: Horizon, engines: Engines, inherited: bool) -> RiskError:
     try:
         alone = [_alone(horizon, at) for at in range(len(horizon.steps))]
         # These are LPs, and far quicker than the searches over commitments that follow.
-        for find in (_nominal_error, _risk_error if is_period else _any_risk_error):
+        for find in (_nominal_error, _risk_error if is_period and horizon.is_one_period else _any_risk_error):
             for step in alone:
                 if error := find(step, engines):
                     if is_period or not isinstance(error, InfeasibleError):
@@ -55,7 +55,7 @@ def _explain(horizon: Horizon, engines: Engines, inherited: bool) -> RiskError:
         error = nominal.coupling_error(horizon, engines) or _coupled_risk_error(horizon, engines)
     except TimeIsUp:
         return InfeasibleError(
-            f"No {'dispatch' if is_period else 'schedule'} meets the limits, and time_limit was reached before the "
+            f"No {horizon.noun} meets the limits, and time_limit was reached before the "
             "cause was found. Raise time_limit to learn which are at fault."
         )
     return (
@@ -84,7 +84,7 @@ def _alone(horizon: Horizon, at: int) -> Step:
     step = horizon.steps[at]
     units, free = step.grid.units, step.own(horizon.fleet.committable & ~horizon.fleet.must_run, False) > 0
     lower, upper = np.sort([units.lower, units.upper, np.where(free, 0.0, units.lower)], axis=0)[::2]
-    grid = replace(step.grid, units=replace(units, lower=lower, upper=upper))
+    grid = replace(step.grid, units=replace(units, lower=lower, upper=upper), further={})
     return _with(step, replace(step.problem, grid=grid))
 
 
@@ -178,10 +178,11 @@ def _joint_error(step: Step, engines: Engines) -> RiskError:
 def _coupled_risk_error(horizon: Horizon, engines: Engines) -> RiskError:
     """Each step can be secured, and the steps can be joined, but not both."""
     given = nominal.rules(horizon)
-    if (found := _least_violations(horizon, engines, _DAY_GAP)) is not None:
-        where = listing(dict.fromkeys(item["step"] for item in found))
+    if (found := _least_violations(horizon, engines, _HORIZON_GAP)) is not None:
+        steps = listing(dict.fromkeys(item["step"] for item in found if "step" in item))
+        where = f" in step {steps}" if steps else ""
         return outage_error(
-            f"No schedule survives every outage in step {where}, given {given}.", found, "together"
+            f"No {horizon.noun} survives every outage{where}, given {given}.", found, "together"
         )
     # Bisect for the first step whose margins cannot be met along with those of the steps before it.
     good, bad = 0, len(horizon.steps)
@@ -200,9 +201,10 @@ def _coupled_risk_error(horizon: Horizon, engines: Engines) -> RiskError:
         return NotConvergedError("The limits can be met, but with no room to spare at working precision.")
     total, level = step.wind.errors.sum(axis=1), step.wind.levels[: len(step.grid.units)].max()
     down, up = step.wind.tail(level).mean(np.array([total, -total]))
-    text = f"no schedule has room for the forecast errors, whose CVaR is {up:.6g} MW upward and {down:.6g} MW downward"
+    where = "" if step.label is None else f"In step {step.label}, "
+    text = f"no {horizon.noun} has room for the forecast errors, whose CVaR is {up:.6g} MW upward and {down:.6g} MW downward"
     return InfeasibleError(
-        f"In step {step.label}, {text}, given {given}. Lower gamma or beta, or loosen those.",
+        f"{where + text if where else text[0].upper() + text[1:]}, given {given}. Lower gamma or beta, or loosen those.",
         [violation("margin", island_key(step.grid, 0), max(up, down), text, step=step.label)],
         "together",
     )

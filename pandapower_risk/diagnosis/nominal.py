@@ -33,8 +33,6 @@ def require_open_ranges(grid: Grid) -> None:
 
 
 def _relaxed(horizon: Horizon, solver: Solver) -> HorizonModel[PlainStep]:
-    """The horizon must have no costs."""
-
     def state(commitment: Commitment, at: int) -> PlainStep:
         step = horizon.steps[at]
         return PlainStep(Dispatch(commitment.model, step.grid, commitment.switches(at), step.label))
@@ -105,7 +103,7 @@ def coupling_error(horizon: Horizon, engines: Engines) -> InfeasibleError | None
     if not (found := model.violations(horizon.tolerance_mw)):
         return None
     return InfeasibleError(
-        f"No schedule exists, even with no outage and no forecast error. At best:{itemised(found)}\n"
+        f"No {horizon.noun} exists, even with no outage and no forecast error. At best:{itemised(found)}\n"
         f"Each step's demand could be met on its own, so the cause is among: {rules(horizon)}.",
         found,
         "coupling",
@@ -144,12 +142,13 @@ def rules(horizon: Horizon) -> str:
         "startup_p_mw and shutdown_p_mw": np.isfinite([fleet.startup_mw, fleet.shutdown_mw]).any(),
         "the stored energy (max_e_mwh, soc_percent)": len(horizon.stores.members),
         "reserve_mw": horizon.reserve.any(),
+        **{part.__name__: True for part in horizon.further},
     }
     return "; ".join(name for name, is_there in present.items() if is_there)
 
 
 def with_initial_state(error: InfeasibleError, horizon: Horizon, inherited: bool) -> InfeasibleError:
-    lines = [str(error), *_held_units(horizon, {item["step"] for item in error.violations})]
+    lines = [str(error), *_held_units(horizon, {item.get("step") for item in error.violations})]
     lines += [
         f"The window from step {horizon.steps[0].label} starts from the state that the one before left. A longer "
         "overlap lets that one see this coming."

@@ -176,11 +176,19 @@ class Horizon:
         return table
 
     @property
+    def noun(self) -> str:
+        """What messages call its plan."""
+        return "dispatch" if self.steps[0].label is None else "schedule"
+
+    @property
+    def further(self) -> list[type]:
+        """The further parts that any step asks for."""
+        return list(dict.fromkeys(part for step in self.steps for part in step.grid.further))
+
+    @property
     def is_one_period(self) -> bool:
         """Whether its one step holds all that is decided."""
-        return len(self.steps) == 1 and not (
-            self.reserve.any() or len(self.stores.members) or self.steps[0].grid.further
-        )
+        return len(self.steps) == 1 and not (self.reserve.any() or len(self.stores.members) or self.further)
 
     @cached_property
     def live(self) -> Bools:

@@ -66,8 +66,10 @@ class Model:
             self.relax()
 
     def relax(self) -> None:
-        """From now on every limit may be broken, at its weight."""
-        self._slacks = self._slacks or []
+        """From now on every limit may be broken, at its weight, and nothing else has a cost."""
+        if self._slacks is None:
+            self._slacks = []
+            self.lp.set_costs(np.flatnonzero(self.lp.cost), 0.0)
         for rows, name, weight in self._limits:
             lp, columns = self.lp, np.full((2, *rows.shape), -1)
             for of_side, sign, bounds in zip(columns, (-1.0, 1.0), (lp.row_upper, lp.row_lower)):

@@ -95,7 +95,7 @@ def state_horizon(
     if on is None:
         limit_trajectories(commitment, output, reserve.held)
     storage = Storage(model, horizon, output)  # energy carries over
-    for further in dict.fromkeys(part for step in horizon.steps for part in step.grid.further):
+    for further in horizon.further:
         further(model, horizon, output)  # what else the net asks for
     return HorizonModel(model, steps, commitment, reserve, storage)
 

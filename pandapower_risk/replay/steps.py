@@ -26,7 +26,7 @@ from ..results.fingerprint import fingerprint
 from ..results.period import COUNTS, period_tables
 from ..results.plain import PLAIN_COLUMNS
 from ..results.power_flow import power_flow_columns
-from ..results.state import STEP_TABLES, Tables, clear_results, solved_schedule
+from ..results.state import STEP_TABLES, Tables, clear_results, further_tables, solved_schedule, step_tables
 from ..studies.schedule_steps import SWITCHED_OFF, back_in_service
 
 # The tables that have one row for each step and element.
@@ -131,7 +131,7 @@ def step_net(net: Net, step: Any) -> Net:
     require_unchanged_schedule(net)
     position = step_position(net, step)
     label = net.res_schedule_risk.step.iloc[position]
-    stored = {name: _rows_at(net[table], label) for name, table in STEP_TABLES.items() if table in net}
+    stored = {name: _rows_at(net[table], label) for name, table in step_tables(net).items()}
     one = copy.copy(net)
     clear_results(one)
     one = copy.deepcopy(one)
@@ -147,7 +147,7 @@ def step_net(net: Net, step: Any) -> Net:
         {name: value for name, value in whole.items() if name not in ("steps", "make_whole_eur")}
         | own
         | dict.fromkeys(("lower_bound", "gap", *COUNTS[1:], *PLAIN_COLUMNS), np.nan)
-        | {"study": "runrsced", "fingerprint": fingerprint(one), "plugin_tables": ""}
+        | {"study": "runrsced", "fingerprint": fingerprint(one)}
     )
     for name, unknown in _ADDED_LATER.items():
         rows[name] |= {
@@ -156,6 +156,7 @@ def step_net(net: Net, step: Any) -> Net:
             if column not in rows[name]
         }
     tables = period_tables(one, _power_flow(one, stored), rows)
+    tables["res_risk"]["plugin_tables"] = further_tables(tables)
     tables["res_risk"]["step"] = net.res_schedule_risk.step.array[[position]]
     tables["res_convergence"] = pd.DataFrame(columns=["lower_bound", "upper_bound", "seconds"], dtype=float)
     one.update(tables, res_cost=float(own["cvar"]), OPF_converged=True)

@@ -14,7 +14,7 @@ from ..solve.frontier import Interval
 from .columns import Columns, Rows, frame, in_order, one_row, summed
 from .power_flow import by_row
 from .rows import shedding, surplus_columns
-from .state import OWN_TABLES, Tables
+from .state import OWN_TABLES, STEP_TABLES, Tables
 
 # Each column of the branch tables: the one by which a trafo3w shows its highest winding, and the value of a branch
 # that is out of service.
@@ -50,7 +50,9 @@ def period_tables(net: Net, power_flow: Rows, rows: Rows) -> Tables:
     if "settlement" in rows:
         rows = rows | {"settlement": summed(rows["settlement"], "et", "element")}
         risk = risk | surplus_columns(rows["settlement"]["total_eur"])
-    tables |= {f"res_{name}": frame(rows[name]) for name in OWN_TABLES if name in rows}
+    tables |= {
+        f"res_{name}": frame(rows[name]) for name in rows if name in OWN_TABLES or name not in STEP_TABLES
+    }
     unset = {"study": "", "method": "", "beta": np.nan, "gamma": np.nan, "merchandising_surplus": np.nan}
     return tables | {"res_risk": one_row(in_order(unset | risk, _RISK))}
 

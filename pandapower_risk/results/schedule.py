@@ -91,7 +91,7 @@ class ScheduleTables:
             name: _stacked([part for part in parts if part[0] < count]) for name, parts in self._parts.items()
         }
         stacked["profile"], tables = _profile_rows(profiles, count), {}
-        for name, table in STEP_TABLES.items():
+        for name, table in ({name: f"res_schedule_{name}" for name in stacked} | STEP_TABLES).items():
             if name in stacked and (columns := stacked[name][1]):
                 tables[table] = pd.DataFrame({"step": self._steps[stacked[name][0]]} | columns)
         del self._make_whole[len(tables["res_schedule_window"]) :]

@@ -41,6 +41,21 @@ def versions(*more: str) -> str:
     return ", ".join([*packages, f"Python {platform.python_version()}"])
 
 
+def further_tables(tables: Tables) -> str:
+    """The names of those from further parts and plugins, which `res_risk.plugin_tables` keeps."""
+    return " ".join(name for name in tables if name not in ADDED_TABLES and name not in empty_results())
+
+
+def step_tables(net: Net) -> dict[str, str]:
+    """Those of `STEP_TABLES` that a schedule has, and those of its further parts."""
+    further = {
+        name.removeprefix("res_schedule_"): name
+        for name in added_tables(net)
+        if name.startswith("res_schedule_") and name not in ADDED_TABLES and "step" in net[name]
+    }
+    return further | {name: table for name, table in STEP_TABLES.items() if table in net}
+
+
 def added_tables(net: Net) -> list[str]:
     """The tables that the last study and its plugins added."""
     cells = net["res_risk"].get("plugin_tables", ()) if "res_risk" in net else ()

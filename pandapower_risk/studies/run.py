@@ -33,7 +33,7 @@ from ..lp.model import Solver
 from ..progress import Progress
 from ..results.columns import frame, one_row, only_row
 from ..results.fingerprint import fingerprint
-from ..results.state import Tables, clear_results, versions
+from ..results.state import Tables, clear_results, further_tables, versions
 from ..settings import Settings
 from .constraints import side_constraints
 from .further_parts import with_further_parts
@@ -153,7 +153,8 @@ class Run:
         risk["fingerprint"] = fingerprint(self.net)
         # A study that settles an option itself, as the schedule does tol, has recorded it already.
         risk |= {name: value for name, value in self._options.recorded.items() if name not in risk}
-        risk |= {"versions": versions(), "seconds": time.monotonic() - self._started, "plugin_tables": ""}
+        risk |= {"versions": versions(), "seconds": time.monotonic() - self._started}
+        risk["plugin_tables"] = further_tables(tables)
         tables["res_risk"] = one_row(risk)
         # A plan that has not settled in AC is not even feasible, and has a warning of its own.
         if stopped and risk.get("ac_settled", True):
@@ -177,7 +178,7 @@ class Run:
                     f"A plugin's result {name!r} must be a DataFrame, with a new name that starts with res_."
                 )
         if extra:
-            tables["res_risk"]["plugin_tables"] = " ".join(extra)
+            tables["res_risk"]["plugin_tables"] = further_tables(tables | extra)
         self.net.update(results | extra)
 
 
