@@ -201,10 +201,11 @@ def _coupled_risk_error(horizon: Horizon, engines: Engines) -> RiskError:
         return NotConvergedError("The limits can be met, but with no room to spare at working precision.")
     total, level = step.wind.errors.sum(axis=1), step.wind.levels[: len(step.grid.units)].max()
     down, up = step.wind.tail(level).mean(np.array([total, -total]))
-    where = "" if step.label is None else f"In step {step.label}, "
-    text = f"no {horizon.noun} has room for the forecast errors, whose CVaR is {up:.6g} MW upward and {down:.6g} MW downward"
+    size = f"{up:.6g} MW upward and {down:.6g} MW downward"
+    text = f"{horizon.noun} has room for the forecast errors, whose CVaR is {size}"
+    opening = "No" if step.label is None else f"In step {step.label}, no"
     return InfeasibleError(
-        f"{where + text if where else text[0].upper() + text[1:]}, given {given}. Lower gamma or beta, or loosen those.",
-        [violation("margin", island_key(step.grid, 0), max(up, down), text, step=step.label)],
+        f"{opening} {text}, given {given}. Lower gamma or beta, or loosen those.",
+        [violation("margin", island_key(step.grid, 0), max(up, down), f"no {text}", step=step.label)],
         "together",
     )
