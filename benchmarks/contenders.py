@@ -43,8 +43,8 @@ def build(job: Job) -> tuple[Any, dict[str, Any]]:
     if hasattr(ppr.cases, job["case"]):
         net, own = getattr(ppr.cases, job["case"])()
         return net, own | options
-    if job["case"] == "case39":
-        return pandapower.networks.case39(), options
+    if job["case"].startswith("case"):
+        return getattr(pandapower.networks, job["case"])(), options
     if job["case"] == "RTS-GMLC":
         net, errors = ppr.read_rts_gmlc(os.environ["RTS_GMLC_DIR"])
         if "samples" in job:

@@ -88,6 +88,19 @@ def hard() -> Rows:
         )
 
 
+def islands() -> Rows:
+    yield '`islanding="balance"`', "Ours", "Yardsticks", "Rounds", "Recourse problems"
+    for case, options in (
+        ("588_sdet", REFERENCE),
+        ("1354_pegase", REFERENCE),
+        ("case3120sp", {"alpha": 0.99, "overload_penalty": 1e4}),
+    ):
+        study = partial(measure, "runrsced", case, options | {"islanding": "balance"})
+        own, _, over = by_turns(study, partial(measure, "rundcopp", "1354_pegase"), None)
+        solved = sum(own["risk"][name] for name in ("region_hits", "region_steps", "recourse_lps"))
+        yield case, seconds(own), over, own["risk"]["iterations"], f"{solved:,}"
+
+
 def joint() -> Rows:
     yield "All outages, 1000 samples", "Seed", "Outages", "Wind", "Joint", "Over their sum", "Gap"
     for name, case, farms in (
@@ -229,5 +242,5 @@ def primal_dual() -> Rows:
 
 
 if __name__ == "__main__":
-    security = scale, first, egret, extensive, hard, methods, workers, frontier, time_series
+    security = scale, first, egret, extensive, hard, islands, methods, workers, frontier, time_series
     print_sections((*security, samples, wind, joint, primal_dual), sys.argv[1:], __doc__)

@@ -121,9 +121,9 @@ class OutageFlows:
 
     def flows(self, intact: Floats, distribution: Floats) -> Floats:
         """`intact` is one set of flows, or a row for each of several."""
-        sent = intact.take(self.cancelled, axis=-1)
-        after = sent * distribution[0] if len(distribution) == 1 else sent.dot(distribution)
-        after += intact
+        after = intact.copy()
+        for at, branch in enumerate(self.cancelled.tolist()):
+            after += intact[..., branch, None] * distribution[at]
         for branch, remaining in zip(self.lost.tolist(), self.remaining.tolist()):
             after.T[branch] *= remaining
         return after

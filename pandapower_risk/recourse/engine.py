@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -139,13 +140,12 @@ class Recourse:
     def _recourse(
         self, state: ContingencyState, start: Start, request: Request, drastic: tuple[Ints, Floats]
     ) -> Response:
-        problem, trial, margins = self._problem, request.trial, start.margins
-        fuel, forced = state.fuel(trial), NO_FLOATS
-        if state.plain or (margins is None and state.has_usual_moves):
+        problem, fuel, forced = self._problem, state.fuel(request.trial), NO_FLOATS
+        if state.plain or (start.margins is None and state.has_usual_moves):
             controls = self._usual_controls(state, start)
         else:
-            limits = state.move_limits(margins)
-            if margins is not None:
+            limits = state.move_limits(start.margins)
+            if start.margins is not None:
                 # The outage may widen a unit's margins, which then push it out of its range.
                 if proof := range_cut(state, limits, start.output):
                     return Response(np.inf, (proof,))
@@ -160,21 +160,19 @@ class Recourse:
         self.counts[_EFFORTS[self._effort]] += 1
         if isinstance(solved, Cut):
             return Response(np.inf, (solved,))
-        cut = optimality_cut(state, solved, fuel)
-        region = basis_region(task, trial.output, solved, drastic) if request.with_regions else None
-        excess, move = solved.excess.tolist(), solved.move
-        imbalance, overload = sum(excess[: state.part_count]), float(sum(excess[state.part_count :]))
-        if margins is not None:
-            overload += solved.squeeze.sum()
-            move[: len(forced)] += forced
+        region = basis_region(task, request.trial.output, solved, drastic) if request.with_regions else None
+        if len(forced):
+            solved.move[: len(forced)] += forced
         # A hard limit has no price, and what is left beyond it is rounding.
-        cost = (
-            fuel
-            + solved.cost
-            + (problem.imbalance_penalty or 0.0) * imbalance
-            + (problem.penalty or 0.0) * overload
+        excess, cost, overload = solved.excess.tolist(), fuel + solved.cost, 0.0
+        if problem.imbalance_penalty is not None:
+            cost += problem.imbalance_penalty * sum(excess[: state.part_count])
+        if problem.penalty is not None:
+            overload += sum(excess[state.part_count :] + solved.squeeze.tolist())
+            cost += problem.penalty * overload
+        return Response(
+            cost, (optimality_cut(state, solved, fuel),), *self._sparse(solved.move), overload, region
         )
-        return Response(cost, (cut,), *self._sparse(move), overload * (problem.penalty is not None), region)
 
     def _usual_controls(self, state: ContingencyState, start: Start) -> Controls:
         """Those of every outage that leaves the units as they are. The intact grid's have no margins."""
@@ -198,13 +196,11 @@ class Recourse:
             solved = self._solve(task, request)
             if problem.penalty is None and solved.squeeze.max(initial=0.0) > problem.tolerance_mw:
                 return squeeze_cut(state, solved.branches, solved.squeeze)
-            if not np.count_nonzero(solved.excess):
+            is_hard = [problem.imbalance_penalty is None] * state.part_count
+            is_hard += [problem.penalty is None] * len(solved.branches)
+            if max(compress(solved.excess.tolist(), is_hard), default=0.0) <= problem.hard_tolerance_mw:
                 return solved
-            is_hard = np.full(len(solved.excess), problem.penalty is None)
-            is_hard[: state.part_count] = problem.imbalance_penalty is None
-            if not np.count_nonzero(solved.excess[is_hard] > problem.hard_tolerance_mw):
-                return solved
-            if proof := feasibility_cut(task, solved, is_hard):
+            if proof := feasibility_cut(task, solved, np.array(is_hard)):
                 return proof
             task = task._replace(hard_penalty=_STEEPER * task.hard_penalty)
             self._hardness[state.position] = task.hard_penalty

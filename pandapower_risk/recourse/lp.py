@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import NO_INTS, Floats, Ints, clip, largest, sum_by
 from ..errors import NotConvergedError
 from ..lp.model import Lp, Solver
-from .kernel.walk import BRANCHES_AT_ONCE, DUAL_NOISE
+from .kernel.walk import AT_ONCE, DUAL_NOISE
 from .problem import Problem
 from .program import Pieces, Rows, Solved, Task, basis_inverse, cost_change
 
@@ -63,7 +63,7 @@ class RecourseLp:
             move = sum_by(pieces.control[columns[is_piece]], x[is_piece], factors.shape[1])
             over = task.limits.excess(state.flows_after(start, move))
             over[branches] = 0.0
-            if len(new := largest(over, BRANCHES_AT_ONCE + len(branches) // 2, state.grid.tolerance_mw)):
+            if len(new := largest(over, AT_ONCE + len(branches) // 2, state.grid.tolerance_mw)):
                 self._branches = np.append(branches, new)
                 continue
             excess = sum_by(~columns[~is_piece], np.maximum(x[~is_piece], 0.0), len(factors))

@@ -9,8 +9,10 @@ import pytest
 from checks import assert_replay_holds
 from cuts import cut_values
 from grids import pglib, random_grid, random_outages
+from independent.security import rsced_objective
 
 import pandapower_risk as ppr
+from pandapower_risk.grid.network import Network, components
 from pandapower_risk.lp.glop import GlopBackend
 from pandapower_risk.lp.model import Solver
 from pandapower_risk.recourse import Recourse
@@ -235,3 +237,25 @@ def test_with_hard_limits_a_plan_comes_before_any_cheapest_recourse(monkeypatch)
     assert net.res_risk.lower_bound[0] < 95935.352598 < net.res_cost
     assert net.res_contingency.overload_mw.max() == 0
     assert_replay_holds(net, outages=net.res_recourse.contingency.unique()[:10])
+
+
+def test_the_parts_behind_each_bridge_are_those_of_a_graph_search():
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        # So sparse that there are several islands, with parallel branches and loops on one node.
+        start, end = rng.integers(25, size=(2, 24))
+        island = components(25, start, end)
+        reference = np.array([rng.choice(np.flatnonzero(island == at)) for at in range(island.max() + 1)])
+        network = Network(start, end, np.ones(24), island, reference)
+        for branch in range(24):
+            part = components(25, np.delete(start, branch), np.delete(end, branch))
+            stranded = np.flatnonzero(~np.isin(part, part[reference]))
+            assert sorted(network.behind(branch)) == stranded.tolist()
+            assert network.bridges[branch] == bool(len(stranded))
+
+
+def test_islanding_outages_cost_what_the_independent_lp_finds():
+    net, options = pglib("57_ieee"), {"alpha": 0.99, "islanding": "balance"} | PGLIB
+    pp.runrsced(net, **options)
+    assert net.res_contingency.cost.notna().all()
+    assert net.res_cost == pytest.approx(rsced_objective(net, **options), rel=1e-6)

@@ -18,8 +18,8 @@ from .basis import NONE, border, combine_rows, invert
 from .simplex import FAILED, FLAT, Curves, Scratch, Simplex, ascend, heapify, sift
 
 NEEDS_FACTORS = -2
-# The worst few mend many others. Each time, more may join than the last.
-BRANCHES_AT_ONCE, _CONTROLS_AT_ONCE = 6, 30
+# So many branches or controls join at a time, and more as the program grows. The worst few mend many others.
+AT_ONCE = 6
 # A branch that carries less than this share of its limit is no longer watched.
 _BUSY_SHARE = 0.97
 # Newton's method converges so fast that a far better answer than was asked for costs about one step.
@@ -154,10 +154,10 @@ def walk(
         charge, bound, weight = _read_rows(values, rhs, limit, penalty, DUAL_NOISE * scale, duals, beyond)
         _price_controls(state, factors, slot, branches, duals, price)
         _room_after(shared, state, move, np.zeros(shared.nodes + len(state.flows)), room)
-        most = BRANCHES_AT_ONCE + watched // 2
+        most = AT_ONCE + watched // 2
         watched = _admit(room[: len(state.flows)], -tolerance, branches, watched, most, marks)
         cost, least = _appraise(offers, move, price, room)
-        most = _CONTROLS_AT_ONCE + moves - units
+        most = AT_ONCE + moves - units
         moves = _admit(room[:controls], -_PRICE_NOISE * scale, columns, moves, most, marks)
         if watched + moves == before:
             bound += least
