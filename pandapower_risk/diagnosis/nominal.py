@@ -136,7 +136,7 @@ def _forced_start_error(horizon: Horizon) -> InfeasibleError | None:
 def rules(horizon: Horizon) -> str:
     fleet = horizon.fleet
     present = {
-        "the ramps (ramp_mw_per_min, initial_p_mw)": np.isfinite([fleet.ramp_up, fleet.ramp_down]).any(),
+        "the ramps (ramp_mw_per_min, initial_p_mw)": fleet.has_ramps,
         "the units' least outputs (min_p_mw)": fleet.committable.any(),
         "the minimum times (min_up_hours, min_down_hours)": (fleet.min_up_hours + fleet.min_down_hours).any(),
         "startup_p_mw and shutdown_p_mw": np.isfinite([fleet.startup_mw, fleet.shutdown_mw]).any(),

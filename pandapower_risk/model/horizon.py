@@ -102,6 +102,10 @@ class Fleet(Elements):
     shutdown_mw: Floats
     max_reserve: Floats
 
+    @property
+    def has_ramps(self) -> bool:
+        return bool(np.isfinite([self.ramp_up, self.ramp_down]).any())
+
     def start_category(self, hours_off: Floats) -> Ints:
         reached = (hours_off[..., None] + SAME_HOURS >= self.start_hours) & np.isfinite(self.start_hours)
         category: Ints = reached.sum(axis=-1) - 1

@@ -19,18 +19,21 @@ def _at(values: Any, where: Bools) -> np.ndarray:
 
 def add_columns(lp: Lp, where: Bools, lower: Any = 0.0, upper: Any = np.inf, cost: Any = 0.0) -> Ints:
     columns = np.full(where.shape, -1)
-    columns[where] = lp.add_columns(int(where.sum()), _at(lower, where), _at(upper, where), _at(cost, where))
+    if count := np.count_nonzero(where):
+        columns[where] = lp.add_columns(count, _at(lower, where), _at(upper, where), _at(cost, where))
     return columns
 
 
 def add_rows(lp: Lp, where: Bools, terms: list[Term], lower: Any = -np.inf, upper: Any = np.inf) -> Ints:
     """A term's columns have the shape of `where`, or one more axis to sum over. Returns the rows, in that shape."""
+    rows = np.full(where.shape, -1)
+    if not np.count_nonzero(where):
+        return rows
     chosen: list[Term] = []
     for columns, coefficients in terms:
         values = np.where(columns >= 0, coefficients, 0.0)[where]
         shape = len(values), columns.shape[-1] if columns.ndim > where.ndim else 1
         chosen.append((np.maximum(columns[where], 0).reshape(shape), values.reshape(shape)))
-    rows = np.full(where.shape, -1)
     rows[where] = lp.add_rows(int(where.sum()), chosen, _at(lower, where), _at(upper, where))
     return rows
 

@@ -90,8 +90,10 @@ def state_horizon(
     steps = [state(commitment, at) for at in solver.in_time(range(len(horizon.steps)))]
     output = horizon.by_unit((step.dispatch.output for step in steps), -1)
     reserve = Reserve(model, horizon)  # enough is held in each step
-    commitment.limit_output(output, reserve.held)  # within the range of the units that are on
-    limit_ramps(commitment, output, reserve.held)  # and within reach of the step before
+    if horizon.fleet.committable.any() or horizon.reserve.any():
+        commitment.limit_output(output, reserve.held)  # within the range of the units that are on
+    if horizon.fleet.has_ramps:
+        limit_ramps(commitment, output, reserve.held)  # and within reach of the step before
     if on is None:
         limit_trajectories(commitment, output, reserve.held)
     storage = Storage(model, horizon, output)  # energy carries over
