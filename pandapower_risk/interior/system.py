@@ -19,7 +19,7 @@ from .matrices import RIDGE, Blocks, Cholesky, add_gram, in_use
 
 _MOST_PASSES = 10
 """Of iterative refinement, which undoes the ridge, the damping and most of the rounding. One or two are the rule."""
-_TOO_ROUGH, _FINE_ENOUGH = 100, 1e-8
+_TOO_ROUGH, _FINE_ENOUGH = 100, 1e-7
 """A residual this many times the one wanted begins to weaken the bound, unless it is this small."""
 _AFFORDABLE = 5000
 """The order up to which a few steps may factorise the whole Hessian, at about a second each."""
