@@ -102,9 +102,10 @@ def coupling_error(horizon: Horizon, engines: Engines) -> InfeasibleError | None
             model.solve()
     if not (found := model.violations(horizon.tolerance_mw)):
         return None
+    demand = "The demand" if horizon.noun == "dispatch" else "Each step's demand"
     return InfeasibleError(
         f"No {horizon.noun} exists, even with no outage and no forecast error. At best:{itemised(found)}\n"
-        f"Each step's demand could be met on its own, so the cause is among: {rules(horizon)}.",
+        f"{demand} could be met on its own, so the cause is among: {rules(horizon)}.",
         found,
         "coupling",
     )

@@ -14,6 +14,9 @@ from .parts import HorizonPart, Model, Values
 class FurtherPart(HorizonPart):
     """`output` has the columns of the units' outputs, by step and unit of the fleet, or -1 where one is absent."""
 
+    step_by_step = False
+    """Whether each of its rows holds within one step. Any other part would start afresh in each rolling window."""
+
     def __init__(self, model: Model, horizon: Horizon, output: Ints) -> None:
         super().__init__(model)
         self.given: list[Any] = [step.grid.further.get(type(self)) for step in horizon.steps]
@@ -23,6 +26,14 @@ class FurtherPart(HorizonPart):
     def rows(given: Any, values: Values, prices: Values) -> dict[str, dict[str, Any]]:
         """One step's results, as arrays by table and column. `values` and `prices` are those of that step."""
         return {}
+
+
+def require_step_by_step(horizon: Horizon) -> None:
+    """For one of several windows."""
+    if parts := [part.__name__ for part in horizon.further if not part.step_by_step]:
+        raise InputError(
+            f"A rolling horizon cannot take {listing(parts)}, which spans all steps. Leave window out."
+        )
 
 
 def require_no_further_parts(grid: Grid, what: str, remedy: str) -> None:

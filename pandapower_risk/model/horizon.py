@@ -9,6 +9,7 @@ import copy
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -185,7 +186,7 @@ class Horizon:
         return "dispatch" if self.steps[0].label is None else "schedule"
 
     @property
-    def further(self) -> list[type]:
+    def further(self) -> list[Any]:
         """The further parts that any step asks for."""
         return list(dict.fromkeys(part for step in self.steps for part in step.grid.further))
 

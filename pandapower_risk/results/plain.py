@@ -11,7 +11,7 @@ from ..recourse.problem import Problem
 from ..recourse.states import Trial
 from ..settings import Settings
 from ..solve.master import NoPlan
-from ..solve.plain import economic_dispatch
+from ..solve.plain import plain_period
 from ..solve.run import Solution
 
 PLAIN_COLUMNS = ("plain_cost", "plain_cvar", "plain_insecure_outages", "plain_drastic_outages")
@@ -36,10 +36,12 @@ def plain_columns(
         return columns
     with contextlib.suppress(NotConvergedError, NoPlan):
         if solution.first and own_rounds and not corrected:
-            output = solution.first.trials[0].output
+            output, values = solution.first.trials[0].output, solution.first.values
         else:
-            output = economic_dispatch(grid, settings.solver).solution()
-        cost = columns["plain_cost"] = float(grid.units.costs.each(output)[~grid.units.auxiliary].sum())
+            parts = plain_period(grid, settings.solver)
+            output, values = parts.steps[0].dispatch.solution(), parts.values()
+        fuel = grid.units.costs.each(output)[~grid.units.auxiliary].sum()
+        cost = columns["plain_cost"] = float(fuel + values["cost"][0])
         if corrected:
             return columns
         (outages, _, _), insecure = solution.plan.evaluators[0].screen.overloads(Trial.at(problem, output))

@@ -329,7 +329,8 @@ def _settlement(
         paid = duals.paid(locational)
         reserve[: len(units)] = reserve_payments(wind, policy, paid)
         reserve[len(units) + wind.sources] = -rows["uncertainty"]["lam_reserve"]
-        if solver is not None:
+        # What a further part charges a unit is not known here.
+        if solver is not None and not wind.grid.further:
             lost = lost_opportunity(
                 wind, policy, duals, paid, solver, own_limits_priced=source.listed is None
             )

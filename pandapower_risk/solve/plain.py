@@ -9,21 +9,26 @@ import numpy as np
 from ..errors import NotConvergedError
 from ..grid.model import Grid
 from ..lp.model import Solver
-from ..model.dispatch import Dispatch, new_model
+from ..model.dispatch import Dispatch
 from ..model.horizon import Horizon
-from ..model.statement import state_plain
+from ..model.statement import HorizonModel, PlainStep, state_plain
+from ..recourse.problem import Problem
 from ..settings import Settings
 from .master import NoPlan
 from .plan import HorizonPlan
 
 
-def economic_dispatch(grid: Grid, solver: Solver) -> Dispatch:
-    """Of one period, solved."""
-    dispatch = Dispatch(new_model(grid, solver), grid)
-    dispatch.minimise_fuel()
-    if not dispatch.model.solve():
+def plain_period(grid: Grid, solver: Solver) -> HorizonModel[PlainStep]:
+    """Solved."""
+    horizon = Horizon.of_period(Problem.without_outages(grid), None, 0.0)
+    parts = state_plain(horizon, solver, horizon.live)
+    if not parts.model.solve():
         raise NoPlan
-    return dispatch
+    return parts
+
+
+def economic_dispatch(grid: Grid, solver: Solver) -> Dispatch:
+    return plain_period(grid, solver).steps[0].dispatch
 
 
 def plain_cost(horizon: Horizon, plan: HorizonPlan, count: int, settings: Settings) -> float:
@@ -39,7 +44,8 @@ def plain_cost(horizon: Horizon, plan: HorizonPlan, count: int, settings: Settin
             if not wasting.any():
                 dispatched = ((step.dispatch.grid.units, step.dispatch.solution()) for step in parts.steps)
                 fuel = sum(units.costs.each(output) @ ~units.auxiliary for units, output in dispatched)
-                return float(horizon.hours * fuel + np.sum(horizon.switching_costs(on)))
+                hourly = fuel + parts.values()["cost"].sum()
+                return float(horizon.hours * hourly + np.sum(horizon.switching_costs(on)))
             parts.storage.direct(wasting, (plan.cycle.charge > plan.cycle.discharge)[:count])
     except NotConvergedError:
         pass

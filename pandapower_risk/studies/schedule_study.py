@@ -19,6 +19,7 @@ from ..errors import InputError, NotConvergedError, RiskError, listing, warn
 from ..grid.tables import dispatched, numbers
 from ..io.profiles import Profiles, check_profiles, per_step
 from ..io.times import Calendar
+from ..model.further import require_step_by_step
 from ..model.horizon import Horizon, State, Step, Stores
 from ..model.margins.extensive import require_rows
 from ..model.security.extensive import require_columns
@@ -175,6 +176,8 @@ class ScheduleStudy:
                 window, own, stores_until(stores, first_level, is_free, window.stop / steps), state
             )
             engines = self._engines(done)
+            if len(self._windows) > 1:
+                require_step_by_step(horizon)
             solution, corrected = solve_and_correct(horizon, sources, engines, inherited=window.start > 0)
             self._note_stop(done, solution)
             plain = self._plain_cost(window, horizon, solution, engines)

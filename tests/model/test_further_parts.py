@@ -10,32 +10,40 @@ import pandapower_risk as ppr
 from pandapower_risk.grid.tables import numbers
 from pandapower_risk.grid.violations import violation
 from pandapower_risk.model.further import FurtherPart
-from pandapower_risk.model.rows import add_rows, values_of
+from pandapower_risk.model.rows import add_columns, add_rows, values_of
 from pandapower_risk.studies.further_parts import READERS
 
 
 def read_fuel(net, grid, faults):
     if "fuel_limit" not in net:
         return None
-    rates = numbers(net.gen, "fuel_per_mwh", 0.0)
-    faults.rows("gen", net.gen, rates < 0, "fuel_per_mwh", "must not be negative")
+    rates = numbers(net.gen, "fuel_per_mwh")
+    faults.rows("gen", net.gen, ~(rates >= 0), "fuel_per_mwh", "must be a number of at least 0")
     by_gen = dict(zip(net.gen.index, rates))
     units = zip(grid.units.et, grid.units.element)
-    return np.array([by_gen[index] if et == "gen" else 0.0 for et, index in units]), net["fuel_limit"]
+    by_unit = np.array([by_gen[index] if et == "gen" else 0.0 for et, index in units])
+    return by_unit, net["fuel_limit"], net.get("extra_fuel_eur", 0.0)
 
 
 class FuelLimit(FurtherPart):
-    """One row for the whole horizon."""
+    """One row for the whole horizon. Where extra fuel has a price, it can be bought."""
 
     def __init__(self, model, horizon, output):
         super().__init__(model, horizon, output)
-        self.output, self.hours = output, horizon.hours
-        self.rates = horizon.by_unit(rates for rates, _ in self.given)
-        term = output.reshape(1, -1), horizon.hours * self.rates.reshape(1, -1)
-        self.row = add_rows(self.lp, np.array([True]), [term], upper=self.given[0][1])
-        model.limit(
-            self.row, lambda over, *_: violation("fuel", ("fuel", -1), over, f"the fuel is {over:g} short")
-        )
+        (_, limit, self.price), self.output, self.hours = self.given[0], output, horizon.hours
+        self.rates = horizon.by_unit(rates for rates, _, _ in self.given)
+        self.extra = add_columns(self.lp, np.array([self.price > 0]), cost=self.price / self.hours)
+        burnt = output.reshape(1, -1), self.hours * self.rates.reshape(1, -1)
+        self.row = add_rows(self.lp, np.array([True]), [burnt, (self.extra, -1.0)], upper=limit)
+
+        def shortage(fuel, *_):
+            return violation("fuel", ("fuel", -1), fuel, f"the fuel is {fuel:g} short")
+
+        model.limit(self.row, shortage, weight=1e-3)
+
+    def cost(self):
+        steps = len(self.output)
+        return np.full(steps, self.price * values_of(self.extra, self.lp.x) / self.hours / steps)
 
     def values(self):
         return {"fuel": self.hours * (self.rates * values_of(self.output, self.lp.x)).sum(axis=1)}
@@ -86,6 +94,20 @@ def test_it_spans_a_schedule(net, committable, hours):
     assert net.res_schedule_fuel.used.sum() == pytest.approx(240 * hours)
     np.testing.assert_allclose(net.res_schedule_fuel.price, 20)
     assert ppr.step_net(net, 1).res_fuel.used[0] == net.res_schedule_fuel.used[1]
+
+
+@pytest.mark.parametrize("method", ["cre", "extensive"])
+def test_its_cost_is_not_taken_for_that_of_security(net, method):
+    net["extra_fuel_eur"] = 5.0
+    pp.runrsced(net, method=method)
+    assert (net.res_cost, net.res_risk.plain_cost[0]) == pytest.approx([100 * 10 + 80 * 5] * 2)
+    pp.runriskschedule(net, {("load", "p_mw"): pd.DataFrame({0: [100.0] * 3})}, step_hours=0.5, method=method)
+    assert (net.res_cost, net.res_risk.plain_cost[0]) == pytest.approx([150 * 10 + 180 * 5] * 2)
+
+
+def test_a_total_is_not_granted_anew_in_each_window(net):
+    with pytest.raises(ppr.InputError, match="rolling horizon cannot take FuelLimit"):
+        pp.runriskschedule(net, {("load", "p_mw"): pd.DataFrame({0: [100.0] * 4})}, window=2)
 
 
 def test_its_table_goes_with_the_other_results(net):
