@@ -1,4 +1,4 @@
-"""One period's round of correction: replay a plan in AC, measure the misfit, and make the next linear model."""
+"""One period's round of correction: replay a plan in AC, measure the residuals, and make the next linear model."""
 
 from __future__ import annotations
 
@@ -18,11 +18,11 @@ from .linearisation import (
     estimated_losses,
     loading_curvature,
     measured_losses,
-    turnover,
+    served_demand,
 )
-from .model import BACK_OFF, SETTLED, AcModel, Deviation, Misfit
+from .model import BACK_OFF, SETTLED, AcModel, Residual, Residuals
 from .network import AcState
-from .outages import OutageLimits, Survey
+from .outages import ContingencyAnalysis, OutageLimits
 from .period import Outcome, Period
 from .power_flow import operable_power_flow
 from .sensitivities import Sensitivities
@@ -50,7 +50,7 @@ class Replay:
     state: AcState | None
     mismatch_mw: Floats
     """For each island, what its slack supplies beyond the plan."""
-    survey: Survey | None = None
+    analysis: ContingencyAnalysis | None = None
     warm_only: bool = False
     """Whether the power flow needs a start near its solution."""
 
@@ -85,11 +85,11 @@ class Corrector:
         self._posed = self._pose(self._linear)
         return self._posed[0]
 
-    def flat_period(self, caution: float) -> Period:
+    def flat_period(self, loss_margin: float) -> Period:
         """The same with no curvature, for a search that it would slow down. In its place the losses rise by
-        `caution` times the most that their slopes have missed so far.
+        `loss_margin` times the most that their slopes have missed so far.
         """
-        return self._pose(self._linear.flat(caution * self._most_missed_mw))[0]
+        return self._pose(self._linear.flat(loss_margin * self._most_missed_mw))[0]
 
     def _pose(self, linear: Linearisation) -> tuple[Period, Linearisation]:
         price = _RELAXED_PRICE * self.base.grid.price_scale
@@ -129,7 +129,7 @@ class Corrector:
         )
         return self.last
 
-    def correct(self, in_time: Callable[[], object]) -> Misfit:
+    def correct(self, in_time: Callable[[], object]) -> Residuals:
         """Make the next model from the last replay, and from those of the outages that matter.
 
         `in_time` raises once the time is up.
@@ -137,16 +137,16 @@ class Corrector:
         last, output = self.last, self.last.outcome.output[: len(self.model.grid.units)]
         if last.state is None:
             self._retreat(output)
-            return self._named(Misfit.without_power_flow())
+            return self._named(Residuals.without_power_flow())
         flows = self._linearise(output, last.state)
-        self._misfit = Misfit(self._balance(last.state), self._nominal_limits(last.state))
+        self._residuals = Residuals(self._balance(last.state), self._nominal_limits(last.state))
         if self._outages is not None:
             self._outages.begin(last.period, last.outcome, last.state, flows)
-            if self._misfit.balance.share <= _ROUGH_BALANCE:
+            if self._residuals.balance.share <= _ROUGH_BALANCE:
                 return self._check_outages(in_time, everything=False)
-        return self._named(self._misfit)
+        return self._named(self._residuals)
 
-    def verify(self, in_time: Callable[[], object]) -> Misfit:
+    def verify(self, in_time: Callable[[], object]) -> Residuals:
         """Check the other outages too."""
         return self._check_outages(in_time, everything=True)
 
@@ -161,16 +161,16 @@ class Corrector:
         self.verify(lambda: None)
         return self.period()
 
-    def _check_outages(self, in_time: Callable[[], object], *, everything: bool) -> Misfit:
+    def _check_outages(self, in_time: Callable[[], object], *, everything: bool) -> Residuals:
         if self._outages is None:
-            return self._named(self._misfit)
+            return self._named(self._residuals)
         self._outages.check(in_time, everything=everything)
-        self.last = replace(self.last, survey=self._outages.survey)
-        return self._named(replace(self._misfit, after_outage=self._outages.deviation))
+        self.last = replace(self.last, analysis=self._outages.analysis)
+        return self._named(replace(self._residuals, after_outage=self._outages.residual))
 
-    def _named(self, misfit: Misfit) -> Misfit:
-        parts = misfit.balance, misfit.nominal, misfit.after_outage
-        return Misfit(*(replace(part, text=self.name + part.text) for part in parts))
+    def _named(self, residuals: Residuals) -> Residuals:
+        parts = residuals.balance, residuals.nominal, residuals.after_outage
+        return Residuals(*(replace(part, text=self.name + part.text) for part in parts))
 
     def _linearise(self, output: Floats, state: AcState) -> Floats:
         """Returns the flows of this point in the new model."""
@@ -193,7 +193,7 @@ class Corrector:
         self._lineariser.damping *= _MORE_DAMPING
         self._linearise(*self._converged)
 
-    def _balance(self, state: AcState) -> Deviation:
+    def _balance(self, state: AcState) -> Residual:
         last, grid = self.last, self.model.grid
         uncovered, rows = (
             np.zeros(len(last.mismatch_mw)),
@@ -201,7 +201,7 @@ class Corrector:
         )
         uncovered[: len(rows)] = last.linearisation.relief(last.outcome.output)[rows]
         missed = float(np.abs(last.mismatch_mw - uncovered).sum())
-        demand = turnover(grid, last.outcome.output[: len(grid.units)])
+        demand = served_demand(grid, last.outcome.output[: len(grid.units)])
         # At a gen that is at a reactive limit, pandapower counts the gen as demand, and scales it with the voltage.
         stray = np.abs(state.surplus_mw) * self.model.network.voltage_dependent
         stray[grid.units.node[np.flatnonzero(state.is_slack)]] = 0.0
@@ -215,9 +215,9 @@ class Corrector:
             )
         # The first model has no losses at all, nor their prices.
         share = missed / demand if len(rows) else np.inf
-        return Deviation(share, f"the slack misses its plan by {missed:.4g} MW{cause}")
+        return Residual(share, f"the slack misses its plan by {missed:.4g} MW{cause}")
 
-    def _nominal_limits(self, state: AcState) -> Deviation:
+    def _nominal_limits(self, state: AcState) -> Residual:
         """By how much a limit is passed, or a binding one is not reached."""
         last, old, grid = self.last, self.last.linearisation, self.last.period.grid
         used, outcome = np.abs(self.model.used(state)), last.outcome
@@ -242,9 +242,9 @@ class Corrector:
         error[limited] = np.maximum(error[limited], missed.max(axis=0))
         share = error / limit
         if not share.any():
-            return Deviation()
+            return Residual()
         label = grid.branches.label(share.argmax())
-        return Deviation(
+        return Residual(
             float(share.max()),
             f"the model misses the loading of {label} by {100 * share.max():.3g} % of its limit",
         )

@@ -12,7 +12,7 @@ from ..arrays import NO_FLOATS, NO_INTS, Floats, Ints, sum_by
 from ..grid.auxiliary import auxiliary_units, padded, with_demand, with_side, with_units
 from ..grid.model import CORRECTION, Grid, SideConstraints
 from ..grid.prices import Prices
-from .model import AcModel, Rows
+from .model import AcModel, Slopes
 from .network import AcState
 from .period import only
 from .sensitivities import Factors, Sensitivities
@@ -47,7 +47,7 @@ class Losses:
     demand: Floats
     """At each node: half of each branch's loss, and whatever the voltage adds to loads and shunts."""
     slack_nodes: Ints
-    slopes: Rows
+    slopes: Slopes
     """A row for each island."""
 
 
@@ -74,7 +74,7 @@ def estimated_losses(model: AcModel, output: Floats, flows: Floats) -> Losses:
     halves = np.tile(resistance * flows**2 / 2, 2)
     demand = sum_by(np.append(network.start, network.end), halves, network.node_count)
     member = network.island[network.start] == np.arange(network.island_count)[:, None]
-    slopes = Rows(np.zeros((network.island_count, len(output))), 2 * resistance * flows * member)
+    slopes = Slopes(np.zeros((network.island_count, len(output))), 2 * resistance * flows * member)
     return Losses(output, flows, demand, network.reference, slopes)
 
 
@@ -84,7 +84,7 @@ def impedance(model: AcModel) -> Floats:
     return padded(matrix.T / model.network.case.base_mva, len(model.grid.branches))
 
 
-def turnover(grid: Grid, output: Floats) -> float:
+def served_demand(grid: Grid, output: Floats) -> float:
     """The demand that a plan serves."""
     served = np.minimum(np.append(grid.fixed.injection, output[~grid.units.auxiliary]), 0.0)
     return max(-float(served.sum()), _LEAST_DEMAND * grid.power_scale)
@@ -94,7 +94,7 @@ def with_losses(grid: Grid, losses: Losses) -> Grid:
     """In each island, one more unit draws what the losses gain over `demand`, at the node of the AC slack."""
     islands, reach = (
         np.arange(len(losses.slack_nodes)),
-        turnover(grid, losses.output) + np.abs(losses.demand).sum(),
+        served_demand(grid, losses.output) + np.abs(losses.demand).sum(),
     )
     bounds = np.full(len(islands), -reach), np.full(len(islands), reach)
     draws = sp.csr_matrix(
@@ -125,7 +125,7 @@ def with_curvature(grid: Grid, losses: Losses, weights: Floats, moving: Ints) ->
     squares, axes = np.linalg.eigh(changes.T @ changes)
     kept = squares > _FLAT**2 * max(squares.max(initial=0.0), weights.max(initial=0.0))
     count, squares = int(kept.sum()), squares[kept]
-    reach = 2 * turnover(grid, padded(losses.output, len(grid.units)))
+    reach = 2 * served_demand(grid, padded(losses.output, len(grid.units)))
     reach += np.abs(np.append(grid.units.lower[moving], grid.units.upper[moving])).max(initial=0.0)
     # Slopes near zero would spoil the scaling of the LP. So each has a linear cost too, which a last unit pays back.
     directions = (changes @ axes[:, kept] / squares).T * root
@@ -140,11 +140,11 @@ def with_curvature(grid: Grid, losses: Losses, weights: Floats, moving: Ints) ->
         grid, replace(units, costs=replace(units.costs, linear=linear, quadratic=np.append(squares, 0.0)))
     )
     return _tied(
-        grid, "curvature of the losses", Rows(np.zeros((count + 1, len(losses.output))), directions), losses
+        grid, "curvature of the losses", Slopes(np.zeros((count + 1, len(losses.output))), directions), losses
     )
 
 
-def _tied(grid: Grid, name: str, rows: Rows, origin: Losses) -> Grid:
+def _tied(grid: Grid, name: str, rows: Slopes, origin: Losses) -> Grid:
     """The last units equal the change in these quantities."""
     count, start = len(rows.on_flows), rows.at(origin.output, origin.flows)
     on_units = np.hstack([padded(rows.on_units, len(grid.units) - count), -np.eye(count)])
@@ -275,7 +275,7 @@ class Lineariser:
             model.rows(slopes.of_loadings(ends, branches)),
             model.network.nameplate_mva[branches, None] / 100,
         )
-        rows = Rows(rows.on_units * scale, rows.on_flows * scale)
+        rows = Slopes(rows.on_units * scale, rows.on_flows * scale)
         most = rows.at(losses.output, losses.flows) + aims[branches] - used[ends, branches]
         names = tuple(f"the AC loading of {grid.branches.label(branch)}" for branch in branches)
         first = len(grid.side.names)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -15,28 +14,28 @@ from ..lp.model import TimeIsUp
 from ..recourse.problem import Problem
 from ..settings import Settings
 from ..solve.loop import STOPS, OutOfRounds
+from ..solve.run import Solution
 from .corrector import Corrector, Replay
-from .model import POLISHED, SETTLED, Misfit
-from .outages import STAGES, Survey
+from .model import POLISHED, SETTLED, Residuals
+from .outages import STAGES, ContingencyAnalysis
 from .period import Outcome, Period
 
-Result = TypeVar("Result")
-Solve = Callable[[list[Period]], tuple[Result, list[Outcome]]]
-"""A study: its own result for these models, and what that means for each."""
+Solve = Callable[[list[Period]], tuple[Solution, list[Outcome]]]
+"""A study: its solution of these models, and what that means for each."""
 
 MOST_ROUNDS = 40
 # A plan that has settled gets this many more rounds for exact prices, if tol asks for them and they are cheap.
 _POLISHING_ROUNDS, _POLISH_BELOW, _LARGEST_POLISHED_SWEEP = 5, 1e-5, 2e5
 # After this many plans in a row with no power flow, there is taken to be none.
 _MOST_FAILURES = 5
-# An overload that is this many times the misfit is no artefact of the model.
+# An overload that is this many times the residual is no artefact of the model.
 _CLEAR_EXCESS = 10.0
 _VOLTAGES = "Voltage set points are not decided: check vm_pu of the gens, the taps and the shunts"
 
 
 @dataclass(frozen=True)
-class Corrected(Generic[Result]):
-    result: Result
+class Corrected:
+    result: Solution
     replays: list[Replay]
     rounds: int
     unsettled: list[str]
@@ -50,10 +49,10 @@ class _Unsettled(NotConvergedError):
 
 def settle(
     correctors: Sequence[Corrector],
-    solve: Solve[Result],
+    solve: Solve,
     settings: Settings,
-    reconsider: Callable[[], bool] = bool,
-) -> Corrected[Result]:
+    reconsider: Callable[[], bool],
+) -> Corrected:
     """Whenever the two agree, `reconsider` may ask for another round, as a study does that has taken a shortcut."""
     loop = _Loop(correctors, solve, settings)
     try:
@@ -73,18 +72,18 @@ def settle(
         ) from None
 
 
-class _Loop(Generic[Result]):
-    def __init__(self, correctors: Sequence[Corrector], solve: Solve[Result], settings: Settings) -> None:
+class _Loop:
+    def __init__(self, correctors: Sequence[Corrector], solve: Solve, settings: Settings) -> None:
         self._correctors, self._solve, self._settings = correctors, solve, settings
         cheap = sum(corrector.sweep_size for corrector in correctors) <= _LARGEST_POLISHED_SWEEP
         self._polishing = _POLISHING_ROUNDS * (cheap and settings.tol <= _POLISH_BELOW)
         self._relaxed = self._just_enforced = False
         self._failures = 0
-        self.latest: Corrected[Result] | None = None
+        self.latest: Corrected | None = None
         self.history: list[tuple[float, float, float]] = []
         """The bounds of the latest plan's own search."""
 
-    def run(self, reconsider: Callable[[], bool]) -> Corrected[Result]:
+    def run(self, reconsider: Callable[[], bool]) -> Corrected:
         for rounds in range(1, MOST_ROUNDS + 1):
             latest = self.latest = self._next_plan(rounds)
             if latest.stopped:
@@ -103,7 +102,7 @@ class _Loop(Generic[Result]):
                 corrector.enforce_limits()
         raise _Unsettled
 
-    def _next_plan(self, rounds: int) -> Corrected[Result]:
+    def _next_plan(self, rounds: int) -> Corrected:
         self._settings.progress.history.clear()
         try:
             result, outcomes = self._solve([corrector.period() for corrector in self._correctors])
@@ -124,25 +123,25 @@ class _Loop(Generic[Result]):
         stopped = next((outcome.stopped for outcome in outcomes if outcome.stopped), None)
         return Corrected(result, replays, rounds, ["its last plan was not checked in full"], stopped)
 
-    def _agrees(self, latest: Corrected[Result]) -> bool:
+    def _agrees(self, latest: Corrected) -> bool:
         """Correct each model, and tell whether there was no need."""
         failed = [corrector for corrector in self._correctors if corrector.last.state is None]
         self._failures = self._failures + 1 if failed else 0
         if self._failures >= _MOST_FAILURES:
             raise no_power_flow(failed[0])
         in_time = self._settings.solver.seconds_left
-        misfit = Misfit.worst([corrector.correct(in_time) for corrector in self._correctors])
+        residuals = Residuals.worst([corrector.correct(in_time) for corrector in self._correctors])
         polishes = self._polishing > 0 and not self._relaxed and latest.rounds < MOST_ROUNDS
         # A plan that is far over a relaxed limit is on its way to a diagnosis, which needs no precision.
         hopeless = (
             max(corrector.relieved_share for corrector in self._correctors) / SETTLED.nominal / _CLEAR_EXCESS
         )
         aim = POLISHED if polishes else SETTLED.times(min(max(hopeless, 1.0), _CLEAR_EXCESS))
-        if not misfit.beyond(aim):
-            misfit = Misfit.worst([corrector.verify(in_time) for corrector in self._correctors])
-        self._polishing -= polishes and not misfit.beyond(SETTLED)
-        self.latest = replace(latest, unsettled=misfit.beyond(SETTLED) or latest.unsettled)
-        return not misfit.beyond(aim)
+        if not residuals.beyond(aim):
+            residuals = Residuals.worst([corrector.verify(in_time) for corrector in self._correctors])
+        self._polishing -= polishes and not residuals.beyond(SETTLED)
+        self.latest = replace(latest, unsettled=residuals.beyond(SETTLED) or latest.unsettled)
+        return not residuals.beyond(aim)
 
 
 def no_power_flow(corrector: Corrector) -> NotConvergedError:
@@ -191,35 +190,37 @@ def require_nominal_limits(corrector: Corrector) -> None:
 
 def require_outage_states(corrector: Corrector) -> None:
     """A state with no power flow breaks hard limits, as does reactive flow alone. A penalty lets both be reported."""
-    survey, problem = corrector.last.survey, corrector.base.security
-    if survey is None or problem.penalty is not None:
+    analysis, problem = corrector.last.analysis, corrector.base.security
+    if analysis is None or problem.penalty is not None:
         return
     remedy = "Leave these out of contingencies, or set overload_penalty to have them reported instead."
-    if survey.diverged:
-        raise NotConvergedError(f"{corrector.name}{diverged_states(survey, problem)} {remedy}")
-    if survey.reactive:
+    if analysis.diverged:
+        raise NotConvergedError(f"{corrector.name}{diverged_states(analysis, problem)} {remedy}")
+    if analysis.reactive:
         found = [
             violation(
                 "reactive", problem.grid.branches.key(branch), excess, outage=problem.outages[outage].label
             )
-            for (outage, branch), excess in survey.reactive.items()
+            for (outage, branch), excess in analysis.reactive.items()
         ]
-        raise InfeasibleError(f"{corrector.name}{reactive_overloads(survey, problem)} {remedy}", found, "ac")
+        raise InfeasibleError(
+            f"{corrector.name}{reactive_overloads(analysis, problem)} {remedy}", found, "ac"
+        )
 
 
-def diverged_states(survey: Survey, problem: Problem) -> str:
+def diverged_states(analysis: ContingencyAnalysis, problem: Problem) -> str:
     staged = problem.recourse != "none"
     named = (
         named_outage(problem.outages[at].label) + f" ({STAGES[stage]})" * staged
-        for at, stage in survey.diverged.items()
+        for at, stage in analysis.diverged.items()
     )
     return f"The AC power flow does not converge after the outage of {listing(named)}, where voltages may collapse."
 
 
-def reactive_overloads(survey: Survey, problem: Problem) -> str:
+def reactive_overloads(analysis: ContingencyAnalysis, problem: Problem) -> str:
     named = (
         f"{problem.grid.branches.label(branch)} by {excess:.4g} Mvar "
         f"after the outage of {named_outage(problem.outages[outage].label)}"
-        for (outage, branch), excess in survey.reactive.items()
+        for (outage, branch), excess in analysis.reactive.items()
     )
     return f"Reactive flow alone passes the limit of {listing(named)}. {_VOLTAGES}."

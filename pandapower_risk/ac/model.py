@@ -21,7 +21,7 @@ _NOISE = 100.0
 
 
 @dataclass(frozen=True)
-class Rows:
+class Slopes:
     """Quantities that change by `on_units` with the outputs, and by `on_flows` with the flows."""
 
     on_units: Floats
@@ -56,12 +56,12 @@ class AcModel:
         point = replace(point, turns=dict(zip(shifters.branch.tolist(), degrees.tolist())), off=off)
         return point if dropped is None else replace(point, dropped=dropped[: len(plain.fixed)])
 
-    def rows(self, factors: Factors) -> Rows:
+    def rows(self, factors: Factors) -> Slopes:
         """What a node injects is what leaves it on its branches, so any nodal factors are weights on flows."""
         start, end = self.network.ends
         on_units = np.zeros((len(factors.per_mw), len(self.grid.units)))
         on_units[:, len(self.network.grid.units) :] = factors.per_degree / self.shifters.mw_per_degree
-        return Rows(
+        return Slopes(
             on_units, padded(factors.per_mw[:, start] - factors.per_mw[:, end], len(self.grid.branches))
         )
 
@@ -120,24 +120,24 @@ BACK_OFF = Tolerance(0.0, 1e-4, 1e-3)
 
 
 @dataclass(frozen=True, order=True)
-class Deviation:
+class Residual:
     share: float = 0.0
     text: str = ""
 
 
 @dataclass(frozen=True)
-class Misfit:
-    balance: Deviation = Deviation()
-    nominal: Deviation = Deviation()
-    after_outage: Deviation = Deviation()
+class Residuals:
+    balance: Residual = Residual()
+    nominal: Residual = Residual()
+    after_outage: Residual = Residual()
 
     @classmethod
-    def without_power_flow(cls) -> Misfit:
-        return cls(Deviation(np.inf, "the AC power flow of the nominal state does not converge"))
+    def without_power_flow(cls) -> Residuals:
+        return cls(Residual(np.inf, "the AC power flow of the nominal state does not converge"))
 
     @classmethod
-    def worst(cls, misfits: Iterable[Misfit]) -> Misfit:
-        return cls(*map(max, zip(*((one.balance, one.nominal, one.after_outage) for one in misfits))))
+    def worst(cls, periods: Iterable[Residuals]) -> Residuals:
+        return cls(*map(max, zip(*((one.balance, one.nominal, one.after_outage) for one in periods))))
 
     def beyond(self, tolerance: Tolerance) -> list[str]:
         """What is not within the tolerance, in words."""
@@ -146,4 +146,4 @@ class Misfit:
             (self.nominal, tolerance.nominal),
             (self.after_outage, tolerance.after_outage),
         )
-        return [deviation.text for deviation, most in pairs if not deviation.share <= most]
+        return [residual.text for residual, most in pairs if not residual.share <= most]

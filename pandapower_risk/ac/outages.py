@@ -16,7 +16,7 @@ from ..recourse.problem import Problem
 from ..recourse.states import ContingencyState, Trial
 from ..wind.handover import Handovers
 from ..wind.policy_margins import PolicyMargins
-from .model import BACK_OFF, AcModel, Deviation, loss_nodes
+from .model import BACK_OFF, AcModel, Residual, loss_nodes
 from .network import AcState
 from .period import Outcome, Period
 from .power_flow import estimate, power_flow
@@ -50,7 +50,7 @@ class Comparison:
     """What the AC flow uses of each limit, and its reactive part alone. NaN where there is no power flow."""
 
 
-class Survey:
+class ContingencyAnalysis:
     """`period` is the model that the plan solves, and `limits` are the net's own."""
 
     def __init__(
@@ -154,7 +154,10 @@ class OutageLimits:
     def begin(self, solved: Period, outcome: Outcome, nominal: AcState, flows: Floats) -> None:
         """Turn to a plan of the model `solved`, whose flows are `flows` once its losses are right."""
         self._common = np.array([self._allowed(nominal, flows[: self._count], limit) for limit in self._true])
-        self.survey, self.deviation = Survey(self._model, solved, outcome, nominal, self._true), Deviation()
+        self.analysis, self.residual = (
+            ContingencyAnalysis(self._model, solved, outcome, nominal, self._true),
+            Residual(),
+        )
         self._critical = {*self._own, *outcome.actions, *(key[0] for key in outcome.binding)}
 
     def _allowed(self, state: AcState, flows: Floats, limit: Floats) -> Floats:
@@ -170,10 +173,10 @@ class OutageLimits:
         """Replay the outages that are likely to call for another round, and those that never were."""
         for outage, checks in enumerate(self._checks.tolist()):
             critical = outage in self._critical
-            if (everything or critical or not checks) and outage not in self.survey.overload_mva:
+            if (everything or critical or not checks) and outage not in self.analysis.overload_mva:
                 in_time()
                 self._checks[outage] += 1
-                self._learn(outage, self.survey.replay(outage, exactly=critical))
+                self._learn(outage, self.analysis.replay(outage, exactly=critical))
 
     def _learn(self, outage: int, found: Comparison) -> None:
         true, common, size = self._true * found.remaining, self._common * found.remaining, np.abs(found.flows)
@@ -212,8 +215,8 @@ class OutageLimits:
     def _measure(self, outage: int, error: Floats) -> None:
         stage, branch = np.unravel_index(error.argmax(), error.shape)
         share, problem = float(error[stage, branch]), self._problem
-        if share > self.deviation.share:
-            self.deviation = Deviation(
+        if share > self.residual.share:
+            self.residual = Residual(
                 share,
                 f"after the outage of {named_outage(problem.outages[outage].label)}, {STAGES[stage]}, "
                 f"the model misses the loading of {problem.grid.branches.label(branch)} "

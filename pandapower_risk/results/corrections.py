@@ -28,7 +28,7 @@ class Corrections:
         self._reactive: list[str] = []
         self._warm_only: list[str] = []
 
-    def add(self, corrected: Corrected[Any], kept: int) -> None:
+    def add(self, corrected: Corrected, kept: int) -> None:
         """Only its first `kept` periods count."""
         self._rounds += corrected.rounds
         if corrected.unsettled:
@@ -37,16 +37,18 @@ class Corrections:
                 f"{corrected.stopped} stopped the correction after {corrected.rounds} rounds: {causes}."
             )
         for replay in corrected.replays[:kept]:
-            survey, problem = replay.survey, replay.period.security
+            analysis, problem = replay.analysis, replay.period.security
             self._mismatch_mw.append(np.abs(replay.mismatch_mw).sum())
             if replay.warm_only and replay.state is not None:
                 self._warm_only.append(
                     f"{replay.name}From its usual start, runpp does not reach the AC power flow of this plan."
                 )
-            if survey is not None and problem is not None:
-                self._diverged_count += len(survey.diverged)
-                self._diverged += [replay.name + diverged_states(survey, problem)] * bool(survey.diverged)
-                self._reactive += [replay.name + reactive_overloads(survey, problem)] * bool(survey.reactive)
+            if analysis is not None:
+                self._diverged_count += len(analysis.diverged)
+                self._diverged += [replay.name + diverged_states(analysis, problem)] * bool(analysis.diverged)
+                self._reactive += [replay.name + reactive_overloads(analysis, problem)] * bool(
+                    analysis.reactive
+                )
 
     def report(self, net: Net, vm_pu: Floats) -> dict[str, Any]:
         """Warn, and return the columns. `vm_pu` has a row for each period, and a column for each bus."""

@@ -407,10 +407,10 @@ def _ac(rows: Rows, source: Source, solved: SolvedPeriod, replay: Replay) -> Non
     }
     if outages := rows.get("contingency"):
         outages["ac_overload_mva"] = np.full(len(outages["cost"]), np.nan)
-        if (survey := replay.survey) is not None:
-            outages["ac_overload_mva"][source.modelled[list(survey.overload_mva)]] = list(
-                survey.overload_mva.values()
+        if (analysis := replay.analysis) is not None:
+            outages["ac_overload_mva"][source.modelled[list(analysis.overload_mva)]] = list(
+                analysis.overload_mva.values()
             )
-            outages["status"][source.modelled[list(survey.diverged)]] = "not converged"
-            percent = np.where(np.isfinite(source.grid.branches.rating), survey.worst_percent, np.nan)
-            branch |= _worst(percent, survey.worst_cause, source.modelled)
+            outages["status"][source.modelled[list(analysis.diverged)]] = "not converged"
+            percent = np.where(np.isfinite(source.grid.branches.rating), analysis.worst_percent, np.nan)
+            branch |= _worst(percent, analysis.worst_cause, source.modelled)

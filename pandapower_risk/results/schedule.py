@@ -40,7 +40,7 @@ class ScheduleTables:
         window: Window,
         solution: Solution,
         sources: Sequence[Source],
-        corrected: Corrected[Solution] | None,
+        corrected: Corrected | None,
     ) -> None:
         plan, count = solution.plan, window.kept - window.start
         if corrected is not None:
@@ -75,8 +75,8 @@ class ScheduleTables:
         """Keep those that need action or have no AC power flow, and list all of them only when the list changes."""
         listed, columns = source.listed, rows["contingency"]
         assert listed is not None and solved.plan is not None
-        numbers, survey = {"contingency": np.arange(len(listed))}, solved.replay and solved.replay.survey
-        acting = sorted({*solved.plan.actions, *(survey.diverged if survey else ())})
+        numbers, analysis = {"contingency": np.arange(len(listed))}, solved.replay and solved.replay.analysis
+        acting = sorted({*solved.plan.actions, *(analysis.diverged if analysis else ())})
         rows["contingency"] = taken(numbers | columns, source.modelled[acting])
         if self._listed is None or not (listed is self._listed or listed.equals(self._listed)):
             changed = {

@@ -116,7 +116,7 @@ class Solved:
     lower_bound: float
     counts: Counter[str]
     stopped: str | None = None
-    corrected: Corrected[Solution] | None = None
+    corrected: Corrected | None = None
 
     @property
     def objective(self) -> float:

@@ -34,12 +34,12 @@ _ROUGH_GAP = 0.03
 _TIME_TO_SETTLE = 0.4
 # A held commitment is given up where energy costs this many times any unit's marginal cost, and the curvature this
 # share of the fuel. The next search then allows for twice the unforeseen losses, up to this multiple.
-_SCARCITY_PRICE, _SCARCITY_FEE, _MOST_CAUTION = 2.0, 1e-4, 8.0
+_SCARCITY_PRICE, _SCARCITY_FEE, _MOST_LOSS_MARGIN = 2.0, 1e-4, 8.0
 
 
 def solve_and_correct(
     horizon: Horizon, sources: Sequence[Source], engines: Engines, *, inherited: bool = False
-) -> tuple[Solution, Corrected[Solution] | None]:
+) -> tuple[Solution, Corrected | None]:
     """Sources with an `ac_model` ask for the correction. An `inherited` state is one that an earlier window left."""
     correctors = [
         Corrector(
@@ -74,7 +74,7 @@ class _Rounds:
         self._rough = has_decisions(horizon) and engines.settings.tol < _ROUGH_GAP
         self._held: Decisions | None = None
         self._search_due, self._unproved = True, 0.0
-        self._caution = 1.0
+        self._loss_margin = 1.0
         """The multiple of the unforeseen losses for which a search allows."""
         self.stopped: str | None = None
         """What ended the last search over commitments early."""
@@ -110,28 +110,28 @@ class _Rounds:
         try:
             if self._held is not None:
                 with contextlib.suppress(NoPlan, InfeasibleError):
-                    return self._search_anew(horizon, self._caution, optional)
-                self._caution = _MOST_CAUTION
+                    return self._search_anew(horizon, self._loss_margin, optional)
+                self._loss_margin = _MOST_LOSS_MARGIN
             return self._search_anew(horizon, 0.0, optional)
         except NoPlan:
             raise NotConvergedError("The commitment has no room to spare at working precision.") from None
         except TimeIsUp:
             if not optional:
                 raise
-        self._search_due, self._caution, self.stopped = False, _MOST_CAUTION, "time_limit"
+        self._search_due, self._loss_margin, self.stopped = False, _MOST_LOSS_MARGIN, "time_limit"
         return self._commit(horizon)
 
     def _keep_commitment(self, horizon: Horizon) -> Solution | None:
         """None where it is infeasible, or can hardly cover the losses."""
         with contextlib.suppress(NoPlan):
             solution = self._dispatch(horizon)
-            if self._caution >= _MOST_CAUTION or not _lacks_capacity(solution.plan):
+            if self._loss_margin >= _MOST_LOSS_MARGIN or not _lacks_capacity(solution.plan):
                 return solution
-            self._caution *= 2
+            self._loss_margin *= 2
         return None
 
-    def _search_anew(self, horizon: Horizon, caution: float, has_plan: bool) -> Solution:
-        flat = self._horizon_of([corrector.flat_period(caution) for corrector in self._correctors])
+    def _search_anew(self, horizon: Horizon, loss_margin: float, has_plan: bool) -> Solution:
+        flat = self._horizon_of([corrector.flat_period(loss_margin) for corrector in self._correctors])
         found = self.search(flat, self._engines_to_search(has_plan))
         if found.interrupted:
             raise KeyboardInterrupt

@@ -78,6 +78,17 @@ def test_losses_start_a_unit_that_the_dc_schedule_leaves_off():
         assert net.res_schedule.on.sum() == count
 
 
+def test_a_commitment_that_can_hardly_cover_its_losses_is_soon_given_up():
+    net, _ = lossy_day()
+    net.sgen["in_service"] = net.storage["in_service"] = False
+    net.gen[["initial_hours", "initial_p_mw"]] = np.nan
+    with_shifter(net, *net.bus.index[[0, 2]]).trafo["vkr_percent"] = 2.0
+    ppr.runriskschedule(net, {("load", "p_mw"): pd.DataFrame({0: [198.7]})}, contingencies={}, ac=True)
+    # Held until it proves infeasible, it takes 14 rounds.
+    assert net.res_schedule.on.sum() == 2 and net.res_risk.ac_rounds[0] <= 8
+    assert_holds_in_runpp(step_net(net, 0))
+
+
 def test_a_schedule_with_wind_holds_at_its_forecast():
     net, given = ppr.cases.five_bus_wind(100)
     errors = given["samples"] - given["samples"].mean()

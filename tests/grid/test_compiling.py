@@ -61,7 +61,8 @@ def agrees_in_a_new_process(studies, folder, before="", **variables):
     assert done.returncode == 0, done.stderr
     here = {}
     exec(STUDIES, here)
-    assert json.loads(done.stdout) == pytest.approx(eval(studies, here), rel=1e-8, abs=1e-8)
+    # Compiled sums round otherwise, so a search may stop at another point within its tol.
+    assert json.loads(done.stdout) == pytest.approx(eval(studies, here), rel=1e-6, abs=1e-8)
 
 
 @pytest.fixture
