@@ -179,8 +179,8 @@ def _coupled_risk_error(horizon: Horizon, engines: Engines) -> RiskError:
     """Each step can be secured, and the steps can be joined, but not both."""
     given = nominal.rules(horizon)
     if (found := _least_violations(horizon, engines, _HORIZON_GAP)) is not None:
-        steps = listing(dict.fromkeys(item["step"] for item in found if "step" in item))
-        where = f" in step {steps}" if steps else ""
+        labels = listing(dict.fromkeys(item["step"] for item in found if "step" in item))
+        where = f" in step {labels}" if labels else ""
         return outage_error(
             f"No {horizon.noun} survives every outage{where}, given {given}.", found, "together"
         )

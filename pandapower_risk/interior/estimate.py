@@ -33,8 +33,8 @@ _WITHIN_REACH = 4
 """From this many times tol on, a slow descent is read at every step: its gap then jumps about tenfold."""
 _PART_OF_TOL = 0.5
 """The descent's share of the gap. The rest is for the repair of its policy, and for near ties."""
-_PATIENCE = 30
-"""A descent ends after so many steps with no gain."""
+_PATIENCE, _RECOVERING = 30, 0.9
+"""A descent ends after so many steps with no gain. One that recovers from a setback by this factor does not count."""
 
 
 class Estimate:
@@ -194,9 +194,11 @@ def readings(
         return abs(found.objective - found.bound(found.outsiders, admission)) / size
 
     due_since, best, least_gap, offered_gap, least_error, idle = 0, None, np.inf, np.inf, np.inf, 0
+    before = np.inf
     for count, absolute in enumerate(errors):
         error = absolute / (size / model.money / model.power + model.penalties())
-        least_error, idle = (absolute, 0) if absolute < least_error else (least_error, idle + 1)
+        idle = 0 if absolute < least_error else idle + (absolute > _RECOVERING * before)
+        least_error, before = min(least_error, absolute), absolute
         near, slow = error < _WITHIN_REACH * tol, count - due_since > _SLOW_STEPS
         if idle > _PATIENCE:
             break

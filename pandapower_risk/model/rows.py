@@ -19,7 +19,7 @@ def _at(values: Any, where: Bools) -> np.ndarray:
 
 def add_columns(lp: Lp, where: Bools, lower: Any = 0.0, upper: Any = np.inf, cost: Any = 0.0) -> Ints:
     columns = np.full(where.shape, -1)
-    if count := np.count_nonzero(where):
+    if count := int(np.count_nonzero(where)):
         columns[where] = lp.add_columns(count, _at(lower, where), _at(upper, where), _at(cost, where))
     return columns
 
