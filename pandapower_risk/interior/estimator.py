@@ -51,13 +51,17 @@ class Estimator:
     """The cuts get one more round for this many terms, on which an estimate would spend about as long."""
     FIRST_READING = 1e-3
     """The relative error at which prices first tell which units are missing."""
-    HEADROOM = 0.02
-    """Branches with less of their limit to spare are taken in."""
+    FIRST_HEADROOM, HEADROOM = 0.05, 0.02
+    """Branches with less of their limit to spare are taken in: at the start, and at an estimate."""
     UNITS_AT_ONCE, BRANCHES_AT_ONCE = 15, 25
     """Each addition starts the descent afresh. The working set may also grow by half, where that is more."""
     UNITS_A_SPARE_BRANCH, CHEAP_ORDER = 4, 400
     """Nearly tied shares wander, and break further branches late in a descent. So the next in line come in too,
     while they are few beside the units and their Newton matrix is this small."""
+    MOST_OF_THE_UNITS = 0.5
+    """A working set that grows past this part takes in the rest, which costs less than more starts."""
+    NEAR_MISS = 1.5
+    """Along with a unit that gains come those that would if responses were worth this many times more."""
     PRICE_NOISE = 1e-6
     """In typical prices. A smaller gain is no reason to start afresh."""
     CONCESSION = 0.1
@@ -76,7 +80,7 @@ class Estimator:
         self._admission, self._working = Admission(problem), NO_INTS
         flows, branches = problem.grid.flows(start), problem.grid.branches
         headroom = np.minimum(branches.most_flow - flows, flows - branches.least_flow)
-        self._branches = np.flatnonzero(headroom < self.HEADROOM * branches.size)
+        self._branches = np.flatnonzero(headroom < self.FIRST_HEADROOM * branches.size)
         self._path: list[tuple[float, Iterate]] = []
         self.resumed = False
         """Whether the last descent took up an earlier one, so that a fresh one might do better."""
@@ -121,6 +125,9 @@ class Estimator:
                     yield Candidate(found, found.bound(NO_INTS, self._admission), False, last=grew)
                 if found.infeasible or grew or len(units):
                     break
+            part = (len(self._working) + len(units)) / self._problem.responsive.sum()
+            if len(units) and part > self.MOST_OF_THE_UNITS:
+                units = found.outsiders
 
     def estimates(
         self, working: Ints, size: float = 0.0, due: float = FIRST_READING, change: float = np.inf
@@ -170,12 +177,17 @@ class Estimator:
         )
         self._resting = np.intersect1d(self._resting, self._at_rest(price))
         most, excess = max(self.UNITS_AT_ONCE, working // 2), self._excess(found.policy)
-        units = self._admission.promising(found.outsiders, price, found.duals.response_value, most, noise)
-        if len(units) or (excess > 0).any():
-            cheap = min(
+        value, promising = found.duals.response_value, self._admission.promising
+        units, spare = promising(found.outsiders, price, value, most, noise), 0
+        if not len(units) and not (excess > 0).any():
+            return NO_INTS, False
+        if not found.outages:
+            # This descent cannot resume, so it is worth taking in what the next one might lack.
+            units = promising(found.outsiders, price, self.NEAR_MISS * value, most, noise)
+            spare = min(
                 working // self.UNITS_A_SPARE_BRANCH, self.CHEAP_ORDER // (1 + len(problem.signal_mw))
             )
-            self._take_in(excess, 0 if found.outages else max(cheap - before, 0))
+        self._take_in(excess, max(spare - before, 0))
         return units, len(units) + len(self._branches) > before
 
     def _at_rest(self, prices: Floats) -> Ints:
