@@ -123,7 +123,7 @@ class WithOutages(EstimatedShares):
     MOST_CHANGE, PAUSE = 1e-2, 0.2
     """New cuts are worth what the last plan cost beyond its estimate, and at most this share of the objective.
     The descent pauses for the next ones once its error is this share of that."""
-    LAST_PAUSE, LAST_SHARE = 2, 0.03
+    LAST_PAUSE, LAST_SHARE = 5, 0.03
     """A pause within this many times tol is put off until this share of tol, where the bound can be proved."""
     PATIENCE = 10
     """So many rounds may fail to halve the gap. Tail cuts, which always end, then take a turn."""
