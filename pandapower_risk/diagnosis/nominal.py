@@ -12,7 +12,7 @@ from ..model.commitment import Commitment
 from ..model.dispatch import Dispatch
 from ..model.horizon import SAME_HOURS, Horizon
 from ..model.statement import HorizonModel, PlainStep, state_horizon
-from ..solve.commitment.branching import Program
+from ..solve.commitment.branching import Branching
 from ..solve.engines import Engines
 
 # Infeasibility is proved already, and any good schedule shows where the trouble lies.
@@ -88,9 +88,9 @@ def coupling_error(horizon: Horizon, engines: Engines) -> InfeasibleError | None
     if error := _forced_start_error(horizon):
         return error
     parts, solver = _relaxed(horizon, engines.mixed.solver), engines.settings.solver
-    model, program, rows = parts.model, Program(horizon, parts, engines.threads), -1
+    model, branching, rows = parts.model, Branching(horizon, parts, engines.threads), -1
     while rows < (rows := len(model.lp.row_lower)):
-        decisions = program.search(_ROUGH_GAP, solver.seconds_left(), None, lambda *_: False).decisions
+        decisions = branching.search(_ROUGH_GAP, solver.seconds_left(), None, lambda *_: False).decisions
         solver.seconds_left()
         if decisions is None:
             return InfeasibleError(
@@ -98,7 +98,7 @@ def coupling_error(horizon: Horizon, engines: Engines) -> InfeasibleError | None
                 "must_run against min_down_hours, and at startup_p_mw and shutdown_p_mw against min_p_mw.",
                 cause="coupling",
             )
-        with program.fixing(decisions):
+        with branching.fixing(decisions):
             model.solve()
     if not (found := model.violations(horizon.tolerance_mw)):
         return None

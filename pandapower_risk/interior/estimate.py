@@ -101,15 +101,17 @@ class Estimate:
 
     def _nominal_duals(self, price: Floats) -> Duals:
         problem, balance, means, side = self._problem, self._balance, self._means, self._limits < 0
-        limit, pull = np.zeros((2, len(problem.levels))), np.zeros(problem.direct.shape)
+        limit, priced_error = np.zeros((2, len(problem.levels))), np.zeros(problem.direct.shape)
         limit[:, self._limits[~side]] = price[:, ~side]
-        pull[self._limits[~side]] = (price[0, :, None] * means[0] - price[1, :, None] * means[1])[~side]
+        priced_error[self._limits[~side]] = (price[0, :, None] * means[0] - price[1, :, None] * means[1])[
+            ~side
+        ]
         branch, nowhere = (
             (limit[1] - limit[0])[len(self._exposure) :],
             np.zeros(problem.grid.network.node_count),
         )
         prices = Prices(balance[:, 0], branch, (price[1] - price[0])[side], nowhere)
-        return Duals(problem, prices, limit, pull, self._exposure, balance[:, 1:] * problem.signal_mw)
+        return Duals(problem, prices, limit, priced_error, self._exposure, balance[:, 1:] * problem.signal_mw)
 
     @cached_property
     def _paid(self) -> Floats:
@@ -128,7 +130,7 @@ class Estimate:
         grid, side, units = problem.grid, problem.grid.side, problem.grid.units
         count, value = len(units), problem.values(near.output)
         total = self._offset + ((duals.exposure - duals.through_outages) * near.shares).sum()
-        total += (duals.pull * problem.sensitivity(near.shares)).sum()
+        total += (duals.priced_error * problem.sensitivity(near.shares)).sum()
         side_value = side.values(near.output, value[count:])
         on_side = np.maximum([-duals.prices.side, duals.prices.side], 0.0)
         for prices, beyond in (
@@ -144,9 +146,9 @@ class Estimate:
 
         price = self._paid - duals.limit[0, :count] + duals.limit[1, :count]
         total += price @ near.output - costs.best_profit(price, units.lower, units.upper).sum()
-        residual = (duals.response_value + duals.pull[:count] @ problem.to_signal) * problem.responsive[
-            :, None
-        ]
+        residual = (
+            duals.response_value + duals.priced_error[:count] @ problem.to_signal
+        ) * problem.responsive[:, None]
         gain = admission.largest_gain(residual) - (residual * response).sum(axis=1)
         gain[idle] = admission.conceded(idle)
         return float(total - gain.sum())

@@ -99,13 +99,13 @@ def optimality_cut(state: ContingencyState, solved: Solved, fuel: float) -> Cut:
     """`fuel` is the cost before the solved move."""
     problem, own = state.problem, _multipliers(state, solved.branches, solved.duals)
     value = solved.bound + fuel * (problem.recourse == "priced")
-    if problem.penalty is not None and any(solved.squeeze.tolist()):
+    if problem.penalty is not None and any(solved.margin_excess.tolist()):
         # Such a branch pays the whole penalty, and what its flow does not bear falls on both margins alike.
-        (squeezed,) = solved.squeeze.nonzero()
-        half = (problem.penalty - np.abs(solved.duals[state.part_count + squeezed])) / 2
-        own.branches = np.append(own.branches, np.tile(solved.branches[squeezed], 2))
+        (overfull,) = solved.margin_excess.nonzero()
+        half = (problem.penalty - np.abs(solved.duals[state.part_count + overfull])) / 2
+        own.branches = np.append(own.branches, np.tile(solved.branches[overfull], 2))
         own.weights = np.append(own.weights, [half, -half])
-        value += problem.penalty * solved.squeeze.sum()
+        value += problem.penalty * solved.margin_excess.sum()
     return Cut(value, own, unit_prices=solved.price[: len(state.alive)].copy())
 
 
@@ -122,13 +122,13 @@ def feasibility_cut(task: Task, solved: Solved, is_hard: Bools) -> Cut | None:
     return Cut(bound, _multipliers(state, solved.branches, duals), True, price[: len(state.alive)].copy())
 
 
-def squeeze_cut(state: ContingencyState, branches: Ints, squeeze: Floats) -> Cut:
+def margin_excess_cut(state: ContingencyState, branches: Ints, margin_excess: Floats) -> Cut:
     """A branch's two margins together cannot exceed the span of its hard limit."""
-    worst = squeeze.argmax()
+    worst = margin_excess.argmax()
     multipliers = Multipliers(
         state.position, np.zeros(state.part_count), branches[[worst, worst]], np.array([0.5, -0.5])
     )
-    return Cut(squeeze[worst], multipliers, feasibility=True)
+    return Cut(margin_excess[worst], multipliers, feasibility=True)
 
 
 def range_cut(state: ContingencyState, move_limits: MoveLimits, output: Floats) -> Cut | None:

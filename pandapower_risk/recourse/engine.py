@@ -19,9 +19,9 @@ from .cuts import (
     Response,
     add_drastic_charge,
     feasibility_cut,
+    margin_excess_cut,
     optimality_cut,
     range_cut,
-    squeeze_cut,
 )
 from .lp import Chords, RecourseLp
 from .program import Controls, Pieces, Solved, Task, cost_change
@@ -168,7 +168,7 @@ class Recourse:
         if problem.imbalance_penalty is not None:
             cost += problem.imbalance_penalty * sum(excess[: state.part_count])
         if problem.penalty is not None:
-            overload += sum(excess[state.part_count :] + solved.squeeze.tolist())
+            overload += sum(excess[state.part_count :] + solved.margin_excess.tolist())
             cost += problem.penalty * overload
         return Response(
             cost, (optimality_cut(state, solved, fuel),), *self._sparse(solved.move), overload, region
@@ -194,8 +194,8 @@ class Recourse:
         problem, state, self._effort = self._problem, task.state, 0
         for _ in range(_ESCALATIONS):
             solved = self._solve(task, request)
-            if problem.penalty is None and solved.squeeze.max(initial=0.0) > problem.tolerance_mw:
-                return squeeze_cut(state, solved.branches, solved.squeeze)
+            if problem.penalty is None and solved.margin_excess.max(initial=0.0) > problem.tolerance_mw:
+                return margin_excess_cut(state, solved.branches, solved.margin_excess)
             is_hard = [problem.imbalance_penalty is None] * state.part_count
             is_hard += [problem.penalty is None] * len(solved.branches)
             if max(compress(solved.excess.tolist(), is_hard), default=0.0) <= problem.hard_tolerance_mw:

@@ -72,7 +72,7 @@ class RecourseLp:
             price, reply, bound = task.lagrangian(rates, rows, duals)
             exact = cost + rows.penalty @ excess - bound <= task.accuracy
             if exact or not len(chords.units) or refinements == _REFINEMENTS:
-                return Solved(branches, members, duals, excess, move, price, cost, bound, rows.squeeze)
+                return Solved(branches, members, duals, excess, move, price, cost, bound, rows.margin_excess)
             refinements, self._points = refinements + 1, self._finer_points(start.output, move, reply)
 
     def _minimise(self, rows: Rows, factors: Floats, costs: Floats, widths: Floats) -> None:

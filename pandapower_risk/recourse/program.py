@@ -84,7 +84,7 @@ class Rows(NamedTuple):
     rhs: Floats
     limit: Floats
     penalty: Floats
-    squeeze: Floats
+    margin_excess: Floats
 
 
 class Task(NamedTuple):
@@ -136,7 +136,7 @@ class Solved(NamedTuple):
     """Without the penalties."""
     bound: float
     """The Lagrangian at the duals, which has them."""
-    squeeze: Floats = NO_FLOATS
+    margin_excess: Floats = NO_FLOATS
     """For each watched branch, the MW by which any margins alone pass its limit, whatever the flow."""
 
     def sides(self) -> Floats:

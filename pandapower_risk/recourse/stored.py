@@ -66,7 +66,7 @@ class StoredRegions:
             solved, start, steps = found[0], found[1], steps + found[2]
             rough = ~exact[solved.branches]
             if not solved.duals[task.state.part_count :][rough].any():
-                return solved._replace(squeeze=np.maximum(-reach[solved.branches], 0.0)), start, steps
+                return solved._replace(margin_excess=np.maximum(-reach[solved.branches], 0.0)), start, steps
             new = solved.branches[rough]
             exact[new] = True
 

@@ -18,7 +18,7 @@ class Duals:
     prices: Prices
     limit: Floats
     """For each limit, the price of its upper and of its lower bound."""
-    pull: Floats
+    priced_error: Floats
     """For each limit, those prices times the mean errors of their tails, with the lower one negative."""
     exposure: Floats
     """The objective's slope in each share."""
@@ -38,8 +38,8 @@ class Duals:
             (len(problem.grid.units), sources),
             problem.signal_demand.shape,
         )
-        limit, pull, exposure, reserve = (np.full(shape, np.nan) for shape in shapes)
-        return cls(problem, Prices.unknown(problem.grid), limit, pull, exposure, reserve)
+        limit, priced_error, exposure, reserve = (np.full(shape, np.nan) for shape in shapes)
+        return cls(problem, Prices.unknown(problem.grid), limit, priced_error, exposure, reserve)
 
     @property
     def branch_limits(self) -> Floats:
@@ -56,7 +56,7 @@ class Duals:
     def _through_branches(self) -> Floats:
         grid = self.problem.grid
         return (
-            grid.node_to_unit @ grid.network.weighted_factors(self.pull[len(grid.units) :])
+            grid.node_to_unit @ grid.network.weighted_factors(self.priced_error[len(grid.units) :])
             + self.through_outages
         )
 
@@ -75,5 +75,7 @@ class Duals:
         price = self.reserve[problem.source_island, problem.signal_of]
         if problem.participation:
             # By Euler's theorem, a signal's price splits among its sources as their errors weigh in the tails.
-            price = (shares * (self.exposure - self.pull[: len(shares)] - self._through_branches)).sum(axis=0)
-        return price + locational * ((self.pull * problem.direct).sum(axis=0) + self.direct_outages)
+            price = (
+                shares * (self.exposure - self.priced_error[: len(shares)] - self._through_branches)
+            ).sum(axis=0)
+        return price + locational * ((self.priced_error * problem.direct).sum(axis=0) + self.direct_outages)

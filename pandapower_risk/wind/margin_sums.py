@@ -80,13 +80,17 @@ def deviation(
     return Deviation.total(parts, (len(wind.grid.units), len(wind.sources)))
 
 
-def _after(state: ContingencyState, limits: Ints, pulls: Floats, handovers: Handovers) -> Deviation:
+def _after(state: ContingencyState, limits: Ints, priced_errors: Floats, handovers: Handovers) -> Deviation:
     wind, count = handovers.wind, len(handovers.wind.grid.units)
-    of_units, direct, own = limits < count, np.zeros(pulls.shape[1]), np.zeros((count, pulls.shape[1]))
-    np.subtract.at(own, limits[of_units], pulls[of_units])
+    of_units, direct, own = (
+        limits < count,
+        np.zeros(priced_errors.shape[1]),
+        np.zeros((count, priced_errors.shape[1])),
+    )
+    np.subtract.at(own, limits[of_units], priced_errors[of_units])
     slopes = own
     if not of_units.all():
-        branches, weights = state.network.intact_weights(limits[~of_units] - count, pulls[~of_units])
+        branches, weights = state.network.intact_weights(limits[~of_units] - count, priced_errors[~of_units])
         slopes = own - wind.grid.unit_factors(branches).T @ weights
         direct = (wind.direct[count + branches] * weights).sum(axis=0)
     if state.plain:

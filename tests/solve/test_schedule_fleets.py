@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 
 import pandapower_risk as ppr
 from pandapower_risk.lp.decomposition import Decomposition
-from pandapower_risk.solve.commitment.branching import Program
+from pandapower_risk.solve.commitment.branching import Branching
 from pandapower_risk.solve.commitment.master import CommitmentMaster
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandapower_risk.RiskWarning")
@@ -79,7 +79,7 @@ def test_trajectories_raise_the_relaxations_bound(monkeypatch):
     monkeypatch.setattr(
         CommitmentMaster,
         "_round",
-        lambda master, *rest: bounds.append(master.program.objective) or rounded(master, *rest),
+        lambda master, *rest: bounds.append(master.branching.objective) or rounded(master, *rest),
     )
     net, options = slow_fleet(0, count=12)
     ppr.runriskschedule(net, tol=0.05, **options)
@@ -102,7 +102,7 @@ def test_the_relaxation_by_unit_is_the_plain_one(seed, monkeypatch):
         found.update(bound=max(bounds), cost=lp.cost @ mixture.x, excess=(rows @ mixture.x - limits).max())
         return mixture
 
-    monkeypatch.setattr(Program, "LARGE", 0)
+    monkeypatch.setattr(Branching, "LARGE", 0)
     monkeypatch.setattr(Decomposition, "solve", watched)
     net, options = slow_fleet(seed, count=20, steps=8)
     ppr.runriskschedule(net, tol=0.02, **options)
@@ -115,12 +115,12 @@ def test_the_relaxation_by_unit_is_the_plain_one(seed, monkeypatch):
     ("build", "seed"), [(slow_fleet, 6), (slow_fleet, 7), (random_day, 0), (random_day, 1), (random_day, 5)]
 )
 def test_a_start_by_unit_keeps_the_optimum(build, seed, monkeypatch):
-    monkeypatch.setattr(Program, "LARGE", 0)
+    monkeypatch.setattr(Branching, "LARGE", 0)
     assert_optimal(*build(seed))
 
 
 def test_a_large_fleet_that_falls_short_names_the_step(monkeypatch):
-    monkeypatch.setattr(Program, "LARGE", 0)
+    monkeypatch.setattr(Branching, "LARGE", 0)
     net, options = slow_fleet(0)
     options["profiles"]["load", "p_mw"].loc[4, 0] = 5000.0
     with pytest.raises(ppr.InfeasibleError) as error:

@@ -285,24 +285,24 @@ class Margins(Part):
 
     def cost_tail(self) -> Floats:
         """The mean error over the tail that the last solution's duals give a linear cost."""
-        pulls = (
+        priced_errors = (
             -self.lp.duals[row] * mean
             for row, (limit, mean) in self._cuts.items()
             if limit == self.cost_limit
         )
-        return sum(pulls, np.zeros(len(self.problem.sources)))
+        return sum(priced_errors, np.zeros(len(self.problem.sources)))
 
     def duals(self) -> Duals:
         problem, duals, prices = self.problem, self.lp.duals, self.dispatch.prices()
-        limit, pull = np.zeros((2, self.cost_limit + 1)), np.zeros(self._direct.shape)
+        limit, priced_error = np.zeros((2, self.cost_limit + 1)), np.zeros(self._direct.shape)
         limit[:, self.units : -1] = prices.branch_limits
         prices.branch[self.branches] += duals[self._flow_rows]
         for row, (at, mean) in self._cuts.items():
             if duals[row]:
                 limit[int(duals[row] > 0), at] += abs(duals[row])
-                pull[at] -= duals[row] * mean
-        exposure = -np.outer(problem.grid.units.costs.linear, pull[-1])
+                priced_error[at] -= duals[row] * mean
+        exposure = -np.outer(problem.grid.units.costs.linear, priced_error[-1])
         for row, (units, slopes) in self.exposures.items():
             exposure[units] += duals[row] * slopes
         reserve = duals[self._functional_rows[: len(problem.supply)]] * problem.signal_mw
-        return Duals(problem, prices, limit[:, :-1], pull[:-1], exposure, reserve)
+        return Duals(problem, prices, limit[:, :-1], priced_error[:-1], exposure, reserve)

@@ -35,7 +35,7 @@ class _Flow:
     direct: Floats
     least: Floats
     most: Floats
-    """These two differ for a lost unit, whose factor is a mean of its heirs' that depends on the commitment."""
+    """These two differ for a lost unit, whose factor is a mean of its successors' that depends on the commitment."""
     level: float
     bounds: list[tuple[list[Term], float]] = field(default_factory=list)
 
@@ -60,7 +60,7 @@ class RelaxedMargins(MarginColumns):
         """Whether an answer is more output, or less."""
         self._per_mw = np.array([1.0, swing.rebound] if self._sign > 0 else [swing.rebound, 1.0])
         """The upward and the downward margin of one MW along."""
-        self._heirs = wind.responsive & (wind.grid.units.et != "dcline") & (len(wind.supply) == 1)
+        self._successors = wind.responsive & (wind.grid.units.et != "dcline") & (len(wind.supply) == 1)
         """The units to which a lost one's shares may pass. Between islands that is not followed."""
         self._answer_the_swing()
         self._kept = self._add_kept_responses()
@@ -69,7 +69,7 @@ class RelaxedMargins(MarginColumns):
         self._uncapped = np.zeros(self._count, dtype=bool)
         for outage in self._problem.outages if self._problem.recourse != "none" else ():
             if len(outage.units) == 1 and not (outage.branches or outage.fixed):
-                self._uncapped[outage.units] = self._heirs[outage.units]
+                self._uncapped[outage.units] = self._successors[outage.units]
 
     def _weighted(self, weights: Floats, against: Floats | None = None) -> list[Term]:
         """Sums of the changes of output, a row of weights for each. Those `against` may have weights of their own."""
@@ -106,13 +106,17 @@ class RelaxedMargins(MarginColumns):
 
     def _add_kept_responses(self) -> Ints:
         """What each unit answers at least after any outage. A lost unit that ran against the swing eases the rest."""
-        heirs, losable = self._heirs, np.zeros(self._count, dtype=bool)
+        successors, losable = self._successors, np.zeros(self._count, dtype=bool)
         losable[[unit for outage in self._problem.outages for unit in outage.units]] = True
-        if self._problem.recourse == "none" or not (losable & heirs).any():
+        if self._problem.recourse == "none" or not (losable & successors).any():
             return self._along
-        kept = add_columns(self.lp, heirs)
-        add_rows(self.lp, heirs, [(kept, 1.0), (self._along, -1.0)], upper=0.0)
-        eased = [(kept[heirs], 1.0), (self._along[heirs], -1.0), (self._against[losable & heirs], 1.0)]
+        kept = add_columns(self.lp, successors)
+        add_rows(self.lp, successors, [(kept, 1.0), (self._along, -1.0)], upper=0.0)
+        eased = [
+            (kept[successors], 1.0),
+            (self._along[successors], -1.0),
+            (self._against[losable & successors], 1.0),
+        ]
         self.lp.add_rows(1, eased, 0.0)
         return kept
 
@@ -129,11 +133,11 @@ class RelaxedMargins(MarginColumns):
         return INTACT if _keeps_shares(state) else None
 
     def holders(self, scope: int | None) -> Bools:
-        return self._heirs & (scope is not None)
+        return self._successors & (scope is not None)
 
     def of_units(self, state: ContingencyState | None = None, trial: Trial | None = None) -> Floats:
         """A trial's recourse must be solved with the units' ranges narrowed by these."""
-        return np.outer(self._per_mw, values_of(self._kept, self.lp.x).clip(0.0) * self._heirs)
+        return np.outer(self._per_mw, values_of(self._kept, self.lp.x).clip(0.0) * self._successors)
 
     def _add(self, margins: list[Margin]) -> Ints:
         columns = super()._add(margins)
@@ -149,17 +153,17 @@ class RelaxedMargins(MarginColumns):
         """In every commitment. Without one, the errors would no longer count after the outage."""
         if not state.lost_units:
             return True
-        heirs, grid = self._heirs & state.alive, self.wind.grid
+        successors, grid = self._successors & state.alive, self.wind.grid
         supplied = np.maximum(self.wind.supply[0] * [grid.units.lower, grid.units.upper], 0.0).max(axis=0)
-        needed = supplied @ ~heirs < grid.island_balance[1][0] - grid.tolerance_mw
-        return bool(heirs.any() and (needed or self._switches.always_on[heirs].any()))
+        needed = supplied @ ~successors < grid.island_balance[1][0] - grid.tolerance_mw
+        return bool(successors.any() and (needed or self._switches.always_on[successors].any()))
 
     def _bound_at_swing(self, column: int, state: ContingencyState, branch: int, sign: float) -> None:
         wind, swing, count = self.wind, self._swing, self._count
         branches, weights = state.network.intact_weights(np.array([branch]), np.array([sign]))
-        factors, heirs = weights @ wind.grid.unit_factors(branches), self._heirs & state.alive
-        least = np.where(state.alive, factors, factors[heirs].min(initial=np.inf))
-        most = np.where(state.alive, factors, factors[heirs].max(initial=-np.inf))
+        factors, successors = weights @ wind.grid.unit_factors(branches), self._successors & state.alive
+        least = np.where(state.alive, factors, factors[successors].min(initial=np.inf))
+        most = np.where(state.alive, factors, factors[successors].max(initial=-np.inf))
         direct, level = weights @ wind.direct[count + branches], min(wind.levels[count + branch], swing.level)
         self._flows[column] = _Flow(direct, least, most, level)
         for scale in (1.0, -swing.rebound) if level == swing.level else ():
@@ -227,17 +231,21 @@ class RelaxedMargins(MarginColumns):
     def _cap_handovers(self) -> bool:
         """A lost unit's response passes to the rest by their weights, and must fit the narrowest range among them.
 
-        That heir's own response may offset at most as much again. So the lost response is at most a multiple of the
+        Its own response may offset at most as much again. So the lost response is at most a multiple of the
         weight that is left on, which is linear in the commitment.
         """
-        units, switches, weight = self.wind.grid.units, self._switches, self._problem.pickup * self._heirs
+        units, switches, weight = (
+            self.wind.grid.units,
+            self._switches,
+            self._problem.pickup * self._successors,
+        )
         widest = (units.upper - units.lower) / (1 + self._swing.rebound)
-        heirs = np.flatnonzero((weight > 0) & switches.always_on)
-        if not len(heirs):
+        successors = np.flatnonzero((weight > 0) & switches.always_on)
+        if not len(successors):
             return False
-        heir = heirs[(widest[heirs] / weight[heirs]).argmin()]
-        caps = 2 * widest[heir] / weight[heir] * weight
-        self._uncapped[heir] = False
+        successor = successors[(widest[successors] / weight[successors]).argmin()]
+        caps = 2 * widest[successor] / weight[successor] * weight
+        self._uncapped[successor] = False
         lost = np.flatnonzero(self._uncapped & (widest > _NEAR_CAP * (caps @ switches.solution() - caps)))
         if len(lost):
             self._uncapped[lost], left = False, caps * (np.arange(len(caps)) != lost[:, None])

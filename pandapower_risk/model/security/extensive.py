@@ -140,10 +140,10 @@ class Extensive(Security):
         over = largest(limits.excess(flows), len(flows), problem.grid.tolerance_mw)
         sides = (limits.direction(flows, over) < 0).astype(int)
         # A branch that is over both ways needs both of its rows.
-        squeezed = over[limits.band(over)[1] < 0]
+        overfull = over[limits.band(over)[1] < 0]
         over, sides = (
-            np.append(over, np.tile(squeezed, 2)),
-            np.append(sides, np.repeat([0, 1], len(squeezed))),
+            np.append(over, np.tile(overfull, 2)),
+            np.append(sides, np.repeat([0, 1], len(overfull))),
         )
         keys = dict.fromkeys((drastic, *pair) for pair in zip(over.tolist(), sides.tolist()))
         fresh = [key for key in keys if key not in block.written][:_BRANCHES_AT_ONCE]

@@ -25,7 +25,7 @@ class Found:
     decisions: Decisions | None
 
 
-class Program:
+class Branching:
     """A horizon's model, seen as the choice of which units are on and which way each lossy store runs."""
 
     LARGE = 40_000

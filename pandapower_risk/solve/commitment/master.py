@@ -10,7 +10,7 @@ from ...model.horizon import Horizon
 from ...model.statement import state_horizon
 from ..engines import Engines
 from ..plan import Decisions
-from .branching import Found, Program
+from .branching import Branching, Found
 from .large_fleet import relax_by_unit, settled_columns
 from .step import MasterStep
 
@@ -35,7 +35,7 @@ class CommitmentMaster:
             engines.mixed.solver,
             lambda part, at: MasterStep(part, at, engines.method, engines.settings),
         )
-        self.steps, self.program = self.parts.steps, Program(horizon, self.parts, engines.threads)
+        self.steps, self.branching = self.parts.steps, Branching(horizon, self.parts, engines.threads)
 
     def settle(self, *, proves: bool = False) -> float:
         """Solve as an LP and cut, while that moves the cost. Infinite if there is no solution.
@@ -44,7 +44,7 @@ class CommitmentMaster:
         """
         horizon, before = self._horizon, -np.inf
         while self.parts.model.solve():
-            cost = self.program.objective
+            cost = self.branching.objective
             if proves:
                 self._on_bound(cost)
             allowed = self.CUTS_SHARE * self._tol * max(abs(cost), horizon.least_cost)
@@ -60,12 +60,12 @@ class CommitmentMaster:
 
     def cost_of(self, decisions: Decisions) -> float:
         """As the master sees it, once it is cut there."""
-        with self.program.fixing(decisions):
+        with self.branching.fixing(decisions):
             return self.settle()
 
     def first_commitment(self, seconds: Callable[[], float]) -> Found:
         """From the relaxation, in which a unit may be partly on."""
-        if self.program.is_large and (found := self._round_by_unit(seconds)).decisions:
+        if self.branching.is_large and (found := self._round_by_unit(seconds)).decisions:
             return found
         if self.settle(proves=True) == np.inf:
             return Found(np.inf, np.inf, None)
@@ -79,13 +79,13 @@ class CommitmentMaster:
         if mixture is None:
             return NOTHING
         columns = settled_columns(horizon, parts, mixture)
-        with self.program.holding(columns, mixture.x[columns]):
+        with self.branching.holding(columns, mixture.x[columns]):
             return self._round(seconds) if self.settle() < np.inf else NOTHING
 
     def _round(self, seconds: Callable[[], float]) -> Found:
         """Keep what the last solution has decided, and search the little that is left. That proves no bound."""
-        program, tol, x = self.program, self._tol, self.program.lp.x
-        on, decisions, bound = self.parts.commitment.solution(x), program.decisions(x), program.objective
+        branching, tol, x = self.branching, self._tol, self.branching.lp.x
+        on, decisions, bound = self.parts.commitment.solution(x), branching.decisions(x), branching.objective
         for step in self.steps:
             step.anticipate()
 
@@ -94,8 +94,8 @@ class CommitmentMaster:
 
         # If no schedule keeps every unit that is decided throughout, the ones that are off may have to run.
         for kept in (np.broadcast_to((on == on.round()).all(axis=0), on.shape), on == 1):
-            with program.fixing(decisions, kept, False):
-                found = program.search(
+            with branching.fixing(decisions, kept, False):
+                found = branching.search(
                     self.ROUNDING_SHARE * tol, seconds(), None, good_enough, self.ROUNDING_NODES
                 )
             if found.decisions is not None:

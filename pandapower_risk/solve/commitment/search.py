@@ -72,10 +72,10 @@ class CommitmentSearch(Search):
         )
 
     def solve_master(self) -> None:
-        program, best = self._master.program, self.dispatched.decisions if self.dispatched else None
-        self._rows = len(program.lp.row_lower)
+        branching, best = self._master.branching, self.dispatched.decisions if self.dispatched else None
+        self._rows = len(branching.lp.row_lower)
         if self.rounds:
-            self._found = program.search(self._branching_gap, self._seconds(), best, self._watch)
+            self._found = branching.search(self._branching_gap, self._seconds(), best, self._watch)
         else:
             self._found = self._master.first_commitment(self._seconds)
         if self._found.bound == np.inf and self.incumbent is None:
@@ -157,7 +157,7 @@ class CommitmentSearch(Search):
                 "Branch and bound ended with no commitment, and the gap is not closed. This points to extreme data: "
                 "look for costs, voll or overload_penalty that are many orders of magnitude from the rest."
             )
-        return len(self._master.program.lp.row_lower) > self._rows and self._exceeds(
+        return len(self._master.branching.lp.row_lower) > self._rows and self._exceeds(
             self._modelled, found.cost
         )
 
@@ -177,6 +177,6 @@ class CommitmentSearch(Search):
             self._dispatch(self.dispatched.decisions if self.dispatched else found.decisions)
         elif not sum(step.add_shares() for step in self._master.steps):
             dispatched = self._dispatch(found.decisions)
-            self._master.program.exclude(found.decisions, dispatched.directed)
+            self._master.branching.exclude(found.decisions, dispatched.directed)
             self._excluded_bound = min(self._excluded_bound, dispatched.bound)
         return True

@@ -118,7 +118,7 @@ class WithOutages(EstimatedShares):
     """With up to this many shares, tail cuts are used for as long as they need no more rounds than this."""
     ALL_SHARES = 400
     """With up to this many, all units are admitted at once: a larger estimate is cheaper than a longer one."""
-    SCOUTING_ROUNDS = 10
+    WARM_UP_ROUNDS = 10
     """A few rounds of tail cuts find most of the units that the nominal state needs."""
     MOST_CHANGE, PAUSE = 1e-2, 0.2
     """New cuts are worth what the last plan cost beyond its estimate, and at most this share of the objective.
@@ -149,7 +149,7 @@ class WithOutages(EstimatedShares):
     @cached_property
     def _estimator(self) -> Estimator:
         shares, trial = self._shares, self._solve_freely()
-        for _ in range(self.SCOUTING_ROUNDS if len(self._margins.outsiders) else 0):
+        for _ in range(self.WARM_UP_ROUNDS if len(self._margins.outsiders) else 0):
             entering = shares.entering()
             shares.separate(trial, policy_of(trial))
             self._margins.admit(entering)

@@ -131,8 +131,8 @@ class SharesMaster(Master):
                 raise NoPlan
             if search and self._estimate and self._estimate.takes_over(search):
                 return None
-        bias = self.horizon.hours * sum(own.bias_cost() for own in self.windy.values())
-        return Proposal([step.solution() for step in self.steps], self.parts.values(), objective - bias)
+        tie_break = self.horizon.hours * sum(own.tie_break_cost() for own in self.windy.values())
+        return Proposal([step.solution() for step in self.steps], self.parts.values(), objective - tie_break)
 
     def _tighten(self, free: Proposal, steadier: list[Trial]) -> bool:
         """Add what a free solution lacks, and note its bound. Returns whether it is a plan as it stands."""
@@ -160,8 +160,8 @@ class SharesMaster(Master):
                 stack.callback(self._held[at].release)
                 self._held[at].hold(policy_of(trials[at]))
                 if self._has_outages:
-                    stack.callback(own.set_bias, True)
-                    own.set_bias(False)
+                    stack.callback(own.set_tie_break, True)
+                    own.set_tie_break(False)
                     stack.enter_context(own.after_outages.holding(margins_of(trials[at])))
             yield
 
@@ -175,20 +175,20 @@ class SharesMaster(Master):
         return Proposal(trials, parts.values(), objective)
 
     def raise_bound(self) -> dict[int, Ints]:
-        """The master without bias, less what the outsiders could gain. Returns those that stand in its way."""
+        """The master without tie-break, less what the outsiders could gain. Returns those that stand in its way."""
         if estimate := self._in_charge:
             bound, duals, wanted = estimate.proved_bound()
             self.lower, self._duals = max(self.lower, self.money(bound)), {0: duals}
             return {0: wanted}
         for own in self.windy.values():
-            own.set_bias(False)
+            own.set_tie_break(False)
         while (objective := self.solve(self.parts)) is None:
             self.solve_freely()
         self._duals = {at: own.after_outages.duals() for at, own in self.windy.items()}
         gains = {at: own.outsiders_gain() for at, own in self.windy.items()}
         self.lower = max(self.lower, objective - self.horizon.hours * sum(gain for gain, _ in gains.values()))
         for own in self.windy.values():
-            own.set_bias(True)
+            own.set_tie_break(True)
         return {at: wanted for at, (_, wanted) in gains.items()}
 
     def prove(self) -> bool:
@@ -201,7 +201,7 @@ class SharesMaster(Master):
         self.bound = min(self.bound, self.lower)
         if estimate := self._in_charge:
             estimate.sharpen()
-        return sum(own.weaken_bias() for own in self.windy.values()) > 0
+        return sum(own.weaken_tie_break() for own in self.windy.values()) > 0
 
     def step_prices(self, at: int) -> StepPrices:
         if at not in self.windy:

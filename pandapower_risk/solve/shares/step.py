@@ -18,7 +18,7 @@ class StepShares:
     """Each brings a column for every signal, and changes the prices by which the next ones are judged."""
     FIRST_RANGE = 6
     """The first units' ranges add up to this many standard deviations of the errors, which is as a rule enough."""
-    BIAS, LARGEST_TOL = 1 / 20, 1e-6
+    TIE_BREAK, LARGEST_TOL = 1 / 20, 1e-6
     """A trace of a cost steers the master to a small policy among equals: this share of tol, or of the second."""
     COST_SHARE = 0.05
     """The cuts of a curved cost may miss it by this share of tol."""
@@ -36,28 +36,28 @@ class StepShares:
         fuel = abs(units.costs.total(self.forecast))
         self._accuracy = self.COST_SHARE * tol * max(fuel, grid.least_cost)
         self._size = max(fuel, grid.price_scale * grid.power_scale) / wind.signal_mw.sum()
-        self._bias = self.BIAS * min(tol, self.LARGEST_TOL)
-        self.set_bias(True)
+        self._tie_break = self.TIE_BREAK * min(tol, self.LARGEST_TOL)
+        self.set_tie_break(True)
 
-    def set_bias(self, biased: bool) -> None:
+    def set_tie_break(self, on: bool) -> None:
         """It is taken off for every proof. Among equal CVaRs of the cost, it also picks the least nominal cost."""
-        self.margins.price_size(biased * self._bias * self._size)
+        self.margins.price_size(on * self._tie_break * self._size)
         if self.wind.alpha:
-            self.margins.dispatch.minimise_fuel(1 + biased * self._bias)
+            self.margins.dispatch.minimise_fuel(1 + on * self._tie_break)
 
-    def bias_cost(self) -> float:
-        """What the bias adds to the last solution's objective."""
+    def tie_break_cost(self) -> float:
+        """What the tie-break adds to the last solution's objective."""
         margins = self.margins
         return (
             margins.size_cost
-            + bool(self.wind.alpha) * self._bias * margins.lp.x[margins.dispatch.fuel.column]
+            + bool(self.wind.alpha) * self._tie_break * margins.lp.x[margins.dispatch.fuel.column]
         )
 
-    def weaken_bias(self) -> bool:
+    def weaken_tie_break(self) -> bool:
         """False once it is far too weak for any LP to notice."""
-        self._bias /= 10
-        self.set_bias(True)
-        return bool(self._bias * self._size > 1e-19 * self.wind.grid.price_scale)
+        self._tie_break /= 10
+        self.set_tie_break(True)
+        return bool(self._tie_break * self._size > 1e-19 * self.wind.grid.price_scale)
 
     def next_units(self) -> Ints:
         """The first working set, or one three times as large."""
@@ -77,11 +77,11 @@ class StepShares:
         return dispatch.fuel.offered_prices(dispatch.solution())
 
     def entering(self) -> Ints:
-        """The outsiders that could lower the last solution's objective by more than the bias distorts it."""
+        """The outsiders that could lower the last solution's objective by more than the tie-break distorts it."""
         outsiders, scale = self.margins.outsiders, self.wind.grid.price_scale
         if not len(outsiders):
             return outsiders
-        noise = self._bias * (30 * self._size + 2 * bool(self.wind.alpha) * scale)
+        noise = self._tie_break * (30 * self._size + 2 * bool(self.wind.alpha) * scale)
         value = self.after_outages.duals().response_value
         return self._admission.promising(outsiders, self._unit_prices(), value, self.UNITS_AT_ONCE, noise)
 
@@ -99,7 +99,7 @@ class StepShares:
         return added, bool(is_plan)
 
     def outsiders_gain(self) -> tuple[float, Ints]:
-        """What they could gain on an unbiased master, and those that stand most in the way of a proof."""
+        """What they could gain on a master with no tie-break, and those that stand most in the way of a proof."""
         outsiders, value, admission = (
             self.margins.outsiders,
             self.after_outages.duals().response_value,
