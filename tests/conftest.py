@@ -1,4 +1,5 @@
 import os
+import signal
 import sys
 import time
 from pathlib import Path
@@ -9,6 +10,8 @@ import pytest
 matplotlib.use("Agg")
 # Or it would depend on the cache, and on the tests before, which of a loop's two forms a test checks.
 os.environ.setdefault("PANDAPOWER_RISK_ALWAYS_COMPILE", "1")
+# A shell starts background jobs deaf to Ctrl-C, which some tests send.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 QUICK_TESTS = 2
 """Of each file, which opens with its broadest tests."""

@@ -97,11 +97,11 @@ class OutageFlows:
         network = self.grid.network
         if not len(self.cancelled):
             return np.zeros((0, network.branch_count))
-        transfers, per_flow = network.transfers(self.cancelled), self._transfer_per_flow
+        transfers, per_flow = network.transfers(self.cancelled), self.transfer_per_flow
         return transfers * per_flow.item() if len(transfers) == 1 else per_flow.T @ transfers
 
     @cached_property
-    def _transfer_per_flow(self) -> Floats:
+    def transfer_per_flow(self) -> Floats:
         own = self.grid.network.transfers(self.cancelled).take(self.cancelled, axis=1).T
         if len(own) == 1 and abs(detour := 1 - self._shares.item() * own.item()) >= _CANCELLING:
             return self._shares / detour

@@ -95,9 +95,9 @@ class Recourse:
         self._begin(request)
         responses = []
         try:
-            for state in self._states.in_turn(outages, shift_factors=self._problem.recourse != "none"):
+            for state, start in self._states.starts(outages, request.trial):
                 self._check_time()
-                responses.append(self._respond(state, request))
+                responses.append(self._respond(state, start, request))
         except TimeIsUp:
             if request.until is None:
                 raise
@@ -120,9 +120,9 @@ class Recourse:
             self._intact = self._regions.solve(task, lambda: None)
         return self._intact
 
-    def _respond(self, state: ContingencyState, request: Request) -> Response:
+    def _respond(self, state: ContingencyState, start: Start, request: Request) -> Response:
         problem, trial = self._problem, request.trial
-        start, over, excess = state.start(trial), NO_INTS, NO_FLOATS
+        over, excess = NO_INTS, NO_FLOATS
         if problem.penalty is not None and state.position not in request.within_drastic:
             over, excess = state.drastic_limits(start).overloads(
                 state.drastic_flows(start), problem.tolerance_mw

@@ -342,6 +342,29 @@ class ContingencyStates(dict[int, ContingencyState]):
                 self.problem.factors.holding(cancelled)
             yield from block
 
+    def starts(self, outages: list[int], trial: Trial) -> Iterator[tuple[ContingencyState, Start]]:
+        """Each state with its `start`. Those of simple outages are found many at once."""
+        problem, network = self.problem, self.problem.grid.network
+        for first in range(0, len(outages), LANES):
+            block = list(
+                self.in_turn(outages[first : first + LANES], shift_factors=problem.recourse != "none")
+            )
+            simple = [state for state in block if problem.simple[state.position]]
+            lost = np.array([problem.outages[state.position].branches[0] for state in simple], dtype=np.int64)
+            distribution, own = network.transfers(lost), (np.arange(len(lost)), lost)
+            distribution *= np.array([state.network.transfer_per_flow.item() for state in simple])[:, None]
+            flows = distribution * trial.flows[lost, None]
+            flows += trial.flows
+            flows[own] = 0.0
+            rows = zip(flows, distribution[:, None])
+            for state in block:
+                if problem.simple[state.position]:
+                    after, factors = next(rows)
+                    margins = None if trial.margins is None else trial.margins.after(state)
+                    yield state, Start(trial.output, after, state.shortfall(trial.output), factors, margins)
+                else:
+                    yield state, state.start(trial)
+
     def __missing__(self, position: int) -> ContingencyState:
         self[position] = ContingencyState(self.problem, position)
         return self[position]

@@ -195,8 +195,19 @@ class WindProblem:
         return weights, upper - value, value - lower
 
     def sensitivity(self, shares: Floats) -> Floats:
-        """How each limit changes with each error."""
-        return self.direct - np.vstack([shares, self.grid.network.flows(self.grid.unit_injection @ shares)])
+        """How each limit changes with each error. Do not change the result."""
+        recent, key = self._recent_sensitivities, shares.tobytes()
+        if key not in recent:
+            if len(recent) > 1:
+                del recent[next(iter(recent))]
+            flows = self.grid.network.flows(self.grid.unit_injection @ shares)
+            recent[key] = self.direct - np.vstack([shares, flows])
+        return recent[key]
+
+    @cached_property
+    def _recent_sensitivities(self) -> dict[bytes, Floats]:
+        """A round asks several times for those of the master's shares, and of the ones that it holds."""
+        return {}
 
     def blocks(self, rows: Ints, most: int = _BLOCK_ENTRIES, entries: int = _BLOCK_ENTRIES) -> Iterator[Ints]:
         """The rows, in parts small enough to hold against every sample."""

@@ -4,6 +4,7 @@ import importlib
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -149,7 +150,7 @@ def test_a_time_limit_leaves_compilation_to_another_process_even_after_ctrl_c(lo
         with pytest.raises(TimeIsUp, match="being compiled"):
             compiled.await_compiled(total, (LARGE,), time_is_up)
         if interrupted:
-            total._job.terminate()  # SIGINT is ignored where the tests run in the background
+            total._job.send_signal(signal.SIGINT)
             total._job.wait()
     compiled.await_compiled(total, (LARGE,), lambda: None)
     assert total(LARGE) == 1e6 and sum(total._compiled.stats.cache_hits.values()) == 1
