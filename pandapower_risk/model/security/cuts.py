@@ -197,7 +197,8 @@ class CutMaker:
         scope = self._scope(self._states[cuts[0].multipliers.outage])
         held = np.zeros(len(on), dtype=bool) if self._margins is None else self._margins.holders(scope)
         bent = np.count_nonzero(found.bent, axis=0) > 0
-        units = np.flatnonzero(held | bent)
+        if not len(units := np.flatnonzero(held | bent)):
+            return NO_INTS, np.zeros((len(cuts), 0)), np.zeros(len(cuts))
         slopes = found.on_insets[..., units] * (held[units] | found.bent[:, units])
         sides, at = np.nonzero(slopes.max(axis=1, initial=0.0) > _LEAST_PRICE)
         units, slopes = units[at], slopes[sides, :, at].T
