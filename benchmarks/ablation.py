@@ -44,8 +44,8 @@ def study(run: str, case: str, options: dict[str, Any] = REFERENCE, **more: Any)
     return run, *build({"case": case, "options": options, **more})
 
 
-def timed(job: Study, changes: dict[str, Any], limit: float | None = None) -> tuple[float, float]:
-    """CPU seconds and cost."""
+def timed(job: Study, changes: dict[str, Any], limit: float | None = None) -> tuple[float, float, int]:
+    """CPU seconds, cost and rounds."""
     run, net, options = job
     with contextlib.ExitStack() as stack:
         for target, value in changes.items():
@@ -54,27 +54,27 @@ def timed(job: Study, changes: dict[str, Any], limit: float | None = None) -> tu
         try:
             getattr(ppr, run)(net, **options, time_limit=limit)
         except ppr.NotConvergedError:
-            return math.inf, math.nan
-        return time.process_time() - started, net.res_cost
+            return math.inf, math.nan, 0
+        return time.process_time() - started, net.res_cost, net.res_risk.iterations[0]
 
 
 def ablate(studies: dict[str, Callable[[], Study]], policies: Policies) -> Rows:
+    """The time without a policy over that with all, and the rounds."""
     yield "Without", *studies, "Geometric mean"
-    ratios: dict[str, list[float]] = {name: [] for name in policies}
+    found: dict[str, list[tuple[float, int]]] = {name: [] for name in ("nothing", *policies)}
     for make in studies.values():
-        job = make()
-        timed(job, {})
-        started = time.monotonic()
-        (seconds, cost), limit = timed(job, {}), MOST * (time.monotonic() - started) + 1
-        turns = 3 if seconds < 0.5 else 1
-        seconds = min([seconds] + [timed(job, {})[0] for _ in range(turns - 1)])
-        for name, changes in policies.items():
-            took, found = min(timed(job, changes, limit) for _ in range(turns))
-            if abs(found / cost - 1) > 2 * (job[2].get("tol") or 1e-6):
-                raise SystemExit(f"Without {name} the cost is {found}, not {cost}.")
-            ratios[name].append(min(took / seconds, MOST))
-    for name, own in ratios.items():
-        yield name, *(f"{ratio:.2f}" for ratio in (*own, statistics.geometric_mean(own)))
+        job, started = make(), time.monotonic()
+        seconds, cost, _ = timed(job, {})
+        limit, turns = MOST * (time.monotonic() - started) + 1, range(3 if seconds < 1 else 1)
+        runs = [{name: timed(job, policies.get(name, {}), limit) for name in found} for _ in turns]
+        for name, own in found.items():
+            took, objective, rounds = min(run[name] for run in runs)
+            if abs(objective / cost - 1) > 2 * (job[2].get("tol") or 1e-6):
+                raise SystemExit(f"Without {name} the cost is {objective}, not {cost}.")
+            own.append((min(took / min(run["nothing"][0] for run in runs), MOST), rounds))
+    for name, own in found.items():
+        mean = statistics.geometric_mean(ratio for ratio, _ in own)
+        yield name, *(f"{ratio:.2f} ({rounds})" for ratio, rounds in own), f"{mean:.2f}"
 
 
 def outages() -> Rows:

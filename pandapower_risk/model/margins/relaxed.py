@@ -145,11 +145,11 @@ class RelaxedMargins(MarginColumns):
             limit, sign = int(margin.limits[0]), float(margin.weights[0])
             if limit < self._count:
                 self.lp.add_rows(1, [(column, 1.0), (self._kept[limit], -self._per_mw[int(sign < 0)])], 0.0)
-            elif _keeps_shares(state := self._states[margin.outage]) and self._has_heir(state):
+            elif _keeps_shares(state := self._states[margin.outage]) and self._has_successor(state):
                 self._bound_at_swing(column, state, limit - self._count, sign)
         return columns
 
-    def _has_heir(self, state: ContingencyState) -> bool:
+    def _has_successor(self, state: ContingencyState) -> bool:
         """In every commitment. Without one, the errors would no longer count after the outage."""
         if not state.lost_units:
             return True

@@ -14,6 +14,8 @@ from .branching import Branching, Found
 from .large_fleet import relax_by_unit, settled_columns
 from .step import MasterStep
 
+# In typical powers. Solutions that differ by less do so through rounding.
+_SAME = 1e-9
 NOTHING = Found(-np.inf, np.inf, None)
 
 
@@ -42,7 +44,7 @@ class CommitmentMaster:
 
         It `proves` a bound where no decision is held.
         """
-        horizon, before = self._horizon, -np.inf
+        horizon, lp, before, last = self._horizon, self.branching.lp, -np.inf, None
         while self.parts.model.solve():
             cost = self.branching.objective
             if proves:
@@ -52,10 +54,13 @@ class CommitmentMaster:
                 step.aim_at(allowed / horizon.hours / len(self.steps))
             if sum(step.dispatch.tighten() or step.separate_tails() for step in self.steps):
                 continue
+            # Cuts that the solver takes to be met would be added for ever.
+            if last is not None and np.abs(lp.x[: len(last)] - last).max() <= _SAME * lp.unit:
+                return cost
             hidden = horizon.hours * sum(step.learn() for step in self.steps)
             if hidden <= allowed or (cost - before < allowed and hidden < self.STALLED * allowed):
                 return cost
-            before = cost
+            before, last = cost, lp.x
         return np.inf
 
     def cost_of(self, decisions: Decisions) -> float:
