@@ -90,8 +90,6 @@ def outages() -> Rows:
         "2000_goc": rsced("2000_goc", quadratic=True),
     }
     policies: Policies = {
-        "damping": {"solve.policies.Damping.LEAST_STEP": 1.0},
-        "adaptive damping": {"solve.policies.Damping.LONGER": 1.0},
         "region LP": {"solve.policies.Exploration.MOST_REGIONS": 0},
         "few regions": {"solve.policies.Exploration.FEW_REGIONS": 0},
         "rest": {"solve.policies.Exploration.LEAST_REST": 0},

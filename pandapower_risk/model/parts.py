@@ -35,7 +35,7 @@ class HorizonPart(Part):
     """A part that spans the steps. The searches need to know no more of it than this."""
 
     def values(self) -> Values:
-        """What it has decided in the last solution. A mix of two such must be feasible too."""
+        """What it has decided in the last solution."""
         return {}
 
     def prices(self) -> Values:
@@ -45,11 +45,6 @@ class HorizonPart(Part):
     def cost(self) -> Floats | float:
         """What its columns cost in each step of the last solution, by the hour. That is paid in every outcome."""
         return 0.0
-
-
-def mix(first: Values, second: Values, share: float) -> Values:
-    """This share of the way from the first to the second."""
-    return {name: values + share * (second[name] - values) for name, values in first.items()}
 
 
 class Model:

@@ -45,7 +45,7 @@ class Search(ABC):
 
     @abstractmethod
     def try_plan(self) -> float:
-        """Evaluate a plan near the master's solution, and keep the best. Returns the gap as the master sees it."""
+        """Evaluate the master's plan, and keep the best. Returns the gap as the master sees it."""
 
     @abstractmethod
     def prove(self) -> bool:

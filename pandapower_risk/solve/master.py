@@ -54,8 +54,6 @@ class Master:
     """A cut that stays slack for this many rounds is dropped."""
     polishing_rounds = 6
     """See `Search`."""
-    damps = True
-    """Whether its proposals zigzag, so that trials should stay near the best plan."""
     provable = True
     """Whether the last proposal is fine enough to end the search with."""
     grows = False

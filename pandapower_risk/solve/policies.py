@@ -10,23 +10,6 @@ from ..model.dispatch import Dispatch
 from ..recourse.problem import Problem
 
 
-class Damping:
-    """Plain cutting planes zigzag, so trials go only part of the way from the best plan to the master's."""
-
-    LEAST_STEP = 0.4
-    SHORTER, LONGER = 0.5, 1.15
-    """The step shortens after a trial that is no better than the best plan, and lengthens after one that is."""
-
-    def __init__(self) -> None:
-        self._step = 1.0
-
-    def step(self) -> float:
-        return self._step
-
-    def observe(self, *, improved: bool) -> None:
-        self._step = min(max(self._step * (self.LONGER if improved else self.SHORTER), self.LEAST_STEP), 1.0)
-
-
 class Exploration:
     """The region LP is worth its cost when trials stay in their regions, and for as long as it pays."""
 

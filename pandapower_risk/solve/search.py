@@ -13,7 +13,6 @@ import numpy as np
 
 from ..model.commitment import Commitment
 from ..model.horizon import Horizon
-from ..model.parts import mix
 from ..model.statement import state_horizon, state_step
 from ..recourse.evaluation import Evaluation
 from ..settings import Settings
@@ -21,7 +20,7 @@ from .engines import Method
 from .loop import EXACT, Search
 from .master import Master, Proposal
 from .plan import Decisions, HorizonPlan, HorizonPrices
-from .policies import Damping, Exploration
+from .policies import Exploration
 from .regions import minimise_in_regions
 from .shares.master import SharesMaster
 from .step import SearchStep
@@ -96,7 +95,7 @@ class DispatchSearch(Search):
         self.lower, self.upper = self.master.lower, known.cost if known else np.inf
         # From a known plan the cuts are nearly complete, and end the search sooner than regions do.
         self._exploration = Exploration(self._explores and self.ends_exactly and known is None)
-        self._damping, self._sharp = Damping(), False
+        self._sharp = False
 
     def solve_master(self) -> None:
         try:
@@ -106,17 +105,10 @@ class DispatchSearch(Search):
         self.first, self.polishing_rounds = self.first or self._proposal, self.master.polishing_rounds
 
     def try_plan(self) -> float:
-        master, proposal, share = self.master, self._proposal, self._damping.step()
-        gap, self.tried, self._work, self._damped = (
-            self.gap(self.upper, master.bound),
-            None,
-            Counter[str](),
-            False,
-        )
+        master, proposal = self.master, self._proposal
+        gap, self.tried, self._work = self.gap(self.upper, master.bound), None, Counter[str]()
         # With curved costs, a later plan goes better with the prices than an equally good earlier one.
         if proposal and (gap > EXACT or not (self.ends_exactly or self.incumbent is self._known)):
-            if self.incumbent and share < 1 and gap > self.tol and master.damps and not self._sharp:
-                proposal, self._damped = self._between(self.incumbent, proposal, share), True
             before = self.recourse_counts()
             self.tried = self.evaluate(
                 proposal, 0.0 if self._sharp else gap, with_regions=self._exploration.due
@@ -124,7 +116,6 @@ class DispatchSearch(Search):
             self._work = self.recourse_counts() - before
             self._work["spared"] = sum(len(found.provisional) for found in self.tried.evaluations)
             self._keep_if_best(self.tried)
-            self._damping.observe(improved=self.incumbent is None or self.incumbent is self.tried)
         gap = self.gap(self.upper, master.bound)
         # A plan that may be kept at any moment needs its bound at hand.
         lags = master.lower == -np.inf or gap < self.gap(master.bound, master.lower) < np.inf
@@ -138,14 +129,6 @@ class DispatchSearch(Search):
             not self.ends_exactly and self.upper - master.bound <= self.horizon.hours * master.lp.resolution
         )
         return 0.0 if unseen and gap <= self.UNSEEN_SHARE * self.tol else gap
-
-    def _between(self, best: HorizonPlan, proposal: Proposal, share: float) -> Proposal:
-        """A mix of two schedules is one too, unless it mixes a lossy store's two directions."""
-        values = mix(best.values, proposal.values, share)
-        if self.parts.storage.wasting(values).any():
-            return proposal
-        trials = zip(self.steps, best.trials, proposal.trials)
-        return Proposal([step.between(old, new, share) for step, old, new in trials], values, np.nan)
 
     def recourse_counts(self) -> Counter[str]:
         return sum((step.evaluator.workers.counts for step in self.steps), Counter[str]())
@@ -211,11 +194,10 @@ class DispatchSearch(Search):
         self._exploration.observe(self._work)
         learnt = self.learn(self.tried)
         self._sharp &= not learnt
-        # Cuts from a damped trial may miss the master's own solution, which has then yet to be tried.
-        return learnt or self.master.grows or (self._damped and self.sharpen())
+        return learnt or self.master.grows
 
     def sharpen(self) -> bool:
-        """The next trial is the master's own solution, at full precision."""
+        """The next trial is evaluated at full precision."""
         self._set_tangents(0.0)
         self._sharp, was_sharp = True, self._sharp
         return not was_sharp or self.master.sharpen()

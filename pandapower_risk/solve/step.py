@@ -41,7 +41,7 @@ class SearchStep:
 
     def between(self, best: Trial, proposal: Trial, share: float) -> Trial:
         if self.after_outages is None:
-            return self.trial(best.output + share * (proposal.output - best.output))
+            return proposal
         policy = policy_of(best).toward(policy_of(proposal), share)
         return self.trial(policy.output, self.after_outages.of_policy(policy.shares))
 

@@ -85,7 +85,6 @@ class SharesMaster(Master):
         proposal = self._estimate.propose(search) if self._estimate else None
         if not self._in_charge:
             proposal = self._propose_by_tails(search)
-        self.damps = self._has_outages and not self._in_charge
         self._centre = proposal.trials if proposal else self._centre
         return proposal
 
