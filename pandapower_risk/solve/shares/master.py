@@ -109,6 +109,9 @@ class SharesMaster(Master):
                 return proposal
             if proposal and (best is None or proposal.objective < best.objective):
                 best, centre = proposal, proposal.trials
+            elif best is None:
+                # New cuts have ruled the centre out, and with it any shares that stay near.
+                centre = None
             gap = min(search.gap(search.upper, self.bound), self.WIDEST_GAP)
             near = best and search.gap(best.objective, self.bound) <= max(self.TAILS_SHARE * gap, EXACT)
             if near or (best and rounds >= self.MOST_ROUNDS):
