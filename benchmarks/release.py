@@ -96,7 +96,11 @@ def schedules() -> Rows:
         for day in ON_THE_GRID
     }
     days["RTS-GMLC, branch and unit outages"] = risk_day()
-    days["The same for 3 hours, with 50 wind samples"] = risk_day(50, time_steps=3, overload_penalty=1e4)
+    net, options = ppr.read_rts_gmlc_days(os.environ["RTS_GMLC_DIR"], "2020-07-06", samples=100)
+    days["RTS-GMLC, 3 hours, 100 wind samples"] = (
+        net,
+        options | {"tol": 5e-3, "time_steps": 3, "overload_penalty": 1e4},
+    )
     days["1354_pegase with storage"] = pegase_day()
     days["five_bus_day"] = ppr.cases.five_bus_day()
     net, options = ppr.read_pglib_uc("rts_gmlc/2020-07-06")
