@@ -141,3 +141,13 @@ def test_a_schedule_leaves_time_to_write_its_steps(clock):
     finally:
         ppr.unregister_plugin(plugin)
     assert net.res_cost == pytest.approx(10 * 100 * 50)
+
+
+def test_cuts_that_the_master_already_meets_end_its_round(rts_folder):
+    """Relaxed margins hide much of this day's cost, and rounding lets one cut seem broken for ever."""
+    net, options = ppr.read_rts_gmlc_days(rts_folder, "2020-07-06", samples=50)
+    outages = {et: {"index": net[et].index} for et in ("line", "trafo")}
+    outages |= {et: {"index": net[et].index[net[et].committable]} for et in ("ext_grid", "gen", "sgen")}
+    options |= {"contingencies": outages, "overload_penalty": 1e4, "tol": 5e-3, "time_steps": 2}
+    with pytest.raises(ppr.NotConvergedError, match="max_iterations was reached"):
+        ppr.runriskschedule(net, **options, max_iterations=1, time_limit=300)
