@@ -332,23 +332,22 @@ class ContingencyStates(dict[int, ContingencyState]):
         super().__init__()
         self.problem = problem
 
-    def in_turn(self, outages: list[int], *, shift_factors: bool = False) -> Iterator[ContingencyState]:
-        """Some states. Their distribution factors, and their lost branches' `shift_factors`, are found many at once."""
+    def in_turn(self, outages: list[int]) -> Iterator[ContingencyState]:
+        """Some states. Their distribution factors are found many at once."""
         for first in range(0, len(outages), LANES):
             block = [self[outage] for outage in outages[first : first + LANES]]
             cancelled = np.concatenate([state.network.cancelled for state in block])
             self.problem.grid.network.prepare_transfers(cancelled)
-            if shift_factors:
-                self.problem.factors.holding(cancelled)
             yield from block
 
     def starts(self, outages: list[int], trial: Trial) -> Iterator[tuple[ContingencyState, Start]]:
         """Each state with its `start`. Those of simple outages are found many at once."""
         problem, network = self.problem, self.problem.grid.network
         for first in range(0, len(outages), LANES):
-            block = list(
-                self.in_turn(outages[first : first + LANES], shift_factors=problem.recourse != "none")
-            )
+            block = list(self.in_turn(outages[first : first + LANES]))
+            if problem.recourse != "none":
+                # The lost branches' shift factors are far cheaper together than in each walk.
+                problem.factors.holding(np.concatenate([state.network.cancelled for state in block]))
             simple = [state for state in block if problem.simple[state.position]]
             lost = np.array([problem.outages[state.position].branches[0] for state in simple], dtype=np.int64)
             distribution, own = network.transfers(lost), (np.arange(len(lost)), lost)
