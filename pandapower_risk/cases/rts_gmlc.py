@@ -55,8 +55,8 @@ def read_rts_gmlc_days(
     """Load days of RTS-GMLC, hour by hour, for ``runriskschedule(net, **options)``.
 
     The grid is that of `read_rts_gmlc`. Thermal units are committable, with no state before the first hour. So
-    is the solar thermal plant, within each hour's inflow. Hydro and rooftop PV are fixed, and wind and PV may be
-    curtailed.
+    is the solar thermal plant, within each hour's inflow. The combustion turbines have `fast_start`. Hydro and
+    rooftop PV are fixed, and wind and PV may be curtailed.
 
     Parameters
     ----------
@@ -151,6 +151,7 @@ def _add_commitment(net: Net, gen: pd.DataFrame) -> None:
         units = gen.loc[net[et].name].set_axis(net[et].index)
         net[et]["committable"] = flag_column(units["Unit Type"].isin(_THERMAL))
         net[et]["must_run"] = flag_column(units["Unit Type"] == "NUCLEAR")
+        net[et]["fast_start"] = flag_column(units["Unit Type"] == "CT")
         thermal = units[net[et].committable]
         net[et]["min_up_hours"], net[et]["min_down_hours"] = (
             thermal["Min Up Time Hr"],

@@ -11,7 +11,7 @@ from ..grid.ppc import Net
 from ..grid.tables import UNLIMITED_MW, dispatched, flags, held_gens, numbers
 from .faults import Faults
 
-_FLAGS = ("committable", "must_run")
+_FLAGS = ("committable", "must_run", "fast_start")
 _AMOUNTS = ("startup_cost_eur", "shutdown_cost_eur")
 _LIMITS = (
     "min_up_hours",
@@ -79,6 +79,8 @@ def _check_units(et: str, table: pd.DataFrame, faults: Faults) -> None:
     if et == "load":
         for column in ("startup_p_mw", "shutdown_p_mw"):
             require(column, ~committable, "is for units that generate; set NaN")
+        fast = numbers(table, "fast_start") == 1
+        require("fast_start", ~(committable & fast), "is for units that generate; set False")
 
 
 def ignored_columns(net: Net) -> list[str]:
@@ -87,7 +89,8 @@ def ignored_columns(net: Net) -> list[str]:
     for et in UNIT_TABLES:
         table = net[et]
         if "committable" not in table.columns:
-            found += [f"{et}.{column}" for column in _OF_COMMITMENT if (numbers(table, column) > 0).any()]
+            columns = (*_OF_COMMITMENT, "fast_start")
+            found += [f"{et}.{column}" for column in columns if (numbers(table, column) > 0).any()]
     return found
 
 

@@ -90,6 +90,8 @@ class Fleet(Elements):
     sign: Floats
     committable: Bools
     must_run: Bools
+    fast_start: Bools
+    """Committable units that generate, and can be started once the forecast has turned out wrong."""
     start_hours: Floats
     start_costs: Floats
     """A row for each unit: the hours off from which each cost of a start holds. Both rise, the hours from zero."""
@@ -163,7 +165,7 @@ class Horizon:
         count = len(units)
         never, zero, unknown, unlimited = (np.full(count, value) for value in (False, 0.0, np.nan, np.inf))
         fleet = Fleet(
-            units.et, units.element, units.sign, committable=never, must_run=never,
+            units.et, units.element, units.sign, committable=never, must_run=never, fast_start=never,
             start_hours=zero[:, None], start_costs=zero[:, None], stop_cost=zero, min_up_hours=zero,
             min_down_hours=zero, ramp_up=unlimited, ramp_down=unlimited, startup_mw=unlimited, shutdown_mw=unlimited,
             max_reserve=zero,

@@ -45,6 +45,7 @@ class FleetTables:
             sign=self._sign,
             committable=self._committable,
             must_run=self._column("must_run", 0.0) != 0,
+            fast_start=self._of_commitment("fast_start", 0.0) != 0,
             start_hours=start_hours,
             start_costs=start_costs,
             stop_cost=self._of_commitment("shutdown_cost_eur", 0.0),
