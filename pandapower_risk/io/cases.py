@@ -11,6 +11,7 @@ import pandapower as pp
 from ..errors import InputError
 from ..grid.ppc import Net
 from . import matpower
+from .psse import read_raw
 from .text import Source, decode, read_bytes
 
 _PANDAPOWER = {
@@ -24,7 +25,7 @@ _PANDAPOWER = {
 
 
 def read_case(source: Source | Mapping[str, Any]) -> Net:
-    """Load a MATPOWER case, a PYPOWER dict or a pandapower file.
+    """Load a MATPOWER case, a PYPOWER dict, a PSS/E RAW file or a pandapower file.
 
     Unlike pandapower's converters, this keeps angle limits, emergency ratings, ramp rates, the offsets of
     piecewise costs, and dclines. The statements of a ``.m`` file are interpreted, never executed, and one
@@ -33,13 +34,14 @@ def read_case(source: Source | Mapping[str, Any]) -> Net:
     Parameters
     ----------
     source : path or dict
-        ``.m`` or ``.mat``; ``.json``, ``.xlsx``, ``.sqlite`` or ``.p`` as pandapower writes them; or a
-        PYPOWER case. A pickle can run code, so load only those that you trust.
+        ``.m`` or ``.mat``; ``.raw``, with the extra ``psse``; ``.json``, ``.xlsx``, ``.sqlite`` or ``.p`` as
+        pandapower writes them; or a PYPOWER case. A pickle can run code, so load only those that you trust.
 
     Returns
     -------
     pandapowerNet
-        As in `from_mpc`, the bus indices of a MATPOWER file are its bus numbers less one.
+        As in `from_mpc`, the bus indices of a MATPOWER file are its bus numbers less one. Those of a RAW file
+        are its bus numbers.
     """
     if isinstance(source, pp.pandapowerNet):
         return source
@@ -49,9 +51,11 @@ def read_case(source: Source | Mapping[str, Any]) -> Net:
         return matpower.case_to_net(matpower.read_fields(source), Path(source).name, 1)
     data, path = read_bytes(source), Path(source).expanduser()
     suffix = path.suffix.lower()
+    if suffix == ".raw":
+        return read_raw(decode(data, path.name, quiet=True), path.name)
     if suffix != ".json" and suffix not in _PANDAPOWER:
         raise InputError(
-            f"{path.name} is no kind of case file. Known are .m, .mat, .json, {', '.join(_PANDAPOWER)}."
+            f"{path.name} is no kind of case file. Known are .m, .mat, .raw, .json, {', '.join(_PANDAPOWER)}."
         )
     try:
         net = (

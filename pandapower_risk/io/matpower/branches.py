@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandapower as pp
 
-from ...arrays import Floats, Ints
+from ...arrays import Bools, Floats, Ints
 from ...grid.ppc import Net
 from .case import Case
 from .columns import Branch
@@ -22,10 +22,10 @@ _EMERGENCY_COLUMNS = {
 }
 
 
-def add_branches(net: Net, case: Case) -> None:
+def add_branches(net: Net, case: Case, trafos: Bools | bool) -> None:
     branch = _normalised(case)
     start_kv, end_kv = case.kv(branch[:, Branch.F_BUS]), case.kv(branch[:, Branch.T_BUS])
-    is_trafo = (branch[:, Branch.TAP] != 1) | (branch[:, Branch.SHIFT] != 0)
+    is_trafo = trafos | (branch[:, Branch.TAP] != 1) | (branch[:, Branch.SHIFT] != 0)
     is_line = ~is_trafo & (start_kv == end_kv)
     is_impedance = ~is_trafo & ~is_line
     rising = is_trafo & (start_kv < end_kv)

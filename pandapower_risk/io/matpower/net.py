@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
+from ...arrays import Bools
 from ...errors import listing, warn
 from ...grid.network import components
 from ...grid.ppc import Net
@@ -21,15 +22,18 @@ from .units import add_dclines, add_units
 _HERTZ = 50
 
 
-def case_to_net(fields: Mapping[str, Any], name: str, first_bus: int) -> Net:
-    """`first_bus` is taken off the bus numbers, as pandapower's own `from_mpc` does with 1."""
+def case_to_net(fields: Mapping[str, Any], name: str, first_bus: int, trafos: Bools | bool = False) -> Net:
+    """`first_bus` is taken off the bus numbers, as pandapower's own `from_mpc` does with 1.
+
+    `trafos` marks branches that are transformers even at their nominal ratio.
+    """
     case = checked_case(fields, name, first_bus)
     net = pp.create_empty_network(name, _HERTZ, case.base_mva)
     # Absurd magnitudes may overflow, which a study's own checks then name.
     with np.errstate(all="ignore"):
         _add_buses(net, case)
         units = add_units(net, case)
-        add_branches(net, case)
+        add_branches(net, case, trafos)
         add_costs(net, case, units, add_dclines(net, case))
     _warn_of_tied_references(case)
     return net
