@@ -64,6 +64,7 @@ _UNIT_COLUMNS = {
     **dict.fromkeys(
         ("up_premium_eur_per_mw", "down_premium_eur_per_mw", "slack_weight", "voll_eur_per_mw"), _AMOUNT
     ),
+    **dict.fromkeys(("up_reserve_eur_per_mw", "down_reserve_eur_per_mw"), _AMOUNT),
     "min_p_mw": _LOWER_BOUND,
     "max_p_mw": _UPPER_BOUND,
     "ramp_mw_per_min": _LIMIT,

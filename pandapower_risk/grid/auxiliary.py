@@ -61,6 +61,8 @@ def auxiliary_units(et: str, element: Ints, node: Ints, lower: Floats, upper: Fl
         ramp_per_minute=none,
         up_premium=none,
         down_premium=none,
+        up_reserve_price=none + np.nan,
+        down_reserve_price=none + np.nan,
         gamma=none,
         slack_weight=none,
         takes_share=never,

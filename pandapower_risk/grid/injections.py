@@ -22,6 +22,8 @@ _OPTIONAL_UNIT_COLUMNS = {
     "ramp_per_minute": ("ramp_mw_per_min", np.nan),
     "up_premium": ("up_premium_eur_per_mw", 0.0),
     "down_premium": ("down_premium_eur_per_mw", 0.0),
+    "up_reserve_price": ("up_reserve_eur_per_mw", np.nan),
+    "down_reserve_price": ("down_reserve_eur_per_mw", np.nan),
     "gamma": ("gamma", np.nan),
     "slack_weight": ("slack_weight", 0.0),
 }

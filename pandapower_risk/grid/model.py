@@ -128,10 +128,24 @@ class Units(Elements):
     ramp_per_minute: Floats
     up_premium: Floats
     down_premium: Floats
+    up_reserve_price: Floats
+    down_reserve_price: Floats
+    """NaN where recourse in that direction need not be bought ahead."""
     gamma: Floats
     slack_weight: Floats
     takes_share: Bools | bool = True
     """Whether a unit may follow forecast errors. A curtailable farm does not."""
+
+    @cached_property
+    def reserve_prices(self) -> Floats:
+        """A row for upward reserve and one for downward."""
+        return np.array([self.up_reserve_price, self.down_reserve_price])
+
+    @cached_property
+    def sells_reserve(self) -> Bools:
+        """In the same rows. Reserve that costs nothing limits nothing."""
+        sells: Bools = (self.reserve_prices > 0) & (self.upper > self.lower)
+        return sells
 
 
 @dataclass(frozen=True)
@@ -256,7 +270,9 @@ class Grid:
         )
 
     def without_costs(self) -> Grid:
-        return replace(self, units=replace(self.units, costs=Costs.zero(len(self.units))))
+        units, unset = self.units, np.full(len(self.units), np.nan)
+        free = replace(units, costs=Costs.zero(len(units)), up_reserve_price=unset, down_reserve_price=unset)
+        return replace(self, units=free)
 
     def balance(self, part: Ints, count: int) -> tuple[Floats, Floats]:
         """Power balance of each part of the nodes: rows over the resources, and their demand."""

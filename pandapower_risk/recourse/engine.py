@@ -144,7 +144,7 @@ class Recourse:
         if state.plain or (start.margins is None and state.has_usual_moves):
             controls = self._usual_controls(state, start)
         else:
-            limits = state.move_limits(start.margins)
+            limits = state.room_to_move(start)
             if start.margins is not None:
                 # The outage may widen a unit's margins, which then push it out of its range.
                 if proof := range_cut(state, limits, start.output):
@@ -178,7 +178,7 @@ class Recourse:
         """Those of every outage that leaves the units as they are. The intact grid's have no margins."""
         key = start.margins is None
         if key not in self._usual:
-            self._usual[key] = Controls(self._pieces, state.move_limits(start.margins), start.output)
+            self._usual[key] = Controls(self._pieces, state.room_to_move(start), start.output)
         return self._usual[key]
 
     def _task(self, state: ContingencyState, start: Start, controls: Controls, request: Request) -> Task:

@@ -51,12 +51,17 @@ class Evaluation:
         return [outage for outage, response in self.responses.items() if response.provisional]
 
     def risk(self, alpha: float) -> float:
-        return cvar(self.costs, self.distribution, alpha) if self.feasible else np.inf
+        """The CVaR, with the cost of the reserve that is bought."""
+        if not self.feasible:
+            return np.inf
+        return cvar(self.costs, self.distribution, alpha) + self.trial.reserve_cost
 
     @property
     def expected_burden(self) -> float:
         """The expected cost, counting no outage as a saving."""
-        return float(self.distribution @ np.maximum(self.costs, self.trial.fuel)) if self.feasible else np.inf
+        if not self.feasible:
+            return np.inf
+        return float(self.distribution @ np.maximum(self.costs, self.trial.fuel)) + self.trial.reserve_cost
 
 
 class Evaluator:

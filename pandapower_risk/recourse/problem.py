@@ -52,15 +52,25 @@ class MoveLimits:
             clip(output + self.ramp_up, output, np.maximum(self.upper, output)),
         )
 
+    def ramped(self, alive: Bools, unaffected: Bools) -> Bools:
+        """Where the way up, and the way down, takes ramp and reserve. An affected unit may go to zero at once."""
+        return np.array([unaffected | (alive & (self.lower >= 0)), unaffected | (alive & (self.upper <= 0))])
+
     def after_loss(self, alive: Bools, unaffected: Bools) -> MoveLimits:
-        """Any other unit may go to zero at once. Several outages may lie along a first axis."""
+        """Several outages may lie along a first axis."""
+        up, down = self.ramped(alive, unaffected)
         return replace(
             self,
             lower=np.where(unaffected, self.lower, np.minimum(self.lower, 0)) * alive,
             upper=np.where(unaffected, self.upper, np.maximum(self.upper, 0)) * alive,
-            ramp_down=np.where(unaffected | (alive & (self.upper <= 0)), self.ramp_down, np.inf),
-            ramp_up=np.where(unaffected | (alive & (self.lower >= 0)), self.ramp_up, np.inf),
+            ramp_down=np.where(down, self.ramp_down, np.inf),
+            ramp_up=np.where(up, self.ramp_up, np.inf),
         )
+
+    def within(self, output: Floats, reserve: Floats) -> MoveLimits:
+        """With each range narrowed to the upward and the downward reserve around an output."""
+        lower, upper = output - reserve[1], output + reserve[0]
+        return replace(self, lower=np.maximum(self.lower, lower), upper=np.minimum(self.upper, upper))
 
     def less_margins(self, margins: Floats) -> MoveLimits:
         return replace(self, lower=self.lower + margins[1], upper=self.upper - margins[0])

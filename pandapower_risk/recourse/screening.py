@@ -162,9 +162,7 @@ class Screen:
         """Whether the margins after an outage push a unit out of its range."""
         if start.margins is None or state.plain or self._problem.recourse == "none":
             return False
-        return bool(
-            state.move_limits(start.margins).forced_move(start.output, self._problem.margin_tolerance).any()
-        )
+        return bool(state.room_to_move(start).forced_move(start.output, self._problem.margin_tolerance).any())
 
     def _suspects(self, trial: Trial) -> Pairs:
         """Simple outages and branches, with their distribution factor. Each pair that is over is there, once."""

@@ -68,6 +68,16 @@ class Trial:
     flows: Floats
     fuel: float
     margins: TrialMargins | None = None
+    reserve: Floats | None = None
+    """The MW bought of each unit: a row upward and one downward, infinite where none need be."""
+    reserve_cost: float = 0.0
+    """It is paid in every outcome, and is no part of `fuel` or of an outage's cost."""
+
+    @property
+    def decided(self) -> Floats:
+        """The outputs, and then any reserve."""
+        bought = NO_FLOATS if self.reserve is None else self.reserve[np.isfinite(self.reserve)]
+        return np.append(self.output, bought)
 
     @classmethod
     def at(cls, problem: Problem, output: Floats, margins: TrialMargins | None = None) -> Trial:
@@ -84,6 +94,7 @@ class Start:
     """For each part, the MW that it lacks."""
     distribution: Floats
     margins: StateMargins | None
+    reserve: Floats | None
 
 
 @dataclass(slots=True)
@@ -215,10 +226,19 @@ class ContingencyState:
             limit[branches] = own[stage]
         return limit
 
-    def move_limits(self, margins: StateMargins | None = None) -> MoveLimits:
+    def room_to_move(self, start: Start) -> MoveLimits:
+        """The move limits at a trial: within the reserve that it has bought, and less its margins."""
+        limits = self.move_limits()
+        if start.reserve is not None:
+            limits = limits.within(start.output, np.where(self.ramped, start.reserve, np.inf))
+        return limits if start.margins is None else limits.less_margins(start.margins.of_units)
+
+    @property
+    def ramped(self) -> Bools:
+        return self.problem.move_limits.ramped(self.alive, self.unaffected)
+
+    def move_limits(self) -> MoveLimits:
         """A unit that is cut off may trip, and a fixed element that is stranded may be dropped whole."""
-        if margins is not None:
-            return self.move_limits().less_margins(margins.of_units)
         usual = self.problem.move_limits
         if self.has_usual_moves:
             return usual
@@ -250,9 +270,8 @@ class ContingencyState:
         if self._loses_injections:
             output, flows = output * self.alive, grid.idle_flows + self._intact_flows(self.resources(output))
         margins = None if trial.margins is None else trial.margins.after(self)
-        return Start(
-            output, self.network.flows(flows, distribution), self.shortfall(output), distribution, margins
-        )
+        flows = self.network.flows(flows, distribution)
+        return Start(output, flows, self.shortfall(output), distribution, margins, trial.reserve)
 
     def _intact_flows(self, resources: Floats) -> Floats:
         return self.grid.network.flow_map.flows(self.grid.resource_injection @ resources)
@@ -360,7 +379,8 @@ class ContingencyStates(dict[int, ContingencyState]):
                 if problem.simple[state.position]:
                     after, factors = next(rows)
                     margins = None if trial.margins is None else trial.margins.after(state)
-                    yield state, Start(trial.output, after, state.shortfall(trial.output), factors, margins)
+                    shortfall = state.shortfall(trial.output)
+                    yield state, Start(trial.output, after, shortfall, factors, margins, trial.reserve)
                 else:
                     yield state, state.start(trial)
 

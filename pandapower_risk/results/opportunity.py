@@ -77,8 +77,12 @@ def reserve_payments(problem: WindProblem, policy: Policy, paid: Floats) -> Floa
 def _best_with_reserve(
     problem: WindProblem, members: Ints, price: Floats, value: Floats, solver: Solver
 ) -> Floats:
-    """The profit of the best output and shares that each unit can find within its own CVaR limits."""
+    """The profit of the best output and shares that each unit can find within its own CVaR limits.
+
+    With linear costs, any shares that pay fill the unit's range. So the search charges all its room as bought reserve.
+    """
     units, count = problem.grid.units, len(members)
+    up, down = charges = np.nan_to_num(units.reserve_prices[:, members])
     costs, lower, span = (
         units.costs.of_units(members),
         units.lower[members],
@@ -86,7 +90,7 @@ def _best_with_reserve(
     )
     # Each unit is measured in its own range, and all in the largest price.
     money = np.abs(value).max() + np.abs(costs.slope(lower) - price).max()
-    scaled = replace(costs, linear=costs.linear - price).rescaled(lower, span, money)
+    scaled = replace(costs, linear=costs.linear - price - up + down).rescaled(lower, span, money)
     chosen = np.random.default_rng(0).permutation(len(problem.errors))[:_MOST_SAMPLES]
     weights = problem.weights[chosen] / problem.weights[chosen].sum()
     samples = Samples(-problem.errors[chosen] @ problem.to_signal, weights)
@@ -105,13 +109,14 @@ def _best_with_reserve(
     # Shrinking the response until it fits makes the profit one that the unit can truly have.
     position, sensitivity = clip(x[:, 0], 0.0, 1.0), np.zeros((len(units), len(problem.sources)))
     sensitivity[members] = -x[:, 1:] @ problem.to_signal.T
-    fit = (
-        np.array([1 - position, position]) / np.maximum(problem.margins(sensitivity, members), 1e-300)
-    ).min(axis=0)
+    margins = problem.margins(sensitivity, members)
+    fit = (np.array([1 - position, position]) / np.maximum(margins, 1e-300)).min(axis=0)
     output = lower + position * span
     profit: Floats = (
         price * output
         - costs.each(output)
-        + np.minimum(fit, _MOST_GROWTH) * span * (value * x[:, 1:]).sum(axis=1)
+        + np.minimum(fit, _MOST_GROWTH)
+        * span
+        * ((value * x[:, 1:]).sum(axis=1) - (charges * margins).sum(axis=0))
     )
     return profit

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ..cvar import cvar
-from ..grid.model import BRANCH_TABLES, Elements
+from ..grid.model import BRANCH_TABLES, UNIT_TABLES, Elements
 from ..grid.ppc import Net, empty_results
 from ..grid.tables import rows_of
 from ..recourse.problem import Problem
 from ..solve.frontier import Interval
+from .bought import BOUGHT_COLUMNS
 from .columns import Columns, Rows, frame, in_order, one_row, summed
 from .power_flow import by_row
 from .rows import shedding, surplus_columns
@@ -86,6 +87,12 @@ def _element_columns(net: Net, rows: Rows) -> Rows:
             added[et] = {
                 name: by_row(net[et].index, et, elements, values, np.nan)
                 for name, values in _prices(sources).items()
+            }
+    if BOUGHT_COLUMNS[0] in (units := rows.get("unit", {})):
+        elements = Elements(units["et"], units["element"])
+        for et in UNIT_TABLES:
+            added[et] = added.get(et, {}) | {
+                name: by_row(net[et].index, et, elements, units[name], 0.0) for name in BOUGHT_COLUMNS
             }
     return added
 

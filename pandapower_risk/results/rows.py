@@ -31,6 +31,7 @@ from ..wind.assessment import assess
 from ..wind.duals import Duals
 from ..wind.policy_margins import policy_of
 from ..wind.problem import Policy, WindProblem
+from .bought import BOUGHT_COLUMNS, Bought
 from .columns import Columns, Rows, or_nan, summed, taken
 from .opportunity import lost_opportunity, reserve_payments
 
@@ -72,25 +73,29 @@ class SolvedPeriod:
     values: Values = field(default_factory=lambda: {"cost": np.zeros(())})
     part_prices: Values = field(default_factory=dict)
     """This step's of what the parts that span the steps have decided, and of their prices."""
+    bought: Bought | None = None
 
     @classmethod
     def of(cls, plan: HorizonPlan, at: int, replay: Replay | None) -> SolvedPeriod:
         """One step of a plan, without the fees that steered its solver."""
         step, evaluation, prices = plan.steps[at], plan.evaluations[at], plan.prices.steps[at]
         trial, actions = evaluation.trial, make_plan(step.problem, evaluation, plan.horizon.alpha)
+        values = {name: values[at] for name, values in plan.values.items()}
+        values["cost"] = values["cost"] + trial.reserve_cost
         return cls(
             without_fees(Period.of(step)),
             plan.horizon.alpha,
             trial.output,
             prices.nodal,
-            plan_without_fees(step.problem, replace(actions, costs=actions.costs + plan.values["cost"][at])),
+            plan_without_fees(step.problem, replace(actions, costs=actions.costs + values["cost"])),
             prices.binding,
             plan.evaluators[at].screen.worst_flows(trial, actions.actions),
             policy_of(trial) if step.wind else None,
             prices.of_wind,
             replay,
-            {name: values[at] for name, values in plan.values.items()},
+            values,
             {name: prices[at] for name, prices in plan.prices.of_parts.items()},
+            Bought.of(plan.evaluators[at], trial, actions),
         )
 
 
@@ -105,6 +110,8 @@ def period_rows(source: Source, solved: SolvedPeriod, settlement: str | None, so
         _security(rows, source, solved, solved.period.security)
     if solved.period.wind is not None:
         _margins(rows, source, solved, solved.period.wind, settlement == "locational")
+    if solved.bought is not None:
+        _bought(rows, solved.period.grid, solved.bought)
     if settlement is not None:
         _settlement(rows, source, solved, settlement == "locational", solver)
     for part, given in source.grid.further.items():
@@ -311,6 +318,12 @@ def _margins(
     }
 
 
+def _bought(rows: Rows, grid: Grid, bought: Bought) -> None:
+    columns = {"et": grid.units.et, "element": grid.units.element} | bought.columns()
+    rows["unit"] = taken(columns, ~grid.units.auxiliary)
+    rows["risk"] |= {name: columns[name].sum() for name in BOUGHT_COLUMNS}
+
+
 def _settlement(
     rows: Rows, source: Source, solved: SolvedPeriod, locational: bool, solver: Solver | None
 ) -> None:
@@ -334,6 +347,9 @@ def _settlement(
             lost = lost_opportunity(
                 wind, policy, duals, paid, solver, own_limits_priced=source.listed is None
             )
+    if solved.bought is not None:
+        reserve += solved.bought.payments(grid)
+        lost = lost + solved.bought.paid_for_margins
     columns = {
         "et": np.append(units.et, fixed.et),
         "element": np.append(units.element, fixed.element),

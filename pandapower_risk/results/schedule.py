@@ -15,6 +15,7 @@ from ..solve.loop import relative_gap
 from ..solve.plan import HorizonPlan
 from ..solve.run import Solution
 from ..solve.windows import Window
+from .bought import BOUGHT_COLUMNS
 from .columns import Columns, Rows, columns_of, in_order, summed, taken
 from .corrections import Corrections
 from .rows import SolvedPeriod, Source, period_rows, surplus_columns
@@ -149,7 +150,9 @@ def _of_fleet(plan: HorizonPlan, at: int, values: Floats) -> Floats:
 def _commitment(rows: Rows, plan: HorizonPlan, at: int, start_costs: Floats, stop_costs: Floats) -> None:
     fleet, fixed = plan.horizon.fleet, plan.steps[at].grid.fixed
     output = fleet.sign * _of_fleet(plan, at, plan.evaluations[at].trial.output) + 0.0
+    bought = rows.get("unit", {})
     rows["unit"] = {"et": fleet.et, "element": fleet.element, "p_mw": output, "on": plan.on[at]}
+    rows["unit"] |= {name: _of_fleet(plan, at, bought[name]) for name in BOUGHT_COLUMNS if name in bought}
     injection = fixed.injection[~fixed.auxiliary]
     rows["risk"] |= {
         "startup_cost": start_costs.sum(),
@@ -179,6 +182,7 @@ def _settle(rows: Rows, plan: HorizonPlan, at: int, switching_costs: Floats) -> 
     """The payments for the step's hours, with a row for each unit of the fleet. Returns what each loses by them."""
     fleet, step, hourly = plan.horizon.fleet, plan.steps[at], rows["settlement"]
     fuel = step.grid.units.costs.each(plan.evaluations[at].trial.output)[: len(step.members)]
+    fuel = fuel + rows["unit"].get("reserve_bought_eur", np.zeros(len(fleet)))[step.members]
     hourly["cost_eur"] = np.append(fuel, np.zeros(len(hourly["et"]) - len(fuel)))
     columns = {
         "et": np.append(fleet.et, hourly["et"]),

@@ -37,7 +37,7 @@ class Interval:
         """The plan is the one for the interval's middle, as a single solve there would report it."""
         plan, of_parts = (
             make_plan(found.steps[0].problem, evaluation, (start + stop) / 2),
-            found.values["cost"],
+            found.values["cost"] + evaluation.trial.reserve_cost,
         )
         return cls(start, stop, replace(plan, costs=plan.costs + of_parts), evaluation.costs + of_parts)
 
@@ -48,7 +48,8 @@ class _Curve:
     def __init__(self, plan: HorizonPlan) -> None:
         (evaluation,) = plan.evaluations
         self.plan, self.evaluation, self.burden = plan, evaluation, plan.expected
-        costs, group = np.unique(evaluation.costs + plan.values["cost"], return_inverse=True)
+        ahead = plan.values["cost"] + evaluation.trial.reserve_cost
+        costs, group = np.unique(evaluation.costs + ahead, return_inverse=True)
         mass = np.bincount(group, evaluation.distribution)
         self.corners = np.append(0.0, np.cumsum(mass))
         self._heights = np.append(np.cumsum((costs * mass)[::-1])[::-1], 0.0)
@@ -123,7 +124,7 @@ class Frontier:
         return Interval.of(start, stop, curve.plan, evaluation)
 
     def _same_dispatch(self, first: _Curve, second: _Curve) -> bool:
-        difference = first.evaluation.trial.output - second.evaluation.trial.output
+        difference = first.evaluation.trial.decided - second.evaluation.trial.decided
         return bool(np.abs(difference).max() <= 100 * self._problem.grid.tolerance_mw)
 
     def _add(self, plan: HorizonPlan) -> bool:

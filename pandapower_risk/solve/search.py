@@ -46,7 +46,11 @@ class DispatchSearch(Search):
         """`recourse` has the back end for the outages' own LPs, if that is another."""
         super().__init__(settings, horizon.least_cost)
         self.horizon, self.decisions = horizon, decisions or Decisions(horizon.on_bounds[0])
-        self._committed, self._explores = horizon.committed(self.decisions.on), method.name == "cre"
+        self._committed = horizon.committed(self.decisions.on)
+        # A critical region is a set of dispatches for one reach of the units, which bought reserve would change.
+        self._explores = method.name == "cre" and not any(
+            step.grid.units.sells_reserve.any() for step in self._committed
+        )
 
         def state(commitment: Commitment, at: int) -> SearchStep:
             step = self._committed[at]

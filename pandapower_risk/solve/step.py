@@ -28,7 +28,7 @@ class SearchStep:
         self._last: tuple[Evaluation, float, bool] | None = None
 
     def trial(self, output: Floats, margins: TrialMargins | None = None) -> Trial:
-        trial = Trial.at(self.problem, output, margins)
+        trial = self.security.reserve.at(Trial.at(self.problem, output, margins))
         if self.after_outages is None or self.after_outages.wind.alpha is None:
             return trial
         return replace(trial, fuel=self.after_outages.wind.objective(policy_of(trial)))
@@ -47,11 +47,10 @@ class SearchStep:
 
     def start_from(self, other: Security) -> None:
         """Take over what another model of this step has learnt, at its last solution."""
-        trial = self.trial(other.dispatch.solution())
+        trial = other.reserve.at(Trial.at(self.problem, other.dispatch.solution()))
         if margins := self.after_outages:
-            trial = self.trial(
-                trial.output, margins.of_policy(np.zeros((len(trial.output), len(margins.wind.sources))))
-            )
+            none = np.zeros((len(trial.output), len(margins.wind.sources)))
+            trial = replace(trial, margins=margins.of_policy(none))
         self.security.adopt(other, trial)
 
     def evaluate(
@@ -84,7 +83,7 @@ class SearchStep:
         return found
 
     def _same(self, first: Trial, second: Trial) -> bool:
-        if np.abs(first.output - second.output).max() > self.problem.least_move_mw:
+        if np.abs(first.decided - second.decided).max() > self.problem.least_move_mw:
             return False
         return first.margins is second.margins or bool(
             np.abs(policy_of(first).shares - policy_of(second).shares).max() <= _SAME_SHARE

@@ -77,6 +77,12 @@ class MarginColumns(Part, ABC):
         self.margin_of.update(zip(columns.tolist(), margins))
         return columns
 
+    def cover(self, columns: Ints, sides: Ints, units: Ints) -> None:
+        """Hold some columns at or above these units' margins in the intact grid."""
+        margins = self.unit_columns(INTACT, sides, units, np.ones(len(units), dtype=bool))
+        rows = self.lp.add_rows(len(units), [(columns[:, None], 1.0), (margins[:, None], -1.0)], 0.0)
+        self.watch(rows, margins, np.eye(len(units)), self.lp.cost[columns])
+
     def has_room(self) -> bool:
         return len(self.wanted_exact) < self.MOST_EXACT
 

@@ -8,6 +8,9 @@ and commitment. A unit that is always on and has no margin keeps only a slope in
 An end of the window has a kink where the ramp meets the range. A tangent in the output knows one side of it, and
 finding the other takes a round. So a unit that crosses its kink gets a column for the end's *inset*, its distance
 from the unit's limit: at least the margin, and at least what the ramp cannot reach.
+
+Where reserve is bought, the unit's limit is itself a column. The end of the window moves with that as it does against
+its inset, so the same price gives the slope in both.
 """
 
 from __future__ import annotations
@@ -24,6 +27,8 @@ from ...recourse.problem import MoveLimits
 from ...recourse.states import ContingencyState, ContingencyStates, Trial
 from ..dispatch import Dispatch
 from ..margins.columns import MarginColumns
+from ..rows import values_of
+from .bought import BoughtReserve
 from .pickup import pickup_lift
 
 # Cuts times units at once, which stay in the processor's cache.
@@ -54,21 +59,30 @@ class _Tangents:
 
     slope: Floats
     on_insets: Floats
-    insets: Floats
     bent: Bools
     least: Floats | None
+    on_bought: Floats | None
+    """The slopes in the ends that bought reserve sets."""
+    at_trial: Floats
+    """What the insets and those ends add at the trial, for a unit that is on."""
 
 
 class CutMaker:
     """Makes the planes of one step, and the columns that they rest on."""
 
-    def __init__(self, dispatch: Dispatch, states: ContingencyStates, margins: MarginColumns | None) -> None:
-        self._dispatch, self._states, self._margins = dispatch, states, margins
+    def __init__(
+        self,
+        dispatch: Dispatch,
+        states: ContingencyStates,
+        margins: MarginColumns | None,
+        reserve: BoughtReserve,
+    ) -> None:
+        self._dispatch, self._states, self._margins, self._reserve = dispatch, states, margins, reserve
         self._problem, self._switches, self._lp = states.problem, dispatch.switches, dispatch.lp
         limits, ramp = states.problem.move_limits, states.problem.ramp
         self._kinked = (ramp > 0) & (ramp < limits.upper - limits.lower)
-        self._unreached = np.array([limits.upper - ramp, -limits.lower - ramp])
-        """Of each end at an output of zero."""
+        self._unreached = np.where(reserve.ends < 0, [limits.upper, -limits.lower], 0.0) - ramp
+        """Of each end at an output of zero, without the column of one that is bought."""
         self._bends = self._kinked & self._switches.decided
         self._seen = np.zeros((2, 2, len(ramp)), dtype=bool)
         self._insets = np.full((2, len(ramp)), -1)
@@ -109,9 +123,8 @@ class CutMaker:
                 np.zeros((2, len(on))) if self._margins is None else self._margins.of_units(state, trial)
             )
             running = self._running(trial, on)
-            found = self._tangents(cuts, running, margins / np.where(on > 0, on, 1.0))
-            slope += found.slope
-            held = (found.on_insets * found.insets).sum(axis=0)
+            found = self._tangents(cuts, trial, on, margins)
+            slope, held = slope + found.slope, found.at_trial
             value = value - held @ on
             if found.least is not None:
                 # Each term is in proportion to how far its unit is on, which gives the slope in that.
@@ -120,6 +133,11 @@ class CutMaker:
             more, on_more, insets = self._inset_columns(cuts, found, trial.output + step, on, margins)
             columns, on_columns = np.append(columns, more), np.hstack([on_columns, on_more])
             rise = rise + insets - held @ on
+            if found.on_bought is not None:
+                sides, units = np.nonzero(self._reserve.ends >= 0)
+                more, on_more = self._reserve.ends[sides, units], found.on_bought[sides, :, units].T
+                columns, on_columns = np.append(columns, more), np.hstack([on_columns, on_more])
+                rise += on_more @ values_of(more, self._lp.x)
 
         for at, cut in enumerate(cuts if decided.any() else ()):
             if self.rests_on_pickup(cut):
@@ -142,18 +160,25 @@ class CutMaker:
         units = self._problem.grid.units
         return clip(trial.output / np.where(on > 0, on, 1.0), units.lower, units.upper)
 
-    def _tangents(self, cuts: list[Cut], running: Floats, margins: Floats) -> _Tangents:
+    def _tangents(self, cuts: list[Cut], trial: Trial, on: Floats, margins: Floats) -> _Tangents:
         """The cuts are of one kind, and all of their outages leave the usual moves or none does."""
         problem, states = self._problem, [self._states[cut.multipliers.outage] for cut in cuts]
         rates, limits = (
             problem.no_costs if cuts[0].feasibility else problem.recourse_costs,
             problem.move_limits,
         )
+        running, share = self._running(trial, on), np.where(on > 0, on, 1.0)
         alive, usual = np.ones((2, 1, len(running)), dtype=bool)
         if not states[0].has_usual_moves:
             alive, usual = np.array([(state.alive, state.unaffected) for state in states]).swapaxes(0, 1)
             limits = limits.after_loss(alive, usual)
-        ends, by_ramp = _window(limits.less_margins(margins), running * alive)
+        bought = None
+        if trial.reserve is not None:
+            bought = (self._reserve.ends >= 0)[:, None] & problem.move_limits.ramped(alive, usual)
+            limits = limits.within(running, np.where(bought, (trial.reserve / share)[:, None], np.inf))
+        ends, by_ramp = _window(limits.less_margins(margins / share), running * alive)
+        may_ramp = ~self._reserve.within_ramp[:, None]
+        by_ramp &= may_ramp
         self._note_sides(by_ramp, usual)
 
         prices = np.array([cut.unit_prices for cut in cuts])
@@ -176,14 +201,18 @@ class CutMaker:
                 if least is not None:
                     least[at] = (cut.overlaps > 0) * (ends[1] - ends[0])[at % ends.shape[1]]
 
-        bent = self._bends & usual
+        bent = self._bends & usual & may_ramp
         if self._margins is not None and not self._margins.has_room():
             bent = bent & ~self._margins.holders(self._scope(states[0]))
         straight = by_ramp & ~bent
         slope = on_ends[1] * straight[1] - on_ends[0] * straight[0] - premium
         on_ends *= alive & ~straight
         insets = np.array([limits.upper - ends[0], ends[1] - limits.lower])
-        return _Tangents(slope * alive, on_ends, insets, bent, least)
+        on_bought = None
+        if bought is not None:
+            on_bought = -on_ends * bought
+            insets -= bought * np.array([limits.upper, -limits.lower])
+        return _Tangents(slope * alive, on_ends, bent, least, on_bought, (on_ends * insets).sum(axis=0))
 
     def _note_sides(self, by_ramp: Bools, usual: Bools) -> None:
         """A unit is bent once it has been seen on both sides of a kink. Most never leave one limit."""
@@ -196,13 +225,13 @@ class CutMaker:
         """The columns, each cut's slopes in them, and the least that these add to it at an output."""
         scope = self._scope(self._states[cuts[0].multipliers.outage])
         held = np.zeros(len(on), dtype=bool) if self._margins is None else self._margins.holders(scope)
-        bent = np.count_nonzero(found.bent, axis=0) > 0
-        if not len(units := np.flatnonzero(held | bent)):
+        bent = np.count_nonzero(found.bent, axis=1) > 0
+        if not len(units := np.flatnonzero(held | bent.any(axis=0))):
             return NO_INTS, np.zeros((len(cuts), 0)), np.zeros(len(cuts))
-        slopes = found.on_insets[..., units] * (held[units] | found.bent[:, units])
+        slopes = found.on_insets[..., units] * (held[units] | found.bent[..., units])
         sides, at = np.nonzero(slopes.max(axis=1, initial=0.0) > _LEAST_PRICE)
         units, slopes = units[at], slopes[sides, :, at].T
-        is_held, is_bent, columns = held[units], bent[units], self._insets[sides, units]
+        is_held, is_bent, columns = held[units], bent[sides, units], self._insets[sides, units]
 
         new = ~is_held & (columns < 0)
         if new.any():
@@ -216,6 +245,7 @@ class CutMaker:
         self._add_floors(columns[is_bent], sides[is_bent], units[is_bent])
 
         unreached = self._unreached[sides, units] * on[units] - (1 - 2 * sides) * output[units]
+        unreached += values_of(self._reserve.ends[sides, units], self._lp.x)
         least = slopes @ np.maximum(margins[sides, units] * is_held, np.where(is_bent, unreached, 0.0))
         if (left := columns < 0).any():
             assert self._margins is not None and scope is not None
@@ -230,7 +260,8 @@ class CutMaker:
             columns, sides, units = columns[new], sides[new], units[new]
             on, always = self._switches.each_while_on(units, -self._unreached[sides, units])
             output = self._dispatch.output[units, None], 1.0 - 2 * sides[:, None]
-            self._lp.add_rows(len(units), [(columns[:, None], 1.0), output, on], -always)
+            terms = [(columns[:, None], 1.0), output, on, self._reserve.end_term(sides, units)]
+            self._lp.add_rows(len(units), terms, -always)
             self._floored.update(columns.tolist())
 
     def moved(self, cut: Cut, of_grid: float, trial: Trial) -> Cut:
@@ -239,7 +270,7 @@ class CutMaker:
         if cut.drastic_slope is not None:
             value += cut.drastic_slope @ trial.output
         if cut.unit_prices is not None:
-            least = self._tangents([cut], self._running(trial, on), np.zeros((2, len(on)))).least
+            least = self._tangents([cut], trial, on, np.zeros((2, len(on)))).least
             assert least is not None
             value += least[0] @ on
         return replace(cut, value=value)

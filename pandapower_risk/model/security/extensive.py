@@ -116,6 +116,8 @@ class Extensive(Security):
     def tighten(self) -> bool:
         margins = None if self.margins is None else self.margins.at_solution()
         trial = Trial.at(self.problem, self.lp.x[self.dispatch.output], margins)
+        if (bought := self.reserve.ends >= 0).any():
+            trial = replace(trial, reserve=np.where(bought, self.reserve.solution(), np.inf))
         if sum(self._watch(block, trial) for block in self.lp.solver.in_time(self._blocks)):
             return True
         width = max(self.dispatch.width, _OUTAGE_COARSENESS * self.dispatch.finest_width)
@@ -130,7 +132,7 @@ class Extensive(Security):
             move = np.zeros(grid.resource_injection.shape[1])
             move[block.resources] = self.lp.x[block.columns] - state.resources(trial.output)[block.resources]
             count += self._watch_flows(block, start, state.flows_after(start, move), drastic=False)
-            if start.margins is not None:
+            if start.margins is not None or start.reserve is not None:
                 count += self._watch_units(block, start, start.output + move[: len(grid.units)])
         return count
 
@@ -175,15 +177,20 @@ class Extensive(Security):
         return len(new)
 
     def _watch_units(self, block: _Block, start: Start, output: Floats) -> int:
-        whole, narrowed = block.state.move_limits(), block.state.move_limits(start.margins)
+        whole, narrowed = block.state.move_limits(), block.state.room_to_move(start)
         over = np.array([output - narrowed.upper, narrowed.lower - output]) > self.problem.grid.tolerance_mw
         fresh = [key for key in zip(*np.nonzero(over)) if key not in block.written]
         if fresh:
             block.written.update(fresh)
             sides, units = np.array(fresh).T
             columns = block.columns[np.searchsorted(block.resources, units), None]
-            terms = [(columns, 1.0), *self._margin_terms(block, units, sides)]
-            self.lp.add_rows(len(units), terms, whole.lower[units], whole.upper[units])
+            sign, (ends, on_ends) = 1.0 - 2 * sides[:, None], self.reserve.end_term(sides, units)
+            on_ends = on_ends * block.state.ramped[sides, units, None]
+            terms = [(columns, 1.0), *self._margin_terms(block, units, sides), (ends, sign * on_ends)]
+            bound = np.where(on_ends[:, 0], 0.0, np.where(sides, whole.lower[units], whole.upper[units]))
+            self.lp.add_rows(
+                len(units), terms, np.where(sides, bound, -np.inf), np.where(sides, np.inf, bound)
+            )
         return len(fresh)
 
     def _margin_terms(self, block: _Block, limits: Ints, sides: Ints) -> list[Term]:

@@ -2,7 +2,7 @@
 
 With e_k an outage's cost above F, and w the value at risk above F, it minimises
 
-    F + w + (p0 * max(-w, 0) + sum of p_k * max(e_k - w, 0)) / (1 - alpha)
+    F + w + (p0 * max(-w, 0) + sum of p_k * max(e_k - w, 0)) / (1 - alpha) + the cost of bought reserve
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ from ..dispatch import Dispatch
 from ..margins.columns import MarginColumns
 from ..parts import Part
 from ..rows import values_of
+from .bought import BoughtReserve
 from .cuts import CutMaker
 from .grouping import group_cuts
 
@@ -47,6 +48,7 @@ class Security(Part):
         self.problem, self.states, self.dispatch = problem, states, dispatch
         self.rows_share = 1.0
         """See `group_cuts`."""
+        self.reserve = BoughtReserve(dispatch, problem)
         self.rest_on(margins)
         self.fuel = dispatch.fuel.column
         self._var, self._below = map(int, lp.add_columns(2))
@@ -59,7 +61,8 @@ class Security(Part):
 
     def rest_on(self, margins: MarginColumns | None) -> None:
         """From now on, the limits after outages are less these margins."""
-        self.margins, self._maker = margins, CutMaker(self.dispatch, self.states, margins)
+        self.reserve.rest_on(margins)
+        self.margins, self._maker = margins, CutMaker(self.dispatch, self.states, margins, self.reserve)
 
     def minimise_cvar(self, alpha: float) -> None:
         self.alpha = alpha
@@ -74,9 +77,8 @@ class Security(Part):
         """Among dispatches within a CVaR, seek the least expected cost. Alpha must exceed the outages' total."""
         columns = np.array([self.fuel, self._var])
         weights = self.problem.probability[self._known] / (1 - self.alpha)
-        self._cap = int(
-            self.lp.add_rows(1, [(columns, 1.0), (self._over[self._known], weights)], upper=most_risk)[0]
-        )
+        terms = [(columns, 1.0), (self._over[self._known], weights), self.reserve.cost_term]
+        self._cap = int(self.lp.add_rows(1, terms, upper=most_risk)[0])
         self._price_columns()
 
     def _price_columns(self) -> None:
@@ -113,9 +115,9 @@ class Security(Part):
 
     def modelled_risk(self) -> float:
         """The CVaR as the last solution has it."""
-        return self.lp.x[self.fuel] + cvar(
-            np.append(0.0, values_of(self.extra, self.lp.x)), self.problem.distribution, self.alpha
-        )
+        x, (bought, prices) = self.lp.x, self.reserve.cost_term
+        extra = cvar(np.append(0.0, values_of(self.extra, x)), self.problem.distribution, self.alpha)
+        return float(x[self.fuel] + x[bought] @ prices + extra)
 
     def learn(self, evaluation: Evaluation, *, everything: bool = False) -> int:
         """Add the cuts that the last solution breaks, or with `everything` all of them. Returns how many rows."""

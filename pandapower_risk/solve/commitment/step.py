@@ -45,7 +45,7 @@ class MasterStep:
         self._precision = Precision(step.problem, settings.tol)
         self._followed: Floats | None = None
         self._settled: tuple[Floats, float] | None = None
-        """The last output and modelled cost at which there was nothing to learn."""
+        """The last outputs and reserve, and modelled cost at which there was nothing to learn."""
 
     def add_shares(self) -> bool:
         """False if there are no forecast errors, or their margins are modelled in full already."""
@@ -94,17 +94,20 @@ class MasterStep:
             return 0.0
         evaluator, security, output = self._follow(), self.security, self.dispatch.solution()
         modelled, settled = security.modelled_risk(), self._settled
-        if settled and not self._exact and np.array_equal(settled[0], output) and settled[1] == modelled:
+        decided = np.append(output, security.reserve.solution())
+        if settled and not self._exact and np.array_equal(settled[0], decided) and settled[1] == modelled:
             return 0.0
-        trial = Trial.at(
-            evaluator.problem, output, security.margins.at_solution() if security.margins else None
-        )
+        margins = security.margins.at_solution() if security.margins else None
+        trial = left = security.reserve.at(Trial.at(evaluator.problem, output, margins))
+        if self._relaxed and trial.reserve is not None:
+            # Relaxed margins have narrowed the evaluator's ranges, and take their part of the reserve likewise.
+            left = replace(trial, reserve=np.maximum(trial.reserve - self._relaxed.of_units(), 0.0))
         accuracy = self._precision.of_recourse(security.alpha, self._settings.tol, trial.fuel)
-        evaluation = evaluator.evaluate(trial, security.alpha, accuracy)
+        evaluation = replace(evaluator.evaluate(left, security.alpha, accuracy), trial=trial)
         if security.learn(evaluation):
             self._settled = None
             return max(evaluation.risk(security.alpha) - modelled, 0.0)
-        self._settled = output, modelled
+        self._settled = decided, modelled
         return 0.0
 
     def anticipate(self) -> None:
