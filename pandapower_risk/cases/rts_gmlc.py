@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from scipy.spatial import KDTree
 
 from ..checks.faults import Faults
 from ..errors import InputError
 from ..grid.model import GENERATING_TABLES
 from ..grid.ppc import Net
 from ..grid.tables import flag_column
-from ..io.profiles import MOST_VALUES
+from ..io.history import errors_from_history
 from ..io.rts_gmlc import (
     STEPS_AN_HOUR,
     data_folder,
@@ -41,16 +41,18 @@ _GEN_COLUMNS = [
 ]
 # The data's mark for a unit that has only cold starts.
 _NO_TIME = 9999
-# Errors come from this many hours with the most alike forecasts: about 2 % of the year.
-_ALIKE_HOURS = 200
-# The hours this near to a step are left out, since their errors are not known the day before.
-_HINDSIGHT_HOURS = 24
 
 Frames = dict[tuple[str, str], pd.DataFrame]
 
 
 def read_rts_gmlc_days(
-    folder: Source, start: str | datetime.date, days: int = 1, *, samples: int = 0, seed: int = 0
+    folder: Source,
+    start: str | datetime.date,
+    days: int = 1,
+    *,
+    samples: int = 0,
+    seed: int = 0,
+    actual: bool = False,
 ) -> Case:
     """Load days of RTS-GMLC, hour by hour, for ``runriskschedule(net, **options)``.
 
@@ -71,6 +73,9 @@ def read_rts_gmlc_days(
         together, from other days' hours with the most alike forecasts, cut to each farm's range.
     seed : int
         Chooses among those errors. An hour's samples do not depend on `start` or `days`.
+    actual : bool
+        Give the options of ``backtest(net, **options)`` instead: the profiles are called `forecast`, and `actual`
+        has each hour's mean of the farms' real-time wind.
 
     Returns
     -------
@@ -82,13 +87,23 @@ def read_rts_gmlc_days(
     faults.whole("days", days)
     faults.whole("samples", samples, 0)
     faults.whole("seed", seed, 0)
+    faults.flag("actual", actual)
     faults.raise_any()
     root = data_folder(folder)
     regional_load = time_series(root, "Load/DAY_AHEAD_regional_Load.csv")
     steps = _hours(regional_load.index, start, days)
-    net, errors = read_rts_gmlc(root)
+    net, _ = read_rts_gmlc(root)
     gen = source_table(root, "SourceData/gen.csv", _GEN_COLUMNS).set_index("GEN UID")
-    options = {"samples": _fitting_errors(root, errors, gen, steps, samples, seed)} if samples else {}
+    options: dict[str, Any] = {}
+    if samples or actual:
+        real = time_series(root, "WIND/REAL_TIME_wind.csv", STEPS_AN_HOUR)
+    if samples:
+        ahead = time_series(root, _WIND)[real.columns]
+        options["samples"] = errors_from_history(
+            ahead.loc[steps], ahead, real, samples, seed=seed, max_p_mw=gen["PMax MW"]
+        )
+    if actual:
+        options["actual"] = _real_wind(net, real, steps)
 
     _add_storage(net, root, gen)
     _add_commitment(net, gen)
@@ -101,7 +116,7 @@ def read_rts_gmlc_days(
         time_series(root, f"Reserves/DAY_AHEAD_regional_Spin_Up_R{area}.csv") for area in regional_load
     ]
     reserve = pd.concat(regions, axis=1).loc[steps].sum(axis=1)
-    return Case(net, {"profiles": profiles, "reserve_mw": reserve, **options})
+    return Case(net, {"forecast" if actual else "profiles": profiles, "reserve_mw": reserve, **options})
 
 
 def _hours(year: pd.DatetimeIndex, start: str | datetime.date, days: int) -> pd.DatetimeIndex:
@@ -226,26 +241,6 @@ def _renewables(net: Net, root: Path, gen: pd.DataFrame, steps: pd.DatetimeIndex
     return {target: pd.DataFrame(found) for target, found in columns.items()}
 
 
-def _fitting_errors(
-    root: Path, errors: pd.DataFrame, gen: pd.DataFrame, steps: pd.DatetimeIndex, count: int, seed: int
-) -> pd.DataFrame:
-    forecasts = time_series(root, _WIND)[errors.columns]
-    ahead, ratings = forecasts.to_numpy(), gen["PMax MW"][errors.columns].to_numpy()
-    by_hour = errors.to_numpy().reshape(len(ahead), STEPS_AN_HOUR, -1)
-    most = min(
-        (len(ahead) - 2 * _HINDSIGHT_HOURS - 1) * STEPS_AN_HOUR, MOST_VALUES // len(steps) // len(ratings)
-    )
-    if count > most:
-        raise InputError(f"samples may be up to {most:,} for {len(steps):,} hours, and is {count:,}.")
-    alike = max(_ALIKE_HOURS, -(-count // STEPS_AN_HOUR))
-    tree, drawn = KDTree(ahead / ratings), []
-    for hour in forecasts.index.get_indexer(steps):
-        nearest = tree.query(ahead[hour] / ratings, alike + 2 * _HINDSIGHT_HOURS + 1)[1]
-        nearest = nearest[np.abs(nearest - hour) > _HINDSIGHT_HOURS][:alike]
-        random = np.random.default_rng([seed, hour])
-        # Every hour gives one error before any gives two, since errors within an hour are much alike.
-        moments = random.permuted(np.tile(np.arange(STEPS_AN_HOUR), (alike, 1)), axis=1)
-        found = by_hour[random.permutation(nearest), moments.T].reshape(-1, len(ratings))[:count]
-        drawn.append(np.clip(found, -ahead[hour], ratings - ahead[hour]))
-    index = pd.MultiIndex.from_product([steps, range(count)], names=["step", "sample"])
-    return pd.DataFrame(np.concatenate(drawn), index, errors.columns)
+def _real_wind(net: Net, real: pd.DataFrame, steps: pd.DatetimeIndex) -> Frames:
+    places, hourly = _places(net), real.resample("h").mean().loc[steps]
+    return {("sgen", "max_p_mw"): hourly.rename(columns=lambda name: places[name][1])}

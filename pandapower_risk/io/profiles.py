@@ -64,9 +64,16 @@ class Profiles:
 
 
 def check_profiles(
-    net: Net, profiles: Any, time_steps: Any = None, calendar: Calendar = UNSTATED
+    net: Net,
+    profiles: Any,
+    time_steps: Any = None,
+    calendar: Calendar = UNSTATED,
+    base: Profiles | None = None,
 ) -> Profiles:
-    """Raises an `InputError` with every fault. With no `step_hours`, time labels give it, or else it is 1."""
+    """Raises an `InputError` with every fault. With no `step_hours`, time labels give it, or else it is 1.
+
+    With a `base`, the steps are its own, and so are the values of the elements and columns that `profiles` lack.
+    """
     faults = Faults()
     time_steps = list(time_steps) if isinstance(time_steps, Iterator) else time_steps
     given = _given_profiles(net, profiles, time_steps, calendar)
@@ -76,7 +83,12 @@ def check_profiles(
     stated = {calendar.step_hours, *(profile.table.attrs.get("step_hours") for profile in given)} - {None}
     if len(stated) > 1:
         raise InputError(f"step_hours is given as {listing(stated)}, to the study or to read_profiles.")
-    steps, hours = choose_steps(labels, time_steps, replace(calendar, step_hours=next(iter(stated), None)))
+    if base is None:
+        steps, hours = choose_steps(
+            labels, time_steps, replace(calendar, step_hours=next(iter(stated), None))
+        )
+    else:
+        steps, hours = base.steps, base.step_hours
     if profiles is None and not given and "profiles" in net:
         warn(
             "net.profiles is not read, so every step has the net's own values. For a SimBench grid, pass "
@@ -93,6 +105,8 @@ def check_profiles(
     for profile in given:
         try:
             rows = rows_of(labels[profile.name], steps, profile.name)
+            if base is not None:
+                _require_no_finer(labels[profile.name], rows, base, profile.name)
             elements = _elements(profile, names[profile.target[0]])
             values = _values(net, profile, rows, elements, steps)
             parts.setdefault(profile.target, []).append(Profile(elements, values))
@@ -100,11 +114,28 @@ def check_profiles(
             faults.add(str(error))
     joined = {target: _joined(net, target, found, faults) for target, found in parts.items()}
     faults.raise_any()
+    for target, under in (base.columns | base.ac_columns).items() if base else ():
+        over = joined.get(target, under)
+        kept = ~np.isin(under.elements, over.elements)
+        joined[target] = _joined(
+            net, target, [over, Profile(under.elements[kept], under.values[:, kept])], faults
+        )
     ac_columns = {target: joined.pop(target) for target in list(joined) if VARYING[target].ac_only}
     result = Profiles(steps, hours, joined, ac_columns, calendar)
     _check_ranges(net, result)
     _warn_of_idle_profiles(net, result)
     return result
+
+
+def _require_no_finer(labels: pd.Index, rows: Ints, base: Profiles, name: str) -> None:
+    """The value at the start of a step would pass for its mean."""
+    if is_timed(labels):
+        since = (labels - labels[rows[0]]) / pd.Timedelta(hours=base.step_hours)
+        for between in labels[(since > 0) & (since < 1 - 1e-3)][:1]:
+            raise InputError(
+                f"{name} has a row for {between}, within a step of {base.step_hours:g} h. Resample it to each "
+                "step's mean."
+            )
 
 
 def per_step(name: str, value: Any, steps: pd.Index) -> Floats:
