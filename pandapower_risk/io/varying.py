@@ -54,6 +54,7 @@ _GROUPS: list[tuple[tuple[str, ...], tuple[str, ...], Quantity]] = [
     (("line", "trafo"), ("df",), _FACTOR),
     ((*UNIT_TABLES, *BRANCH_TABLES, *_WARDS, "bus", "motor", "shunt"), ("in_service",), Quantity(flag=True)),
     (("poly_cost",), ("cp0_eur", "cp1_eur_per_mw"), Quantity()),
+    (UNIT_TABLES, ("up_reserve_eur_per_mw", "down_reserve_eur_per_mw"), _FACTOR),
     (("sgen", "load", "storage", "shunt"), ("q_mvar",), _REACTIVE),
     (_WARDS, ("qs_mvar", "qz_mvar"), _REACTIVE),
     (("gen", "ext_grid"), ("vm_pu",), _AC_FACTOR),

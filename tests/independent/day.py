@@ -27,6 +27,7 @@ _NOT_SET = {
     **dict.fromkeys(("charge_efficiency", "discharge_efficiency", "in_service"), 1.0),
     **dict.fromkeys(("startup_cost_eur", "initial_hours", "initial_p_mw", "gamma"), np.nan),
     **dict.fromkeys(("ramp_mw_per_min", "ramp_down_mw_per_min", "soc_percent", "end_soc_percent"), np.nan),
+    **dict.fromkeys(("up_reserve_eur_per_mw", "down_reserve_eur_per_mw"), 0.0),
     "min_p_mw": -np.inf,
 }
 

@@ -64,10 +64,11 @@ class State:
         model.add("eq", [*terms, (-data.incidence.T, flows)], -constant)
         return flows
 
-    def _hold(self, value, swings, level, lower, upper, over=()):
+    def _hold(self, value, swings, level, lower, upper, over=(), sides=(1, -1)):
         model, count = self.model, len(self.wind.errors)
         states = np.column_stack([np.ones(count), self.wind.errors])
-        for sign, most in ((1, upper), (-1, -lower)):
+        for sign in sides:
+            most = upper if sign > 0 else -lower
             threshold, beyond = model.variables(1), model.variables(count, 0)
             terms = [
                 (sign * states, np.append(value, swings)),
@@ -87,6 +88,11 @@ class State:
             self._hold(
                 output[at], self.moves[:, at], levels[at], lower[at], upper[at], np.zeros(0, dtype=int)
             )
+
+    def within_reserve(self, move, reserve, bought):
+        levels = column(self.data.units, "gamma", self.wind.gamma)
+        for side, at in zip(*np.nonzero(bought & self.wind.able)):
+            self._hold(move[at], self.moves[:, at], levels[at], 0, 0, reserve[side, [at]], [1 - 2 * side])
 
     def power_flow(self, model, data, terms, constant, limit, left=1.0, elastic=False):
         flows = self._flows(terms, constant, -self._b * data.branches["shift"].to_numpy())

@@ -69,6 +69,16 @@ class Model:
         return total
 
 
+class Reserve:
+    """What is bought of each unit: a row for more p_mw, and one for less. The columns name moves of the injection."""
+
+    def __init__(self, model, units):
+        prices = np.array([column(units, f"{way}_reserve_eur_per_mw", 0) for way in ("up", "down")])
+        self.prices = np.where(units.et.isin(["load", "storage"]), prices[::-1], prices)
+        self.mw = model.variables(prices.size, 0).reshape(prices.shape)
+        self.cost = self.prices.ravel(), self.mw.ravel()
+
+
 def column(table, name, default):
     values = table[name].astype(float).to_numpy() if name in table else np.full(len(table), np.nan)
     return np.where(np.isnan(values), default, values)

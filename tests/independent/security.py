@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from .model import Model, column, power_flow, read, shifter_turns
+from .model import Model, Reserve, column, power_flow, read, shifter_turns
 
 
 def _parts(data, left):
@@ -59,8 +59,10 @@ def rsced_objective(
     output = model.variables(len(units), data.lower, data.upper)
     turns = data.turns = shifter_turns(model, data)
     swing = 5 * column(branches, "shift_degree_per_min", 0)[data.shifters]
+    reserve = Reserve(model, units)
     if wind:
         errors.unit_limits(output, data.lower, data.upper)
+        errors.within_reserve(model.variables(len(units), 0, 0), reserve.mw, reserve.prices > 0)
     flow_limits(model, data, [(data.unit_map, output)], data.fixed_map @ data.fixed_mw, normal)
     fuel = model.fuel(data, output)
     totals = [([(np.ones((1, 1)), fuel)], 0.0)]
@@ -98,6 +100,12 @@ def rsced_objective(
             up = model.variables(len(units), 0, np.where(trips & (data.lower < 0), np.inf, ramp))
             down = model.variables(len(units), 0, np.where(trips, np.inf, ramp))
             model.add("eq", [(1, after), (-1, output), (-1, up), (1, down)], np.zeros(len(units)))
+            move, bought = model.variables(len(units)), alive & ~np.array([trips & (data.lower < 0), trips])
+            model.add("eq", [(1, after), (-1, output), (-1, move)], np.zeros(len(units)))
+            for sign, mw, own in zip((1, -1), reserve.mw, bought):
+                model.add("ub", [(sign * own, move), (-1, mw)], np.zeros(len(units)))
+            if wind:
+                after_outage.within_reserve(move, reserve.mw, bought & (reserve.prices > 0))
             free = ~served[data.fixed_bus] | (cut_off[data.fixed_bus] & (injection > 0))
             drop = model.variables(
                 len(fixed), 0, remains * np.where(free, np.abs(injection), sheddable * (mode == "risk"))
@@ -122,4 +130,5 @@ def rsced_objective(
     threshold, excess = model.variables(1), model.variables(count + 1, 0)
     for (total, offset), above in zip(totals, excess):
         model.add("ub", [*total, (-1, threshold), (-1, [above])], -offset)
-    return model.minimise([(1, threshold), (np.append(1 - chances.sum(), chances) / (1 - alpha), excess)])
+    weights = np.append(1 - chances.sum(), chances) / (1 - alpha)
+    return model.minimise([(1, threshold), (weights, excess), reserve.cost])

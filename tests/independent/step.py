@@ -47,6 +47,13 @@ class Step:
         self.errors = errors - self.weights @ errors
         self.moves = {}
 
+        # By unit, and by the sign of the move of its p_mw: the MW that are bought, and their price.
+        self.bought = {
+            (unit.Index, way * unit.sign * (-1 if unit.et == "dcline" else 1)): (model.variable(0), price)
+            for unit in self.units.itertuples()
+            for way, price in ((1, unit.up_reserve_eur_per_mw), (-1, unit.down_reserve_eur_per_mw))
+            if price
+        }
         shares = self._shares()
         self._hold_units(output, shares)
         self._hold_branches(self._flows(output, self._fixed_injections(), []), self._margins(shares, []), 0)
@@ -55,6 +62,7 @@ class Step:
         chances = [outage.probability for outage in outages]
         costs = [self._outage_cost(outage, shares) for outage in outages]
         self.cost = model.cvar([self.fuel, *costs], [1 - sum(chances), *chances], day.alpha)
+        self.cost = self.cost + total(price * mw for mw, price in self.bought.values())
 
     def _fuel(self, output):
         costs = {key: self.model.variable() for key in output if key in self.day.cost_lines}
@@ -135,6 +143,10 @@ class Step:
                 up, down = self._margin([moves[key] for moves in shares if key in moves], level)
                 self.model.at_most(output[key] + up, unit.max_p_mw * self.on[key])
                 self.model.at_most(unit.min_p_mw * self.on[key], output[key] - down)
+                for sign, margin in ((1, up), (-1, down)):
+                    if (key, sign) in self.bought:
+                        move = output[key] - self.output[key]
+                        self.model.at_most(sign * move + margin, self.bought[key, sign][0])
 
     def _hold_branches(self, flows, margins, state):
         """The charge for overloads. The states are 0 nominal, 1 after the outage, and 2 after recourse."""

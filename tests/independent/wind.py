@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from .model import Model, column, read
+from .model import Model, Reserve, column, read
 
 
 def wind_objective(net, samples, alpha=None, beta=0.9, gamma=0.9, weights=None, policy="nodal"):
@@ -63,8 +63,11 @@ def wind_objective(net, samples, alpha=None, beta=0.9, gamma=0.9, weights=None, 
     for columns, lower, upper, level in limits:
         limit_cvar([(states, columns)], level, [upper])
         limit_cvar([(-states, columns)], level, [-lower])
+    reserve, levels = Reserve(model, units), column(units, "gamma", gamma)
+    for side, at in zip(*np.nonzero(reserve.prices)):
+        limit_cvar([((1 - 2 * side) * errors, moves[:, at])], levels[at], [0.0, (-1, reserve.mw[side, [at]])])
     if alpha is None:
-        return model.minimise([(1, model.fuel(data, output))])
+        return model.minimise([(1, model.fuel(data, output)), reserve.cost])
     costs = np.array([model.variables(count) for _ in output])
     for unit, cost in enumerate(costs):
         for slope, offset in data.lines[unit]:
@@ -75,4 +78,4 @@ def wind_objective(net, samples, alpha=None, beta=0.9, gamma=0.9, weights=None, 
             )
     risk = model.variables(1)
     limit_cvar([(1, cost) for cost in costs], alpha, [0.0, (-1, risk)])
-    return model.minimise([(1, risk)])
+    return model.minimise([(1, risk), reserve.cost])

@@ -34,12 +34,13 @@ class BoughtReserve(Part):
         self._covered = np.zeros(len(units), dtype=bool)
         moves = self._priced & (problem.recourse != "none" and bool(problem.outages))
         ramp, decided = np.minimum(problem.ramp, units.upper - units.lower), moves & switches.decided
+        widest = np.where(switches.decided, np.maximum(self._limits, 0.0), self._limits)
         self.within_ramp = moves
         """Where no more can be bought than the ramp reaches, so that the ramp itself never binds."""
         self.amounts = add_columns(lp, self._priced, 0.0, ramp, self._prices)
-        self.ends = add_columns(lp, moves, -np.inf, np.where(decided, np.inf, self._limits))
+        self.ends = add_columns(lp, moves, -widest[::-1], widest)
         output, on = (np.tile(columns, (2, 1)) for columns in (dispatch.output, switches.columns))
-        add_rows(lp, moves, [(self.ends, 1.0), (output, -_SIGNS), (self.amounts, -1.0)], 0.0, 0.0)
+        self._end_rows = add_rows(lp, moves, [(self.ends, 1.0), (output, -_SIGNS), (self.amounts, -1.0)], 0.0, 0.0)
         add_rows(lp, decided, [(self.ends, 1.0), (on, -self._limits / lp.unit)], upper=0.0)
         self._ramp_rows = add_rows(lp, decided, [(self.amounts, 1.0), (on, -ramp / lp.unit)], upper=0.0)
 
@@ -54,6 +55,8 @@ class BoughtReserve(Part):
             follows = self._priced & margins.wind.responsive
             self.within_ramp = self.within_ramp & ~follows
             self.lp.set_bounds(self.amounts[follows], 0.0, np.inf)
+            # No cut gains from a nearer end, and the interior-point estimate takes only inequalities.
+            self.lp.set_row_bounds(self._end_rows[self._end_rows >= 0], -np.inf, 0.0)
             self.lp.set_row_bounds(self._ramp_rows[follows & (self._ramp_rows >= 0)], -np.inf, np.inf)
             self.tighten()
 
