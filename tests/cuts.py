@@ -5,6 +5,7 @@ import numpy as np
 from pandapower_risk.lp.glop import GlopBackend
 from pandapower_risk.lp.model import Solver
 from pandapower_risk.model.dispatch import Dispatch, new_model
+from pandapower_risk.model.security.bought import BoughtReserve
 from pandapower_risk.model.security.cuts import CutMaker
 from pandapower_risk.model.switches import Switches
 from pandapower_risk.recourse.states import ContingencyStates
@@ -18,9 +19,10 @@ def cut_values(problem, cuts, here, there, decided=None, on_here=1.0, on_there=1
     on_here, on_there = (on * np.ones(len(units)) for on in (on_here, on_there))
     columns[decided] = lp.add_columns(decided.sum())
     dispatch = Dispatch(model, problem.grid, Switches(lp, columns, ~decided))
+    reserve = BoughtReserve(dispatch, problem)
     lp.x = np.zeros(len(lp.cost))
     lp.x[columns[decided]] = lp.unit * on_here[decided]
-    maker = CutMaker(dispatch, ContingencyStates(problem), None)
+    maker = CutMaker(dispatch, ContingencyStates(problem), None, reserve)
     maker._kinked &= bent
     maker._bends |= maker._kinked
     room = np.array([units.upper * on_there - there.output, there.output - units.lower * on_there])

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Bools
 from ..errors import listing, warn
+from ..grid.model import UNIT_TABLES
 from ..grid.ppc import Net
 from ..grid.tables import dispatched, flags, held_gens, numbers, set_point
 from ..labels import label
@@ -56,6 +57,19 @@ def warn_of_set_points(net: Net) -> None:
             "with p_mw=0 a dcline runs only backwards, from to_bus to from_bus, as in rundcopp. "
             "Give p_mw the sign of its direction, or set a negative min_p_mw for both.",
         )
+
+
+def warn_of_idle_reserve_prices(net: Net) -> None:
+    for et in (*UNIT_TABLES, "trafo", "motor", "ward", "xward", "shunt"):
+        table = net[et]
+        for column in filter(
+            table.columns.__contains__, ("up_reserve_eur_per_mw", "down_reserve_eur_per_mw")
+        ):
+            idle, reason = table[column].notna().to_numpy(), f"no reserve can be bought of a {et}"
+            if et in UNIT_TABLES:
+                idle = idle & (held_gens(table) if et == "gen" else ~dispatched(et, table))
+                reason = "reserve is bought only of what is controllable"
+            _warn_of(net, et, idle, f"{column} is ignored, since {reason}.")
 
 
 def warn_of_unlimited_sgens(net: Net) -> None:

@@ -97,9 +97,15 @@ class OutageRows:
         cuts = np.array([cut.row for cut in tangents.cuts.values()], dtype=np.int64)
         least = lp.row_lower[cuts] + [deviation.direct.sum() for deviation in self.cuts.values()]
         bounds, nominal = np.array([lp.row_upper, lp.row_lower]), part.margins
-        bounds[:, [*nominal.dispatch.limit_rows, *nominal.limit_rows, *part.share_rows, *part.resting]] = (
-            np.inf
-        )
+        bounds[
+            :,
+            [
+                *nominal.dispatch.limit_rows,
+                *nominal.limit_rows,
+                *part.share_rows,
+                *part.resting.keys() - part.covering,
+            ],
+        ] = np.inf
         bounds[:, matrix[:, self.inexact].getnnz(axis=1) > 0] = np.inf
         sides, others = np.nonzero(np.isfinite(bounds) & (bounds[0] != bounds[1]))
         self._lp_rows, self._lp_signs = np.append(cuts, others), np.append(np.ones(len(cuts)), 2 * sides - 1)

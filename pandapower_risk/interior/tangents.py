@@ -46,7 +46,7 @@ class Tangents:
         """Take in the rows that are new. The first exact margins are those that could cost most."""
         part = self.part
         self.cuts = {name: cut for name, cut in self.cuts.items() if cut.row in part.resting}
-        rows = sorted(part.resting.keys() - {cut.row for cut in self.cuts.values()})
+        rows = sorted(part.resting.keys() - part.covering - {cut.row for cut in self.cuts.values()})
         columns, tails = self._tails(rows, trial)
         self.cuts.update((next(self._names), TangentCut(*cut)) for cut in zip(rows, tails))
         if self._promoted < self.FIRST_EXACT and len(columns):

@@ -38,7 +38,7 @@ class Multipliers:
 class Cut:
     """`value` is at the trial, and never exceeds the outage's cost.
 
-    In a feasibility cut it never exceeds the MW by which hard limits break, so it must not be positive.
+    In a feasibility cut it never exceeds a weighted sum of the MW by which hard limits break, so must not be positive.
     Without priced recourse, cost means the excess over F(g).
     """
 
@@ -113,10 +113,13 @@ def feasibility_cut(task: Task, solved: Solved, is_hard: Bools) -> Cut | None:
     """The same basis, priced by hard excess alone. None unless that proves the excess unavoidable."""
     state, start = task.state, task.start
     inverse = basis_inverse(state.factors(start, solved.branches), solved.members)
-    duals = (solved.sides() * is_hard[np.maximum(~solved.members, 0)]) @ inverse
+    rows = task.rows(solved.branches)
+    # The basis is optimal only for excesses that weigh as their penalties do, and a balance's is steeper.
+    weights = solved.sides() * (is_hard * rows.penalty)[np.maximum(~solved.members, 0)]
+    duals = weights / np.abs(weights[weights != 0]).min(initial=np.inf) @ inverse
     # Only the hard rows can prove anything; a soft one gives way at no cost.
     duals = np.where(is_hard & (np.abs(duals) > DUAL_NOISE), duals, 0.0)
-    price, _, bound = task.lagrangian(state.problem.no_costs, task.rows(solved.branches), duals)
+    price, _, bound = task.lagrangian(state.problem.no_costs, rows, duals)
     if bound < 10 * state.grid.tolerance_mw:
         return None
     return Cut(bound, _multipliers(state, solved.branches, duals), True, price[: len(state.alive)].copy())

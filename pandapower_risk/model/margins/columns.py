@@ -40,6 +40,8 @@ class MarginColumns(Part, ABC):
         """For each margin, its largest slope in any cut, times the probability of the outage."""
         self.wanted_exact: set[int] = set()
         """The margins that no tangent can stand for."""
+        self.covering: set[int] = set()
+        """Those of the resting rows that are no cuts: they hold a column above one margin, and must stay."""
         self._single: dict[Key, int] = {}
         self._last: tuple[PolicyMargins | None, dict[int, tuple[float, Floats, Floats]]] = None, {}
 
@@ -82,6 +84,7 @@ class MarginColumns(Part, ABC):
         margins = self.unit_columns(INTACT, sides, units, np.ones(len(units), dtype=bool))
         rows = self.lp.add_rows(len(units), [(columns[:, None], 1.0), (margins[:, None], -1.0)], 0.0)
         self.watch(rows, margins, np.eye(len(units)), self.lp.cost[columns])
+        self.covering.update(rows.tolist())
 
     def has_room(self) -> bool:
         return len(self.wanted_exact) < self.MOST_EXACT

@@ -40,7 +40,9 @@ class BoughtReserve(Part):
         self.amounts = add_columns(lp, self._priced, 0.0, ramp, self._prices)
         self.ends = add_columns(lp, moves, -widest[::-1], widest)
         output, on = (np.tile(columns, (2, 1)) for columns in (dispatch.output, switches.columns))
-        self._end_rows = add_rows(lp, moves, [(self.ends, 1.0), (output, -_SIGNS), (self.amounts, -1.0)], 0.0, 0.0)
+        self._end_rows = add_rows(
+            lp, moves, [(self.ends, 1.0), (output, -_SIGNS), (self.amounts, -1.0)], 0.0, 0.0
+        )
         add_rows(lp, decided, [(self.ends, 1.0), (on, -self._limits / lp.unit)], upper=0.0)
         self._ramp_rows = add_rows(lp, decided, [(self.amounts, 1.0), (on, -ramp / lp.unit)], upper=0.0)
 
