@@ -15,6 +15,7 @@ from .io.profile_files import read_profiles
 from .io.rts_gmlc import read_rts_gmlc
 from .io.samples import read_samples
 from .lp.interface import LpBackend, LpResult, MipBackend, MipRequest, MipResult
+from .model.further import FurtherPart, PartResults
 from .probability import outage_probability
 from .registry import register_plugin, unregister_plugin
 from .replay.ac_check import check_ac
@@ -23,6 +24,7 @@ from .replay.set_points import apply_dispatch
 from .replay.steps import schedule_table, step_net
 from .report.page.write import write_report
 from .report.summary import summary
+from .reserve.tables import create_reserve, create_reserve_offer
 from .results.saved import keep_times_in_json as _keep_times_in_json
 from .results.time_series import allow_logging as _allow_logging
 from .solve.primal_dual.method import Schedule
@@ -33,6 +35,7 @@ from .synthetic import synthetic_wind
 
 __all__ = [
     "Contingency",
+    "FurtherPart",
     "InfeasibleError",
     "InputError",
     "LinearConstraint",
@@ -42,6 +45,7 @@ __all__ = [
     "MipRequest",
     "MipResult",
     "NotConvergedError",
+    "PartResults",
     "PolicyEvaluation",
     "RiskError",
     "RiskWarning",
@@ -49,6 +53,8 @@ __all__ = [
     "apply_dispatch",
     "cases",
     "check_ac",
+    "create_reserve",
+    "create_reserve_offer",
     "evaluate_policy",
     "hookimpl",
     "outage_probability",

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from .hookspecs import ContingencySource, hookimpl
 from .lp.glop import GlopBackend
 from .lp.highs import HighsBackend
 from .lp.interface import BackendFactory, MipBackendFactory
+from .model.further import FurtherPart
+from .reserve.part import Reserve
 from .studies.outage_sources import SOURCES
 from .studies.rsced import runrsced
 from .studies.schedule import runriskschedule
@@ -33,3 +35,8 @@ def risk_mip_backends() -> Mapping[str, MipBackendFactory]:
 @hookimpl
 def risk_contingency_sources() -> Mapping[str, ContingencySource]:
     return SOURCES
+
+
+@hookimpl
+def risk_parts() -> Iterable[type[FurtherPart]]:
+    return [Reserve]

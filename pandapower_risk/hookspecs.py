@@ -1,8 +1,8 @@
 """The plugin interface.
 
 A plugin is a module with functions of these names, each marked with `hookimpl`. It is found through the
-entry-point group ``pandapower_risk``, or handed to `register_plugin`. The built-in studies, GLOP and the
-built-in outages come in through the same hooks.
+entry-point group ``pandapower_risk``, or handed to `register_plugin`. The built-in studies, GLOP, reserve and
+the built-in outages come in through the same hooks.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ import pandas as pd
 import pluggy
 
 from .lp.interface import BackendFactory, MipBackendFactory
+from .model.further import FurtherPart
 
 PROJECT = "pandapower_risk"
 hookspec = pluggy.HookspecMarker(PROJECT)
@@ -94,6 +95,11 @@ def risk_contingency_sources() -> Mapping[str, ContingencySource] | None:
 @hookspec
 def risk_constraints(net: Any, study: str) -> Iterable[LinearConstraint] | None:
     """Return extra constraints on the nominal dispatch of a study. Raise `InputError` for bad input."""
+
+
+@hookspec
+def risk_parts() -> Iterable[type[FurtherPart]] | None:
+    """Return subclasses of `FurtherPart`. Each joins every study of a net in which its `read` finds input."""
 
 
 @hookspec

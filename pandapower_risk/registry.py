@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 import uuid
 from collections.abc import Callable
@@ -14,11 +15,36 @@ import pluggy
 
 from . import hookspecs
 from .errors import InputError, warn
+from .model.further import FurtherPart
 
 manager = pluggy.PluginManager(hookspecs.PROJECT)
 manager.add_hookspecs(hookspecs)
 
 _CATALOGUES = ("risk_studies", "risk_lp_backends", "risk_mip_backends", "risk_contingency_sources")
+_OUR_NAMES = [
+    "binding",
+    "branch",
+    "bus",
+    "constraint",
+    "contingency",
+    "convergence",
+    "cost",
+    "energy",
+    "lost",
+    "make_whole",
+    "outage",
+    "policy",
+    "profile",
+    "recourse",
+    "risk",
+    "schedule",
+    "settlement",
+    "spinning",
+    "total",
+    "uncertainty",
+    "unit",
+    "window",
+]
 _published: dict[str, Callable[..., Any]] = {}
 _tokens: dict[int, str] = {}
 
@@ -54,6 +80,30 @@ def replace_plugins(wanted: list[Registration]) -> None:
 def catalogue(hook: str) -> dict[str, Any]:
     """What all plugins offer through one hook, by name."""
     return {name: value for offer in getattr(manager.hook, hook)() for name, value in offer.items()}
+
+
+def parts() -> list[type[FurtherPart]]:
+    """In the order in which their plugins were registered."""
+    return [part for offer in reversed(manager.hook.risk_parts()) for part in offer]
+
+
+def _require_valid_parts() -> None:
+    # A part's name begins those of its tables, and of its column in the settlement.
+    taken = [*_OUR_NAMES]
+    for part in parts():
+        if not (
+            isinstance(part, type)
+            and issubclass(part, FurtherPart)
+            and re.fullmatch("[a-z][a-z_]*", part.name)
+        ):
+            raise InputError(
+                f"risk_parts must offer subclasses of FurtherPart with a lower-case name: {part!r}."
+            )
+        if any(name.startswith(part.name) or part.name.startswith(name) for name in taken):
+            raise InputError(
+                f"risk_parts offers the name {part.name!r}, which is too like one that is in use."
+            )
+        taken.append(part.name)
 
 
 def _homes() -> tuple[Any, ...]:
@@ -104,6 +154,7 @@ def register_plugin(plugin: object, name: str | None = None) -> None:
         manager.register(plugin, name)
         manager.check_pending()
         _require_free_names()
+        _require_valid_parts()
     except BaseException:
         if manager.is_registered(plugin):
             manager.unregister(plugin)

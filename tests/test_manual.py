@@ -27,6 +27,7 @@ LAYERS = [
     "diagnosis ac",
     "hookspecs checks",
     "registry results",
+    "reserve",
     "io synthetic",
     "studies",
     "batch replay cases",

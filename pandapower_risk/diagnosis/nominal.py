@@ -142,8 +142,7 @@ def rules(horizon: Horizon) -> str:
         "the minimum times (min_up_hours, min_down_hours)": (fleet.min_up_hours + fleet.min_down_hours).any(),
         "startup_p_mw and shutdown_p_mw": np.isfinite([fleet.startup_mw, fleet.shutdown_mw]).any(),
         "the stored energy (max_e_mwh, soc_percent)": len(horizon.stores.members),
-        "reserve_mw": horizon.reserve.any(),
-        **{part.__name__: True for part in horizon.further},
+        **{f"the rules of {part.name}": True for part in horizon.further},
     }
     return "; ".join(name for name, is_there in present.items() if is_there)
 

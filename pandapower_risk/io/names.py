@@ -37,6 +37,8 @@ class ElementNames:
         self._exact: dict[str, list[Key]] = {}
         self._loose: dict[str, list[Key]] = {}
         for et in tables:
+            if et not in net:
+                raise InputError(f"There are values for net.{et}, and the net has no such table.")
             names = net[et]["name"].dropna() if "name" in net[et] else {}
             for index, name in (item for item in names.items() if plain(item[1])):
                 self._exact.setdefault(str(name), []).append((et, int(index)))

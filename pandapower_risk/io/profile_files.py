@@ -20,12 +20,9 @@ from .names import ElementNames, plain
 from .steps import is_timed, zone_hint
 from .text import Source, read_bytes
 from .times import Calendar, step_labels
-from .varying import VARYING, Target, as_target
+from .varying import Target, as_target, quantity_of, targets
 
 _SUFFIX = re.compile(r"(\.(csv|tsv|txt|xlsx|parquet|pq))?(\.gz)?$")
-_SPELLINGS = {f"{et}{joint}{column}": (et, column) for et, column in VARYING for joint in "._- "}
-# Excel cuts a sheet's title at 31 characters.
-_SPELLINGS = {spelling[:31]: target for spelling, target in reversed(_SPELLINGS.items())} | _SPELLINGS
 
 Openers = dict[Target, Callable[[], Table]]
 
@@ -79,7 +76,7 @@ def read_profiles(
 def _profile(
     table: Table, target: Target, net: Net | None, calendar: Calendar, decimal: str | None
 ) -> pd.DataFrame:
-    quantity = VARYING[target]
+    quantity = quantity_of(target)
     names = None if net is None else ElementNames(net, target[:1])
     content = Content("values", quantity.unit, names, quantity.flag, blanks=True)
     found = read_numbers(table, content, decimal, labelled=True)
@@ -106,14 +103,14 @@ def _openers(source: Any, encoding: str | None) -> Openers:
         # Hidden files, and the locks that Excel leaves, are not the user's.
         files = [file for file in sorted(path.iterdir()) if file.is_file() and file.name[0] not in ".~"]
         return _by_name(path, {file.name: partial(open_table, file, encoding) for file in files})
-    sheets = {} if _stem(path.name) in _SPELLINGS else _sheets(path)
+    sheets = {} if _stem(path.name) in _spellings() else _sheets(path)
     return _by_name(path, sheets or {path.name: partial(open_table, path, encoding)})
 
 
 def _open_for(target: Target, path: Source, encoding: str | None) -> Table:
     """Of a workbook with several profiles, the sheet that is named for this one."""
     sheets = _sheets(Path(path)) if str(path).lower().endswith(".xlsx") else {}
-    named = [opener for title, opener in sheets.items() if _SPELLINGS.get(_stem(title)) == target]
+    named = [opener for title, opener in sheets.items() if _spellings().get(_stem(title)) == target]
     return named[0]() if len(named) == 1 else open_table(path, encoding)
 
 
@@ -124,8 +121,14 @@ def _sheets(path: Path) -> dict[str, Callable[[], Table]]:
     return {
         title: partial(Table, tidied(rows, f"{path.name}, sheet {title}"))
         for title, rows in workbook_rows(data, path.name).items()
-        if holds_data(rows) or _stem(title) in _SPELLINGS
+        if holds_data(rows) or _stem(title) in _spellings()
     }
+
+
+def _spellings() -> dict[str, Target]:
+    whole = {f"{et}{joint}{column}": (et, column) for et, column in targets() for joint in "._- "}
+    # Excel cuts a sheet's title at 31 characters.
+    return {spelling[:31]: target for spelling, target in reversed(whole.items())} | whole
 
 
 def _stem(name: str) -> str:
@@ -135,10 +138,10 @@ def _stem(name: str) -> str:
 def _by_name(path: Path, tables: Mapping[str, Callable[[], Table]]) -> Openers:
     names: dict[Target, str] = {}
     for name in tables:
-        if target := _SPELLINGS.get(stem := _stem(name)):
+        if target := _spellings().get(stem := _stem(name)):
             if names.setdefault(target, name) != name:
                 raise InputError(f"In {path}, both {names[target]} and {name} are for {'.'.join(target)}.")
-        elif stem.count(".") == 1 and stem.split(".")[0] in {et for et, _ in VARYING}:
+        elif stem.count(".") == 1 and stem.split(".")[0] in {et for et, _ in targets()}:
             try:
                 as_target(stem)
             except InputError as error:

@@ -23,7 +23,7 @@ from .names import ElementNames
 from .profile_files import read_profiles
 from .steps import as_labels, choose_steps, is_timed, rows_of
 from .times import UNSTATED, Calendar
-from .varying import VARYING, Target, as_target
+from .varying import Target, as_target, quantity_of
 
 # 800 MB of floats: a year of hours for 11,000 elements.
 MOST_VALUES = 100_000_000
@@ -57,7 +57,7 @@ class Profiles:
     def write(self, net: Net, position: int) -> None:
         """Set the net's tables to the step at this position."""
         for (et, column), profile in (self.columns | self.ac_columns).items():
-            is_flag = VARYING[et, column].flag
+            is_flag = quantity_of((et, column)).flag
             values = numbers(net[et], column, 1.0 if is_flag else np.nan)
             values[net[et].index.get_indexer(profile.elements)] = profile.values[position]
             net[et][column] = values != 0 if is_flag else values
@@ -120,7 +120,7 @@ def check_profiles(
         joined[target] = _joined(
             net, target, [over, Profile(under.elements[kept], under.values[:, kept])], faults
         )
-    ac_columns = {target: joined.pop(target) for target in list(joined) if VARYING[target].ac_only}
+    ac_columns = {target: joined.pop(target) for target in list(joined) if quantity_of(target).ac_only}
     result = Profiles(steps, hours, joined, ac_columns, calendar)
     _check_ranges(net, result)
     _warn_of_idle_profiles(net, result)
@@ -210,7 +210,7 @@ def _elements(profile: GivenProfile, names: ElementNames) -> Ints:
 
 
 def _values(net: Net, profile: GivenProfile, rows: Ints, elements: Ints, steps: pd.Index) -> Floats:
-    quantity, table = VARYING[profile.target], profile.table.iloc[rows]
+    quantity, table = quantity_of(profile.target), profile.table.iloc[rows]
     allowed = "fiub" if quantity.flag else "fiu"
     if all(isinstance(dtype, np.dtype) and dtype.kind in allowed for dtype in table.dtypes):
         values = table.to_numpy(dtype=float)

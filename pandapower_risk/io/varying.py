@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import registry
 from ..arrays import Bools, Floats
 from ..checks.faults import suggestion
 from ..errors import InputError
@@ -62,6 +63,20 @@ _GROUPS: list[tuple[tuple[str, ...], tuple[str, ...], Quantity]] = [
 VARYING = {(et, column): kind for tables, columns, kind in _GROUPS for et in tables for column in columns}
 
 
+def targets() -> list[Target]:
+    """With the input of the further parts."""
+    tables = (item for part in registry.parts() for item in part.varying.items())
+    return [*VARYING, *((table, column) for table, columns in tables for column in columns)]
+
+
+def quantity_of(target: Target) -> Quantity:
+    """A further part checks its own values in each step, so the name of its column tells enough."""
+    column = target[1]
+    unit = "MW" * (column.endswith("_mw") and "_per_" not in column)
+    unlimited = {"max_": np.inf, "min_": -np.inf}.get(column[:4])
+    return VARYING.get(target) or Quantity(unit, unlimited=unlimited, flag=column == "in_service")
+
+
 def as_target(key: Any) -> Target:
     """From ("load", "p_mw") or "load.p_mw"."""
     parts = tuple(key.split(".")) if isinstance(key, str) else key
@@ -70,9 +85,9 @@ def as_target(key: Any) -> Target:
             f"A profile's key must be a table and a column, as ('load', 'p_mw'), and is {key!r}."
         )
     et, column = parts
-    if (et, column) not in VARYING:
-        columns = [known for table, known in VARYING if table == et]
+    if (et, column) not in (allowed := targets()):
+        columns = [known for table, known in allowed if table == et]
         advice = f" Of {et}, these can: {', '.join(columns)}." if columns else ""
-        hint = suggestion(f"{et}.{column}", map(".".join, VARYING), 0.8)
+        hint = suggestion(f"{et}.{column}", map(".".join, allowed), 0.8)
         raise InputError(f"{et}.{column} cannot vary from step to step.{advice}{hint}")
     return et, column

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from .horizon import Horizon
-from .parts import Model, Part
+from .parts import Model, Part, Room
 from .rows import add_columns, add_rows, earlier, later, recent, snapped, values_of
 from .switches import Switches
 
@@ -83,12 +83,13 @@ class Commitment(Part):
         step = self.horizon.steps[at]
         return Switches(self.lp, step.own(self.on[at], -1), step.own(self.horizon.on_bounds[0][at], True))
 
-    def limit_output(self, output: Ints, reserve: Ints) -> None:
+    def limit_output(self, output: Ints, room: Room) -> None:
         """(17), (18): output and reserve share the range, which is narrower in a unit's first and last step."""
         horizon, fleet, decided = self.horizon, self.horizon.fleet, self._decided & self.horizon.live
-        used = [(output, 1.0), (reserve, 1.0)]
-        add_rows(self.lp, ~decided & (reserve >= 0), used, upper=horizon.upper)
-        add_rows(self.lp, decided, [(output, 1.0), (self.on, -horizon.lower / self.whole)], lower=0.0)
+        used, left = [(output, 1.0), (room.up, 1.0)], [(output, 1.0), (room.down, -1.0)]
+        add_rows(self.lp, ~decided & (room.up >= 0).any(axis=2), used, upper=horizon.upper)
+        add_rows(self.lp, ~decided & (room.down >= 0).any(axis=2), left, lower=horizon.lower)
+        add_rows(self.lp, decided, [*left, (self.on, -horizon.lower / self.whole)], lower=0.0)
         first = np.maximum(horizon.upper - fleet.startup_mw, 0.0) / self.whole
         last = np.maximum(horizon.upper - fleet.shutdown_mw, 0.0) * later(horizon.live, False) / self.whole
         # Only a unit that may stop right after it starts needs the two limits apart.

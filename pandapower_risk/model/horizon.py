@@ -103,7 +103,6 @@ class Fleet(Elements):
     """In MW an hour."""
     startup_mw: Floats
     shutdown_mw: Floats
-    max_reserve: Floats
 
     @property
     def has_ramps(self) -> bool:
@@ -155,7 +154,6 @@ class Horizon:
     fleet: Fleet
     stores: Stores
     initial: State
-    reserve: Floats
     alpha: float
 
     @classmethod
@@ -168,12 +166,9 @@ class Horizon:
             units.et, units.element, units.sign, committable=never, must_run=never, fast_start=never,
             start_hours=zero[:, None], start_costs=zero[:, None], stop_cost=zero, min_up_hours=zero,
             min_down_hours=zero, ramp_up=unlimited, ramp_down=unlimited, startup_mw=unlimited, shutdown_mw=unlimited,
-            max_reserve=zero,
         )  # fmt: skip
         stores, state = Stores(NO_INTS, *[NO_FLOATS] * 6), State(unknown, unknown, unknown, NO_FLOATS)
-        return cls(
-            (Step(None, problem, wind, np.arange(count)),), 1.0, fleet, stores, state, np.zeros(1), alpha
-        )
+        return cls((Step(None, problem, wind, np.arange(count)),), 1.0, fleet, stores, state, alpha)
 
     def by_unit(self, values: Iterable[np.ndarray], absent: float = 0.0) -> np.ndarray:
         """Values for each step's own units, as an array by step and unit."""
@@ -195,7 +190,7 @@ class Horizon:
     @property
     def is_one_period(self) -> bool:
         """Whether its one step holds all that is decided."""
-        return len(self.steps) == 1 and not (self.reserve.any() or len(self.stores.members) or self.further)
+        return len(self.steps) == 1 and not (len(self.stores.members) or self.further)
 
     @cached_property
     def live(self) -> Bools:

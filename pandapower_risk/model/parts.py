@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -45,6 +46,27 @@ class HorizonPart(Part):
     def cost(self) -> Floats | float:
         """What its columns cost in each step of the last solution, by the hour. That is paid in every outcome."""
         return 0.0
+
+
+@dataclass(frozen=True)
+class Room:
+    """What parts keep free of the units' ranges and ramps: columns by step and unit, with a last axis to sum over."""
+
+    up: Ints
+    down: Ints
+    rows: Ints
+    needed: Floats
+    """By step: the rows that call for it, and the MW that each needs upward."""
+
+    @classmethod
+    def none(cls, shape: tuple[int, ...]) -> Room:
+        columns, rows = np.zeros((*shape, 0), dtype=np.int64), np.zeros((shape[0], 0), dtype=np.int64)
+        return cls(columns, columns, rows, 1.0 * rows)
+
+    def joined(self, others: Sequence[Room]) -> Room:
+        return Room(
+            *(np.concatenate(alike, -1) for alike in zip(*(vars(one).values() for one in (self, *others))))
+        )
 
 
 class Model:

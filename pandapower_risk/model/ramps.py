@@ -8,16 +8,27 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
+from ..grid.model import Units
 from ..grid.violations import Violation, violation
 from ..lp.model import Term
 from .commitment import Commitment
 from .horizon import Horizon
+from .parts import Room
 from .rows import add_rows, earlier, later
 
 Shift = Callable[[np.ndarray, Any], np.ndarray]
 
 
-def limit_ramps(commitment: Commitment, output: Ints, reserve: Ints) -> None:
+def usual_ramps(units: Units, percent_per_min: float) -> Floats:
+    """In MW a minute, for units with no ramp of their own. NaN is none of an unlimited range."""
+    size = np.where(
+        units.open_above | units.open_below, np.inf, np.maximum(np.abs(units.lower), np.abs(units.upper))
+    )
+    with np.errstate(invalid="ignore"):
+        return size * percent_per_min / 100
+
+
+def limit_ramps(commitment: Commitment, output: Ints, room: Room) -> None:
     """Reserve must be within reach too. A unit goes out of service at once, and comes back from its least output."""
     horizon, lp, whole = commitment.horizon, commitment.lp, commitment.whole
     fleet, on = horizon.fleet, commitment.on
@@ -28,6 +39,7 @@ def limit_ramps(commitment: Commitment, output: Ints, reserve: Ints) -> None:
         (earlier(on), earlier(horizon.floor, 0.0) / whole),
     ]
     fall: list[Term] = [(columns, -coefficients) for columns, coefficients in rise]
+    fall.append((room.down, 1.0))
     lowest, highest = horizon.lower - horizon.floor, horizon.upper - horizon.floor
     # The level before, where no column holds it.
     initial = earlier(np.zeros(output.shape), np.nan_to_num(horizon.initial.level))
@@ -42,7 +54,7 @@ def limit_ramps(commitment: Commitment, output: Ints, reserve: Ints) -> None:
     # Where the ramp can scale with being on, the same schedules are allowed but fewer fractional ones.
     scales = fleet.committable & (fleet.sign > 0) & earlier(horizon.live, False)
     plain = [
-        add_rows(lp, rises & ~scales, [*rise, (reserve, 1.0)], upper=up + initial),
+        add_rows(lp, rises & ~scales, [*rise, (room.up, 1.0)], upper=up + initial),
         add_rows(lp, falls & ~scales, fall, upper=down - initial),
     ]
     up, down = (np.where(np.isfinite(ramp), ramp, 0.0) for ramp in (up, down))
@@ -51,7 +63,7 @@ def limit_ramps(commitment: Commitment, output: Ints, reserve: Ints) -> None:
     fall[3] = earlier(on), -(earlier(horizon.floor, 0.0) + down) / whole
     stopping = commitment.stop, _unused(down, fleet.shutdown_mw - earlier(horizon.floor, 0.0)) / whole
     scaled = [
-        add_rows(lp, rises & scales, [*rise, (reserve, 1.0), starting], upper=0.0),
+        add_rows(lp, rises & scales, [*rise, (room.up, 1.0), starting], upper=0.0),
         add_rows(lp, falls & scales, [*fall, stopping], upper=0.0),
     ]
 
@@ -68,7 +80,7 @@ def _unused(ramp: Floats, room: Floats) -> Floats:
     return np.maximum(ramp - room, 0.0)
 
 
-def limit_trajectories(commitment: Commitment, output: Ints, reserve: Ints) -> None:
+def limit_trajectories(commitment: Commitment, output: Ints, room: Room) -> None:
     """Rows that allow the same schedules but fewer fractional ones: a unit is still ramping for some steps after a
     start, and already ramping for some before a stop.
 
@@ -93,7 +105,7 @@ def limit_trajectories(commitment: Commitment, output: Ints, reserve: Ints) -> N
     add_rows(
         commitment.lp,
         rising[..., 1:].max(axis=2) > 0,
-        [*within, (reserve, 1.0), (stops[..., 0], last / whole)],
+        [*within, (room.up, 1.0), (stops[..., 0], last / whole)],
         upper=0.0,
     )
     longest = np.max((rising > 0) * (lags + 1), axis=2)

@@ -17,12 +17,13 @@ from ..recourse.states import ContingencyStates
 from ..wind.problem import WindProblem
 from .commitment import Commitment
 from .dispatch import Dispatch
+from .further import FurtherPart
 from .horizon import Horizon
 from .margins.after_outages import OutageMargins
 from .margins.nominal import Margins
-from .parts import HorizonPart, Model, Values
+from .parts import HorizonPart, Model, Room, Values
 from .ramps import limit_ramps, limit_trajectories
-from .reserve import Reserve
+from .rows import values_of
 from .security.part import Security
 from .storage import Storage
 
@@ -63,19 +64,20 @@ class HorizonModel(Generic[Form]):
     model: Model
     steps: Sequence[Form]
     commitment: Commitment
-    reserve: Reserve
     storage: Storage
+    further: Sequence[FurtherPart]
+    room: Room
 
     @property
     def parts(self) -> list[HorizonPart]:
         return [part for part in self.model.parts if isinstance(part, HorizonPart)]
 
     def values(self) -> Values:
-        """With the parts' `cost` in each step."""
+        """With the parts' `cost` in each step, and the `reserve` that they have each unit hold upward."""
         cost = np.zeros(len(self.steps)) + sum(part.cost() for part in self.parts)
-        return {name: values for part in self.parts for name, values in part.values().items()} | {
-            "cost": cost
-        }
+        reserve = np.maximum(values_of(self.room.up, self.model.lp.x), 0.0).sum(axis=2)
+        own = {name: values for part in self.parts for name, values in part.values().items()}
+        return own | {"cost": cost, "reserve": reserve}
 
     def prices(self) -> Values:
         return {name: prices for part in self.parts for name, prices in part.prices().items()}
@@ -89,17 +91,16 @@ def state_horizon(
     commitment = Commitment(model, horizon, on)  # minimum times, and what starts and stops cost
     steps = [state(commitment, at) for at in solver.in_time(range(len(horizon.steps)))]
     output = horizon.by_unit((step.dispatch.output for step in steps), -1)
-    reserve = Reserve(model, horizon)  # enough is held in each step
-    if horizon.fleet.committable.any() or horizon.reserve.any():
-        commitment.limit_output(output, reserve.held)  # within the range of the units that are on
+    further = [part(commitment, output) for part in horizon.further]  # reserve, and what plugins add
+    room = Room.none(output.shape).joined([part.room for part in further])
+    if horizon.fleet.committable.any() or further:
+        commitment.limit_output(output, room)  # within the range of the units that are on
     if horizon.fleet.has_ramps:
-        limit_ramps(commitment, output, reserve.held)  # and within reach of the step before
+        limit_ramps(commitment, output, room)  # and within reach of the step before
     if on is None:
-        limit_trajectories(commitment, output, reserve.held)
+        limit_trajectories(commitment, output, room)
     storage = Storage(model, horizon, output)  # energy carries over
-    for further in horizon.further:
-        further(model, horizon, output)  # what else the net asks for
-    return HorizonModel(model, steps, commitment, reserve, storage)
+    return HorizonModel(model, steps, commitment, storage, further, room)
 
 
 @dataclass(frozen=True)

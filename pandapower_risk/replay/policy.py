@@ -122,7 +122,7 @@ def evaluate_policy(
     stage = Stage.of(net, conversion, Period(security or Problem.without_outages(problem.grid), problem))
     period, policy = _as_solved(stage, policy, listed)
     assert period.wind is not None
-    evaluation = _evaluation(period.wind, policy)
+    evaluation = _evaluation(period.wind, policy, risk.get("part_cost", 0.0))
     if listed is None:
         return evaluation
     moves = stored_moves(net, period.security, listed, stage.shifters)
@@ -193,8 +193,12 @@ def _stored_policy(net: Net, problem: WindProblem) -> Policy:
     return Policy(units.sign * np.array(output), shares)
 
 
-def _evaluation(problem: WindProblem, policy: Policy) -> PolicyEvaluation:
-    measured, costs, count = assess(problem, policy), problem.sample_costs(policy), len(policy.output)
+def _evaluation(problem: WindProblem, policy: Policy, part_cost: float) -> PolicyEvaluation:
+    measured, costs, count = (
+        assess(problem, policy),
+        problem.sample_costs(policy) + part_cost,
+        len(policy.output),
+    )
     worst: Floats = np.where(measured.violation_probability > 0, measured.worst_excess, 0.0)
 
     def table(elements: Elements, rows: slice) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from ..grid.model import Elements
 from ..grid.ppc import Net
 from ..grid.shifters import turns_to
 from ..grid.tables import BUS_COLUMNS, flag_column, flags, numbers, write
-from ..io.varying import VARYING
+from ..io.varying import quantity_of
 from ..results.columns import Columns, Rows, columns_of
 from ..results.fingerprint import fingerprint
 from ..results.period import COUNTS, period_tables
@@ -165,7 +165,7 @@ def step_net(net: Net, step: Any) -> Net:
 
 def adopt_step(net: Net, one: Net) -> None:
     """Give a schedule's net the element tables of one of its steps. Any other step can still be taken after it."""
-    for et in ("bus", "poly_cost", *BUS_COLUMNS):
+    for et in ("bus", "poly_cost", *BUS_COLUMNS, *net.res_schedule_profile.et.unique()):
         net[et] = one[et]
     net.res_risk["fingerprint"] = fingerprint(net)
 
@@ -183,10 +183,9 @@ def _write(table: pd.DataFrame, column: str, elements: pd.Series, values: pd.Ser
 def _set_inputs(net: Net, profiles: pd.DataFrame, units: pd.DataFrame) -> None:
     for (et, column), profile in profiles.groupby(["et", "column"]):
         # JSON has no infinity, so a limit that was lifted may have come back as NaN.
-        _write(
-            net[et], column, profile.element, profile.value.fillna(VARYING[et, column].unlimited or np.nan)
-        )
-        if VARYING[et, column].flag:
+        quantity = quantity_of((et, column))
+        _write(net[et], column, profile.element, profile.value.fillna(quantity.unlimited or np.nan))
+        if quantity.flag:
             net[et][column] = flags(net[et], column, True)
     for et, off in units[~units.on.astype(bool)].groupby("et"):
         live, is_off = flags(net[et], "in_service", True), net[et].index.isin(off.element)

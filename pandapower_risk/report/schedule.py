@@ -10,6 +10,7 @@ from ..grid.ppc import Net
 from ..grid.tables import numbers
 from ..labels import label, outage_label
 from .drivers import ranked_outages
+from .further import further_sections
 from .physics import left_out_of_ac, physics_sections
 from .wording import MOST, TRACE, Section, amount, outcomes, security_premium, skipped_outages
 
@@ -25,6 +26,7 @@ def schedule_sections(net: Net) -> list[Section]:
         ("Prices", _prices(net, risk)),
         ("Outages", _outages(net, risk)),
         ("Errors", _errors(net, risk)),
+        *further_sections(net),
         *physics_sections(net, risk),
         ("Left out", _left_out(net, risk)),
     ]

@@ -16,6 +16,7 @@ from ..labels import label, outage_label
 from ..replay.steps import step_net
 from ..results.state import holds_schedule, solved_net
 from .drivers import ranked_outages
+from .further import further_sections
 from .physics import left_out_of_ac, physics_sections
 from .schedule import schedule_sections
 from .wording import (
@@ -58,7 +59,7 @@ def summary(net: Net, step: Any = None) -> Summary:
     outages, wind = risk.study == "runrsced", "res_policy" in net
     sections = [*_caution(net), ("Dispatch", _dispatch(net)), ("Cost", _cost(net, risk))]
     sections += (_security(net, risk) if outages else []) + (_wind(net, risk) if wind else [])
-    sections += physics_sections(net, risk)
+    sections += further_sections(net) + physics_sections(net, risk)
     left_out = _outages_left_out(net) if outages else []
     if wind:
         left_out.append(

@@ -51,9 +51,10 @@ def period_tables(net: Net, power_flow: Rows, rows: Rows) -> Tables:
     if "settlement" in rows:
         rows = rows | {"settlement": summed(rows["settlement"], "et", "element")}
         risk = risk | surplus_columns(rows["settlement"]["total_eur"])
-    tables |= {
-        f"res_{name}": frame(rows[name]) for name in rows if name in OWN_TABLES or name not in STEP_TABLES
-    }
+    for name in (name for name in rows if name in OWN_TABLES or name not in STEP_TABLES):
+        columns = dict(rows[name])
+        index = pd.Index(columns.pop(name)) if name in columns and len(columns) > 1 else None
+        tables[f"res_{name}"] = frame(columns, index)
     unset = {"study": "", "method": "", "beta": np.nan, "gamma": np.nan, "merchandising_surplus": np.nan}
     return tables | {"res_risk": one_row(in_order(unset | risk, _RISK))}
 

@@ -22,7 +22,6 @@ from ..grid.prices import Prices
 from ..grid.shifters import Shifters
 from ..grid.taps import ideal_taps
 from ..lp.model import Solver
-from ..model.parts import Values
 from ..model.security.part import Binding
 from ..recourse.plan import Plan, make_plan, with_blackout
 from ..recourse.problem import Problem
@@ -33,6 +32,7 @@ from ..wind.policy_margins import policy_of
 from ..wind.problem import Policy, WindProblem
 from .bought import BOUGHT_COLUMNS, Bought
 from .columns import Columns, Rows, or_nan, summed, taken
+from .further import Reports, add_reports, reports_of, summed_over
 from .opportunity import lost_opportunity, reserve_payments
 
 _QUANTILES = np.linspace(0, 1, 201)
@@ -70,9 +70,9 @@ class SolvedPeriod:
     policy: Policy | None = None
     duals: Duals | None = None
     replay: Replay | None = None
-    values: Values = field(default_factory=lambda: {"cost": np.zeros(())})
-    part_prices: Values = field(default_factory=dict)
-    """This step's of what the parts that span the steps have decided, and of their prices."""
+    part_cost: float = 0.0
+    """What is paid in every outcome, for reserve and for further parts."""
+    reports: Reports = field(default_factory=dict)
     bought: Bought | None = None
 
     @classmethod
@@ -80,21 +80,20 @@ class SolvedPeriod:
         """One step of a plan, without the fees that steered its solver."""
         step, evaluation, prices = plan.steps[at], plan.evaluations[at], plan.prices.steps[at]
         trial, actions = evaluation.trial, make_plan(step.problem, evaluation, plan.horizon.alpha)
-        values = {name: values[at] for name, values in plan.values.items()}
-        values["cost"] = values["cost"] + trial.reserve_cost
+        part_cost = float(plan.values["cost"][at] + trial.reserve_cost)
         return cls(
             without_fees(Period.of(step)),
             plan.horizon.alpha,
             trial.output,
             prices.nodal,
-            plan_without_fees(step.problem, replace(actions, costs=actions.costs + values["cost"])),
+            plan_without_fees(step.problem, replace(actions, costs=actions.costs + part_cost)),
             prices.binding,
             plan.evaluators[at].screen.worst_flows(trial, actions.actions),
             policy_of(trial) if step.wind else None,
             prices.of_wind,
             replay,
-            values,
-            {name: prices[at] for name, prices in plan.prices.of_parts.items()},
+            part_cost,
+            reports_of(plan, at),
             Bought.of(plan.evaluators[at], trial, actions),
         )
 
@@ -114,8 +113,9 @@ def period_rows(source: Source, solved: SolvedPeriod, settlement: str | None, so
         _bought(rows, solved.period.grid, solved.bought)
     if settlement is not None:
         _settlement(rows, source, solved, settlement == "locational", solver)
-    for part, given in source.grid.further.items():
-        rows |= part.rows(given, solved.values, solved.part_prices)
+    if solved.reports or solved.bought is not None:
+        rows["risk"]["part_cost"] = solved.part_cost
+        add_reports(rows, solved.period.grid, solved.reports)
     if source.shifters is not None:
         _shifters(rows, source, solved, source.shifters)
     if solved.replay is not None:
@@ -297,7 +297,7 @@ def _margins(
         "std_mw": np.sqrt(np.diag(problem.covariance)),
         "lam_reserve": duals.charged(policy.shares, locational),
     }
-    costs = problem.sample_costs(policy) + solved.values["cost"]
+    costs = problem.sample_costs(policy) + solved.part_cost
     order = np.argsort(costs)
     reached = np.minimum(
         np.searchsorted(np.cumsum(problem.weights[order]), _QUANTILES - 1e-12), len(costs) - 1
@@ -305,7 +305,7 @@ def _margins(
     rows["cost_quantile"] = {"level": _QUANTILES, "cost": costs[order[reached]]}
     # With outages, the risk is over those.
     if "risk" not in rows:
-        nominal = units.costs.total(policy.output) + float(solved.values["cost"])
+        nominal = units.costs.total(policy.output) + solved.part_cost
         rows["risk"] = _costs(nominal, costs, problem.weights, problem.alpha or 0.0)
     excess = np.maximum(measured.cvar_excess, 0.0)
     size = np.maximum(
@@ -334,6 +334,7 @@ def _settlement(
     energy = np.append(earned * output, price[fixed.node] * fixed.injection)
     reserve, lost = np.zeros(len(energy)), np.full(len(units), np.nan)
     if wind is None:
+        earned = earned - summed_over(solved.reports, "output_price", grid)
         profit = earned * output - units.costs.each(output)
         lost = units.costs.best_profit(earned, units.lower, units.upper) - profit
     else:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,10 @@ from ..solve.windows import Window
 from .bought import BOUGHT_COLUMNS
 from .columns import Columns, Rows, columns_of, in_order, summed, taken
 from .corrections import Corrections
+from .further import summed_over
 from .rows import SolvedPeriod, Source, period_rows, surplus_columns
 from .state import STEP_TABLES, Tables
 
-_PAYMENTS = ["energy_eur", "reserve_eur", "spinning_eur", "total_eur", "cost_eur"]
 _RISK = """nominal_cost expected_cost var cvar worst_cost expected_shed_mw largest_shed_mw startup_cost shutdown_cost
     fixed_demand_mw fixed_supply_mw reserve_mw samples lam_spinning losses_mw loss_surplus ac_mismatch_mw"""
 
@@ -56,7 +56,7 @@ class ScheduleTables:
             _commitment(rows, plan, at, starts[at], stops[at])
             _reserve(rows, plan, at)
             _storage(rows, plan, at)
-            loss += _settle(rows, plan, at, starts[at] + stops[at])
+            loss += _settle(rows, plan, at, starts[at] + stops[at], solved)
             self._shorten_outages(rows, source, solved)
             rows["risk"] = in_order({"samples": 0} | rows["risk"], _RISK)
             for name, columns in rows.items():
@@ -102,7 +102,10 @@ class ScheduleTables:
 
     def _total_settlement(self, by_step: pd.DataFrame) -> pd.DataFrame:
         """A unit is made whole for what it loses over the kept steps of each window."""
-        fleet, groups = self._horizon.fleet, by_step.groupby(["et", "element"], sort=False)[_PAYMENTS]
+        fleet, groups = (
+            self._horizon.fleet,
+            by_step.groupby(["et", "element"], sort=False)[_payments(by_step)],
+        )
         table = groups.sum().where(groups.count().eq(groups.size(), axis=0))
         owed = pd.Series(
             np.sum(self._make_whole, axis=0), pd.MultiIndex.from_arrays([fleet.et, fleet.element])
@@ -141,6 +144,13 @@ class ScheduleTables:
         return pd.DataFrame([row])
 
 
+def _payments(columns: Iterable[str]) -> list[str]:
+    """The settlement's columns that add up over the steps. Each further part has one."""
+    first, last = ["energy_eur", "reserve_eur", "spinning_eur"], ["total_eur", "cost_eur"]
+    known = {*first, *last, "lost_opportunity_eur"}
+    return [*first, *(name for name in columns if name.endswith("_eur") and name not in known), *last]
+
+
 def _of_fleet(plan: HorizonPlan, at: int, values: Floats) -> Floats:
     """From values that begin with those of the step's units."""
     members = plan.steps[at].members
@@ -163,13 +173,11 @@ def _commitment(rows: Rows, plan: HorizonPlan, at: int, start_costs: Floats, sto
 
 
 def _reserve(rows: Rows, plan: HorizonPlan, at: int) -> None:
-    """Demand pays for it by its size."""
-    step, price, needed = plan.steps[at], plan.prices.reserve[at], plan.horizon.reserve[at]
+    """A schedule has these columns even if it holds none."""
+    no_price = 0.0 * np.abs(plan.prices.steps[at].nodal.island).sum()
     rows["unit"]["reserve_mw"] = plan.reserve[at]
-    rows["risk"] |= {"reserve_mw": needed, "lam_spinning": price}
-    demand = np.maximum(-step.grid.fixed.injection[~step.grid.fixed.auxiliary], 0.0)
-    paid = price * np.append(plan.reserve[at][step.members], -needed * demand / (demand.sum() or 1.0))
-    rows["settlement"] |= {"spinning_eur": paid, "total_eur": rows["settlement"]["total_eur"] + paid}
+    rows["risk"] = {"reserve_mw": 0.0, "lam_spinning": no_price} | rows["risk"]
+    rows["settlement"].setdefault("spinning_eur", np.full(len(rows["settlement"]["et"]), no_price))
 
 
 def _storage(rows: Rows, plan: HorizonPlan, at: int) -> None:
@@ -178,17 +186,18 @@ def _storage(rows: Rows, plan: HorizonPlan, at: int) -> None:
         rows["unit"][name][plan.horizon.stores.members] = values
 
 
-def _settle(rows: Rows, plan: HorizonPlan, at: int, switching_costs: Floats) -> Floats:
+def _settle(rows: Rows, plan: HorizonPlan, at: int, switching_costs: Floats, solved: SolvedPeriod) -> Floats:
     """The payments for the step's hours, with a row for each unit of the fleet. Returns what each loses by them."""
     fleet, step, hourly = plan.horizon.fleet, plan.steps[at], rows["settlement"]
     fuel = step.grid.units.costs.each(plan.evaluations[at].trial.output)[: len(step.members)]
     fuel = fuel + rows["unit"].get("reserve_bought_eur", np.zeros(len(fleet)))[step.members]
+    fuel = fuel + summed_over(solved.reports, "cost", step.grid)[: len(fuel)]
     hourly["cost_eur"] = np.append(fuel, np.zeros(len(hourly["et"]) - len(fuel)))
     columns = {
         "et": np.append(fleet.et, hourly["et"]),
         "element": np.append(fleet.element, hourly["element"]),
     }
-    for name in (*_PAYMENTS, "lost_opportunity_eur"):
+    for name in (*_payments(hourly), "lost_opportunity_eur"):
         once = switching_costs if name == "cost_eur" else np.zeros(len(fleet))
         columns[name] = np.append(once, plan.horizon.hours * hourly[name] + 0.0)
     rows["settlement"] = summed(columns, "et", "element")
@@ -198,12 +207,13 @@ def _settle(rows: Rows, plan: HorizonPlan, at: int, switching_costs: Floats) -> 
 
 
 def _stacked(parts: list[tuple[int, Columns]]) -> tuple[Ints, Columns]:
-    """With the position of each row's step. A column that some steps lack is NaN there."""
+    """With the position of each row's step. A column that some steps lack is NaN there, or zero if it is money."""
     counts = [np.size(next(iter(columns.values()))) for _, columns in parts]
     stacked = {}
     for name in dict.fromkeys(name for _, columns in parts for name in columns):
+        missing = 0.0 if name.endswith(("_eur", "part_cost")) else np.nan
         values = [
-            one[name] if name in one else np.full(count, np.nan) for (_, one), count in zip(parts, counts)
+            one[name] if name in one else np.full(count, missing) for (_, one), count in zip(parts, counts)
         ]
         stacked[name] = np.concatenate(values, axis=None)
     return np.repeat([position for position, _ in parts], counts).astype(np.int64), stacked

@@ -60,7 +60,6 @@ def _first_steps(horizon: Horizon, plan: HorizonPlan, count: int) -> Horizon:
     return replace(
         horizon,
         steps=horizon.steps[:count],
-        reserve=horizon.reserve[:count],
         initial=replace(horizon.initial, energy=np.where(np.isnan(first), energy[-1], first)),
         stores=replace(horizon.stores, least_end=energy[count - 1], most_end=np.full(len(first), np.inf)),
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats
 from ..grid.prices import Prices
+from ..model.further import FurtherPart
 from ..model.horizon import Horizon, State, Step
 from ..model.parts import Values
 from ..model.security.part import Binding
@@ -55,10 +57,6 @@ class HorizonPrices:
         return cls([StepPrices.unknown(step) for step in steps], unknown)
 
     @property
-    def reserve(self) -> Floats:
-        return self.of_parts["reserve"]
-
-    @property
     def stored(self) -> Floats:
         return self.of_parts["stored"]
 
@@ -76,6 +74,7 @@ class HorizonPlan:
     """What the parts that span the steps have decided."""
     switching: float
     prices: HorizonPrices
+    further: Sequence[FurtherPart] = ()
 
     @property
     def trials(self) -> list[Trial]:

@@ -158,6 +158,7 @@ class DispatchSearch(Search):
             proposal.values,
             self.master.switching,
             self._unpriced,
+            self.parts.further,
         )
 
     def consider(self, proposal: Proposal) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Floats, or_default
 from ..errors import InputError
 from ..grid.model import GENERATING_TABLES, Grid
+from ..model.ramps import usual_ramps
 from ..recourse.problem import Problem
 from .options import OutageOptions
 from .outage_list import OutageList
@@ -30,13 +31,10 @@ def outage_problem(grid: Grid, outages: OutageList, options: OutageOptions) -> P
     penalty = options.overload_penalty
     if penalty == 0:
         drastic = emergency = np.full(len(branches), np.inf)
-    size = np.where(
-        units.open_above | units.open_below, np.inf, np.maximum(np.abs(units.lower), np.abs(units.upper))
-    )
     # Zero times infinity is no movement.
     with np.errstate(invalid="ignore"):
         ramp = (
-            or_default(units.ramp_per_minute, size * options.ramp_percent_per_min / 100)
+            or_default(units.ramp_per_minute, usual_ramps(units, options.ramp_percent_per_min))
             * options.ramp_minutes
         )
     return Problem(

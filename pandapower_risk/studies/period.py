@@ -123,7 +123,7 @@ class Solved:
         found, wind = self.found, self.found.period.wind
         if self.stage.outages is None:
             assert wind is not None and found.policy is not None
-            return wind.objective(found.policy) + float(found.values["cost"])
+            return wind.objective(found.policy) + found.part_cost
         assert found.plan is not None
         return cvar(found.plan.costs, found.period.security.distribution, found.alpha)
 

@@ -227,6 +227,7 @@ def _prepare(run: Run, method: str, outages: OutageOptions, wind: WindOptions) -
             faults.add("method='cre_classic' cannot take samples. Use method='cre'.")
     elif wind.weights is not None:
         faults.add("weights are for samples, and there are none.")
+    run.asked["ramp_percent_per_min"] = outages.ramp_percent_per_min
     conversion = run.convert()
     if samples is not None:
         problem = wind_problem(net, conversion.grid, samples, wind)

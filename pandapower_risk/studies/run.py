@@ -36,7 +36,6 @@ from ..results.fingerprint import fingerprint
 from ..results.state import Tables, clear_results, further_tables, versions
 from ..settings import Settings
 from .constraints import side_constraints
-from .further_parts import with_further_parts
 from .options import SolveOptions
 
 # pandapower's time series and control loops hand their own arguments on to the run function.
@@ -88,6 +87,8 @@ class Run:
         self.faults = faults
         self.recorded: dict[str, Any] = {"study": self.name}
         """Columns that `commit` adds to `res_risk`."""
+        self.asked: dict[str, Any] = {}
+        """The arguments on which the input of a further part depends."""
         if unexpected := set(keywords) - _FROM_PANDAPOWER:
             known = [name for name in inspect.signature(study).parameters if name != "kwargs"]
             for name in sorted(unexpected - set(known)):
@@ -117,6 +118,7 @@ class Run:
         except InputError as error:
             self.faults.add(str(error))
         self.faults.raise_any()
+        found = {part: part._read(self.net, self.asked) for part in registry.parts()}
         warn_of_set_points(self.net)
         warn_of_unlimited_sgens(self.net)
         if one_period:
@@ -130,7 +132,9 @@ class Run:
             )
         if constraints:
             grid = replace(grid, side=side_constraints(self.net, grid, constraints))
-        return replace(conversion, grid=with_further_parts(self.net, grid, self.faults))
+        if further := {part: given for part, given in found.items() if given is not None}:
+            grid = replace(grid, further=further)
+        return replace(conversion, grid=grid)
 
     def commit(
         self,

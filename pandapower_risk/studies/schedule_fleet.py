@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Floats, or_default
 from ..checks.faults import Faults
 from ..checks.fleet import START_COLUMNS
-from ..grid.model import GENERATING_TABLES, UNIT_TABLES, Elements
+from ..grid.model import UNIT_TABLES, Elements
 from ..grid.ppc import Net
 from ..grid.tables import UNLIMITED_MW, dispatched, flags, numbers
 from ..model.horizon import SAME_HOURS, Fleet, State, Stores
@@ -38,7 +38,6 @@ class FleetTables:
     def fleet(self, faults: Faults) -> Fleet:
         up, min_down = self._column("ramp_mw_per_min", np.inf), self._of_commitment("min_down_hours", 0.0)
         start_hours, start_costs = self._start_costs(min_down, faults)
-        may_hold = np.where(np.isin(self._units.et, GENERATING_TABLES), np.inf, 0.0)
         return Fleet(
             self._units.et,
             self._units.element,
@@ -55,7 +54,6 @@ class FleetTables:
             ramp_down=60 * or_default(self._column("ramp_down_mw_per_min"), up),
             startup_mw=self._of_commitment("startup_p_mw", np.inf),
             shutdown_mw=self._of_commitment("shutdown_p_mw", np.inf),
-            max_reserve=or_default(self._column("max_reserve_mw"), may_hold),
         )
 
     def _start_costs(self, min_down: Floats, faults: Faults) -> tuple[Floats, Floats]:

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..ac.period import Period
+from ..arrays import Floats
 from ..errors import InfeasibleError, InputError, RiskWarning, reworded, warn
 from ..grid.extract import Conversion
 from ..grid.model import UNIT_TABLES, Elements
@@ -82,11 +83,13 @@ class Steps:
         outages: OutageOptions,
         wind: WindOptions,
         ac: bool,
+        reserve_mw: Floats | None = None,
     ) -> None:
         self._profiles, self._fleet, self._requested = profiles, fleet, requested
         self._outages, self._wind, self._ac = outages, wind, ac
         self._run = copy.copy(run)
         self._net = self._run.net = net_to_vary(run.net, profiles)
+        self._reserve_mw = reserve_mw if reserve_mw is not None and reserve_mw.any() else None
         self._samples = None
         if wind.samples is not None:
             self._samples = samples_by_step(
@@ -100,6 +103,10 @@ class Steps:
     def at(self, position: int) -> tuple[Step, Source]:
         label, net, started = self._profiles.steps[position], self._net, time.monotonic()
         self._profiles.write(net, position)
+        self._run.asked = {
+            "ramp_percent_per_min": self._outages.ramp_percent_per_min,
+            "reserve_mw": None if self._reserve_mw is None else self._reserve_mw[position],
+        }
         with self._naming(label, position):
             conversion = self._run.convert(one_period=False)
             wind = self._wind_problem(conversion, position)

@@ -93,8 +93,9 @@ class ScheduleStudy:
         profiles = self._profiles = check_profiles(
             run.net, options.profiles, options.time_steps, options.calendar
         )
-        reserve = 0.0 if options.reserve_mw is None else options.reserve_mw
-        self._reserve = per_step("reserve_mw", reserve, profiles.steps)
+        reserve = per_step(
+            "reserve_mw", 0.0 if options.reserve_mw is None else options.reserve_mw, profiles.steps
+        )
 
         whole = net_of_all_steps(run.net, profiles)
         if any(column == "in_service" for _, column in profiles.columns):
@@ -117,7 +118,7 @@ class ScheduleStudy:
         self._low_farms = LowFarms()
         self._stopped: dict[int, str] = {}
         """What ended each window whose plan is not proved."""
-        self._steps = Steps(run, profiles, self._fleet, requested, outages, wind, options.ac)
+        self._steps = Steps(run, profiles, self._fleet, requested, outages, wind, options.ac, reserve)
 
     def _require_size(self) -> None:
         steps, units = self._windows[0].stop, len(self._fleet)
@@ -240,9 +241,8 @@ class ScheduleStudy:
         if self._options.method == "extensive":
             require_columns(step.problem for step in steps)
             require_rows((step.wind for step in steps if step.wind), "cre")
-        reserve = self._reserve[window.start : window.stop]
         horizon = Horizon(
-            steps, self._profiles.step_hours, self._fleet, stores, state, reserve, float(self._options.alpha)
+            steps, self._profiles.step_hours, self._fleet, stores, state, float(self._options.alpha)
         )
         return (
             horizon

@@ -56,6 +56,7 @@ def render(net: Net, title: str | None) -> str:
         outages=None if outages is None else tables.outage_table(net, outages),
         branches=tables.branch_table(net),
         units=tables.unit_table(net),
+        further=tables.further_tables(net),
         settings=facts.settings(risk),
         versions=facts.versions(risk),
         data={"map": network.data, "figures": figures},

@@ -13,7 +13,8 @@ from ...errors import listing
 from ...grid.model import BRANCH_TABLES, UNIT_TABLES
 from ...grid.ppc import Net
 from ...grid.tables import BUS_COLUMNS, flags
-from ...labels import label, outage_label
+from ...labels import label, outage_label, short
+from ..further import further_results
 from ..wording import TRACE, amount
 
 LONGEST_NAME = 120
@@ -192,6 +193,39 @@ def unit_table(net: Net) -> Table:
         _numbers("Make-whole", "EUR", rows.make_whole_eur),
     ]
     return _table(columns, (f"{et} {at}" for et, at in zip(rows.et, rows.element)), len(units), "largest")
+
+
+def further_tables(net: Net) -> dict[str, Table]:
+    """Those of further parts and plugins, by their headings."""
+    return {
+        name.replace("_", " ").capitalize(): _as_it_is(net, name, table)
+        for name, table in further_results(net).items()
+    }
+
+
+def _as_it_is(net: Net, name: str, table: pd.DataFrame) -> Table:
+    table, count = table.reset_index(drop=name in table or "step" in table, names=name), len(table)
+    if count > MOST_ROWS and (amounts := table.select_dtypes(float)).shape[1]:
+        table = table.loc[amounts.iloc[:, 0].abs().nlargest(MOST_ROWS).index].sort_index()
+    table, columns, members = table.head(MOST_ROWS), [], [""] * min(count, MOST_ROWS)
+    if {"et", "element"} <= set(table.columns):
+        members = [f"{et} {at}" for et, at in zip(table.et, table.element)]
+        cells = [Cell(label(net, *key, LONGEST_NAME)) for key in zip(table.et, table.element)]
+        table, columns = table.drop(columns=["et", "element"]), [Column("Element", cells)]
+    for heading, values in table.items():
+        if heading == "step" and "res_schedule" in net:
+            columns += _steps(net, "step", table)
+        elif values.dtype.kind in "fi":
+            columns.append(
+                _numbers(str(heading), "", values.astype(float), ".0f" * (values.dtype.kind == "i"))
+            )
+        else:
+            texts = (
+                "" if missing else short(str(value), LONGEST_NAME)
+                for value, missing in zip(values, values.isna())
+            )
+            columns.append(Column(str(heading), [Cell(text) for text in texts]))
+    return _table(columns, members, count, "largest")
 
 
 def _dispatched(net: Net, et: str) -> pd.Series:

@@ -29,21 +29,22 @@ def relax_by_unit(
     """The bounds are by the hour. They leave out the rows that are still held back."""
     lp, steps = parts.model.lp, parts.steps
     output = horizon.by_unit((step.dispatch.output for step in steps), -1)
-    members = np.vstack([output, parts.reserve.held, parts.commitment.on])
+    room = parts.room
+    members = np.vstack([output, *np.dstack([room.up, room.down]).transpose(2, 0, 1), parts.commitment.on])
     scale = max(step.grid.price_scale for step in horizon.steps)
     box = PriceBox(np.zeros(len(lp.row_lower)), np.full(len(lp.row_lower), _ANY_PRICE * scale))
-    prices = _merit_order_prices(horizon)
+    prices = _merit_order_prices(horizon, room.needed.sum(axis=1))
     width = _PRICE_STEP * (np.abs(prices).mean() or scale)
     for step, price in zip(steps, prices):
         box.centre[step.dispatch.balance_rows], box.width[step.dispatch.balance_rows] = price, width
-    box.width[parts.reserve.rows[parts.reserve.rows >= 0]] = width
+    box.width[room.rows[room.rows >= 0]] = width
     return Decomposition(lp, members[:, horizon.fleet.committable], box).solve(_GAP_SHARE * tol, on_bound)
 
 
-def _merit_order_prices(horizon: Horizon) -> Floats:
+def _merit_order_prices(horizon: Horizon, needed: Floats) -> Floats:
     """In each step, the average cost at full output of the last unit that demand and reserve call for."""
     prices = []
-    for step, reserve in zip(horizon.steps, horizon.reserve):
+    for step, reserve in zip(horizon.steps, needed):
         units = step.grid.units
         average = units.costs.each(units.upper) / np.where(units.upper > 0, units.upper, np.inf)
         order = np.argsort(average)
