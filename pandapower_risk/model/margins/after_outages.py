@@ -31,7 +31,7 @@ class OutageMargins(MarginColumns):
         self.margins, self._on = margins, margins.dispatch.switches.always_on
         self._deviations: dict[int, Deviation] = {}
         self._held: PolicyMargins | None = None
-        self._held_count = 0
+        self._held_count = self._seen_count = 0
         margins.on_admission = self._extend_rows
 
     def follow(self, wind: WindProblem, states: ContingencyStates, on: Bools) -> None:
@@ -98,16 +98,22 @@ class OutageMargins(MarginColumns):
         return True
 
     def separate(self, policy: PolicyMargins) -> int:
-        """Cut under the margins of each row that the last solution would break if none were understated."""
+        """Cut under the margins of each row that the last solution would break if none were understated.
+
+        A unit's margin gets its first tail in any case, which is a short row. Until then it would count as zero.
+        """
         if not self.resting:
             return 0
         lp, (rows, columns, slopes) = self.lp, self._uses()
         (rows, owner), (columns, at) = (np.unique(part, return_inverse=True) for part in (rows, columns))
-        values, means = self.measure(columns, policy)
+        values = self.measure(columns, policy)[0]
         short = np.maximum(values - lp.x[columns] - self.wind.tolerance_mw, 0.0)[at]
         broken = sum_by(owner, slopes * short, len(rows)) > lp.activity[rows] - lp.row_lower[rows]
-        needed = np.unique(at[broken[owner] & (short > 0)])
-        self.add_cuts(columns[needed], [means[at] for at in needed])
+        needed = columns[np.unique(at[broken[owner] & (short > 0)])]
+        new, self._seen_count = list(self.margin_of.items())[self._seen_count :], len(self.margin_of)
+        first = np.array([column for column, margin in new if margin.limits[0] < self._count], dtype=np.int64)
+        columns = np.union1d(needed, first)
+        self.add_cuts(columns, self.measure(columns, policy)[1])
         return len(needed)
 
     def add_cuts(self, columns: Ints, means: list[Floats]) -> None:

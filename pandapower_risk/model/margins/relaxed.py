@@ -139,6 +139,11 @@ class RelaxedMargins(MarginColumns):
         """A trial's recourse must be solved with the units' ranges narrowed by these."""
         return np.outer(self._per_mw, values_of(self._kept, self.lp.x).clip(0.0) * self._successors)
 
+    def cover(self, columns: Ints, sides: Ints, units: Ints) -> None:
+        along = self._along[units, None], -self._per_mw[sides, None]
+        against = self._against[units, None], -self._per_mw[1 - sides, None]
+        self.lp.add_rows(len(units), [(columns[:, None], 1.0), along, against], 0.0)
+
     def _add(self, margins: list[Margin]) -> Ints:
         columns = super()._add(margins)
         for column, margin in zip(columns.tolist(), margins):

@@ -17,7 +17,7 @@ from ...arrays import NO_FLOATS, NO_INTS, Floats, Ints, sum_by
 from ...cvar import cvar
 from ...grid.prices import Prices
 from ...lp.model import Term
-from ...recourse.cuts import Cut, Multipliers
+from ...recourse.cuts import Cut, Multipliers, range_cut
 from ...recourse.evaluation import Evaluation
 from ...recourse.states import ContingencyStates, Trial
 from ..dispatch import Dispatch
@@ -130,6 +130,17 @@ class Security(Part):
         outages = np.array([cut.multipliers.outage for cut in cuts], dtype=np.int64)
         group = group_cuts(outages, evaluation, self.alpha, self.rows_share)
         return added + self.add(cuts, trial, group, if_broken=not everything)
+
+    def separate_ranges(self, trial: Trial) -> int:
+        """Cut where a lost unit's shares would leave another no output, which is far cheaper to see than a recourse."""
+        problem, cuts = self.problem, []
+        assert trial.margins is not None
+        for at, outage in enumerate(problem.outages if problem.recourse != "none" else ()):
+            if outage.units and trial.margins.shares[list(outage.units)].any():
+                state = self.states[at]
+                start = state.start(trial)
+                cuts.append(range_cut(state, state.room_to_move(start), start.output))
+        return self.add(_by_unit([cut for cut in cuts if cut]), trial)
 
     def add(
         self, cuts: list[Cut], trial: Trial, group: Ints | None = None, *, if_broken: bool = False

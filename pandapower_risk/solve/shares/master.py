@@ -54,6 +54,10 @@ class SharesMaster(Master):
             if step.after_outages
         }
         self._has_outages = any(step.problem.outages for step in self.steps)
+        self._few_tails = self._has_outages and all(
+            len(own.wind.signal_mw) == 1 for own in self.windy.values()
+        )
+        """With one signal a few tails make every margin exact, which is sooner done than holding the shares."""
         # With no outages, held shares need none of the master's rows, and the plain dispatch is far smaller.
         self._held_parts: HorizonModel[StepParts] = parts if self._has_outages else plain
         self._held = {
@@ -63,7 +67,8 @@ class SharesMaster(Master):
         self._holding: list[Trial] = []
         self._centre: list[Trial] | None = None
         self._estimate: EstimatedShares | None = None
-        if horizon.is_one_period and self.windy[0].margins.is_cut_master:
+        buys_reserve = self.steps[0].problem.grid.units.sells_reserve.any()
+        if horizon.is_one_period and self.windy[0].margins.is_cut_master and not buys_reserve:
             self._estimate = (WithOutages if self._has_outages else WithoutOutages)(self, settings)
         self.begin(horizon.alpha)
 
@@ -102,7 +107,10 @@ class SharesMaster(Master):
                 steadier = [
                     step.between(old, new, self.STEP) for step, old, new in zip(self.steps, centre, steadier)
                 ]
-            proposal = free if self._tighten(free, steadier) else self.solve_held(steadier)
+            is_plan = self._tighten(free, steadier)
+            if self._few_tails and self.grows and not is_plan:
+                continue
+            proposal = free if is_plan else self.solve_held(steadier)
             for at, own in self.windy.items() if proposal and proposal is not free else ():
                 own.after_outages.cut_priced(margins_of(steadier[at]))
             if not (self.grows and self._has_outages):
@@ -139,10 +147,11 @@ class SharesMaster(Master):
     def _tighten(self, free: Proposal, steadier: list[Trial]) -> bool:
         """Add what a free solution lacks, and note its bound. Returns whether it is a plan as it stands."""
         entering = {at: own.entering() for at, own in self.windy.items()}
+        ranges = sum(self.steps[at].security.separate_ranges(free.trials[at]) for at in self.windy)
         found = [own.separate(free.trials[at], policy_of(steadier[at])) for at, own in self.windy.items()]
         self.bound = -np.inf if self._admit(entering) else free.objective
-        self.grows = self.bound == -np.inf or any(added for added, _ in found)
-        return all(is_plan for _, is_plan in found)
+        self.grows = self.bound == -np.inf or ranges > 0 or any(added for added, _ in found)
+        return not ranges and all(is_plan for _, is_plan in found)
 
     def _admit(self, units: dict[int, Ints]) -> bool:
         for at, own in units.items():
