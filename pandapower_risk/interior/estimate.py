@@ -81,10 +81,20 @@ class Estimate:
             self.cost_cut = line = _cost_cut(model, objective)
             self._offset, self._exposure = line.offset, line.exposure
             self._costs = replace(Costs.zero(count), linear=line.slope)
+        self._bought = 0.0
+        if model.bought:
+            sellers, prices, cvars = model.bought
+            slopes, self._exposure = (
+                -prices[:, None] * (cvars.tail_weights() @ problem.errors),
+                self._exposure.copy(),
+            )
+            np.add.at(self._exposure, sellers, slopes)
+            moves = -prices[:, None] * self.policy.shares[sellers]
+            self._bought = float((moves * problem.tail_means(moves, problem.levels[sellers])).sum())
 
     @cached_property
     def objective(self) -> float:
-        return self.outages.objective if self.outages else self._problem.objective(self.policy)
+        return self.outages.objective if self.outages else self._problem.objective(self.policy) + self._bought
 
     @cached_property
     def duals(self) -> Duals:

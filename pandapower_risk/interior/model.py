@@ -13,7 +13,7 @@ from .cost import Cost
 from .newton import descend
 from .outages import OutageRows, Outages
 from .positive_parts import PositiveParts
-from .terms import PENALTY, Cvars, PlainLimits, Quantities, Resumed, Samples, Term
+from .terms import PENALTY, Cvars, Linear, PlainLimits, Quantities, Resumed, Samples, Term
 
 _LEAST_POWER = 0.01
 """In typical powers of the grid: the unit of power where the errors are tiny, or none."""
@@ -66,6 +66,7 @@ class Model:
         self.outages = Outages(outages, self) if outages else None
         self.objective = self.outages.objective if self.outages else self._objective()
         self.terms.append(self.objective)
+        self.bought = None if self.outages else self._buy_margins()
         self._add_limits(branches, branch_penalty)
 
     def steps(self, solver: Solver) -> Iterator[float]:
@@ -95,6 +96,19 @@ class Model:
         if problem.alpha:
             return Cvars(x, self.samples, Quantities(self.costs.linear[None], np.array([problem.alpha])))
         return Cost.at_forecast(x, self.costs)
+
+    def _buy_margins(self) -> tuple[Ints, Floats, Cvars] | None:
+        """A margin is a CVaR of its unit's output, less that output. Returns the units, signed prices and term."""
+        problem, units, working = self.problem, self.problem.grid.units, self.working
+        sides, at = np.nonzero(units.sells_reserve[:, working] & (problem.levels[working] > 0))
+        if not len(at):
+            return None
+        sellers, weights = working[at], np.zeros((len(at), len(self.x)))
+        prices = units.reserve_prices[sides, sellers] * (1 - 2 * sides)
+        weights[np.arange(len(at)), at] = prices / self.money
+        cvars = Cvars(self.x, self.samples, Quantities(weights, problem.levels[sellers]))
+        self.terms += [cvars, Linear(-np.outer(weights.sum(axis=0), np.eye(self.x.shape[1])[0]))]
+        return sellers, prices, cvars
 
     def _add_limits(self, branches: Ints, branch_penalty: float) -> None:
         """`limits` names the limit of each row, and is negative for a side constraint."""

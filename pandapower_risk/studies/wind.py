@@ -235,10 +235,15 @@ def _check_procurement(
 
 
 def _solve(stage: Stage, method: str, settings: Settings, ac: bool = False) -> Solved:
-    """Shares go by the units' headroom, as an operator would pick them, where that costs no more."""
+    """Shares go by the units' headroom, as an operator would pick them, where that costs no more.
+
+    Shares whose margins have been bought stay as they are.
+    """
     solved, _ = stage.solve(0.0, Method(method), settings, ac)
     found, problem = solved.found, solved.found.period.wind
     assert problem is not None
+    if found.bought is not None:
+        return solved
     even = Policy(found.output, shares_by_headroom(problem, found.output))
     evenly = replace(solved, found=replace(found, policy=even))
     no_dearer = relative_gap(evenly.objective, solved.objective, problem.grid.least_cost) <= EXACT

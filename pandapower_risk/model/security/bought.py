@@ -78,12 +78,12 @@ class BoughtReserve(Part):
         return values_of(self.amounts, self.lp.x)
 
     def at(self, trial: Trial) -> Trial:
-        """The trial with the reserve of the last solution, and with any more that its margins call for."""
+        """The trial with the last solution's reserve for recourse, and with any more that its margins call for."""
         if not self._priced.any():
             return trial
         least = 0.0 if trial.margins is None else np.maximum(trial.margins.of_units, 0.0)
         room = np.maximum(self._limits * self._dispatch.switches.solution() - _SIGNS * trial.output, 0.0)
-        amounts = self.solution()
+        amounts = self.solution() * (self.ends >= 0)
         amounts[amounts < 1e-4 * self._dispatch.grid.tolerance_mw] = 0.0
         amounts = clip(np.maximum(amounts, least), 0.0, room)
         cost = float(amounts[self._priced] @ self._prices[self._priced])
