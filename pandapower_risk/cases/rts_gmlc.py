@@ -26,6 +26,7 @@ from ..io.rts_gmlc import (
     time_series,
 )
 from ..io.text import Source
+from ..reserve.tables import create_reserve, extend
 from .building import Case
 
 _THERMAL = ("CT", "CC", "STEAM", "NUCLEAR", "CSP")
@@ -34,10 +35,26 @@ _WIND = "WIND/DAY_AHEAD_wind.csv"
 _CURTAILABLE = (_WIND, "PV/DAY_AHEAD_pv.csv", "CSP/DAY_AHEAD_Natural_Inflow.csv")
 _WARMTH = ("Hot", "Warm", "Cold")
 _GEN_COLUMNS = [
-    *("GEN UID", "Unit Type", "Category", "PMax MW", "PMin MW", "Min Up Time Hr", "Min Down Time Hr"),
+    *(
+        "GEN UID",
+        "Bus ID",
+        "Unit Type",
+        "Category",
+        "PMax MW",
+        "PMin MW",
+        "Min Up Time Hr",
+        "Min Down Time Hr",
+    ),
     *("Fuel Price $/MMBTU", "Non Fuel Start Cost $", "Non Fuel Shutdown Cost $"),
     *("Ramp Rate MW/Min", "VOM", "Pump Load MW", "Storage Roundtrip Efficiency"),
     *(column for warmth in _WARMTH for column in (f"Start Time {warmth} Hr", f"Start Heat {warmth} MBTU")),
+]
+_PRODUCT_COLUMNS = [
+    "Reserve Product",
+    "Eligible Device SubCategories",
+    "Timeframe (sec)",
+    "Eligible Regions",
+    "Direction",
 ]
 # The data's mark for a unit that has only cold starts.
 _NO_TIME = 9999
@@ -53,6 +70,7 @@ def read_rts_gmlc_days(
     samples: int = 0,
     seed: int = 0,
     actual: bool = False,
+    reserve_products: bool = False,
 ) -> Case:
     """Load days of RTS-GMLC, hour by hour, for ``runriskschedule(net, **options)``.
 
@@ -76,6 +94,9 @@ def read_rts_gmlc_days(
     actual : bool
         Give the options of ``backtest(net, **options)`` instead: the profiles are called `forecast`, and `actual`
         has each hour's mean of the farms' real-time wind.
+    reserve_products : bool
+        Load all seven products into `net.reserve` and `net.reserve_offer`, with their regions and times, in place
+        of `reserve_mw`. Their hourly requirements are among the profiles, and the offers are free.
 
     Returns
     -------
@@ -88,6 +109,7 @@ def read_rts_gmlc_days(
     faults.whole("samples", samples, 0)
     faults.whole("seed", seed, 0)
     faults.flag("actual", actual)
+    faults.flag("reserve_products", reserve_products)
     faults.raise_any()
     root = data_folder(folder)
     regional_load = time_series(root, "Load/DAY_AHEAD_regional_Load.csv")
@@ -107,16 +129,18 @@ def read_rts_gmlc_days(
 
     _add_storage(net, root, gen)
     _add_commitment(net, gen)
-    _limit_reserve(net, root, gen)
+    products = source_table(root, "SourceData/reserves.csv", _PRODUCT_COLUMNS)[_PRODUCT_COLUMNS]
+    _limit_reserve(net, products, gen)
     profiles = _loads(net, root, regional_load.loc[steps]) | _renewables(net, root, gen, steps)
+    if reserve_products:
+        profiles["reserve", "p_mw"] = _add_products(net, root, products, gen, steps)
+    else:
+        regions = (_requirement(root, f"Spin_Up_R{area}")[steps] for area in regional_load)
+        options = {"reserve_mw": pd.concat(regions, axis=1).sum(axis=1), **options}
     set_unit_outages(net, root)
     for (et, column), table in profiles.items():
         net[et].loc[table.columns, column] = table.iloc[0]
-    regions = [
-        time_series(root, f"Reserves/DAY_AHEAD_regional_Spin_Up_R{area}.csv") for area in regional_load
-    ]
-    reserve = pd.concat(regions, axis=1).loc[steps].sum(axis=1)
-    return Case(net, {"forecast" if actual else "profiles": profiles, "reserve_mw": reserve, **options})
+    return Case(net, {"forecast" if actual else "profiles": profiles, **options})
 
 
 def _hours(year: pd.DatetimeIndex, start: str | datetime.date, days: int) -> pd.DatetimeIndex:
@@ -192,20 +216,61 @@ def _start_costs(unit: pd.Series) -> dict[float, float]:
     return costs
 
 
-def _limit_reserve(net: Net, root: Path, gen: pd.DataFrame) -> None:
+def _limit_reserve(net: Net, products: pd.DataFrame, gen: pd.DataFrame) -> None:
     """A unit of an eligible kind holds what it can ramp within the product's time."""
-    columns = ["Reserve Product", "Eligible Device SubCategories", "Timeframe (sec)"]
-    products = source_table(root, "SourceData/reserves.csv", columns)[columns]
-    _, kinds, seconds = products[products["Reserve Product"].str.startswith("Spin_Up")].iloc[0]
-    most = gen["Ramp Rate MW/Min"] * seconds / 60 * gen.Category.isin(kinds.strip("()").split(","))
+    _, kinds, seconds, *_ = products[products["Reserve Product"].str.startswith("Spin_Up")].iloc[0]
+    most = gen["Ramp Rate MW/Min"] * seconds / 60 * gen.Category.isin(_listed(kinds))
     for et in GENERATING_TABLES:
         net[et]["max_reserve_mw"] = most[net[et].name].to_numpy(dtype=float)
 
 
+def _listed(cell: object) -> list[str]:
+    return str(cell).strip("()").split(",")
+
+
+def _add_products(
+    net: Net, root: Path, products: pd.DataFrame, gen: pd.DataFrame, steps: pd.DatetimeIndex
+) -> pd.DataFrame:
+    """Returns the profile of the requirements."""
+    places, profile = _places(net), {}
+    areas = gen["Bus ID"].map(_areas(root))
+    for name, kinds, seconds, regions, direction in products.itertuples(index=False):
+        eligible = gen.Category.isin(_listed(kinds)) & areas.isin(_listed(regions))
+        units, needed = [places[unit] for unit in gen.index[eligible]], _requirement(root, name)[steps]
+        zone = None if areas.isin(_listed(regions)).all() else units
+        index = create_reserve(
+            net,
+            name,
+            needed.iloc[0],
+            direction=direction.lower(),
+            units=zone,
+            minutes=seconds / 60,
+            name=name,
+        )
+        offers = [{"product": name, "et": et, "element": at, "cost_eur_per_mw": 0.0} for et, at in units]
+        extend(net, "reserve_offer", offers)
+        profile[index] = needed
+    return pd.DataFrame(profile)
+
+
+def _requirement(root: Path, product: str) -> pd.Series:
+    """Of each hour of the year. The files of spinning reserve have a row for each hour, and the others for each day."""
+    name, date = f"Reserves/DAY_AHEAD_regional_{product}.csv", ["Year", "Month", "Day"]
+    table = source_table(root / "timeseries_data_files", name, date)
+    if "Period" in table:
+        return time_series(root, name)[product]
+    hours = pd.to_datetime(table[date]).to_numpy()[:, None] + np.arange(24).astype("timedelta64[h]")
+    return pd.Series(table.drop(columns=date).to_numpy(dtype=float).ravel(), hours.ravel())
+
+
+def _areas(root: Path) -> pd.Series:
+    """By the number of the bus."""
+    return source_table(root, "SourceData/bus.csv", ["Bus ID", "Area"]).set_index("Bus ID").Area.astype(str)
+
+
 def _loads(net: Net, root: Path, regional: pd.DataFrame) -> Frames:
     """Each region's load is spread as in the published case, at the same power factors."""
-    bus = source_table(root, "SourceData/bus.csv", ["Bus ID", "Area"]).set_index("Bus ID")
-    areas = bus.Area[net.load.bus + 1].astype(str).to_numpy()
+    areas = _areas(root)[net.load.bus + 1].to_numpy()
     published = net.load.p_mw.groupby(areas).sum()
     factors = (regional / published)[areas].set_axis(net.load.index, axis=1)
     return {("load", column): factors * net.load[column] for column in ("p_mw", "q_mvar")}

@@ -21,6 +21,7 @@ _PART_OF_THE_OPF = {
     "N": "adds costs (with Cw, H and fparm)",
     "user_constraints": "adds constraints",
 }
+_EXTENSIONS = ("dcline", "reserves")
 _CALLBACK_STAGES = ("ext2int", "formulation", "int2ext", "printpf", "savecase")
 
 
@@ -41,17 +42,18 @@ def check_fields(fields: Mapping[str, Any], name: str) -> None:
                 f"{name}: the field {key} {effect} to MATPOWER's OPF, and a net cannot hold them. "
                 "Remove it to read the rest; a plugin's risk_constraints hook can state linear limits."
             )
-    if "userfcn" in given and not _only_switches_dclines_on(fields["userfcn"]):
+    if "userfcn" in given and not _only_extends_by_what_is_read(fields["userfcn"]):
         raise InputError(
             f"{name}: the field userfcn extends MATPOWER's OPF with code, which is not run here. "
             "Remove it to read the rest."
         )
-    unread = [key for key in given if key not in _KNOWN]
+    known = _KNOWN | ({"reserves"} if isinstance(fields.get("reserves"), Mapping) else set())
+    unread = [key for key in given if key not in known]
     if unread:
         warn(f"{name}: these fields are not read, and have no effect: {listing(unread, 30)}.")
 
 
-def _only_switches_dclines_on(callbacks: Any) -> bool:
+def _only_extends_by_what_is_read(callbacks: Any) -> bool:
     """MATPOWER notes each extension under status. PYPOWER's are known by their functions' names."""
     if not isinstance(callbacks, Mapping):
         return False
@@ -63,9 +65,10 @@ def _only_switches_dclines_on(callbacks: Any) -> bool:
         )
     if isinstance(status, Mapping):
         switched_on = [key for key, state in status.items() if np.any(state)]
-        return switched_on in ([], ["dcline"]) and max(map(len, found)) <= len(switched_on)
+        return set(switched_on) <= set(_EXTENSIONS) and max(map(len, found)) <= len(switched_on)
+    prefixes = tuple(f"userfcn_{extension}" for extension in _EXTENSIONS)
     return all(
-        isinstance(entry, Mapping) and getattr(entry.get("fcn"), "__name__", "").startswith("userfcn_dcline")
+        isinstance(entry, Mapping) and getattr(entry.get("fcn"), "__name__", "").startswith(prefixes)
         for entries in found
         for entry in entries
     )

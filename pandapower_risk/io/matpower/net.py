@@ -16,6 +16,7 @@ from .branches import add_branches
 from .case import Case, checked_case
 from .columns import Branch, Bus, BusType
 from .costs import add_costs
+from .reserves import add_reserves
 from .units import add_dclines, add_units
 
 # Any frequency gives the same susceptances back.
@@ -35,6 +36,8 @@ def case_to_net(fields: Mapping[str, Any], name: str, first_bus: int, trafos: Bo
         units = add_units(net, case)
         add_branches(net, case, trafos)
         add_costs(net, case, units, add_dclines(net, case))
+    if isinstance(reserves := fields.get("reserves"), Mapping) and reserves:
+        add_reserves(net, case, units, reserves)
     _warn_of_tied_references(case)
     return net
 
