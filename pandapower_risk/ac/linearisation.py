@@ -92,10 +92,8 @@ def served_demand(grid: Grid, output: Floats) -> float:
 
 def with_losses(grid: Grid, losses: Losses) -> Grid:
     """In each island, one more unit draws what the losses gain over `demand`, at the node of the AC slack."""
-    islands, reach = (
-        np.arange(len(losses.slack_nodes)),
-        served_demand(grid, losses.output) + np.abs(losses.demand).sum(),
-    )
+    islands = np.arange(len(losses.slack_nodes))
+    reach = served_demand(grid, losses.output) + np.abs(losses.demand).sum()
     bounds = np.full(len(islands), -reach), np.full(len(islands), reach)
     draws = sp.csr_matrix(
         (-np.ones(len(islands)), (losses.slack_nodes, islands)), shape=(grid.network.node_count, len(islands))
@@ -129,10 +127,8 @@ def with_curvature(grid: Grid, losses: Losses, weights: Floats, moving: Ints) ->
     reach += np.abs(np.append(grid.units.lower[moving], grid.units.upper[moving])).max(initial=0.0)
     # Slopes near zero would spoil the scaling of the LP. So each has a linear cost too, which a last unit pays back.
     directions = (changes @ axes[:, kept] / squares).T * root
-    directions, reaches = (
-        np.vstack([directions, directions.sum(axis=0)]),
-        np.append(np.full(count, reach), count * reach),
-    )
+    directions = np.vstack([directions, directions.sum(axis=0)])
+    reaches = np.append(np.full(count, reach), count * reach)
     nodes = np.full(count + 1, grid.network.reference[0])
     units = auxiliary_units(CORRECTION, np.arange(count + 1), nodes, -reaches, reaches)
     linear = np.append(np.ones(count), -1.0) * _SCALING_COST * grid.price_scale
@@ -185,10 +181,8 @@ class Linearisation:
         """The loadings may be passed, and losses be left uncovered, at a price for each MW."""
         grid = self.grid
         rows = np.append(self.loss_rows[: grid.network.island_count], self.loading_rows)
-        count, reach = (
-            len(rows),
-            np.full(len(rows), _MOST_RELIEF * grid.power_scale * grid.network.node_count),
-        )
+        count = len(rows)
+        reach = np.full(len(rows), _MOST_RELIEF * grid.power_scale * grid.network.node_count)
         units = auxiliary_units(CORRECTION, rows, np.full(count, grid.network.reference[0]), 0 * reach, reach)
         grid = with_units(grid, replace(units, costs=replace(units.costs, linear=np.full(count, price))))
         grid.side.on_units[rows, len(self.grid.units) + np.arange(count)] = -1.0
@@ -271,10 +265,8 @@ class Lineariser:
         aims = grid.branches.limit[:count] * (1 - back_off)
         self._watched |= (used > _NEAR * aims) & (used.argmax(axis=0) == [[0], [1]])
         ends, branches = np.nonzero(self._watched)
-        rows, scale = (
-            model.rows(slopes.of_loadings(ends, branches)),
-            model.network.nameplate_mva[branches, None] / 100,
-        )
+        rows = model.rows(slopes.of_loadings(ends, branches))
+        scale = model.network.nameplate_mva[branches, None] / 100
         rows = Slopes(rows.on_units * scale, rows.on_flows * scale)
         most = rows.at(losses.output, losses.flows) + aims[branches] - used[ends, branches]
         names = tuple(f"the AC loading of {grid.branches.label(branch)}" for branch in branches)

@@ -12,7 +12,6 @@ from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from ..arrays import Bools, Floats, Ints, or_default, sum_by
 from ..errors import InputError, listing, warn
 from ..grid.ac_case import PLANNED_TABLES, AcCase, Complexes, unsupported_options
-from ..grid.busbars import BusbarOutage
 from ..grid.extract import Conversion
 from ..grid.injections import Columns, stack
 from ..grid.model import BRANCH_TABLES, Elements, Grid
@@ -80,10 +79,8 @@ class AcState(Readings):
     current_ka: Floats
     power_mva: Complexes
     """What enters each branch: MW + j Mvar."""
-    slack_mw: Floats
-    """For each unit, what it injects beyond its plan."""
     surplus_mw: Floats
-    """The same, by node."""
+    """For each node, what it injects beyond its plan."""
 
     @property
     def losses_mw(self) -> Floats:
@@ -209,10 +206,8 @@ class AcNetwork:
         self.ends: Ints = np.array([grid.network.start, grid.network.end])
         self.branch_matrix = self.case.branch_matrix[conversion.live_branches]
         self._require_impedances()
-        self._ports, self._pattern = (
-            self.case.two_ports(self.branch_matrix),
-            Pattern(self.ends, grid.network.node_count),
-        )
+        self._ports = self.case.two_ports(self.branch_matrix)
+        self._pattern = Pattern(self.ends, grid.network.node_count)
         self._case_nodes = np.flatnonzero(conversion.node_of >= 0)
         self._bus_matrix = self.case.bus_matrix()[self._case_nodes]
         self.base_kv: Floats = self._bus_matrix[:, idx_bus.BASE_KV]
@@ -305,7 +300,7 @@ class AcNetwork:
             ports[[0, 1], [1, 0], branch] *= np.exp(np.array([1j, -1j]) * np.radians(degrees))
         shunts = (bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / self.case.base_mva + self._stub_shunts
         admittance_shunts = shunts.copy()
-        for branch, end in outage.open_ended if isinstance(outage, BusbarOutage) else ():
+        for branch, end in outage.open_ended:
             ports[end, end, branch] = seen_from(self._ports[:, :, branch], end)
             shunts[self.ends[end, branch]] += ports[end, end, branch]
         bus[:, idx_bus.GS], bus[:, idx_bus.BS] = np.array([shunts.real, shunts.imag]) * self.case.base_mva
@@ -339,15 +334,14 @@ class AcNetwork:
     def _bus_matrix_after(self, point: OperatingPoint, outage: Outage) -> Floats:
         units, fixed = self.grid.units, self.grid.fixed
         lost = [*map(units.key, outage.units), *map(fixed.key, outage.fixed)]
-        buses = outage.buses if isinstance(outage, BusbarOutage) else ()
         sgen_mw = {
             index: power[elements.positions["sgen", index][0]]
             for elements, power in ((units, point.output), (fixed, point.kept))
             for index in self.case.curves["sgen"]
             if ("sgen", index) in elements.positions
         }
-        if buses or sgen_mw or any(et in PLANNED_TABLES for et, _ in lost):
-            return self.case.bus_matrix(lost, buses, sgen_mw)[self._case_nodes]
+        if outage.buses or sgen_mw or any(et in PLANNED_TABLES for et, _ in lost):
+            return self.case.bus_matrix(lost, outage.buses, sgen_mw)[self._case_nodes]
         return self._bus_matrix.copy()
 
     def q_limits(self, source_mw: Floats) -> Floats:

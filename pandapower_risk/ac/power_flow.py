@@ -8,6 +8,7 @@ from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from ..arrays import Floats, sum_by
 from ..grid.ac_case import Complexes
 from ..grid.outages import Outage
+from ..grid.shifters import with_turns
 from .network import AcNetwork, AcState, Configuration, OperatingPoint
 from .newton import SERIES_COLUMNS, SHUNT_COLUMNS, approach, refine
 
@@ -183,7 +184,6 @@ def _read(
         voltage=voltage,
         current_ka=np.abs(current) / (np.sqrt(3) * network.base_kv[network.ends]),
         power_mva=power,
-        slack_mw=sum_by(unit, taken, count),
         surplus_mw=at_nodes,
     )
 
@@ -195,10 +195,7 @@ def _dc_angles(network: AcNetwork, state: Configuration, point: OperatingPoint) 
     surplus, total = (sum_by(island, values, len(island))[island] for values in (injection, load))
     injection = (injection - surplus * load / np.where(total > 0, total, np.inf)) * network.case.base_mva
 
-    shift_flow, turned = grid.branches.shift_flow.copy(), list(point.turns)
-    shift_flow[turned] -= grid.network.susceptance[turned] * np.radians(list(point.turns.values()))
-    angles = grid.network.angles(injection - grid.network.incidence.T @ shift_flow)
-
+    angles = grid.network.angles(injection - with_turns(grid, point.turns).shift_injection)
     nodes, offset = network.sources.node[state.slacks], np.zeros(len(island))
     offset[island[nodes]] = np.radians(network.sources.va_degree[state.slacks]) - angles[nodes]
     return angles + offset[island]

@@ -8,7 +8,7 @@ import pandas as pd
 from ..arrays import Bools, Floats
 from ..grid.model import BRANCH_TABLES, UNIT_TABLES
 from ..grid.ppc import Net
-from ..grid.tables import BUS_COLUMNS, dispatched, flags, held_gens, numbers
+from ..grid.tables import BUS_COLUMNS, decided, dispatched, flags, numbers
 from .faults import Faults
 from .shifters import check_shifters
 
@@ -101,23 +101,12 @@ def check_elements(net: Net, faults: Faults) -> None:
         elif len(table):
             _check_index(et, table, faults)
             for column in BUS_COLUMNS.get(et, ()):
-                faults.rows(
-                    et, table, ~_among(table[column], net["bus"].index), column, "there is no such bus"
-                )
+                unknown = ~table[column].isin(net.bus.index).to_numpy()
+                faults.rows(et, table, unknown, column, "there is no such bus")
             _check_values(et, table, faults)
     _check_step_tables(net, faults)
     _check_switches(net, faults)
     check_shifters(net, faults)
-
-
-def _among(column: pd.Series, index: pd.Index) -> Bools:
-    values, known = column.to_numpy(), index.to_numpy()
-    whole = values.dtype.kind in "iu" and known.dtype.kind in "iu"
-    if whole and len(known) and index.is_monotonic_increasing:
-        found: Bools = known.take(known.searchsorted(values), mode="clip") == values
-        return found
-    # Slower, but it copes with any type and order.
-    return column.isin(index).to_numpy()
 
 
 def _check_index(et: str, table: pd.DataFrame, faults: Faults) -> None:
@@ -182,7 +171,7 @@ def _check_values(et: str, table: pd.DataFrame, faults: Faults) -> None:
         )
     if et in UNIT_TABLES:
         is_unit = dispatched(et, table)
-        free = ~held_gens(table) if et == "gen" else is_unit
+        free = decided(et, table)
         lower, upper = numbers(table, "min_p_mw"), numbers(table, "max_p_mw")
         require("min_p_mw", ~(lower > upper), "is above max_p_mw", live & free)
         require("p_mw", np.isfinite(numbers(table, "p_mw")), "must be a finite number", live & ~free)

@@ -28,17 +28,14 @@ class Factors:
         return self._grid.network.flow_map.weighing(self._grid.node_to_resource)
 
     def _compute(self, branches: Ints) -> Floats:
-        grid, factors = self._grid, np.empty((len(branches), self._resources))
-        network = grid.network
         if len(branches) < LANES // 4:
-            for row, branch in zip(factors, branches.tolist()):
-                row[:] = grid.node_to_resource @ network.flow_map.shift_factors(branch)
-        else:
-            # By reciprocity, a branch's shift factors are the angles of a transfer across it.
-            ends = network.start[branches], network.end[branches]
-            for block, angles in network.flow_map.transfer_angles(*ends):
-                susceptance = network.susceptance[branches[block], None]
-                factors[block] = (self._of_angles @ angles).T[: len(susceptance)] * susceptance
+            return self._grid.factors(branches)
+        network, factors = self._grid.network, np.empty((len(branches), self._resources))
+        # By reciprocity, a branch's shift factors are the angles of a transfer across it.
+        ends = network.start[branches], network.end[branches]
+        for block, angles in network.flow_map.transfer_angles(*ends):
+            susceptance = network.susceptance[branches[block], None]
+            factors[block] = (self._of_angles @ angles).T[: len(susceptance)] * susceptance
         factors[np.abs(factors) < _ROUNDING] = 0.0
         return factors
 

@@ -1,4 +1,4 @@
-"""Flows from injections, and its transpose, as one compiled pass over the network's triangular factors."""
+"""Flows from injections as one compiled pass over the network's triangular factors."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import depth_first_order
 from scipy.sparse.linalg import SuperLU
 
 from ..arrays import Bools, Floats, Ints, owners
@@ -16,8 +15,6 @@ from .compiled import compiled
 
 LANES = 32
 """This many injections pass together: enough to fill the vector registers, and few enough to stay in cache."""
-# A block of angles on fewer nodes stays in the cache in whatever order they stand.
-_NODES_IN_CACHE = 2000
 
 
 class Steps(NamedTuple):
@@ -31,9 +28,6 @@ class Steps(NamedTuple):
     def of(cls, target: Ints, source: Ints, factor: Floats) -> Steps:
         # Unsigned positions spare the compiled loop its test for negative ones.
         return cls(target.astype(np.uint32), source.astype(np.uint32), np.ascontiguousarray(factor))
-
-    def transposed(self) -> Steps:
-        return Steps.of(self.source[::-1], self.target[::-1], self.factor[::-1])
 
 
 class Spans(NamedTuple):
@@ -55,13 +49,12 @@ class FlowMap:
     def __init__(self, lu: SuperLU, start: Ints, end: Ints, susceptance: Floats, free: Floats) -> None:
         """`free` is zero at the reference nodes, and one elsewhere."""
         self.branches, self.nodes = len(start), len(free)
-        pivot, forward = lu.U.diagonal(), _substitution(lu.L)
+        pivot = lu.U.diagonal()
+        self._entry, self._exit, self._scale = lu.perm_r, lu.perm_c, free / pivot[lu.perm_c]
+        self._forward = Steps.of(*_substitution(lu.L))
         rows, columns, factors = _substitution(lu.U)
-        backward = rows, columns, factors / pivot[columns]
-        place = _places(self.nodes, np.append(forward[1], backward[0]), np.append(forward[0], backward[1]))
-        self._entry, self._exit, self._scale = place[lu.perm_r], place[lu.perm_c], free / pivot[lu.perm_c]
-        self._forward = _ordered(place, forward, -place[forward[1]])
-        self._backward = _ordered(place, backward, place[backward[0]])
+        order = (-rows).argsort(kind="stable")
+        self._backward = Steps.of(rows[order], columns[order], (factors / pivot[columns])[order])
         ends = (self._exit[nodes].astype(np.uint32) for nodes in (start, end))
         weights = susceptance * self._scale[start], -susceptance * self._scale[end]
         spans = self._by_branch = Spans._make([np.arange(self.branches), *ends, *weights])
@@ -86,10 +79,6 @@ class FlowMap:
         order = depth.argsort(kind="stable")
         return Steps(*(part[order] for part in steps))
 
-    @cached_property
-    def _transposed(self) -> Steps:
-        return self.steps.transposed()
-
     def injecting(self, injection: sp.csr_matrix) -> Steps:
         """The steps from some inputs, which this matrix maps to the nodes, into the vector."""
         return Steps.of(self._entry[owners(injection.indptr)], injection.indices, injection.data)
@@ -100,13 +89,6 @@ class FlowMap:
         work[self._entry] = injection
         _run(*self.steps, work)
         return work[self.nodes :]
-
-    def shift_factors(self, branch: int) -> Floats:
-        """A row of H."""
-        work = np.zeros(self.nodes + self.branches)
-        work[self.nodes + branch] = 1.0
-        _run(*self._transposed, work)
-        return work[self._entry]
 
     def angles(self, injection: sp.coo_matrix) -> Floats:
         """The block for the nodes' injections, of at most `LANES` columns."""
@@ -161,28 +143,6 @@ def _substitution(triangle: sp.csc_matrix) -> tuple[Ints, Ints, Floats]:
     return rows[off], columns[off], -triangle.data[off]
 
 
-def _places(count: int, earlier: Ints, later: Ints) -> Ints:
-    """Number the pivots so that each `later` one stands before the `earlier` one that it is linked to.
-
-    Any such order is right. One that goes down the elimination tree, limb by limb, keeps the work in the cache.
-    """
-    if count > _NODES_IN_CACHE:
-        parent = np.full(count, count)
-        np.minimum.at(parent, earlier, later)
-        tree = sp.csr_matrix((np.ones(count), (parent, np.arange(count))), shape=(count + 1, count + 1))
-        place: Ints = depth_first_order(tree, count, return_predecessors=False)[1:].argsort()
-        # Pivots off the diagonal can link two limbs.
-        if (place[later] < place[earlier]).all():
-            return place
-    return np.arange(count)[::-1]
-
-
-def _ordered(place: Ints, steps: tuple[Ints, Ints, Floats], key: Ints) -> Steps:
-    target, source, factor = steps
-    order = key.argsort(kind="stable")
-    return Steps.of(place[target[order]], place[source[order]], factor[order])
-
-
 @compiled
 def _depths(target: Ints, source: Ints, last: Ints, depth: Ints) -> None:
     """How many steps must come before each. `last` holds the depth of each entry's last write and last read."""
@@ -212,11 +172,7 @@ def _run_lanes(target: Ints, source: Ints, factor: Floats, work: Floats, reached
 @compiled
 def _read_flows(angles: Floats, spans: Spans, rows: Floats) -> None:
     for branch in range(rows.shape[1]):
-        start, end, of_start, of_end = (
-            spans.start[branch],
-            spans.end[branch],
-            spans.of_start[branch],
-            spans.of_end[branch],
-        )
+        start, end = spans.start[branch], spans.end[branch]
+        of_start, of_end = spans.of_start[branch], spans.of_end[branch]
         for lane in range(len(rows)):
             rows[lane, branch] = of_start * angles[start, lane] + of_end * angles[end, lane]

@@ -301,6 +301,3 @@ class Grid:
         if self.network.island_count == 1:
             return "the grid"
         return f"the island of {named('bus', self.node_bus[self.network.reference[island]])}"
-
-    def __getstate__(self) -> dict[str, object]:
-        return {key: value for key, value in vars(self).items() if key != "_factor_rows"}

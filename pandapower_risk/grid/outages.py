@@ -30,6 +30,9 @@ class Outage:
     """Those of `fixed` that are demand on a lost busbar, and so count as shed."""
     nodes: tuple[int, ...] = ()
     """The lost busbars."""
+    buses: tuple[int, ...] = ()
+    open_ended: tuple[tuple[int, int], ...] = ()
+    """Lines that lose just one end, and stay energised as in `runpp`: the branch, and its live end (0 or 1)."""
 
     @property
     def severed(self) -> list[int]:

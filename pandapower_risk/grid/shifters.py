@@ -8,6 +8,7 @@ between the buses, and so takes over any limit on that.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
@@ -84,6 +85,13 @@ def turns_to(grid: Grid, angles: pd.Series) -> dict[int, float]:
         for element, angle in zip(angles.dropna().index.tolist(), angles.dropna())
         for branch in grid.branches.positions.get(("trafo", element), ())
     }
+
+
+def with_turns(grid: Grid, turns: Mapping[int, float]) -> Grid:
+    """With these branches turned by so many degrees."""
+    shift_flow = grid.branches.shift_flow.copy()
+    shift_flow[list(turns)] -= grid.network.susceptance[list(turns)] * np.radians(list(turns.values()))
+    return replace(grid, branches=replace(grid.branches, shift_flow=shift_flow))
 
 
 def warn_of_forced_turns(shifters: Shifters) -> None:

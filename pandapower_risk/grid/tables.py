@@ -171,6 +171,11 @@ def dispatched(et: str, table: pd.DataFrame) -> Bools:
     return flags(table, "controllable", False)
 
 
+def decided(et: str, table: pd.DataFrame) -> Bools:
+    """The rows whose output a study chooses."""
+    return ~held_gens(table) if et == "gen" else dispatched(et, table)
+
+
 def set_point(et: str, table: pd.DataFrame) -> Floats:
     """The MW of rows that are not dispatched. Like `rundcopp`, keep an sgen within its limits."""
     power = numbers(table, "p_mw")

@@ -17,7 +17,7 @@ from ..checks.faults import Faults, is_number
 from ..errors import InputError, listing, warn
 from ..grid.model import UNIT_TABLES
 from ..grid.ppc import Net
-from ..grid.tables import dispatched, flags, numbers
+from ..grid.tables import decided, flags, numbers
 from ..labels import label, labels_of
 from .names import ElementNames
 from .profile_files import read_profiles
@@ -241,17 +241,14 @@ def _joined(net: Net, target: Target, parts: list[Profile], faults: Faults) -> P
     return parts[0] if len(parts) == 1 else Profile(elements, np.hstack([part.values for part in parts]))
 
 
-def _decided(net: Net, et: str) -> np.ndarray:
-    """The rows whose output the study chooses."""
-    return flags(net[et], "controllable", True) if et == "gen" else dispatched(et, net[et])
-
-
 def _check_ranges(net: Net, profiles: Profiles) -> None:
     faults = Faults()
     for et in UNIT_TABLES:
         if {(et, "min_p_mw"), (et, "max_p_mw"), (et, "in_service")} & profiles.columns.keys():
             lower, upper = (profiles.table(net, et, column) for column in ("min_p_mw", "max_p_mw"))
-            crossed = (lower > upper) & _decided(net, et) & (profiles.table(net, et, "in_service", 1.0) != 0)
+            crossed = (
+                (lower > upper) & decided(et, net[et]) & (profiles.table(net, et, "in_service", 1.0) != 0)
+            )
             for at in np.flatnonzero(crossed.any(axis=0))[:10]:
                 row = crossed[:, at].argmax()
                 faults.add(
@@ -266,16 +263,16 @@ def _warn_of_idle_profiles(net: Net, profiles: Profiles) -> None:
     for (et, column), profile in profiles.columns.items():
         if et not in UNIT_TABLES or et == "dcline":
             continue
-        decided = _decided(net, et)[net[et].index.get_indexer(profile.elements)]
-        if column in ("p_mw", "scaling") and decided.any():
+        free = decided(et, net[et])[net[et].index.get_indexer(profile.elements)]
+        if column in ("p_mw", "scaling") and free.any():
             warn(
-                f"The profile of {et}.{column} does not bind {labels_of(net, et, profile.elements[decided])}, "
+                f"The profile of {et}.{column} does not bind {labels_of(net, et, profile.elements[free])}, "
                 "which is dispatched. Give it as max_p_mw, or set controllable=False."
             )
         # A fixed sgen is kept within its limits.
-        elif column in ("min_p_mw", "max_p_mw") and et != "sgen" and not decided.all():
+        elif column in ("min_p_mw", "max_p_mw") and et != "sgen" and not free.all():
             warn(
-                f"The profile of {et}.{column} does not bind {labels_of(net, et, profile.elements[~decided])}, "
+                f"The profile of {et}.{column} does not bind {labels_of(net, et, profile.elements[~free])}, "
                 "which is fixed. Give it as p_mw, or set controllable=True."
             )
 

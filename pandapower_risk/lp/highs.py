@@ -76,11 +76,9 @@ class HighsBackend:
         status, self._has_basis = self._highs.run(seconds), True
         if status != OPTIMAL:
             return LpResult("infeasible" if status == INFEASIBLE else "failed")
-        x, own_duals, duals = (
-            np.zeros(self._column_count),
-            np.zeros(len(self._rows)),
-            np.zeros(self._row_count),
-        )
+        x = np.zeros(self._column_count)
+        own_duals = np.zeros(len(self._rows))
+        duals = np.zeros(self._row_count)
         self._highs.call("getSolution", x, None, None, own_duals)
         duals[self._rows] = own_duals
         return LpResult("optimal", x, duals)

@@ -285,11 +285,9 @@ class Lp:
         """These rows and columns as an LP of their own. `matrix` is this one's."""
         part, entries = Lp(self.solver, self._unit), matrix[rows][:, columns].tocoo()
         part.cost, part.lower, part.upper = self.cost[columns], self.lower[columns], self.upper[columns]
-        part.row_lower, part.row_upper, part._idle = (
-            self.row_lower[rows],
-            self.row_upper[rows],
-            self._idle[rows],
-        )
+        part.row_lower = self.row_lower[rows]
+        part.row_upper = self.row_upper[rows]
+        part._idle = self._idle[rows]
         part._entries = [(entries.row, entries.col, entries.data)]
         part.start_cold()
         return part

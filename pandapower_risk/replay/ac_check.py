@@ -30,7 +30,7 @@ from ..processes import worker_context
 from .outages import with_pickups
 from .set_points import as_studied, require_unchanged
 from .steps import step_net
-from .stored_plan import StoredOutage, nominal_point, stored_outages, wanted_contingencies
+from .stored_plan import StoredOutage, looked_up, nominal_point, stored_outages, wanted_contingencies
 from .whole_net import WholeNetReplay
 
 NOMINAL = -1
@@ -222,16 +222,11 @@ class Limits:
 
 
 def _column(net: Net, elements: Elements, name: str) -> Floats:
-    values = np.zeros(len(elements))
-    for et in set(elements.et.tolist()):
-        table, here = net[et], elements.et == et
-        column = normal_percent(et, table) if name == "max_loading_percent" else numbers(table, name)
-        values[here] = column[table.index.get_indexer(elements.element[here])]
-    return values
+    return looked_up(net, elements, lambda _, table: numbers(table, name))
 
 
 def _loading_band(net: Net, branches: Elements) -> _Band:
-    risk, normal = net.res_risk.iloc[0], _column(net, branches, "max_loading_percent")
+    risk, normal = net.res_risk.iloc[0], looked_up(net, branches, normal_percent)
     factor = 1.0 if risk.get("mode") == "preventive" else risk.get("se_factor", 1.0)
     emergency = or_default(_column(net, branches, "max_loading_percent_nminus1"), normal * factor)
     limits = (

@@ -13,14 +13,13 @@ from ..ac.period import Period
 from ..arrays import Floats, sum_by
 from ..grid.auxiliary import with_demand
 from ..grid.extract import Conversion
-from ..grid.model import BRANCH_TABLES, CORRECTION, SHIFTER, Grid
+from ..grid.model import CORRECTION, SHIFTER, Grid
 from ..grid.ppc import Net
 from ..grid.shifters import Shifters
 from ..grid.tables import numbers
-from ..hookspecs import Contingency
 from ..recourse.problem import Problem
 from ..recourse.states import ContingencyState, Trial
-from ..results.rows import mw_per_degree, resource_signs
+from ..results.rows import mw_per_degree
 from ..studies.options import OutageOptions
 from ..studies.outage_list import model_outages
 from ..studies.outage_problem import outage_problem
@@ -29,7 +28,7 @@ from ..wind.handover import Handovers
 from ..wind.outage_assessment import breaches
 from ..wind.policy_margins import PolicyMargins
 from ..wind.problem import Policy, WindProblem
-from .stored_plan import nominal_point
+from .stored_plan import as_contingencies, as_moves, looked_up, nominal_point
 
 _LIMIT_COLUMNS = (
     *("contingency", "limit", "et", "element", "level"),
@@ -42,16 +41,7 @@ def stored_security(net: Net, conversion: Conversion, grid: Grid) -> tuple[Probl
     """The study's outages and their limits, with their rows of `res_contingency`."""
     risk, listed = net.res_risk.iloc[0], net.res_contingency.dropna(subset="cost")
     options = OutageOptions.of_call(runrsced, risk[["mode", "da_factor", "se_factor", "pickup"]].to_dict())
-    requested = [
-        Contingency(
-            [(et, int(at)) for et, at in map(str.split, row.members.split(", "))],
-            row.name,
-            0.0,
-            row.one_circuit,
-        )
-        for row in listed.itertuples()
-    ]
-    modelled = model_outages(net, replace(conversion, grid=grid), requested, None, "balance")
+    modelled = model_outages(net, replace(conversion, grid=grid), as_contingencies(listed), None, "balance")
     return outage_problem(grid, modelled, options), listed.iloc[modelled.rows]
 
 
@@ -59,18 +49,19 @@ def stored_moves(net: Net, problem: Problem, listed: pd.DataFrame, shifters: Shi
     """The recourse to each outage, as a move of the problem's resources."""
     recourse = net.res_recourse
     if len(shifters) and "delta_shift_degree" in recourse:
-        turned, moves = (
-            recourse.et == "trafo",
-            recourse.delta_shift_degree * mw_per_degree(shifters, recourse.element),
-        )
+        turned = recourse.et == "trafo"
+        mw = recourse.delta_shift_degree * mw_per_degree(shifters, recourse.element)
         recourse = recourse.assign(
-            et=recourse.et.mask(turned, SHIFTER), delta_p_mw=recourse.delta_p_mw.mask(turned, moves)
+            et=recourse.et.mask(turned, SHIFTER), delta_p_mw=recourse.delta_p_mw.mask(turned, mw)
         )
-    moves = dict(iter(recourse.groupby("contingency")))
-    return [
-        _move(problem.grid, moves.get(index, recourse.iloc[:0]), list(outage.fixed))
-        for index, outage in zip(listed.index, problem.outages)
-    ]
+    resources, sizes = as_moves(net, problem.grid, recourse)
+    count, owner, moves = len(problem.grid.units), recourse.contingency.to_numpy(), []
+    for index, outage in zip(listed.index, problem.outages):
+        move = sum_by(resources[owner == index], sizes[owner == index], count + len(problem.grid.fixed))
+        # Demand on a lost busbar is listed as shed, and is gone before any recourse.
+        move[count + np.array(outage.fixed, dtype=np.int64)] = 0.0
+        moves.append(move)
+    return moves
 
 
 def outage_tables(
@@ -96,19 +87,6 @@ def outage_tables(
     return pd.DataFrame(outages, listed.index, _OUTAGE_COLUMNS), by_limit
 
 
-def _move(grid: Grid, rows: pd.DataFrame, lost_fixed: list[int]) -> Floats:
-    count, move = len(grid.units), np.zeros(len(grid.units) + len(grid.fixed))
-    for key, change in zip(zip(rows.et, rows.element), rows.delta_p_mw):
-        move[
-            grid.units.positions[key][0]
-            if key in grid.units.positions
-            else count + grid.fixed.positions[key][0]
-        ] = change
-    # Demand on a lost busbar is listed as shed, and is gone before any recourse.
-    move[count + np.array(lost_fixed, dtype=np.int64)] = 0.0
-    return move * resource_signs(grid)
-
-
 def with_pickups(net: Net, conversion: Conversion) -> Net:
     """A net that shares the tables of a solved one, and lists those pickups as its recourse."""
     if net.res_risk.iloc[0].get("mode") != "preventive":
@@ -120,9 +98,7 @@ def with_pickups(net: Net, conversion: Conversion) -> Net:
         lossy = with_demand(
             grid, CORRECTION, np.arange(grid.network.node_count), _losses(net, grid, point.output)
         )
-        with_losses = Period(problem).on(lossy).security
-        assert with_losses is not None
-        problem = without_stranded_losses(with_losses, stranded_nodes(problem))
+        problem = without_stranded_losses(Period(problem).on(lossy).security, stranded_nodes(problem))
     trial, units, rows = Trial.at(problem, point.output), grid.units, []
     for position, index in enumerate(listed.index):
         state = ContingencyState(problem, position)
@@ -137,10 +113,9 @@ def with_pickups(net: Net, conversion: Conversion) -> Net:
 
 def _losses(net: Net, grid: Grid, output: Floats) -> Floats:
     """At each node: half of each branch's, and at each island's reference whatever else the plan covers."""
-    branches, network, lost = grid.branches, grid.network, np.zeros(len(grid.branches))
-    for et in BRANCH_TABLES:
-        table, here = net[f"res_{et}"], branches.et == et
-        lost[here] = numbers(table.loc[branches.element[here]], "pl_mw", 0.0) / (3 if et == "trafo3w" else 1)
+    network = grid.network
+    lost = looked_up(net, grid.branches, lambda _, table: numbers(table, "pl_mw", 0.0), "res_")
+    lost[grid.branches.et == "trafo3w"] /= 3
     losses = sum_by(np.append(network.start, network.end), np.tile(lost / 2, 2), network.node_count)
     rest = grid.unit_injection @ output + grid.fixed_injection - losses
     losses[network.reference] += sum_by(network.island, rest, network.island_count)

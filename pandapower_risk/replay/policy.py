@@ -30,7 +30,7 @@ from ..wind.assessment import assess
 from ..wind.problem import Policy, WindProblem
 from .outages import outage_tables, stored_moves, stored_security
 from .steps import step_net
-from .stored_plan import solved_turns
+from .stored_plan import solved_power, solved_turns
 
 
 @dataclass(frozen=True)
@@ -175,11 +175,10 @@ def _stored_policy(net: Net, problem: WindProblem) -> Policy:
     units, fixed = problem.grid.units, problem.grid.fixed
     source = {fixed.key(position): at for at, position in enumerate(problem.sources)}
     shares = np.zeros((len(units), len(source)))
+    if not all(index in net[f"res_{et}"].index for et, index in units.positions):
+        raise _changed()
+    output = solved_power(net, units)
     try:
-        output = [
-            net[f"res_{et}"].at[index, "p_from_mw" if et == "dcline" else "p_mw"]
-            for et, index in zip(units.et, units.element)
-        ]
         for row in net.res_policy.itertuples():
             shares[units.positions[row.et, row.element][0], source[row.source_et, row.source]] = row.share
     except KeyError:
@@ -190,15 +189,13 @@ def _stored_policy(net: Net, problem: WindProblem) -> Policy:
         # A curtailable farm's result includes the mean of its error.
         for unit in units.positions.get(key, ()):
             output[unit] -= fixed.injection[position]
-    return Policy(units.sign * np.array(output), shares)
+    return Policy(units.sign * output, shares)
 
 
 def _evaluation(problem: WindProblem, policy: Policy, part_cost: float) -> PolicyEvaluation:
-    measured, costs, count = (
-        assess(problem, policy),
-        problem.sample_costs(policy) + part_cost,
-        len(policy.output),
-    )
+    measured = assess(problem, policy)
+    costs = problem.sample_costs(policy) + part_cost
+    count = len(policy.output)
     worst: Floats = np.where(measured.violation_probability > 0, measured.worst_excess, 0.0)
 
     def table(elements: Elements, rows: slice) -> pd.DataFrame:

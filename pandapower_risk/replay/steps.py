@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..grid.extract import convert_again
 from ..grid.model import Elements
 from ..grid.ppc import Net
-from ..grid.shifters import turns_to
+from ..grid.shifters import turns_to, with_turns
 from ..grid.tables import BUS_COLUMNS, flag_column, flags, numbers, write
 from ..io.varying import quantity_of
 from ..results.columns import Columns, Rows, columns_of
@@ -215,10 +215,7 @@ def _power_flow(net: Net, stored: Tables) -> Rows:
     if "ac_mismatch_mw" in stored["risk"]:
         point = replace(OperatingPoint.of(grid, output), turns=turns)
         state, _ = operable_power_flow(AcNetwork(net, conversion, {}), point)
-    shift_flow = grid.branches.shift_flow.copy()
-    shift_flow[list(turns)] -= grid.network.susceptance[list(turns)] * np.radians(list(turns.values()))
-    turned = replace(grid, branches=replace(grid.branches, shift_flow=shift_flow))
-    return power_flow_columns(net, conversion, turned, output, state)
+    return power_flow_columns(net, conversion, with_turns(grid, turns), output, state)
 
 
 def _all_outages(net: Net, position: int, acting: Columns, nominal_cost: float) -> Columns:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..ac.network import OperatingPoint
 from ..arrays import Floats, Ints, sum_by
@@ -42,14 +43,22 @@ class StoredOutage:
         return replace(nominal, output=nominal.output + move[:count], dropped=move[count:], turns=turns)
 
 
+def looked_up(
+    net: Net, elements: Elements, read: Callable[[str, pd.DataFrame], Floats], prefix: str = ""
+) -> Floats:
+    """For each element, its entry in what `read` gives for its table, whose name starts with `prefix`."""
+    values = np.zeros(len(elements))
+    for et in set(elements.et.tolist()):
+        table, here = net[prefix + et], elements.et == et
+        values[here] = read(et, table)[table.index.get_indexer(elements.element[here])]
+    return values
+
+
 def solved_power(net: Net, elements: Elements) -> Floats:
     """Each element's own `p_mw` in the net's results; for a dcline, that at its from bus."""
-    power = np.zeros(len(elements))
-    for et in set(elements.et.tolist()):
-        table, here = net[f"res_{et}"], elements.et == et
-        column = numbers(table, "p_from_mw" if et == "dcline" else "p_mw")
-        power[here] = column[table.index.get_indexer(elements.element[here])]
-    return power
+    return looked_up(
+        net, elements, lambda et, table: numbers(table, "p_from_mw" if et == "dcline" else "p_mw"), "res_"
+    )
 
 
 def nominal_point(net: Net, conversion: Conversion) -> OperatingPoint:
@@ -73,38 +82,47 @@ def wanted_contingencies(net: Net, asked: Any) -> list[int]:
     return wanted
 
 
-def stored_outages(net: Net, conversion: Conversion, contingencies: list[int]) -> list[StoredOutage]:
-    if not contingencies:
-        return []
-    units, fixed, recourse = conversion.grid.units, conversion.grid.fixed, net.res_recourse
-    # A dcline with a constant loss is both, and moves as a unit.
-    position = {key: len(units) + at[0] for key, at in fixed.positions.items()}
-    position |= {key: at[0] for key, at in units.positions.items()}
-    recourse = recourse[recourse.contingency.isin(contingencies)]
-    turns: dict[int, dict[int, float]] = {}
-    for row in recourse[recourse.et == "trafo"].itertuples():
-        for branch in conversion.grid.branches.positions.get(("trafo", row.element), ()):
-            turns.setdefault(row.contingency, {})[branch] = row.delta_shift_degree
-    recourse = recourse[recourse.et != "trafo"]
+def as_contingencies(listed: pd.DataFrame) -> list[Contingency]:
+    """Rows of `res_contingency`, without their probabilities."""
+    return [
+        Contingency(members_of(row.members), row.name, 0.0, bool(row.one_circuit))
+        for row in listed.itertuples()
+    ]
+
+
+def as_moves(net: Net, grid: Grid, recourse: pd.DataFrame) -> tuple[Ints, Floats]:
+    """For each row of `res_recourse`, the resource that it moves, and by how much."""
+    # A dcline with a constant loss is both a unit and fixed, and moves as a unit.
+    position = {key: len(grid.units) + at[0] for key, at in grid.fixed.positions.items()}
+    position |= {key: at[0] for key, at in grid.units.positions.items()}
     keys = list(zip(recourse.et.tolist(), recourse.element.tolist()))
     if gone := sorted(label(net, *key) for key in set(keys) - position.keys()):
         raise InputError(
             f"The net has changed since the study, whose recourse moves {listing(gone)}. Run it again."
         )
     resources = np.array([position[key] for key in keys], dtype=np.int64)
-    forecast = replace(fixed, injection=nominal_point(net, conversion).injection)
-    sign = resource_signs(replace(conversion.grid, fixed=forecast))
-    moves, owner = sign[resources] * numbers(recourse, "delta_p_mw"), recourse.contingency.to_numpy()
-    listed = net.res_contingency.loc[contingencies]
+    return resources, resource_signs(grid)[resources] * numbers(recourse, "delta_p_mw")
+
+
+def stored_outages(net: Net, conversion: Conversion, contingencies: list[int]) -> list[StoredOutage]:
+    if not contingencies:
+        return []
+    grid, recourse = conversion.grid, net.res_recourse[net.res_recourse.contingency.isin(contingencies)]
+    turns: dict[int, dict[int, float]] = {}
+    for row in recourse[recourse.et == "trafo"].itertuples():
+        for branch in grid.branches.positions.get(("trafo", row.element), ()):
+            turns.setdefault(row.contingency, {})[branch] = row.delta_shift_degree
+    recourse = recourse[recourse.et != "trafo"]
+    forecast = replace(grid.fixed, injection=nominal_point(net, conversion).injection)
+    resources, moves = as_moves(net, replace(grid, fixed=forecast), recourse)
+    owner, listed = recourse.contingency.to_numpy(), net.res_contingency.loc[contingencies]
     return [
         StoredOutage(
             int(index),
-            grid_outage(net, conversion, Contingency(members_of(members), name, None, bool(one_circuit))),
+            grid_outage(net, conversion, asked),
             resources[owner == index],
             moves[owner == index],
             turns.get(index, {}),
         )
-        for index, name, members, one_circuit in zip(
-            listed.index, listed["name"], listed.members, listed.one_circuit
-        )
+        for index, asked in zip(listed.index, as_contingencies(listed))
     ]

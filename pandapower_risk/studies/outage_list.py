@@ -15,7 +15,6 @@ from .. import registry
 from ..arrays import Floats, Ints
 from ..checks.faults import Faults, is_number, suggestion
 from ..errors import InputError, listing, warn
-from ..grid.busbars import BusbarOutage
 from ..grid.extract import Conversion
 from ..grid.model import BRANCH_TABLES, OUTAGE_TABLES, UNIT_TABLES, Grid
 from ..grid.network import components
@@ -283,7 +282,7 @@ def _with_busbars(net: Net, conversion: Conversion, outage: Outage, buses: list[
             ]
             if lost[0] != lost[1]:
                 open_ended.append((branch, int(lost[0])))
-    return BusbarOutage(
+    return Outage(
         outage.label,
         branches=tuple(shares),
         shares=tuple(shares.values()),

@@ -214,7 +214,7 @@ def test_sensitivities_are_finite_differences(net):
             node = grid.units.node[gen]
             expected = (high.loading_percent - low.loading_percent)[rated] / 2 / step
             np.testing.assert_allclose(slopes.of_loadings(end, rated).per_mw[:, node], expected, atol=1e-4)
-            losses = (high.slack_mw - low.slack_mw).sum() / 2 / step + 1
+            losses = (high.surplus_mw - low.surplus_mw).sum() / 2 / step + 1
             assert abs(losses) > 1e-3 and slopes.of_losses().per_mw[0, node] == pytest.approx(
                 losses, abs=1e-4
             )

@@ -119,6 +119,16 @@ def test_too_many_values_are_refused(net, monkeypatch):
         check_profiles(net, {LOAD: loads()})
 
 
+def test_a_gen_whose_controllable_is_none_is_bound_by_its_p_mw_and_not_by_its_limits(net):
+    net.gen["controllable"] = None
+    table = pd.DataFrame({3: [1.0, 2.0]})
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ppr.RiskWarning)
+        check_profiles(net, {("gen", "p_mw"): table})
+    with pytest.warns(ppr.RiskWarning, match="does not bind gen 3.*which is fixed"):
+        check_profiles(net, {("gen", "max_p_mw"): table})
+
+
 @pytest.mark.parametrize("target", [("gen", "p_mw"), ("load", "max_p_mw")])
 def test_a_profile_that_binds_nothing_draws_a_warning(net, target):
     with pytest.warns(ppr.RiskWarning, match=f"does not bind {target[0]} 3"):
