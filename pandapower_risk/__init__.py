@@ -28,6 +28,7 @@ from .reserve.tables import create_reserve, create_reserve_offer
 from .results.saved import keep_times_in_json as _keep_times_in_json
 from .results.time_series import allow_logging as _allow_logging
 from .solve.primal_dual.method import Schedule
+from .studies.plan import runriskassess, runriskredispatch
 from .studies.rsced import risk_frontier, runrsced
 from .studies.schedule import runriskschedule
 from .studies.wind import primal_dual_schedule, runrisklmp, runriskprocure
@@ -70,8 +71,10 @@ __all__ = [
     "register_plugin",
     "risk_frontier",
     "run_batch",
+    "runriskassess",
     "runrisklmp",
     "runriskprocure",
+    "runriskredispatch",
     "runriskschedule",
     "runrsced",
     "schedule_table",

@@ -12,6 +12,7 @@ from .lp.interface import BackendFactory, MipBackendFactory
 from .model.further import FurtherPart
 from .reserve.part import Reserve
 from .studies.outage_sources import SOURCES
+from .studies.plan import runriskassess, runriskredispatch
 from .studies.rsced import runrsced
 from .studies.schedule import runriskschedule
 from .studies.wind import runrisklmp, runriskprocure
@@ -19,7 +20,10 @@ from .studies.wind import runrisklmp, runriskprocure
 
 @hookimpl
 def risk_studies() -> Mapping[str, Callable[..., Any]]:
-    return {study.__name__: study for study in (runrsced, runriskprocure, runrisklmp, runriskschedule)}
+    return {
+        study.__name__: study
+        for study in (runrsced, runriskprocure, runrisklmp, runriskschedule, runriskassess, runriskredispatch)
+    }
 
 
 @hookimpl

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import Bools, Floats, sum_by
 from ..errors import InputError
+from ..grid.auxiliary import padded
 from ..grid.prices import Prices
 from ..labels import named
 from ..wind.problem import Policy
@@ -58,6 +59,9 @@ class Replay:
 class Corrector:
     """`name` starts each message, for a period that is one of several. `optional` units may be off."""
 
+    exact = False
+    """Whether every outage gets a whole power flow, even where an estimate shows it to be far from any limit."""
+
     def __init__(self, model: AcModel, period: Period, name: str = "", optional: Bools | None = None) -> None:
         self.model, self.name, self.base = model, name, period
         self._lineariser = Lineariser(model, margins=period.wind is not None)
@@ -65,7 +69,7 @@ class Corrector:
         self._linear, self._back_off = Linearisation(period.grid), BACK_OFF.nominal
         self._converged: tuple[Floats, AcState] | None = None
         self._most_missed_mw = np.zeros(period.grid.network.island_count)
-        self.relaxed = False
+        self.relaxed = self.started = False
 
     @property
     def sweep_size(self) -> int:
@@ -150,11 +154,17 @@ class Corrector:
         """Check the other outages too."""
         return self._check_outages(in_time, everything=True)
 
+    def start_at(self, output: Floats) -> None:
+        """Make the first model at a plan that covers its losses already."""
+        grid = self.period().grid
+        self.replay(Outcome(padded(output, len(grid.units)), Prices.zero(grid)))
+        self.correct(lambda: None)
+        self.started = True
+
     def at_plan(self, outcome: Outcome) -> Period | None:
         """The model that agrees with a given plan of `base`. None where that has no power flow."""
         self.enforce_limits()
-        self.period()
-        prices = Prices(*(np.zeros(len(part)) for part in astuple(outcome.prices)))
+        prices = Prices.zero(self.period().grid)
         if self.replay(replace(outcome, prices=prices)).state is None:
             return None
         self.correct(lambda: None)
@@ -164,7 +174,7 @@ class Corrector:
     def _check_outages(self, in_time: Callable[[], object], *, everything: bool) -> Residuals:
         if self._outages is None:
             return self._named(self._residuals)
-        self._outages.check(in_time, everything=everything)
+        self._outages.check(in_time, everything=everything, exactly=self.exact)
         self.last = replace(self.last, analysis=self._outages.analysis)
         return self._named(replace(self._residuals, after_outage=self._outages.residual))
 

@@ -107,7 +107,7 @@ class _Loop:
         try:
             result, outcomes = self._solve([corrector.period() for corrector in self._correctors])
         except InfeasibleError as error:
-            if self.latest is None:
+            if self.latest is None and not self._correctors[0].started:
                 raise
             if self._relaxed or self._just_enforced:
                 message = f"With the losses and the limits that an AC power flow shows: {error}"

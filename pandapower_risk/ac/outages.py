@@ -71,6 +71,8 @@ class ContingencyAnalysis:
         """The first stage with no AC power flow, of each outage that has one."""
         self.reactive: dict[tuple[int, int], float] = {}
         """By outage and branch: the Mvar by which reactive flow alone passes the limit."""
+        self.violations: dict[int, tuple[Ints, Floats]] = {}
+        """By outage: the branches over a limit, with rows of percent before recourse, after it, and of the limit."""
 
     def replay(self, position: int, *, exactly: bool) -> Comparison:
         """Unless `exactly`, an estimate will do."""
@@ -116,6 +118,10 @@ class ContingencyAnalysis:
             else:
                 self.worst_cause[stage, state.loading_percent > self.worst_percent[stage]] = position
                 self.worst_percent[stage] = np.fmax(self.worst_percent[stage], state.loading_percent)
+        lower = limits.min(axis=0)
+        if len(over := np.flatnonzero((found.used > [lower, limits[1]]).any(axis=0))):
+            mw = np.vstack([found.used, lower])[:, over] / found.remaining[over]
+            self.violations[position] = over, 100 * mw / self._model.network.nameplate_mva[over]
         # Without recourse, the two stages are one.
         stages = slice(self._problem.recourse == "none", None)
         self.overload_mva[position] = float(np.maximum(found.used - limits, 0.0)[stages].sum())
@@ -169,14 +175,17 @@ class OutageLimits:
         paid = np.where(over > 0, np.abs(flows) - over, np.inf)
         return np.maximum(np.minimum(np.where(flows >= 0, most, -least), paid), self._problem.tolerance_mw)
 
-    def check(self, in_time: Callable[[], object], *, everything: bool) -> None:
-        """Replay the outages that are likely to call for another round, and those that never were."""
+    def check(self, in_time: Callable[[], object], *, everything: bool, exactly: bool = False) -> None:
+        """Replay the outages that are likely to call for another round, and those that never were.
+
+        For the others an estimate will do, unless `exactly`.
+        """
         for outage, checks in enumerate(self._checks.tolist()):
             critical = outage in self._critical
             if (everything or critical or not checks) and outage not in self.analysis.overload_mva:
                 in_time()
                 self._checks[outage] += 1
-                self._learn(outage, self.analysis.replay(outage, exactly=critical))
+                self._learn(outage, self.analysis.replay(outage, exactly=critical or exactly))
 
     def _learn(self, outage: int, found: Comparison) -> None:
         true, common, size = self._true * found.remaining, self._common * found.remaining, np.abs(found.flows)

@@ -12,12 +12,14 @@ import pandapower as pp
 from ..errors import warn
 from ..grid.model import UNIT_TABLES
 from ..grid.ppc import Net
+from ..grid.set_points import BID_COLUMNS
 from .elements import OPTIONAL_COLUMNS
 from .fleet import FLEET_COLUMNS, STORAGE_COLUMNS
 
 _OURS = {et: (*columns, *FLEET_COLUMNS * (et in UNIT_TABLES)) for et, columns in OPTIONAL_COLUMNS.items()}
 _OURS["storage"] += STORAGE_COLUMNS
 _OURS["trafo"] += ("controllable", "min_shift_degree", "max_shift_degree", "shift_degree_per_min")
+_OURS["poly_cost"] = BID_COLUMNS
 _OURS["pwl_cost"] = ("cp0_eur",)
 _UNIT = re.compile(r"(_(eur|usd|[km]wh?|p|per|min|minutes?|h|hrs?|hours?|percent|pct|deg|degrees?)|_?time)+$")
 _LIKENESS, _SHORTEST_START = 0.85, 6

@@ -10,6 +10,7 @@ import pandas as pd
 from ..arrays import Bools, Floats
 from ..errors import listing, warn
 from ..labels import label
+from .bids import bid_rows
 from .costs import Costs
 from .model import Elements
 from .ppc import Net
@@ -34,9 +35,17 @@ def read_costs(net: Net, units: Elements, sign: Floats, net_injection: Floats) -
     poly, pwl = net.poly_cost, active_power_pieces(net)
     constant, linear, quadratic = np.zeros((3, count))
     if not len(poly) and not len(pwl):
-        warn("The net has no costs, so total generation is minimised. Add poly_cost or pwl_cost rows.")
+        warn(
+            "The net has no costs, so total generation is minimised. Add poly_cost or pwl_cost rows. To start from "
+            "the net's own set points, which takes no costs, use runriskassess or runriskredispatch."
+        )
         return Costs(constant, net_injection, quadratic, *np.zeros((2, count, 0)))
     _warn_of_unused_costs(net, (poly, pwl))
+    if bid_rows(net).any():
+        warn(
+            "poly_cost.redispatch_up_eur_per_mw and redispatch_down_eur_per_mw are ignored, as are the units' set "
+            "points. runriskredispatch moves the set points at those bids, and runriskassess tells their risk."
+        )
 
     position = _positions(poly, units)
     used = position >= 0

@@ -19,6 +19,7 @@ from .network import Network, components, network_for
 from .ppc import BranchRows, Net, PowerFlowCase, case_for
 from .ratings import current_ratios, nameplate_mva
 from .reuse import reused
+from .set_points import as_read_by
 from .tables import flags, normal_percent, numbers
 
 # A rating of more than this many times the grid's turnover stands for no limit.
@@ -102,11 +103,11 @@ def _reach(network: Network, branches: Branches, units: Columns, fixed: Fixed, n
     return 10 * turnover + 2 * attached[node_of[units["node"]]]
 
 
-def convert_again(net: Net) -> Conversion:
-    """For a net that is solved already, whose study gave the warnings."""
+def convert_again(net: Net, study: str | None = None) -> Conversion:
+    """For a net that is solved already, whose study gave the warnings. By default that is the one in `res_risk`."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RiskWarning)
-        return convert(net)
+        return convert(as_read_by(net, study))
 
 
 def _energised(case: PowerFlowCase, part: Ints, units: Columns, fixed: Columns) -> Bools:

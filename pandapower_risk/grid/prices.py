@@ -23,9 +23,17 @@ class Prices:
     @classmethod
     def unknown(cls, grid: Grid) -> Prices:
         """A plan that is not optimal has no prices."""
+        return cls._all(grid, np.nan)
+
+    @classmethod
+    def zero(cls, grid: Grid) -> Prices:
+        return cls._all(grid, 0.0)
+
+    @classmethod
+    def _all(cls, grid: Grid, value: float) -> Prices:
         network = grid.network
         counts = network.island_count, network.branch_count, len(grid.side.names), network.node_count
-        return cls(*(np.full(count, np.nan) for count in counts))
+        return cls(*(np.full(count, value) for count in counts))
 
     @property
     def branch_limits(self) -> Floats:

@@ -12,6 +12,7 @@ from ..arrays import Bools, Floats
 from ..checks.faults import suggestion
 from ..errors import InputError
 from ..grid.model import BRANCH_TABLES, UNIT_TABLES
+from ..grid.set_points import BID_COLUMNS
 
 Target = tuple[str, str]
 
@@ -54,7 +55,7 @@ _GROUPS: list[tuple[tuple[str, ...], tuple[str, ...], Quantity]] = [
     (("line",), ("max_i_ka",), replace(_RATING, unit="kA")),
     (("line", "trafo"), ("df",), _FACTOR),
     ((*UNIT_TABLES, *BRANCH_TABLES, *_WARDS, "bus", "motor", "shunt"), ("in_service",), Quantity(flag=True)),
-    (("poly_cost",), ("cp0_eur", "cp1_eur_per_mw"), Quantity()),
+    (("poly_cost",), ("cp0_eur", "cp1_eur_per_mw", *BID_COLUMNS), Quantity()),
     (UNIT_TABLES, ("up_reserve_eur_per_mw", "down_reserve_eur_per_mw"), _FACTOR),
     (("sgen", "load", "storage", "shunt"), ("q_mvar",), _REACTIVE),
     (_WARDS, ("qs_mvar", "qz_mvar"), _REACTIVE),

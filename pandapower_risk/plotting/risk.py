@@ -107,7 +107,7 @@ def riskiest_outages(net: Net, ax: Axes | None = None, count: int = 12) -> Axes:
     net = solved_net(net, "runrsced")
     ax, table = given_or_new(ax), ranked_outages(net).query("added > 0 or mu > 0").head(count)
     table = table[::-1].reset_index()
-    for status, colour in zip(STATUSES, ("0.6", "C0", "C1", "C3", "black")):
+    for status, colour in zip(STATUSES, ("0.6", "C0", "C1", "C3", "C4", "black")):
         rows = table[(table.status == status) & (table.added > 0)]
         if len(rows):
             ax.barh(rows.index, rows.added, color=colour, label=status)

@@ -25,6 +25,8 @@ _AT_THE_LIMIT = 1.001
 
 Pairs = tuple[Ints, Ints, Floats]
 """Outages, branches, and a number for each pair."""
+Violations = Pairs
+"""The pairs that are over a limit, with three rows of numbers: the flow before recourse, after it, and the limit."""
 
 
 class Screen:
@@ -209,28 +211,50 @@ class Screen:
             factors[self._lost[block], np.arange(len(block))] = -1.0
             yield block, factors
 
-    def worst_flows(self, trial: Trial, actions: Mapping[int, Response]) -> tuple[Floats, Ints]:
-        """Each branch's largest flow over the outages, and its cause: one row before recourse, one after."""
-        grid, flow_map, count = self._problem.grid, self._network.flow_map, self._network.branch_count
-        worst, cause = np.full((2, count), -1.0), np.full((2, count), -1)
-        acts = np.isin(self._simple, [outage for outage, action in actions.items() if len(action.moved)])
+    def worst_flows(self, trial: Trial, actions: Mapping[int, Response]) -> tuple[Floats, Ints, Violations]:
+        """Each branch's largest flow over the outages, and its cause: one row before recourse, one after.
 
-        def keep(stage: int, block: Ints, angles: Floats, size: Floats) -> None:
-            outages, lost = self._simple[block], self._lost[block]
-            _keep_worst(angles, flow_map.spans, size, trial.flows, outages, lost, worst[stage], cause[stage])
+        The same pass finds the violations.
+        """
+        problem, flow_map, count = self._problem, self._network.flow_map, self._network.branch_count
+        grid, worst, cause = problem.grid, np.full((2, count), -1.0), np.full((2, count), -1)
+        moving = np.zeros(len(problem.outages), dtype=bool)
+        moving[[outage for outage, action in actions.items() if len(action.moved)]] = True
+        acts, positions = moving[self._simple], np.empty(LANES * count + 1, dtype=np.int64)
+        limits = self._limit + problem.tolerance_mw, problem.emergency_limit + problem.hard_tolerance_mw
+        found = [(NO_INTS, NO_INTS, np.zeros((3, 0)))]
+
+        def keep(stage: int, block: Ints, angles: Floats, size: Floats) -> Ints:
+            lanes = size, self._simple[block], self._lost[block]
+            kept = worst[stage], cause[stage], positions
+            return positions[
+                : _keep_worst(angles, flow_map.spans, trial.flows, limits[stage], *lanes, *kept)
+            ].copy()
+
+        def note(block: Ints, over: Ints, *stages: tuple[Floats, Floats]) -> None:
+            branch, lane = np.divmod(over, LANES)
+            flows = [
+                np.abs(trial.flows[branch] + flow_map.flows_at(angles, branch, lane) * size[lane])
+                for angles, size in stages
+            ]
+            found.append(
+                (self._simple[block[lane]], branch, np.array([flows[0], flows[-1], self._limit[branch]]))
+            )
 
         for block, angles in self._blocks(np.flatnonzero(~acts)):
-            keep(0, block, angles, trial.flows[self._lost[block]] / self._detour[block])
+            size = trial.flows[self._lost[block]] / self._detour[block]
+            if len(over := keep(0, block, angles, size)):
+                note(block, over, (angles, size))
         worst[1], cause[1] = worst[0], cause[0]
         for block, angles in self._blocks(np.flatnonzero(acts)):
-            lost, lanes = self._lost[block], np.arange(len(block))
-            keep(0, block, angles, trial.flows[lost] / self._detour[block])
+            lost, lanes, whole = self._lost[block], np.arange(len(block)), np.ones(len(block))
+            size = trial.flows[lost] / self._detour[block]
             moves = _as_columns([actions[outage] for outage in self._simple[block].tolist()], grid)
             moved, sent = flow_map.angles((grid.resource_injection @ moves).tocoo()), np.zeros(LANES)
             sent[lanes] = (trial.flows[lost] + flow_map.flows_at(moved, lost, lanes)) / self._detour[block]
-            angles *= sent
-            angles += moved
-            keep(1, block, angles, np.ones(len(block)))
+            moved += angles * sent
+            over = np.union1d(keep(0, block, angles, size), keep(1, block, moved, whole))
+            note(block, over, (angles, size), (moved, whole))
         for state in self._states.in_turn(self.compound):
             start, action = state.start(trial), actions.get(state.position)
             after = before = state.drastic_flows(start)
@@ -239,7 +263,12 @@ class Screen:
             flows = np.abs([state.network.per_circuit(stage) for stage in (before, after)])
             cause[flows > worst] = state.position
             np.maximum(worst, flows, out=worst)
-        return worst, cause
+            if action and len(over := np.flatnonzero((flows[0] > limits[0]) | (flows[1] > limits[1]))):
+                found.append(
+                    (np.full(len(over), state.position), over, np.vstack([flows[:, over], self._limit[over]]))
+                )
+        outages, branches, mw = (np.concatenate(parts, axis=-1) for parts in zip(*found))
+        return worst, cause, (outages, branches, mw)
 
 
 def _as_columns(actions: list[Response], grid: Grid) -> sp.csc_matrix:
@@ -267,17 +296,23 @@ def _find_far_reaching(angles: Floats, spans: Spans, size: Floats, least: Floats
 def _keep_worst(
     angles: Floats,
     spans: Spans,
-    size: Floats,
     flows: Floats,
+    limit: Floats,
+    size: Floats,
     outages: Ints,
     lost: Ints,
     worst: Floats,
     cause: Ints,
-) -> None:
-    """Raise each branch's `worst` to its flow plus `size` times a lane's, unless it is the one that is `lost`."""
+    over: Ints,
+) -> int:
+    """Raise each branch's `worst` to its flow plus `size` times a lane's, unless it is the one that is `lost`.
+
+    Lists branch and lane, as a flat position, where that is `over` the limit, and returns how many are.
+    """
+    count = 0
     for span in range(len(flows)):
         branch, start, end = spans.branch[span], spans.start[span], spans.end[span]
-        hits, flow, bar = 0, flows[branch], worst[branch]
+        hits, flow, bar = 0, flows[branch], min(worst[branch], limit[branch])
         of_start, of_end = spans.of_start[span], spans.of_end[span]
         for lane in range(len(size)):
             hits += (
@@ -288,3 +323,6 @@ def _keep_worst(
             after = abs(flow + change) * (lost[lane] != branch)
             if after > worst[branch]:
                 worst[branch], cause[branch] = after, outages[lane]
+            over[count] = branch * angles.shape[1] + lane
+            count += after > limit[branch]
+    return count

@@ -14,6 +14,7 @@ from ..errors import InputError, listing, warn
 from ..grid.model import BRANCH_TABLES, UNIT_TABLES
 from ..grid.network import components
 from ..grid.ppc import DCOPP_SWITCH_RX, POWER_FLOW_SWITCH_RX, Net, PowerFlowCase
+from ..grid.set_points import as_read_by, of_own_plan
 from ..grid.tables import (
     BUS_COLUMNS,
     dispatched,
@@ -79,7 +80,7 @@ def _apply(net: Net) -> None:
     set_references(net, case)
     if "ac_rounds" in net.res_risk:
         restore_switches(net)
-    else:
+    elif not of_own_plan(net):
         match_switches(net, case)
 
 
@@ -105,6 +106,7 @@ def as_studied(net: Net) -> Net:
 
 
 def require_unchanged(net: Net) -> None:
+    net = as_read_by(net)
     tables = [et for et in (*BRANCH_TABLES, *UNIT_TABLES) if len(net[et]) or len(net[f"res_{et}"])]
     changed = [et for et in tables if net[et].index.tolist() != net[f"res_{et}"].index.tolist()]
     changed += ["bus"] * (len(net.bus) != len(net.res_bus))

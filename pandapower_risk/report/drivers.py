@@ -8,7 +8,7 @@ import pandas as pd
 from ..arrays import Floats
 from ..grid.ppc import Net
 
-STATUSES = ("secure", "redispatch", "shed", "overload", "not converged")
+STATUSES = ("secure", "redispatch", "shed", "overload", "unbalanced", "not converged")
 """Of a modelled outage, from the mildest to the gravest."""
 # Less than this share of the objective is rounding.
 _ROUNDING = 1e-9

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 
 from ..errors import listing
 from ..grid.model import GENERATING_TABLES
 from ..grid.ppc import Net
+from ..grid.set_points import PLAN_STUDIES
 from ..grid.tables import numbers
 from ..labels import label, outage_label
 from .drivers import ranked_outages
 from .further import further_sections
 from .physics import left_out_of_ac, physics_sections
-from .wording import MOST, TRACE, Section, amount, outcomes, security_premium, skipped_outages
+from .plan import plan_sections, violation_lines
+from .wording import MOST, TRACE, Section, amount, objective_of, outcomes, security_premium, skipped_outages
 
 
 def schedule_sections(net: Net) -> list[Section]:
@@ -20,6 +23,7 @@ def schedule_sections(net: Net) -> list[Section]:
     span = f"{len(steps):,} of {risk.step_hours:g} h, from {steps.step.iloc[0]} to {steps.step.iloc[-1]}"
     sections = [
         ("Steps", [span]),
+        *plan_sections(net, risk),
         ("Dispatch", _dispatch(net, risk)),
         ("Storage", _storage(net, risk)),
         ("Cost", _cost(risk)),
@@ -64,12 +68,12 @@ def _cost(risk: pd.Series) -> list[str]:
         f"Nominal {amount(risk.nominal_cost)}, expected {amount(risk.expected_cost)}"
         + f", both with {amount(switching)} for starts and stops" * bool(switching),
         *_beside_plain(risk),
-        f"With each step's CVaR at alpha = {risk.alpha:g}, the objective: {amount(risk.cvar)}",
+        f"With each step's CVaR at alpha = {risk.alpha:g}{objective_of(risk)}: {amount(risk.cvar)}",
     ]
 
 
 def _beside_plain(risk: pd.Series) -> list[str]:
-    if pd.isna(plain := risk.get("plain_cost")):
+    if pd.isna(plain := risk.get("plain_cost")) or risk.study in PLAN_STUDIES:
         return []
     premium, share = security_premium(risk)
     above = f"{amount(premium)}{f' ({share})' * bool(share)}"
@@ -90,7 +94,8 @@ def _prices(net: Net, risk: pd.Series) -> list[str]:
         counts = (f"{label(net, *key)} in {count} of the steps" for key, count in often.items())
         lines.append(f"Congested: {listing(counts, 3)}")
     surplus, owed = amount(risk.merchandising_surplus), amount(risk.make_whole_eur)
-    return [*lines, f"Merchandising surplus {surplus}, and make-whole payments of {owed}"]
+    paid = f"Merchandising surplus {surplus}, and make-whole payments of {owed}"
+    return lines + [paid] * (risk.study not in PLAN_STUDIES)
 
 
 def _outages(net: Net, risk: pd.Series) -> list[str]:
@@ -102,6 +107,8 @@ def _outages(net: Net, risk: pd.Series) -> list[str]:
     lines = [
         f"{count:,} in {risk['mode']} mode; " + (f"in some step {found}" if found else "none needs action")
     ]
+    if risk.study in PLAN_STUDIES:
+        lines += violation_lines(net, risk)
     if len(acting):
         drivers = ranked_outages(net).query("added > 0").nlargest(MOST, "added")
         lines += [
@@ -128,6 +135,6 @@ def _errors(net: Net, risk: pd.Series) -> list[str]:
 
 def _left_out(net: Net, risk: pd.Series) -> list[str]:
     lines = skipped_outages(net, net.res_schedule_outage)
-    if risk.windows > 1:
+    if risk.windows > 1 and np.isnan(risk.gap):
         lines.append("What lies beyond each window, so the whole is not proved optimal")
     return [*lines, left_out_of_ac(risk)]

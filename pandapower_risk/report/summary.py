@@ -11,6 +11,7 @@ from ..errors import listing
 from ..grid.cost_tables import has_costs
 from ..grid.model import BRANCH_TABLES, GENERATING_TABLES
 from ..grid.ppc import Net
+from ..grid.set_points import of_own_plan
 from ..grid.tables import flags, numbers, set_point
 from ..labels import label, outage_label
 from ..replay.steps import step_net
@@ -18,6 +19,7 @@ from ..results.state import holds_schedule, solved_net
 from .drivers import ranked_outages
 from .further import further_sections
 from .physics import left_out_of_ac, physics_sections
+from .plan import basis, plan_sections, violation_lines
 from .schedule import schedule_sections
 from .wording import (
     MOST,
@@ -28,6 +30,7 @@ from .wording import (
     amount,
     headline,
     laid_out,
+    objective_of,
     outcomes,
     security_premium,
     skipped_outages,
@@ -56,8 +59,13 @@ def summary(net: Net, step: Any = None) -> Summary:
     if holds_schedule(net):
         return laid_out(headline(net, net.res_risk.iloc[0]), _caution(net) + schedule_sections(net))
     risk = net.res_risk.iloc[0]
-    outages, wind = risk.study == "runrsced", "res_policy" in net
-    sections = [*_caution(net), ("Dispatch", _dispatch(net)), ("Cost", _cost(net, risk))]
+    outages, wind = "res_contingency" in net, "res_policy" in net
+    sections = [
+        *_caution(net),
+        *plan_sections(net, risk),
+        ("Dispatch", _dispatch(net)),
+        ("Cost", _cost(net, risk)),
+    ]
     sections += (_security(net, risk) if outages else []) + (_wind(net, risk) if wind else [])
     sections += further_sections(net) + physics_sections(net, risk)
     left_out = _outages_left_out(net) if outages else []
@@ -71,6 +79,8 @@ def summary(net: Net, step: Any = None) -> Summary:
 
 def _caution(net: Net) -> list[Section]:
     """The study warned of this, but whoever is handed the summary or the report has not seen that."""
+    if of_own_plan(net):
+        return basis(net, net.res_risk.iloc[0])
     text = "The net has no costs, so generation was minimised: the costs and prices below are not money"
     return [] if has_costs(net) else [("Caution", [text])]
 
@@ -109,9 +119,9 @@ def _cost(net: Net, risk: pd.Series) -> list[str]:
     ]
     if risk.study != "runrisklmp":
         lines.append(
-            f"CVaR at alpha = {risk.alpha:g}, the objective: {amount(risk.cvar)} (VaR {amount(risk['var'])})"
+            f"CVaR at alpha = {risk.alpha:g}{objective_of(risk)}: {amount(risk.cvar)} (VaR {amount(risk['var'])})"
         )
-    if not np.isnan(risk.merchandising_surplus):
+    if not (np.isnan(risk.merchandising_surplus) or of_own_plan(net)):
         verdict = (
             "revenue adequate"
             if risk.revenue_adequate
@@ -137,6 +147,8 @@ def _security(net: Net, risk: pd.Series) -> list[Section]:
             f"after {outage_label(net, table.name[row.contingency], table.members[row.contingency])}"
         )
     overview = f"{len(modelled):,} in {risk['mode']} mode" + f": {found}" * bool(found)
+    if of_own_plan(net):
+        return [("Outages", [overview, *violation_lines(net, risk)]), ("Risk", lines)]
     return [("Security", _beside_plain(risk)), ("Outages", [overview]), ("Risk", lines)]
 
 

@@ -22,6 +22,7 @@ _OUTCOMES = {
     "redispatch": "need redispatch",
     "shed": "shed load",
     "overload": "overload",
+    "unbalanced": "can NOT be balanced",
     "not converged": "have NO AC power flow",
 }
 Section = tuple[str, list[str]]
@@ -70,13 +71,23 @@ def skipped_outages(net: Net, listed: pd.DataFrame) -> list[str]:
     return [f"Outages that split the grid: {names}; see islanding='balance'"] * bool(names)
 
 
+def objective_of(risk: pd.Series) -> str:
+    """What follows the name of the CVaR. An assessment minimises nothing."""
+    return ", the objective" * (risk.study != "runriskassess")
+
+
 def headline(net: Net, risk: pd.Series) -> str:
     study = risk.study
     proof = "no optimality is proved" if np.isnan(risk.gap) else f"optimal to a gap of {risk.gap:.1g}"
     if "step" in risk:
-        study, proof = f"Step {risk.step} of runriskschedule", "see the whole schedule for its gap"
-    elif risk.get("windows", 1) > 1:
+        study, proof = (
+            f"Step {risk.step} of {'runriskschedule' if study == 'runrsced' else study}",
+            "see the whole schedule for its gap",
+        )
+    elif risk.get("windows", 1) > 1 and np.isnan(risk.gap):
         proof = f"{risk.windows:,} windows, each to a gap of {net.res_schedule_window.gap.max():.1g} or less"
+    if risk.study == "runriskassess":
+        proof = "the plan as it is, with each outage's best recourse"
     if risk.get("stopped_by"):
         proof = f"NOT optimal, stopped by {risk.stopped_by}" + f" at a gap of {risk.gap:.2g}" * bool(
             risk.gap >= 0

@@ -34,7 +34,8 @@ _BRANCH_COLUMNS = {
 _TRAFO_COLUMNS = _BRANCH_COLUMNS | dict.fromkeys(("shift_degree", "tap_pos"), ("shift_degree", np.nan))
 COUNTS = ("iterations", "recourse_lps", "region_hits", "region_steps", "region_lps")
 _RISK = f"""study method alpha beta gamma nominal_cost expected_cost var cvar worst_cost lower_bound gap
-    merchandising_surplus revenue_adequate expected_shed_mw largest_shed_mw {" ".join(COUNTS)} samples violation_mw
+    merchandising_surplus revenue_adequate expected_shed_mw largest_shed_mw shed_probability overload_probability
+    {" ".join(COUNTS)} samples violation_mw
     violation_percent settlement ac_settled ac_rounds ac_mismatch_mw ac_needs_start ac_diverged_outages
     voltage_violations"""
 

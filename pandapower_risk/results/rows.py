@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,12 +20,14 @@ from ..cvar import cvar, tail_weights, value_at_risk
 from ..grid.model import CORRECTION, SHIFTER, Grid
 from ..grid.ppc import Net
 from ..grid.prices import Prices
+from ..grid.set_points import GivenPlan
 from ..grid.shifters import Shifters
 from ..grid.taps import ideal_taps
 from ..lp.model import Solver
 from ..model.security.part import Binding
 from ..recourse.plan import Plan, make_plan, with_blackout
 from ..recourse.problem import Problem
+from ..recourse.screening import Violations
 from ..solve.plan import HorizonPlan
 from ..wind.assessment import assess
 from ..wind.duals import Duals
@@ -33,7 +36,9 @@ from ..wind.problem import Policy, WindProblem
 from .bought import BOUGHT_COLUMNS, Bought
 from .columns import Columns, Rows, or_nan, summed, taken
 from .further import Reports, add_reports, reports_of, summed_over
+from .given import given_rows
 from .opportunity import lost_opportunity, reserve_payments
+from .violations import probabilities, violation_rows
 
 _QUANTILES = np.linspace(0, 1, 201)
 
@@ -53,6 +58,8 @@ class Source:
     modelled: Ints
     """`listed` has a row for each requested outage, and these are the rows of the problem's."""
     ac_model: AcModel | None = None
+    given: GivenPlan | None = None
+    """The net's own plan, in a study that starts from it."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +72,7 @@ class SolvedPeriod:
     prices: Prices
     plan: Plan | None = None
     binding: Binding = field(default_factory=dict)
-    worst: tuple[Floats, Ints] = (NO_FLOATS, NO_INTS)
+    worst: tuple[Floats, Ints, Violations] = (NO_FLOATS, NO_INTS, (NO_INTS, NO_INTS, NO_FLOATS))
     """Each branch's largest flow over the outages, and its cause: a row before recourse, and one after."""
     policy: Policy | None = None
     duals: Duals | None = None
@@ -74,6 +81,7 @@ class SolvedPeriod:
     """What is paid in every outcome, for reserve and for further parts."""
     reports: Reports = field(default_factory=dict)
     bought: Bought | None = None
+    notes: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, plan: HorizonPlan, at: int, replay: Replay | None) -> SolvedPeriod:
@@ -95,6 +103,7 @@ class SolvedPeriod:
             part_cost,
             reports_of(plan, at),
             Bought.of(plan.evaluators[at], trial, actions),
+            plan.notes[at] if plan.notes else {},
         )
 
 
@@ -120,6 +129,8 @@ def period_rows(source: Source, solved: SolvedPeriod, settlement: str | None, so
         _shifters(rows, source, solved, source.shifters)
     if solved.replay is not None:
         _ac(rows, source, solved, solved.replay)
+    if source.given is not None:
+        given_rows(rows, source, solved, source.given)
     return rows
 
 
@@ -178,11 +189,15 @@ def _dispatch(source: Source, solved: SolvedPeriod) -> Rows:
 
 
 def _security(rows: Rows, source: Source, solved: SolvedPeriod, problem: Problem) -> None:
-    plan, (flows, causes) = solved.plan, solved.worst
+    plan, (flows, causes, (outages, branches, mw)) = solved.plan, solved.worst
     assert plan is not None
     rows["risk"] = _costs(plan.costs[0], plan.costs, problem.distribution, solved.alpha) | shedding(
         problem, plan
     )
+    rows["risk"] |= probabilities(problem, plan)
+    rating = problem.grid.branches.rating[branches]
+    percent = 100 * mw / np.where(np.isfinite(rating), rating, np.nan)
+    rows["violation"] = violation_rows(problem.grid.branches, source.modelled[outages], branches, percent)
     rows["branch"] |= _worst(_loading_percent(problem.grid, flows), causes, source.modelled)
     rows["contingency"] = _contingencies(source, problem, plan, solved.alpha)
     rows["recourse"] = _recourse(problem, source.modelled, plan)
@@ -431,3 +446,11 @@ def _ac(rows: Rows, source: Source, solved: SolvedPeriod, replay: Replay) -> Non
             outages["status"][source.modelled[list(analysis.diverged)]] = "not converged"
             percent = np.where(np.isfinite(source.grid.branches.rating), analysis.worst_percent, np.nan)
             branch |= _worst(percent, analysis.worst_cause, source.modelled)
+            over = [
+                (np.full(len(at), source.modelled[of]), at, own)
+                for of, (at, own) in analysis.violations.items()
+            ]
+            columns = zip((NO_INTS, NO_INTS, np.zeros((3, 0))), *over)
+            rows["violation"] = violation_rows(
+                grid.branches, *(np.concatenate(one, axis=-1) for one in columns)
+            )

@@ -12,6 +12,7 @@ from pandapower.io_utils import to_serializable
 
 from ..errors import InputError, listing, warn
 from ..grid.ppc import Net
+from ..grid.set_points import PLAN_STUDIES
 
 # The tables that a study may leave empty, which `to_excel` and `to_sqlite` leave out.
 _CONTINGENCY = "name et element status probability cost shed_mw overload_mw risk_weight members one_circuit"
@@ -25,6 +26,9 @@ _OF_STEPS = _OF_OUTAGES | {
     "branch": "et element p_mw loading_percent mu worst_loading_percent worst_contingency",
     "outage": "contingency name et element status members one_circuit probability",
     "profile": "et element column value",
+}
+_VIOLATION = {
+    "violation": "contingency et element loading_before_percent loading_after_percent limit_percent"
 }
 _CONSTRAINT = "name p_mw min_p_mw max_p_mw mu"
 _TYPES = {
@@ -58,11 +62,13 @@ def _has_no_zone(steps: pd.Series) -> bool:
 def restore_empty_tables(net: Net) -> None:
     risk = net.res_risk.iloc[0]
     wanted = {"res_constraint": _CONSTRAINT}
-    if risk.study == "runriskschedule":
+    # The releases that wrote no such probability listed no violations either.
+    later = _VIOLATION if "shed_probability" in risk else {}
+    if "res_schedule" in net:
         wanted["res_constraint"] = f"step {_CONSTRAINT}"
-        wanted |= {f"res_schedule_{name}": f"step {columns}" for name, columns in _OF_STEPS.items()}
-    elif risk.study == "runrsced":
-        wanted |= {f"res_{name}": columns for name, columns in _OF_OUTAGES.items()}
+        wanted |= {f"res_schedule_{name}": f"step {columns}" for name, columns in (_OF_STEPS | later).items()}
+    elif risk.study in ("runrsced", *PLAN_STUDIES):
+        wanted |= {f"res_{name}": columns for name, columns in (_OF_OUTAGES | later).items()}
     missing = [name for name in wanted if name not in net]
     # Those formats lose empty text too. In any other net, a missing table may have had rows.
     if missing and not any(pd.isna(risk.get(name, "")) for name in ("stopped_by", "plugin_tables")):

@@ -134,6 +134,7 @@ class ScheduleTables:
             "make_whole_eur": tables["res_settlement"].make_whole_eur.sum(skipna=False),
             "expected_shed_mwh": horizon.hours * steps.expected_shed_mw.sum(),
             "largest_shed_mw": steps.largest_shed_mw.max(),
+            **{name: steps[name].mean() for name in ("shed_probability", "overload_probability")},
             "steps": len(steps),
             "step_hours": horizon.hours,
             "windows": len(solved),

@@ -12,13 +12,14 @@ import pandas as pd
 
 from ..errors import InputError
 from ..grid.ppc import Net, empty_results
+from ..grid.set_points import PLAN_STUDIES
 from .fingerprint import require_same_numbering
 from .saved import restore_empty_tables, with_distinct_steps
 
 Tables = dict[str, pd.DataFrame]
 
 OWN_TABLES = (
-    *("constraint", "contingency", "recourse", "binding", "settlement"),
+    *("constraint", "contingency", "recourse", "binding", "settlement", "violation", "redispatch"),
     *("policy", "uncertainty", "cost_quantile"),
 )
 """The rows of a period that are a table of their own, whose name has `res_` before it."""
@@ -80,7 +81,7 @@ def require_net(net: Net) -> None:
 
 
 def solved_study(net: Net, *wanted: str) -> str:
-    """The study whose results the net holds, which must be one of `wanted` if any are named."""
+    """The kind of study whose results the net holds, which must be one of `wanted` if any are named."""
     advice = f"Run {' or '.join(wanted) or 'a study, such as runrsced,'} first."
     require_net(net)
     if "res_risk" not in net or not len(net["res_risk"]):
@@ -90,7 +91,7 @@ def solved_study(net: Net, *wanted: str) -> str:
         str(risk.study),
         bus.reindex(columns=["lam_p", "lam_energy", "lam_congestion", "lam_security"]),
     )
-    if study == "runriskschedule":
+    if holds_schedule(net):
         raise InputError(
             "The net holds a schedule of many steps. Name a step, or take one with step_net(net, step)."
         )
@@ -103,11 +104,13 @@ def solved_study(net: Net, *wanted: str) -> str:
     )
     if not (net.get("OPF_converged") and same_prices and same_cost):
         raise InputError(f"A later power flow has replaced the results of the risk study. {advice}")
-    if wanted and study not in wanted:
+    # The studies of the net's own plan write what that one does.
+    kind = "runrsced" if study in PLAN_STUDIES else study
+    if wanted and kind not in wanted:
         raise InputError(f"The net holds the results of {study}. {advice}")
     restore_empty_tables(net)
     require_same_numbering(net)
-    return study
+    return kind
 
 
 def holds_schedule(net: Net) -> bool:

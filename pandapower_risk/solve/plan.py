@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -75,6 +76,8 @@ class HorizonPlan:
     switching: float
     prices: HorizonPrices
     further: Sequence[FurtherPart] = ()
+    notes: Sequence[Mapping[str, Any]] = ()
+    """For each step, what was found of a plan that the net gave."""
 
     @property
     def trials(self) -> list[Trial]:

@@ -16,6 +16,7 @@ from ..cvar import cvar
 from ..errors import InputError
 from ..grid.extract import Conversion
 from ..grid.ppc import Net
+from ..grid.set_points import GivenPlan
 from ..grid.shifters import Shifters, read_shifters, warn_of_forced_turns, with_shifters
 from ..lp.model import Solver
 from ..model.horizon import Horizon
@@ -33,7 +34,7 @@ from ..solve.loop import relative_gap
 from ..solve.run import Solution
 from ..wind.problem import WindProblem
 from .outage_list import OutageList
-from .solving import solve_and_correct
+from .solving import Solve, solve_and_correct
 from .uncertainty import set_points
 
 
@@ -47,6 +48,7 @@ class Stage:
     period: Period
     outages: OutageList | None
     """None in a study that has no such part."""
+    given: GivenPlan | None = None
 
     @classmethod
     def of(
@@ -83,17 +85,17 @@ class Stage:
         base = set_points(net, [grid.fixed.key(at) for at in wind.sources]) if wind else np.zeros(0)
         listed, modelled = (self.outages.table, self.outages.rows) if self.outages else (None, NO_INTS)
         nodes, model = self.conversion.bus_nodes(net.bus.index), self.ac_model() if ac else None
-        return Source(net, nodes, grid, self.shifters or None, base, listed, modelled, model)
+        return Source(net, nodes, grid, self.shifters or None, base, listed, modelled, model, self.given)
 
     def horizon(self, alpha: float) -> Horizon:
         return Horizon.of_period(self.period.security, self.period.wind, alpha)
 
-    def solve(self, alpha: float, method: Method, settings: Settings, ac: bool) -> tuple[Solved, Solution]:
+    def solve(
+        self, alpha: float, method: Method, settings: Settings, ac: bool, solve: Solve = solve_and_correct
+    ) -> tuple[Solved, Solution]:
         """`alpha` is the level of the CVaR over the outages."""
         source = self.source(ac)
-        solution, corrected = solve_and_correct(
-            self.horizon(alpha), [source], Engines(with_reserve(settings), method)
-        )
+        solution, corrected = solve(self.horizon(alpha), [source], Engines(with_reserve(settings), method))
         plan = solution.plan
         solution.report_late_stop(f"The least CVaR, {plan.cost:.10g}, is proved.", settings.keep)
         counts = (

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..ac.period import Period, plan_without_fees
+from ..ac.period import plan_without_fees
 from ..diagnosis.explain import diagnosing
 from ..grid.ppc import Net
 from ..results.period import frontier_table
@@ -19,8 +19,8 @@ from ..solve.frontier import Frontier, at_levels
 from ..solve.search import DispatchSearch
 from .options import OutageOptions, SolveOptions, WindOptions
 from .outage_list import check_contingencies, model_outages
-from .outage_problem import outage_problem
 from .period import Stage
+from .reading import Reading
 from .run import Run, running
 from .uncertainty import LowFarms, check_samples, warn_of_doubts, wind_problem
 
@@ -64,7 +64,7 @@ def runrsced(
 ) -> None:
     """Find the dispatch of least CVaR over the outages, and the recourse to each.
 
-    Writes the tables of `rundcopp`, and `res_risk`, `res_contingency`, `res_recourse`, `res_binding`,
+    Writes the tables of `rundcopp`, and `res_risk`, `res_contingency`, `res_recourse`, `res_violation`, `res_binding`,
     `res_settlement`, `res_constraint` and `res_convergence`. With `samples` it also writes those of `runrisklmp`.
 
     Parameters
@@ -141,25 +141,39 @@ def runrsced(
     )  # fmt: skip
     wind = WindOptions(samples, errors, weights, beta, gamma, policy)
     with running(net, runrsced, solving, kwargs) as run:
-        run.faults.level("alpha", alpha)
-        run.faults.choice("settlement", settlement, ("uniform", "locational"))
-        run.faults.flag("ac", ac)
-        if method == "cre_classic" and ac:
-            run.faults.add(
-                "ac=True needs curved costs, which method='cre_classic' cannot take. Use method='cre'."
-            )
-        stage = _prepare(run, method, outages, wind)
-        solved, solution = stage.solve(alpha, Method(method, outages.processes), run.settings, ac)
-        run.recorded |= {"method": method} | outages.recorded
-        if solved.found.period.wind is not None:
-            LowFarms().add(net, solved.found.period.wind, solved.found.output).warn()
-            run.recorded |= wind.recorded
-        tables = solved.tables(solved.rows(settlement, run.settings.solver))
-        own_rounds = samples is None and method in ("cre", "benders")
+        study_period(run, Reading(), alpha, method, settlement, ac, outages, wind)
+
+
+def study_period(
+    run: Run,
+    reading: Reading,
+    alpha: float,
+    method: str,
+    settlement: str,
+    ac: bool,
+    outages: OutageOptions,
+    wind: WindOptions,
+) -> None:
+    run.faults.level("alpha", alpha)
+    run.faults.choice("settlement", settlement, ("uniform", "locational"))
+    run.faults.flag("ac", ac)
+    if method == "cre_classic" and ac:
+        run.faults.add(
+            "ac=True needs curved costs, which method='cre_classic' cannot take. Use method='cre'."
+        )
+    stage = _prepare(run, method, outages, wind, reading)
+    solved, solution = stage.solve(alpha, Method(method, outages.processes), run.settings, ac, reading.solve)
+    run.recorded |= {"method": method} | outages.recorded
+    if solved.found.period.wind is not None:
+        LowFarms().add(run.net, solved.found.period.wind, solved.found.output).warn()
+        run.recorded |= wind.recorded
+    tables = solved.tables(solved.rows(settlement, run.settings.solver))
+    if not reading.holds:
+        own_rounds = wind.samples is None and method in ("cre", "benders")
         run.recorded |= plain_columns(
             stage.period.security, solution, run.settings, corrected=ac, own_rounds=own_rounds
         )
-        run.commit(tables, solved.objective, solved.stopped)
+    run.commit(tables, solved.objective, solved.stopped)
 
 
 def risk_frontier(net: Net, alphas: Iterable[float] | None = None, **options: Any) -> pd.DataFrame:
@@ -203,7 +217,7 @@ def risk_frontier(net: Net, alphas: Iterable[float] | None = None, **options: An
         for level in levels or ():
             run.faults.level("Each of alphas", level)
         outages = OutageOptions.of_call(runrsced, options)
-        stage = _prepare(run, method, outages, WindOptions.of_call(runrsced, options))
+        stage = _prepare(run, method, outages, WindOptions.of_call(runrsced, options), Reading())
         horizon, problem = stage.horizon(max(levels) if levels else _HIGH_LEVEL), stage.period.security
         engines = Engines(run.settings, Method(method, outages.processes))
         with (
@@ -215,7 +229,7 @@ def risk_frontier(net: Net, alphas: Iterable[float] | None = None, **options: An
         return frontier_table(problem, intervals)
 
 
-def _prepare(run: Run, method: str, outages: OutageOptions, wind: WindOptions) -> Stage:
+def _prepare(run: Run, method: str, outages: OutageOptions, wind: WindOptions, reading: Reading) -> Stage:
     net, faults, samples, problem = run.net, run.faults, None, None
     faults.choice("method", method, METHODS)
     outages.check(faults)
@@ -228,11 +242,10 @@ def _prepare(run: Run, method: str, outages: OutageOptions, wind: WindOptions) -
     elif wind.weights is not None:
         faults.add("weights are for samples, and there are none.")
     run.asked["ramp_percent_per_min"] = outages.ramp_percent_per_min
-    conversion = run.convert()
+    conversion = reading.convert(run)
     if samples is not None:
         problem = wind_problem(net, conversion.grid, samples, wind)
         warn_of_doubts(net, samples, problem)
         conversion = replace(conversion, grid=problem.grid)
     listed = model_outages(net, conversion, requested, outages.probability, outages.islanding)
-    period = Period(outage_problem(conversion.grid, listed, outages), problem)
-    return Stage.of(net, conversion, period, listed, outages.ramp_minutes).warned()
+    return reading.stage(net, conversion, problem, listed, outages)

@@ -50,6 +50,8 @@ _FROM_PANDAPOWER = {
     "check_each_level",
 }
 
+Check = Callable[[Net, Faults], None]
+
 
 def require_net(net: object) -> None:
     if not isinstance(net, pp.pandapowerNet):
@@ -80,7 +82,12 @@ class Run:
     """One call of a study. Faults are gathered in `faults` until `convert` raises them together."""
 
     def __init__(
-        self, net: Net, study: Callable[..., Any], options: SolveOptions, keywords: Iterable[str]
+        self,
+        net: Net,
+        study: Callable[..., Any],
+        options: SolveOptions,
+        keywords: Iterable[str],
+        check_costs: Check = check_costs,
     ) -> None:
         self.net, self.name, self._started = net, study.__name__, time.monotonic()
         self._options, faults = options, Faults()
@@ -110,7 +117,8 @@ class Run:
             solver, self.progress, options.tol, options.max_iterations, options.on_limit == "keep"
         )
 
-    def convert(self, *, one_period: bool = True) -> Conversion:
+    def convert(self, *, one_period: bool = True, held: bool = False) -> Conversion:
+        """A plan that is `held` does not leave its set points for want of a limit."""
         constraints = []
         try:
             for offer in registry.manager.hook.risk_constraints(net=self.net, study=self.name):
@@ -120,7 +128,8 @@ class Run:
         self.faults.raise_any()
         found = {part: part._read(self.net, self.asked) for part in registry.parts()}
         warn_of_set_points(self.net)
-        warn_of_unlimited_sgens(self.net)
+        if not held:
+            warn_of_unlimited_sgens(self.net)
         if one_period:
             warn_of_stored_energy(self.net)
         conversion = convert(self.net)
@@ -194,13 +203,14 @@ def running(
     keywords: Collection[str],
     *,
     writes: bool = True,
+    check_costs: Check = check_costs,
 ) -> Iterator[Run]:
     """`keywords` are the names of further arguments that the caller gave."""
     require_net(net)
     if writes:
         clear_results(net)
     with reusing_in_series("recycle" in keywords):
-        run = Run(net, study, options, keywords)
+        run = Run(net, study, options, keywords, check_costs)
         try:
             # The matrices are too small to gain from threads, which only get in each other's way.
             with _thread_pools().limit(limits=1), naming(net):

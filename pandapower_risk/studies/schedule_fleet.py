@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Floats, or_default
 from ..checks.faults import Faults
@@ -16,7 +17,8 @@ from ..model.horizon import SAME_HOURS, Fleet, State, Stores
 class FleetTables:
     """The rows that are units, and in service in some step. Without a fault, they make the fleet."""
 
-    def __init__(self, net: Net) -> None:
+    def __init__(self, net: Net, stores: pd.Index | None = None) -> None:
+        """`stores` are the rows of storage whose energy is carried from step to step. By default all are."""
         self._net = net
         self._rows = {et: dispatched(et, net[et]) & flags(net[et], "in_service", True) for et in UNIT_TABLES}
         self._units = Elements(
@@ -26,6 +28,8 @@ class FleetTables:
         self._committable = self._column("committable", 0.0) != 0
         self._sign = np.where(np.isin(self._units.et, ("load", "storage")), -1.0, 1.0)
         self._stores = np.flatnonzero(self._units.et == "storage")
+        if stores is not None:
+            self._stores = self._stores[np.isin(self._units.element[self._stores], stores)]
 
     def _column(self, name: str, default: float = np.nan) -> Floats:
         return np.concatenate(

@@ -14,7 +14,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..ac.period import Period
 from ..arrays import Floats
 from ..errors import InfeasibleError, InputError, RiskWarning, reworded, warn
 from ..grid.extract import Conversion
@@ -29,8 +28,7 @@ from ..results.rows import Source
 from ..wind.problem import WindProblem
 from .options import OutageOptions, WindOptions
 from .outage_list import OutageList, model_outages
-from .outage_problem import outage_problem
-from .period import Stage
+from .reading import Reading
 from .run import Run
 from .uncertainty import check_samples, source_positions, warn_of_doubts, wind_problem
 
@@ -84,7 +82,9 @@ class Steps:
         wind: WindOptions,
         ac: bool,
         reserve_mw: Floats | None = None,
+        reading: Reading | None = None,
     ) -> None:
+        self._reading = reading or Reading()
         self._profiles, self._fleet, self._requested = profiles, fleet, requested
         self._outages, self._wind, self._ac = outages, wind, ac
         self._run = copy.copy(run)
@@ -108,15 +108,15 @@ class Steps:
             "reserve_mw": None if self._reserve_mw is None else self._reserve_mw[position],
         }
         with self._naming(label, position):
-            conversion = self._run.convert(one_period=False)
+            conversion = self._reading.convert(self._run, one_period=False)
             wind = self._wind_problem(conversion, position)
             if wind is not None:
                 conversion = replace(conversion, grid=wind.grid)
-            grid, listed = conversion.grid, self._outage_list(conversion)
-            period = Period(outage_problem(grid, listed, self._outages), wind)
-            stage = Stage.of(net, conversion, period, listed, self._outages.ramp_minutes).warned()
+            stage = self._reading.stage(net, conversion, wind, self._outage_list(conversion), self._outages)
             source = stage.source(self._ac)
-        members = np.array([self._fleet.positions[key][0] for key in grid.units.positions], dtype=np.int64)
+        members = np.array(
+            [self._fleet.positions[key][0] for key in conversion.grid.units.positions], dtype=np.int64
+        )
         # Every step has the same columns, even one whose shifters are out of service.
         if flags(net.trafo, "controllable", False).any():
             source = replace(source, shifters=stage.shifters)

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from .. import registry
-from ..checks.costs import check_costs
 from ..checks.doubts import warn_of_idle_units
 from ..checks.elements import check_elements
 from ..checks.faults import Faults
 from ..checks.fleet import check_fleet, ignored_columns
 from ..errors import InputError, NotConvergedError, RiskError, listing, warn
+from ..grid.ppc import Net
 from ..grid.tables import dispatched, numbers
 from ..io.profiles import Profiles, check_profiles, per_step
 from ..io.times import Calendar
@@ -26,16 +26,17 @@ from ..model.security.extensive import require_columns
 from ..progress import Progress
 from ..results.rows import Source
 from ..results.schedule import ScheduleTables
+from ..results.state import Tables
 from ..solve.engines import METHODS, Engines, Method
 from ..solve.plain import plain_cost
 from ..solve.run import Solution, has_decisions
 from ..solve.windows import Window, stores_until, windows
 from .options import OutageOptions, WindOptions
 from .outage_list import check_contingencies
+from .reading import Reading
 from .run import Run, sharing_time
 from .schedule_fleet import FleetTables
 from .schedule_steps import Steps, net_of_all_steps
-from .solving import solve_and_correct
 from .uncertainty import LowFarms
 
 _LP_TOL, _MIP_TOL = 1e-6, 1e-3
@@ -78,7 +79,15 @@ class ScheduleOptions:
 
 
 class ScheduleStudy:
-    def __init__(self, run: Run, options: ScheduleOptions, outages: OutageOptions, wind: WindOptions) -> None:
+    def __init__(
+        self,
+        run: Run,
+        options: ScheduleOptions,
+        outages: OutageOptions,
+        wind: WindOptions,
+        reading: Reading | None = None,
+    ) -> None:
+        self._reading = reading = reading or Reading()
         self._run, self._options, self._outages, self._wind = run, options, outages, wind
         faults = run.faults
         for group in (options, outages, wind):
@@ -91,7 +100,10 @@ class ScheduleStudy:
             )
         faults.raise_any()
         profiles = self._profiles = check_profiles(
-            run.net, options.profiles, options.time_steps, options.calendar
+            run.net,
+            options.profiles,
+            options.time_steps,
+            options.calendar,
         )
         reserve = per_step(
             "reserve_mw", 0.0 if options.reserve_mw is None else options.reserve_mw, profiles.steps
@@ -100,11 +112,11 @@ class ScheduleStudy:
         whole = net_of_all_steps(run.net, profiles)
         if any(column == "in_service" for _, column in profiles.columns):
             check_elements(whole, faults)
-            check_costs(whole, faults)
+            reading.check_costs(whole, faults)
         check_fleet(whole, faults)
         requested = check_contingencies(whole, outages.contingencies, bool(outages.one_circuit), faults)
         faults.raise_any()
-        self._tables = FleetTables(whole)
+        self._tables = self._read_fleet(whole)
         self._fleet = self._tables.fleet(faults)
         faults.raise_any()
         if ignored := ignored_columns(whole):
@@ -113,12 +125,23 @@ class ScheduleStudy:
             )
         warn_of_idle_units(whole)
         _warn_of_fixed_storage(run, profiles)
-        self._windows = windows(len(profiles.steps), options.window, options.overlap)
+        self._windows = self._split()
         self._require_size()
         self._low_farms = LowFarms()
         self._stopped: dict[int, str] = {}
         """What ended each window whose plan is not proved."""
-        self._steps = Steps(run, profiles, self._fleet, requested, outages, wind, options.ac, reserve)
+        self._steps = Steps(
+            run, profiles, self._fleet, requested, outages, wind, options.ac, reserve, reading
+        )
+
+    def _read_fleet(self, whole: Net) -> FleetTables:
+        return FleetTables(whole)
+
+    def _split(self) -> list[Window]:
+        return windows(len(self._profiles.steps), self._options.window, self._options.overlap)
+
+    def _complete(self, tables: Tables) -> None:
+        """For a study that adds to the results."""
 
     def _require_size(self) -> None:
         steps, units = self._windows[0].stop, len(self._fleet)
@@ -179,7 +202,7 @@ class ScheduleStudy:
             engines = self._engines(done)
             if len(self._windows) > 1:
                 require_step_by_step(horizon)
-            solution, corrected = solve_and_correct(horizon, sources, engines, inherited=window.start > 0)
+            solution, corrected = self._reading.solve(horizon, sources, engines, inherited=window.start > 0)
             self._note_stop(done, solution)
             plain = self._plain_cost(window, horizon, solution, engines)
             results.add_window(window, solution, sources, corrected)
@@ -261,6 +284,7 @@ class ScheduleStudy:
         if self._wind.samples is not None:
             recorded |= self._wind.recorded | {"settlement": options.settlement}
         tables["res_risk"] = tables["res_risk"].assign(**recorded, mip_solver=options.mip_solver)
+        self._complete(tables)
         self._low_farms.warn()
         priced = bool(tables["res_schedule_risk"].lam_spinning.notna().all())
         stops, gaps = [at for at in self._stopped if at < done], tables["res_schedule_window"].gap

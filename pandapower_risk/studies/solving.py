@@ -8,7 +8,7 @@ as it stays feasible.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -36,27 +36,39 @@ _TIME_TO_SETTLE = 0.4
 # share of the fuel. The next search then allows for twice the unforeseen losses, up to this multiple.
 _SCARCITY_PRICE, _SCARCITY_FEE, _MOST_LOSS_MARGIN = 2.0, 1e-4, 8.0
 
+Solve = Callable[[Horizon, Sequence[Source], Engines], tuple[Solution, Corrected | None]]
+
 
 def solve_and_correct(
     horizon: Horizon, sources: Sequence[Source], engines: Engines, *, inherited: bool = False
 ) -> tuple[Solution, Corrected | None]:
     """Sources with an `ac_model` ask for the correction. An `inherited` state is one that an earlier window left."""
-    correctors = [
-        Corrector(
-            source.ac_model,
-            Period.of(step),
-            "" if step.label is None else f"In step {step.label}: ",
-            step.own(horizon.fleet.committable, False).astype(bool),
-        )
-        for step, source in zip(horizon.steps, sources)
-        if source.ac_model is not None
-    ]
+    correctors = correctors_for(horizon, sources)
     rounds = _Rounds(horizon, correctors, engines, inherited)
     if not correctors:
         return rounds.search(horizon, engines), None
     corrected = settle(correctors, rounds.solve, engines.settings, rounds.reconsider)
     plan = corrected.result.plan.unpriced() if corrected.unsettled else corrected.result.plan
     return replace(corrected.result, plan=plan, stopped=corrected.stopped or rounds.stopped), corrected
+
+
+def correctors_for(
+    horizon: Horizon, sources: Sequence[Source], kind: type[Corrector] = Corrector
+) -> list[Corrector]:
+    correctors = []
+    for step, source in zip(horizon.steps, sources):
+        if source.ac_model is not None:
+            name = "" if step.label is None else f"In step {step.label}: "
+            optional = step.own(horizon.fleet.committable, False).astype(bool)
+            correctors.append(kind(source.ac_model, Period.of(step), name, optional))
+            if source.given is not None:
+                correctors[-1].start_at(source.given.output)
+    return correctors
+
+
+def with_periods(horizon: Horizon, periods: list[Period]) -> Horizon:
+    steps = (replace(step, problem=own.security, wind=own.wind) for step, own in zip(horizon.steps, periods))
+    return replace(horizon, steps=tuple(steps))
 
 
 class _Rounds:
@@ -89,17 +101,10 @@ class _Rounds:
         return self._search_due
 
     def solve(self, periods: list[Period]) -> tuple[Solution, list[Outcome]]:
-        horizon = self._horizon_of(periods)
+        horizon = with_periods(self._horizon, periods)
         solution = self._commit(horizon) if has_decisions(horizon) else self.search(horizon, self._engines)
         stopped = "interrupt" if solution.interrupted else solution.stopped
-        return solution, [_outcome(solution.plan, at, stopped) for at in range(len(periods))]
-
-    def _horizon_of(self, periods: list[Period]) -> Horizon:
-        steps = (
-            replace(step, problem=own.security, wind=own.wind)
-            for step, own in zip(self._horizon.steps, periods)
-        )
-        return replace(self._horizon, steps=tuple(steps))
+        return solution, [outcome_of(solution.plan, at, stopped) for at in range(len(periods))]
 
     def _commit(self, horizon: Horizon) -> Solution:
         """Keep the commitment where it serves, and else search for another."""
@@ -131,7 +136,9 @@ class _Rounds:
         return None
 
     def _search_anew(self, horizon: Horizon, loss_margin: float, has_plan: bool) -> Solution:
-        flat = self._horizon_of([corrector.flat_period(loss_margin) for corrector in self._correctors])
+        flat = with_periods(
+            self._horizon, [corrector.flat_period(loss_margin) for corrector in self._correctors]
+        )
         found = self.search(flat, self._engines_to_search(has_plan))
         if found.interrupted:
             raise KeyboardInterrupt
@@ -164,7 +171,7 @@ def _lacks_capacity(plan: HorizonPlan) -> bool:
     return False
 
 
-def _outcome(plan: HorizonPlan, at: int, stopped: str | None) -> Outcome:
+def outcome_of(plan: HorizonPlan, at: int, stopped: str | None) -> Outcome:
     step, evaluation, prices = plan.steps[at], plan.evaluations[at], plan.prices.steps[at]
     margins = evaluation.trial.margins
     return Outcome(

@@ -32,8 +32,12 @@ def rsced_objective(
     islanding="skip",
     pickup="capacity",
     wind=None,
+    plan=None,
 ):
-    """`outages` is a list of lists of (et, index), and `wind` a `joint.Wind`. Returns None where infeasible."""
+    """`outages` is a list of lists of (et, index), `wind` a `joint.Wind`, and `plan` a function of `plan.py`.
+
+    Returns None where infeasible.
+    """
     data, model = read(net), Model()
     errors = wind.policy(model, data) if wind else None
     flow_limits = errors.power_flow if wind else power_flow
@@ -56,7 +60,8 @@ def rsced_objective(
         (fixed.et == "load") * np.maximum(-injection, 0) * column(fixed, "max_shed_percent", 100) / 100
     )
 
-    output = model.variables(len(units), data.lower, data.upper)
+    bounds, normal = plan(net, data, normal) if plan else ((data.lower, data.upper), normal)
+    output = model.variables(len(units), *bounds)
     turns = data.turns = shifter_turns(model, data)
     swing = 5 * column(branches, "shift_degree_per_min", 0)[data.shifters]
     reserve = Reserve(model, units)

@@ -22,6 +22,7 @@ _STATUS_COLOURS = {
     "redispatch": BLUE,
     "shed": ORANGE,
     "overload": RED,
+    "unbalanced": "purple",
     "not converged": "black",
 }
 _MOST_BARS, _MOST_SHARES = 10, 20

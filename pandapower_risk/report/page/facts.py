@@ -10,6 +10,7 @@ import pandas as pd
 
 from ... import registry
 from ...grid.ppc import Net
+from ...grid.set_points import PLAN_STUDIES
 from ...results.state import versions as installed_versions
 from ..wording import amount, security_premium
 
@@ -30,6 +31,8 @@ def caution(risk: pd.Series) -> str:
         return "This plan has NOT settled in AC. It may break limits in a power flow."
     if risk.get("stopped_by"):
         return f"This plan is feasible, but NOT proved optimal: the study was stopped by {risk.stopped_by}."
+    if risk.study == "runriskassess" and isinstance(risk.findings, str) and risk.findings:
+        return f"This plan does NOT hold as it stands. {risk.findings}"
     return ""
 
 
@@ -43,7 +46,9 @@ def key_figures(net: Net, risk: pd.Series) -> list[KeyFigure]:
         figures.append(
             KeyFigure("CVaR of the cost", _rounded(risk.cvar), f"{unit}, at alpha = {risk.alpha:g}")
         )
-    if pd.notna(risk.get("plain_cost")):
+    if risk.study in PLAN_STUDIES:
+        figures += _of_own_plan(risk, by_step)
+    elif pd.notna(risk.get("plain_cost")):
         premium, share = security_premium(risk)
         name = "Cost of security" + " and losses" * ("ac_rounds" in risk)
         plain = "the plain dispatch" + " of the same units" * by_step
@@ -55,6 +60,20 @@ def key_figures(net: Net, risk: pd.Series) -> list[KeyFigure]:
     if risk.get("largest_shed_mw", 0.0) > 0:
         figures.append(KeyFigure("Largest shedding", _rounded(risk.largest_shed_mw), "MW, after an outage"))
     return figures
+
+
+def _of_own_plan(risk: pd.Series, by_step: bool) -> list[KeyFigure]:
+    if risk.study == "runriskassess":
+        return [
+            KeyFigure(f"Probability of {name}", f"{100 * risk[column]:.3g} %", "after an outage")
+            for name, column in (("shedding", "shed_probability"), ("overload", "overload_probability"))
+        ]
+    unit = "MWh" if by_step else "MW"
+    up, down = (_rounded(risk[f"redispatch_{way}_{unit.lower()}"]) for way in ("up", "down"))
+    before = KeyFigure("CVaR before", _rounded(risk.cvar_before), "of the plan as it came")
+    return [before] * bool(pd.notna(risk.cvar_before)) + [
+        KeyFigure("Redispatch", up, f"{unit} up, and {down} down")
+    ]
 
 
 def _rounded(value: float) -> str:

@@ -21,6 +21,8 @@ _STUDIES = {
     "runrsced": "Risk-aware N-1 dispatch",
     "runriskprocure": "Dispatch and reserve against uncertain wind",
     "runrisklmp": "Risk-aware prices and settlement",
+    "runriskassess": "The risk of the net's own plan",
+    "runriskredispatch": "Risk-aware redispatch",
     "runriskschedule": "Risk-aware schedule",
 }
 

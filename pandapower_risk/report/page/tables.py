@@ -181,13 +181,23 @@ def unit_table(net: Net) -> Table:
         heading = "Power", "MW"
     if "res_settlement" in net:
         units = units.join(net.res_settlement.set_index(["et", "element"]))
-    rows = units.sort_values("amount", key=abs, ascending=False).head(MOST_ROWS)
+    first = ["amount"]
+    if (moves := net.get("res_schedule_redispatch", net.get("res_redispatch"))) is not None:
+        moves = moves.groupby(["et", "element"])[["delta_p_mw", "cost"]].sum()
+        # Redispatch is paid as bid, and not at the nodal prices.
+        units = units[["amount"]].join(moves * net.res_risk.iloc[0].get("step_hours", 1.0))
+        first.insert(0, "delta_p_mw")
+    rows = units.sort_values(first, key=abs, ascending=False).head(MOST_ROWS)
     rows = (
-        rows.reindex(columns=["amount", "hours", "total_eur", "make_whole_eur"]).astype(float).reset_index()
+        rows.reindex(columns=["amount", "hours", "delta_p_mw", "cost", "total_eur", "make_whole_eur"])
+        .astype(float)
+        .reset_index()
     )
     columns = [
         _elements(net, "Unit", rows),
         _numbers(*heading, rows.amount),
+        _numbers("Moved by", heading[1], rows.delta_p_mw),
+        _numbers("Cost of the move", "EUR", rows.cost),
         _numbers("On", "h", rows.hours, "g"),
         _numbers("Paid to it", "EUR", rows.total_eur),
         _numbers("Make-whole", "EUR", rows.make_whole_eur),

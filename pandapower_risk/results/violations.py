@@ -1,0 +1,36 @@
+"""What the outages do to a plan: the branches that they overload, and the probabilities of shedding and of overload."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..grid.model import Branches
+from ..recourse.plan import Plan
+from ..recourse.problem import Problem
+from .columns import Columns, taken
+
+
+def probabilities(problem: Problem, plan: Plan) -> Columns:
+    small = problem.grid.tolerance_mw
+    overloading = [outage for outage, action in plan.actions.items() if action.overload_mw > small]
+    return {
+        "shed_probability": float(problem.probability @ (plan.shed_mw[1:] > small)),
+        "overload_probability": float(problem.probability[overloading].sum()),
+    }
+
+
+def violation_rows(branches: Branches, contingency: Ints, branch: Ints, percent: Floats) -> Columns:
+    """`percent` has a row for the loading before recourse, one after, and one for the limit."""
+    order = np.argsort(contingency * len(branches) + branch, kind="stable")
+    contingency, branch, percent = contingency[order], branch[order], percent[:, order]
+    columns = {"contingency": contingency, "et": branches.et[branch], "element": branches.element[branch]}
+    columns |= dict(zip(("loading_before_percent", "loading_after_percent", "limit_percent"), percent))
+    if "trafo3w" not in branches.et or not len(windings := np.flatnonzero(columns["et"] == "trafo3w")):
+        return columns
+    # A trafo3w has one row, with the highest loadings of the windings that are over.
+    keys = np.array([contingency[windings], columns["element"][windings]])
+    _, first, group = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+    for loading in percent[:2]:
+        np.maximum.at(loading, windings[first][group.ravel()], loading[windings])
+    return taken(columns, np.delete(np.arange(len(branch)), np.delete(windings, first)))
