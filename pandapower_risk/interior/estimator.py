@@ -100,7 +100,9 @@ class Estimator:
                     "method='primal_dual'."
                 )
             return 0
-        if signals == 1 or working * signals <= self.FEW_SHARES:
+        # A price on margins draws in many more units than the first few.
+        few = working * signals <= self.FEW_SHARES and not self._problem.grid.units.sells_reserve.any()
+        if signals == 1 or few:
             return self.ROUNDS_IF_LIKELY + terms // self.TERMS_A_ROUND
         if signals <= self.MANY_SIGNALS:
             return self.ROUNDS_IF_UNLIKELY + terms // self.TERMS_A_ROUND

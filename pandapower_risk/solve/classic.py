@@ -181,9 +181,8 @@ class Classic(DispatchSearch):
     def _slopes(self, cuts: list[Cut], trial: Trial) -> Floats:
         """In the outputs alone, since a new maker has seen no unit cross its kink."""
         slopes = np.zeros((len(cuts), len(trial.output)))
-        for block, planes in CutMaker(self.steps[0].dispatch, self._evaluator.states, None).planes(
-            cuts, trial
-        ):
+        maker = CutMaker(self.steps[0].dispatch, self._evaluator.states, None, self.steps[0].security.reserve)
+        for block, planes in maker.planes(cuts, trial):
             slopes[block] = planes.slope
         return slopes
 
