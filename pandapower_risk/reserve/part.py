@@ -169,7 +169,8 @@ def _line(index: int, rows: pd.DataFrame, by_step: bool) -> str:
         rows[["p_mw", "shortage_mw", "price_eur_per_mw"]].max(),
         "up to " * by_step,
     )
-    line = f"{short(first['name']) or f'reserve {index}'} ({short(first['product'])}, {first.direction}): "
+    product = f"{short(first['product'])}, " * (first["product"] != first["name"])
+    line = f"{short(first['name']) or f'reserve {index}'} ({product}{first.direction}): "
     line += f"{up_to}{most.p_mw:,.2f} MW held"
     if not np.isnan(most.price_eur_per_mw):
         line += f" at {up_to}{most.price_eur_per_mw:,.2f} per MW and hour"

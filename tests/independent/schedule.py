@@ -11,6 +11,7 @@ import pandas as pd
 
 from .day import Day
 from .milp import Milp, total
+from .reserve import Holdings
 from .step import Step
 
 
@@ -33,7 +34,8 @@ def solve_day(net, plan=None, **options):
     day, model = Day(net, **options), Milp()
     assert not net.poly_cost.cp2_eur_per_mw2.any()
     histories = zip(*(table.itertuples() for table in day.units))
-    units = {rows[0].Index: Unit(model, day, rows) for rows in histories}
+    held = Holdings(model, day)
+    units = {rows[0].Index: Unit(model, day, rows, held) for rows in histories}
     steps = []
     for at, needed in enumerate(day.reserve):
         on, output = (
@@ -44,13 +46,14 @@ def solve_day(net, plan=None, **options):
     if plan is not None:
         _follow(model, day, units, plan)
     cost = total([*(day.step_hours * step.cost for step in steps), *(unit.cost for unit in units.values())])
+    cost = cost + day.step_hours * held.cost
     return _tables(model, day, units, steps, cost) if model.minimise(cost) else None
 
 
 class Unit:
     """A unit's variables in each step, the rows that join them, and the `cost` of its starts and stops."""
 
-    def __init__(self, model, day, rows):
+    def __init__(self, model, day, rows, held):
         self.model, self.day, self.rows, self.data = model, day, rows, rows[0]
         assert len({row.in_service for row in rows}) == 1, "a unit must be in service in all steps or in none"
         decided = self.data.committable and self.data.in_service
@@ -58,9 +61,12 @@ class Unit:
         self.output = [model.variable() for _ in rows]
         self.reserve = [model.variable(0, row.max_reserve_mw) for row in rows]
         self.energy, self.cost = [np.nan] * len(rows), 0.0
-        for row, on, output, reserve in zip(rows, self.on, self.output, self.reserve):
-            most = row.max_p_mw if row.sign > 0 else -row.min_p_mw
-            model.at_most(row.sign * output + reserve, most * on)
+        self.up = [own + held.of(self.data.Index, at, "up") for at, own in enumerate(self.reserve)]
+        self.down = [held.of(self.data.Index, at, "down") for at in range(len(rows))]
+        for row, on, output, up, down in zip(rows, self.on, self.output, self.up, self.down):
+            least, most = sorted([row.sign * row.min_p_mw, row.sign * row.max_p_mw])
+            model.at_most(row.sign * output + up, most * on)
+            model.at_most(least * on, row.sign * output - down)
         if decided:
             starts, stops = self._commit()
             self._limit_first_and_last_steps(starts, stops)
@@ -88,7 +94,7 @@ class Unit:
 
     def _limit_first_and_last_steps(self, starts, stops):
         for at, row in enumerate(self.rows):
-            used, most = self.output[at] + self.reserve[at], row.max_p_mw * self.on[at]
+            used, most = self.output[at] + self.up[at], row.max_p_mw * self.on[at]
             self.model.at_most(used, most - max(row.max_p_mw - row.startup_p_mw, 0) * starts[at])  # (17)
             for stop in stops[at + 1 : at + 2]:
                 self.model.at_most(used, most - max(row.max_p_mw - row.shutdown_p_mw, 0) * stop)  # (18)
@@ -120,9 +126,11 @@ class Unit:
             if at == 0 and np.isnan(data.initial_p_mw):
                 continue
             if not np.isnan(data.ramp_mw_per_min):
-                self.model.at_most(now + self.reserve[at] - was, minutes * data.ramp_mw_per_min)  # (8), (19)
+                self.model.at_most(now + self.up[at] - was, minutes * data.ramp_mw_per_min)  # (8), (19)
             if not np.isnan(data.ramp_down_mw_per_min):
-                self.model.at_most(was - now, minutes * data.ramp_down_mw_per_min)  # (9), (20)
+                self.model.at_most(
+                    was - now + self.down[at], minutes * data.ramp_down_mw_per_min
+                )  # (9), (20)
 
     def _store(self):
         model, data = self.model, self.data
