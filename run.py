@@ -21,7 +21,16 @@ ENVIRONMENT = ROOT / ".venv"
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 PACKAGES = {
     "demo": ["-e", "."],
-    "test": ["-e", ".[test,lint]", "-e", "plugins/highs", "-e", "plugins/flowgates"],
+    "test": [
+        "-e",
+        ".[test,lint]",
+        "-e",
+        "plugins/highs",
+        "-e",
+        "plugins/flowgates",
+        "-e",
+        "plugins/emissions",
+    ],
     "docs": ["-e", ".[docs]"],
 }
 DEMO = "--alpha 0.99 --overload-penalty 1e4 --islanding balance --report demo.html"
