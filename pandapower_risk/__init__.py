@@ -3,6 +3,7 @@
 from . import builtin as _builtin
 from . import cases, plotting
 from . import registry as _registry
+from .backtesting import backtest
 from .batch import run_batch
 from .cases.pglib_uc import read_pglib_uc
 from .cases.rts_gmlc import read_rts_gmlc_days
@@ -10,6 +11,7 @@ from .errors import InfeasibleError, InputError, NotConvergedError, RiskError, R
 from .hookspecs import Contingency, LinearConstraint, hookimpl
 from .io.cases import read_case
 from .io.export import write_tables
+from .io.history import errors_from_history
 from .io.outages import read_outages
 from .io.profile_files import read_profiles
 from .io.rts_gmlc import read_rts_gmlc
@@ -25,6 +27,7 @@ from .replay.steps import schedule_table, step_net
 from .report.page.write import write_report
 from .report.summary import summary
 from .reserve.tables import create_reserve, create_reserve_offer
+from .results.backtest import Backtest
 from .results.saved import keep_times_in_json as _keep_times_in_json
 from .results.time_series import allow_logging as _allow_logging
 from .solve.primal_dual.method import Schedule
@@ -35,6 +38,7 @@ from .studies.wind import primal_dual_schedule, runrisklmp, runriskprocure
 from .synthetic import synthetic_wind
 
 __all__ = [
+    "Backtest",
     "Contingency",
     "FurtherPart",
     "InfeasibleError",
@@ -52,10 +56,12 @@ __all__ = [
     "RiskWarning",
     "Schedule",
     "apply_dispatch",
+    "backtest",
     "cases",
     "check_ac",
     "create_reserve",
     "create_reserve_offer",
+    "errors_from_history",
     "evaluate_policy",
     "hookimpl",
     "outage_probability",

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from .backtesting import backtest
 from .hookspecs import ContingencySource, hookimpl
 from .lp.glop import GlopBackend
 from .lp.highs import HighsBackend
@@ -22,7 +23,15 @@ from .studies.wind import runrisklmp, runriskprocure
 def risk_studies() -> Mapping[str, Callable[..., Any]]:
     return {
         study.__name__: study
-        for study in (runrsced, runriskprocure, runrisklmp, runriskschedule, runriskassess, runriskredispatch)
+        for study in (
+            runrsced,
+            runriskprocure,
+            runrisklmp,
+            runriskschedule,
+            backtest,
+            runriskassess,
+            runriskredispatch,
+        )
     }
 
 

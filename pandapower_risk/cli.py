@@ -17,6 +17,7 @@ import pandapower as pp
 import pandapower.networks
 
 from . import cases, registry
+from .backtesting import arguments_of, backtest
 from .cases.pglib_uc import FAMILIES, read_pglib_uc
 from .checks.faults import suggestion
 from .errors import InputError, RiskError, RiskWarning
@@ -30,8 +31,10 @@ from .io.text import read_bytes
 from .io.times import UNSTATED, Calendar
 from .report.page.write import report_target, write_report
 from .report.summary import summary
+from .results.backtest import Backtest
 
 _BUNDLED = {name: getattr(cases, name) for name in cases.__all__ if name != "Case"}
+_PROFILES = ("profiles", "forecast", "actual")
 _FILE_OPTIONS = ("decimal", "encoding", "sheet")
 _TIME_HELP = {
     "timezone": "of the files' local times, as Europe/Berlin",
@@ -71,7 +74,7 @@ def _parser(studies: dict[str, Callable[..., Any]]) -> argparse.ArgumentParser:
             help=f"a case file; one of {', '.join(_BUNDLED)}; a net of pandapower.networks, such as case39; or an "
             "instance of PGLib-UC, such as rts_gmlc/2020-07-06",
         )
-        for parameter in list(inspect.signature(study).parameters.values())[1:]:
+        for parameter in arguments_of(study).values():
             flag = "--" + parameter.name.replace("_", "-")
             if parameter.name in ("samples", "contingencies"):
                 command.add_argument(
@@ -79,7 +82,11 @@ def _parser(studies: dict[str, Callable[..., Any]]) -> argparse.ArgumentParser:
                     metavar="FILE",
                     help="CSV, xlsx or Parquet" + "; 'none' for no outages" * (parameter.name != "samples"),
                 )
-            elif parameter.name == "profiles":
+            elif parameter.name == "checkpoint":
+                command.add_argument(
+                    flag, metavar="FOLDER", help="keeps each finished window, to resume from"
+                )
+            elif parameter.name in _PROFILES:
                 command.add_argument(
                     flag, metavar="PATH", help="a folder or workbook of tables such as load.p_mw"
                 )
@@ -96,7 +103,7 @@ def _parser(studies: dict[str, Callable[..., Any]]) -> argparse.ArgumentParser:
                 command.add_argument(flag, metavar="X", help=_TIME_HELP[parameter.name])
             elif parameter.default is False or parameter.name == "progress":
                 command.add_argument(flag, action="store_true")
-            elif parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL):
+            else:
                 command.add_argument(
                     flag, type=_value, metavar="X", help=f"default: {parameter.default}".replace("%", "%%")
                 )
@@ -104,10 +111,9 @@ def _parser(studies: dict[str, Callable[..., Any]]) -> argparse.ArgumentParser:
             command.add_argument(
                 f"--{option}", metavar="X", help="of the sample or outage file, where it is in doubt"
             )
-        command.add_argument(
-            "--report", metavar="PAGE.html", help="write the results as one page, with a map"
-        )
-        command.add_argument("--output", metavar="NET.json", help="write the solved net")
+        command.add_argument("--report", metavar="PAGE.html", help="write the results as one page")
+        if study is not backtest:
+            command.add_argument("--output", metavar="NET.json", help="write the solved net")
         command.add_argument(
             "--tables",
             metavar="PATH",
@@ -156,22 +162,21 @@ def _run(given: dict[str, Any]) -> None:
         raise InputError(f"--output must be a .json file in a folder that exists, and is {output}.")
     if tables:
         require_target(Path(tables))
-    sources = case, *(given.get(name) for name in ("samples", "contingencies", "profiles"))
+    sources = case, *(given.get(name) for name in ("samples", "contingencies", *_PROFILES))
     inputs = {Path(path).resolve() for path in sources if path}
     if inputs & {Path(path).resolve() for path in (output, tables, report) if path}:
         raise InputError("An output would overwrite an input file. Give it another name.")
     net, options = _load(case)
     decimal, encoding, sheet = (given.pop(option, None) for option in _FILE_OPTIONS)
-    parameters = inspect.signature(study).parameters
-    stated = {name: given.get(name) for name in vars(UNSTATED) if "profiles" in parameters}
-    if "profiles" in given:
-        given["profiles"] = read_profiles(
-            given["profiles"], net, decimal=decimal, encoding=encoding, **stated
-        )
+    parameters = arguments_of(study)
+    by_step = bool(parameters.keys() & _PROFILES)
+    stated = {name: given.get(name) for name in vars(UNSTATED) if by_step}
+    for name in sorted(given.keys() & _PROFILES):
+        given[name] = read_profiles(given[name], net, decimal=decimal, encoding=encoding, **stated)
         # What has been read is labelled by the starts of its steps.
         given.pop("time_label", None)
     if "samples" in given:
-        calendar = Calendar(**stated) if "profiles" in parameters else None
+        calendar = Calendar(**stated) if by_step else None
         given["samples"] = load_samples(
             given["samples"], net, calendar, decimal, encoding=encoding, sheet=sheet
         )
@@ -182,23 +187,26 @@ def _run(given: dict[str, Any]) -> None:
             if source in ("none", "{}")
             else read_outages(source, net, decimal=decimal, encoding=encoding, sheet=sheet)
         )
+    if forecast := options.get("profiles", options.get("forecast")):
+        options = options | {"profiles": forecast, "forecast": forecast}
     given = {name: value for name, value in options.items() if name in parameters} | given
-    for name, parameter in list(parameters.items())[1:]:
+    for name, parameter in parameters.items():
         if (
             parameter.default is parameter.empty
             and parameter.kind == parameter.POSITIONAL_OR_KEYWORD
             and name not in given
         ):
             raise InputError(f"This study needs --{name.replace('_', '-')}.")
-    study(net, **given)
-    if "res_risk" in net:
-        print(summary(net))
+    found = study(net, **given)
+    solved = found if isinstance(found, Backtest) else net
+    if solved is found or "res_risk" in net:
+        print(summary(solved))
     if output:
         pp.to_json(net, output)
     if tables:
-        write_tables(net, tables)
+        write_tables(solved, tables)
     if report:
-        write_report(net, report)
+        write_report(solved, report)
         print(f"\nThe report is in {report}")
 
 

@@ -30,6 +30,7 @@ LAYERS = [
     "reserve",
     "io synthetic",
     "studies",
+    "backtesting",
     "batch replay cases",
     "report",
     "builtin plotting cli",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import inspect
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -14,11 +13,13 @@ from typing import Any
 import pandas as pd
 
 from .. import registry
+from ..backtesting import arguments_of
 from ..checks.elements import OPTIONAL_COLUMNS
 from ..checks.faults import Faults, suggestion
 from ..errors import InputError, listing
 from ..grid.ppc import Net
 from ..grid.reuse import reusing
+from ..results.backtest import Backtest
 from ..studies.run import require_net
 from .plugins import PluginParcel
 
@@ -33,7 +34,7 @@ class _Task:
     net: Net
     study: str | Callable[..., Any]
     options: Row
-    collect: Callable[[Net], Mapping[str, Any]] | None
+    collect: Callable[[Any], Mapping[str, Any]] | None
 
     def run(self, members: list[Member]) -> list[Row]:
         rows = []
@@ -52,7 +53,16 @@ class _Task:
         for key in (key for key in member if "." in key):
             _set_column(net, key, member[key])
         arguments = self.options | {key: value for key, value in member.items() if "." not in key}
-        study(net, **_unshared(arguments))
+        found = study(net, **_unshared(arguments))
+        if isinstance(found, Backtest):
+            collected = self.collect(found) if self.collect else {}
+            return {
+                "status": "solved",
+                "error": "",
+                "objective": found.summary.cost,
+                **found.summary,
+                **collected,
+            }
         risk = net["res_risk"].to_dict("records")[0] if "res_risk" in net else {}
         risk.pop("fingerprint", None)
         collected = self.collect(net) if self.collect else {}
@@ -78,7 +88,7 @@ def run_batch(
     *,
     executor: Executor | None = None,
     chunk_size: int | None = None,
-    collect: Callable[[Net], Mapping[str, Any]] | None = None,
+    collect: Callable[[Any], Mapping[str, Any]] | None = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Run a study for many operating points or parameter sets. A member that fails is recorded.
@@ -98,7 +108,7 @@ def run_batch(
         Members in one task, which share the network's factors while its topology stays the same. By
         default there are four tasks for each core of this machine.
     collect : callable, optional
-        Takes each solved net, and returns more values for its row.
+        Takes each solved net, or each `Backtest`, and returns more values for its row.
     **options
         Arguments of the study for all members.
 
@@ -106,7 +116,7 @@ def run_batch(
     -------
     DataFrame
         A row a member: its scalar settings, `status` ("solved" or "failed"), `error`, `objective`, and
-        the columns of `res_risk`.
+        the columns of `res_risk`, or of a backtest's `summary`.
     """
     require_net(net)
     faults, studies = Faults(), registry.catalogue("risk_studies")
@@ -122,7 +132,7 @@ def run_batch(
     if not all(isinstance(member, Mapping) for member in listed):
         faults.add("Each member must be a dict, such as {'alpha': 0.9} or {'load.scaling': 1.1}.")
     faults.raise_any()
-    if "progress" in inspect.signature(studies[study] if isinstance(study, str) else study).parameters:
+    if "progress" in arguments_of(studies[study] if isinstance(study, str) else study):
         options = {"progress": False} | options
     task = _Task(net, study, options, collect)
     if executor is None:

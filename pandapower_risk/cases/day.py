@@ -5,8 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from scipy.special import expit
 
+from ..checks.faults import Faults
 from ..grid.tables import flag_column
+from ..io.history import errors_from_history
 from .building import Case, small_net
 
 _LOAD_SHAPE = (
@@ -15,6 +18,7 @@ _LOAD_SHAPE = (
 )
 # The errors' standard deviation, as a share of the forecast.
 _ERROR_SHARE = 0.15
+_PAST_DAYS = 120
 
 
 def five_bus_day(samples: int = 0, seed: int = 0) -> Case:
@@ -72,4 +76,51 @@ def five_bus_day(samples: int = 0, seed: int = 0) -> Case:
         errors = _ERROR_SHARE * wind[:, None] * np.random.default_rng(seed).normal(size=(len(wind), samples))
         index = pd.MultiIndex.from_product([load.index, range(samples)], names=["step", "sample"])
         options["samples"] = pd.DataFrame({"wind": errors.ravel()}, index)
+    return Case(net, options)
+
+
+def five_bus_backtest(days: int = 3, samples: int = 0, seed: int = 0) -> Case:
+    """Synthetic days on the grid of `five_bus_day`, with a wind forecast that errs, for `backtest`.
+
+    The load repeats, and comes as forecast. The gas turbines have `fast_start`. The farm's forecast and its error
+    each drift at random, and fit no real site.
+
+    Parameters
+    ----------
+    days : int
+    samples : int
+        The number of forecast errors for each hour, drawn by `errors_from_history` from the 120 days before.
+    seed : int
+        Of the wind.
+
+    Returns
+    -------
+    Case
+    """
+    faults = Faults()
+    faults.whole("days", days)
+    faults.whole("samples", samples, 0)
+    faults.whole("seed", seed, 0)
+    faults.raise_any()
+    net, day = five_bus_day()
+    net.name, net.gen["fast_start"] = (
+        "five buses, day by day",
+        flag_column(net.gen.name.str.startswith("turbine")),
+    )
+    hours = pd.date_range("2025-01-01", periods=24 * (_PAST_DAYS + days), freq="h")
+    drift = np.random.default_rng(seed).normal(size=(len(hours), 2)) * [0.3, 0.45]
+    for at in range(1, len(hours)):
+        drift[at] += [0.97, 0.9] * drift[at - 1]
+    ahead, came = (pd.DataFrame({"wind": 250.0 * expit(level)}, hours) for level in drift.cumsum(axis=1).T)
+    past, steps = hours[: 24 * _PAST_DAYS], hours[24 * _PAST_DAYS :]
+    load = pd.concat([day["profiles"]["load", "p_mw"]] * days).set_axis(steps)
+    options = {
+        "forecast": {("load", "p_mw"): load, ("sgen", "max_p_mw"): ahead.loc[steps]},
+        "actual": {("sgen", "max_p_mw"): came.loc[steps]},
+        "voll": day["voll"],
+    }
+    if samples:
+        options["samples"] = errors_from_history(
+            ahead.loc[steps], ahead.loc[past], came, samples, max_p_mw=250.0
+        )
     return Case(net, options)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import re
+import secrets
+import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,6 +14,7 @@ import pandas as pd
 
 from ..errors import InputError, listing, warn
 from ..grid.ppc import Net
+from ..results.backtest import Backtest
 from ..results.state import solved_net
 from .cells import require_package
 from .text import Source
@@ -23,32 +27,21 @@ _SHEET_NAME = 31
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def write_tables(net: Net, path: Source) -> None:
+def write_tables(net: Net | Backtest, path: Source) -> None:
     """Write the result tables that have rows, with the elements' names. No text in them becomes a formula.
 
     Parameters
     ----------
-    net : pandapowerNet
-        Solved by one of the studies.
+    net : pandapowerNet or Backtest
+        Solved by one of the studies, or the result of `backtest`.
     path : path
         An ``.xlsx`` workbook, or a folder for one CSV file a table. In a CSV file, text that a spreadsheet
         would take for a formula gets a leading apostrophe.
     """
-    net = solved_net(net)
-    tables = {
-        name: table
-        for name, table in net.items()
-        if name.startswith("res_") and isinstance(table, pd.DataFrame) and len(table)
-    }
-    for name, table in tables.items():
-        elements = net.get(name.removeprefix("res_"))
-        if (
-            isinstance(elements, pd.DataFrame)
-            and "name" in elements
-            and "name" not in table
-            and elements.index.equals(table.index)
-        ):
-            tables[name] = pd.concat([elements[["name"]], table], axis=1)
+    if isinstance(net, Backtest):
+        tables = {f"res_backtest_{name}": table for name, table in net.tables.items() if len(table)}
+    else:
+        tables = _result_tables(net)
     target = Path(path).expanduser()
     require_target(target)
     try:
@@ -66,6 +59,43 @@ def write_tables(net: Net, path: Source) -> None:
                 warn(f"{target} also holds {listing(older)}, which are not from this study.")
     except OSError as error:
         raise InputError(f"{target} cannot be written: {error.strerror or error}.") from error
+
+
+def _result_tables(net: Net) -> dict[str, pd.DataFrame]:
+    net = solved_net(net)
+    tables = {
+        name: table
+        for name, table in net.items()
+        if name.startswith("res_") and isinstance(table, pd.DataFrame) and len(table)
+    }
+    for name, table in tables.items():
+        elements = net.get(name.removeprefix("res_"))
+        if (
+            isinstance(elements, pd.DataFrame)
+            and "name" in elements
+            and "name" not in table
+            and elements.index.equals(table.index)
+        ):
+            tables[name] = pd.concat([elements[["name"]], table], axis=1)
+    return tables
+
+
+def write_whole(target: Path, content: bytes) -> None:
+    """A file that exists is replaced only once the new one is whole."""
+    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    except OSError as error:
+        raise InputError(f"{target} cannot be written: {error.strerror or error}.") from error
+    finally:
+        if draft.exists():
+            draft.unlink()
 
 
 def require_target(path: Path) -> None:

@@ -1,5 +1,6 @@
 """Pictures of the results. Each function draws on the Axes that it is given, or on a new one, and returns it."""
 
+from .backtests import backtest
 from .day import commitment, dispatch_stack, step_prices, step_risk, stored_energy
 from .prices import price_map, settlement
 from .risk import cost_distribution, frontier, riskiest_outages
@@ -7,6 +8,7 @@ from .search import convergence
 from .wind import policy
 
 __all__ = [
+    "backtest",
     "commitment",
     "convergence",
     "cost_distribution",

@@ -2,52 +2,27 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats
 from ..errors import InputError
 from ..grid.ppc import Net
 from ..labels import label
 from ..replay.steps import schedule_table
 from ..report.day import committed_output, injections
 from ..results.state import solved_schedule
-from .axes import LONGEST_NAME, given_or_new, largest, literal, plain_numbers
+from .axes import LONGEST_NAME, largest, legend, literal, over_steps, plain_numbers, stairs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_TICKS, _MOST_NAMES = 8, 40
-
-
-def _over_steps(net: Net, ax: Axes | None, quantity: str) -> tuple[Axes, Floats]:
-    """Axes on which step i runs from i to i + 1, and those edges."""
-    ax, steps = given_or_new(ax), pd.Index(net.res_schedule_risk.step)
-    spacings = (1, 2, 3, 6, 12, *(24 * np.arange(1, len(steps) // 24 + 2)))
-    ticks = np.arange(0, len(steps), next(gap for gap in spacings if gap * _MOST_TICKS >= len(steps)))
-    names = steps[ticks]
-    if isinstance(names, pd.DatetimeIndex):
-        new_day = ~names.normalize().duplicated()
-        names = [f"{name:%H:%M}" + f"\n{name:%d %b}" * bool(new) for name, new in zip(names, new_day)]
-    ax.set_xticks(ticks, [literal(name) for name in names])
-    ax.set(xlim=(0, len(steps)), xlabel="Step", ylabel=quantity)
-    plain_numbers(ax.yaxis)
-    return ax, np.arange(len(steps) + 1.0)
+_MOST_NAMES = 40
 
 
 def _name(net: Net, et: str, index: int) -> str:
     return literal(label(net, et, index, LONGEST_NAME))
-
-
-def _legend(ax: Axes) -> None:
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
-
-
-def _line(ax: Axes, values: Any, edges: Floats, **style: Any) -> None:
-    style.setdefault("linewidth", 1.5)
-    ax.stairs(np.asarray(values, dtype=float), edges, baseline=None, **style)
 
 
 def dispatch_stack(net: Net, ax: Axes | None = None, count: int = 8) -> Axes:
@@ -69,7 +44,7 @@ def dispatch_stack(net: Net, ax: Axes | None = None, count: int = 8) -> Axes:
     power, steps = injections(net).T, net.res_schedule_risk
     power = power.set_axis(range(len(steps)), axis=1)
     names, size = [_name(net, *key) for key in power.index], power.abs().sum(axis=1).reset_index(drop=True)
-    ax, edges = _over_steps(net, ax, "Power (MW)")
+    ax, edges = over_steps(net.res_schedule_risk.step, ax, "Power (MW)")
     for sign, fixed in ((1, steps.fixed_supply_mw.to_numpy()), (-1, np.zeros(len(steps)))):
         if fixed.any():
             ax.stairs(fixed, edges, fill=True, color="0.8", label="fixed supply")
@@ -80,8 +55,8 @@ def dispatch_stack(net: Net, ax: Axes | None = None, count: int = 8) -> Axes:
                 top, edges, baseline=level, fill=True, color=f"C{colour}", label=name if sign > 0 else None
             )
             level = top
-    _line(ax, steps.fixed_demand_mw, edges, color="black", label="fixed demand")
-    _legend(ax)
+    stairs(ax, steps.fixed_demand_mw, edges, color="black", label="fixed demand")
+    legend(ax)
     return ax
 
 
@@ -103,7 +78,7 @@ def commitment(net: Net, ax: Axes | None = None) -> Axes:
     units = list(power.columns)
     if not units:
         raise InputError("No committable unit runs in this schedule.")
-    ax, edges = _over_steps(net, ax, "Unit")
+    ax, edges = over_steps(net.res_schedule_risk.step, ax, "Unit")
     share = 100 * power / power.max().clip(lower=1e-12)
     image = ax.pcolormesh(edges, np.arange(len(units) + 1), share.T, cmap="viridis_r", vmin=0, vmax=100)
     named = np.arange(len(units))[:: -(-len(units) // _MOST_NAMES)]
@@ -136,11 +111,11 @@ def stored_energy(net: Net, ax: Axes | None = None, count: int = 8) -> Axes:
     stores = net.storage.loc[levels.columns]
     first = (stores.soc_percent / 100 * stores.max_e_mwh).astype(float).fillna(levels.iloc[-1])
     levels = pd.DataFrame(np.vstack([first, levels]).T, levels.columns)
-    ax, edges = _over_steps(net, ax, "Stored energy (MWh)")
+    ax, edges = over_steps(net.res_schedule_risk.step, ax, "Stored energy (MWh)")
     for store, level in largest(levels, levels.max(axis=1), count).iterrows():
         ax.plot(edges, level, label=store if isinstance(store, str) else _name(net, "storage", store))
     ax.set_ylim(bottom=min(0.0, levels.min(axis=None)))
-    _legend(ax)
+    legend(ax)
     return ax
 
 
@@ -161,13 +136,13 @@ def step_prices(net: Net, ax: Axes | None = None) -> Axes:
     prices, steps = schedule_table(net, "lam_p"), net.res_schedule_risk
     if prices.isna().all(axis=None):
         raise InputError("This schedule has no prices, since it was stopped early.")
-    ax, edges = _over_steps(net, ax, "Price (EUR/MWh)")
+    ax, edges = over_steps(net.res_schedule_risk.step, ax, "Price (EUR/MWh)")
     low, high = prices.min(axis=1).to_numpy(), prices.max(axis=1).to_numpy()
     ax.stairs(high, edges, baseline=low, fill=True, alpha=0.25, label="all buses").sticky_edges.y.clear()
-    _line(ax, prices.median(axis=1), edges, color="C0", label="median bus")
+    stairs(ax, prices.median(axis=1), edges, color="C0", label="median bus")
     if steps.reserve_mw.any():
-        _line(ax, steps.lam_spinning, edges, color="C1", label="spinning reserve")
-    _legend(ax)
+        stairs(ax, steps.lam_spinning, edges, color="C1", label="spinning reserve")
+    legend(ax)
     return ax
 
 
@@ -185,14 +160,17 @@ def step_risk(net: Net, ax: Axes | None = None) -> Axes:
     Axes
     """
     net = solved_schedule(net)
-    steps, (ax, edges) = net.res_schedule_risk, _over_steps(net, ax, "Cost above nominal (EUR/h)")
+    steps, (ax, edges) = (
+        net.res_schedule_risk,
+        over_steps(net.res_schedule_risk.step, ax, "Cost above nominal (EUR/h)"),
+    )
     kinds = {"worst_cost": ("worst", "C3"), "cvar": ("CVaR", "C1"), "expected_cost": ("expected", "C0")}
     for column, (name, colour) in kinds.items():
-        _line(ax, steps[column] - steps.nominal_cost, edges, color=colour, label=name)
+        stairs(ax, steps[column] - steps.nominal_cost, edges, color=colour, label=name)
     # The worst outage can cost a thousand times the mean.
     worst = (steps.worst_cost - steps.nominal_cost).max()
     if worst > 0:
         ax.set_yscale("symlog", linthresh=10.0 ** np.floor(np.log10(worst) - 2))
         plain_numbers(ax.yaxis)
-    _legend(ax)
+    legend(ax)
     return ax

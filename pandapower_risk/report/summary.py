@@ -15,7 +15,9 @@ from ..grid.set_points import of_own_plan
 from ..grid.tables import flags, numbers, set_point
 from ..labels import label, outage_label
 from ..replay.steps import step_net
+from ..results.backtest import Backtest
 from ..results.state import holds_schedule, solved_net
+from .backtest import backtest_summary
 from .drivers import ranked_outages
 from .further import further_sections
 from .physics import left_out_of_ac, physics_sections
@@ -40,13 +42,13 @@ from .wording import (
 _LEAST_SHARE = 1e-4
 
 
-def summary(net: Net, step: Any = None) -> Summary:
+def summary(net: Net | Backtest, step: Any = None) -> Summary:
     """Say what was decided, what it costs, what drives the risk, and what was left out.
 
     Parameters
     ----------
-    net : pandapowerNet
-        Solved by one of the studies.
+    net : pandapowerNet or Backtest
+        Solved by one of the studies, or the result of `backtest`.
     step : label or int, optional
         Of a schedule: the step to describe, as in `step_net`. By default the whole schedule.
 
@@ -55,6 +57,8 @@ def summary(net: Net, step: Any = None) -> Summary:
     Summary
         A string to print. As a notebook cell's value it is shown as a table.
     """
+    if isinstance(net, Backtest) and step is None:
+        return backtest_summary(net)
     net = solved_net(net if step is None else step_net(net, step))
     if holds_schedule(net):
         return laid_out(headline(net, net.res_risk.iloc[0]), _caution(net) + schedule_sections(net))

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,12 @@ class ScheduleOptions:
     tol: float | None
     ac: bool
 
+    @classmethod
+    def of_call(cls, given: Mapping[str, Any]) -> ScheduleOptions:
+        """From all the arguments of `runriskschedule`."""
+        own = {field.name: given[field.name] for field in fields(cls) if field.name in given}
+        return cls(**own, calendar=Calendar(*(given[field.name] for field in fields(Calendar))))
+
     def tol_for(self, decisions: bool) -> float:
         return self.tol if self.tol is not None else _MIP_TOL if decisions else _LP_TOL
 
@@ -109,10 +115,7 @@ class ScheduleStudy:
             "reserve_mw", 0.0 if options.reserve_mw is None else options.reserve_mw, profiles.steps
         )
 
-        whole = net_of_all_steps(run.net, profiles)
-        if any(column == "in_service" for _, column in profiles.columns):
-            check_elements(whole, faults)
-            reading.check_costs(whole, faults)
+        whole = self._net_of_all_steps()
         check_fleet(whole, faults)
         requested = check_contingencies(whole, outages.contingencies, bool(outages.one_circuit), faults)
         faults.raise_any()
@@ -127,7 +130,7 @@ class ScheduleStudy:
         _warn_of_fixed_storage(run, profiles)
         self._windows = self._split()
         self._require_size()
-        self._low_farms = LowFarms()
+        self._requested, self._reserve, self._low_farms = requested, reserve, LowFarms()
         self._stopped: dict[int, str] = {}
         """What ended each window whose plan is not proved."""
         self._steps = Steps(
@@ -142,6 +145,13 @@ class ScheduleStudy:
 
     def _complete(self, tables: Tables) -> None:
         """For a study that adds to the results."""
+
+    def _net_of_all_steps(self) -> Net:
+        whole = net_of_all_steps(self._run.net, self._profiles)
+        if any(column == "in_service" for _, column in self._profiles.columns):
+            check_elements(whole, self._run.faults)
+            self._reading.check_costs(whole, self._run.faults)
+        return whole
 
     def _require_size(self) -> None:
         steps, units = self._windows[0].stop, len(self._fleet)

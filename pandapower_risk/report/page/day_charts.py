@@ -23,9 +23,9 @@ def schedule_charts(net: Net) -> list[Chart]:
     return [chart for chart in charts if chart is not None]
 
 
-def _steps(net: Net) -> tuple[list[Any], dict[str, Any]]:
+def step_axis(steps: pd.Index | pd.Series) -> tuple[list[Any], dict[str, Any]]:
     """Each step's place, and the axis. Plotly knows no zones, and local time can repeat an hour."""
-    steps = pd.Index(net.res_schedule_risk.step)
+    steps = pd.Index(steps)
     if isinstance(steps, pd.DatetimeIndex):
         local = steps.tz_localize(None)
         zone = "" if steps.tz is None else f" ({literal(steps.tz) if local.is_unique else 'UTC'})"
@@ -36,7 +36,7 @@ def _steps(net: Net) -> tuple[list[Any], dict[str, Any]]:
     return [literal(step) for step in steps], titled("Step", type="category")
 
 
-def _line(x: list[Any], values: Any, name: str, colour: str | None, **options: Any) -> go.Scatter:
+def line(x: list[Any], values: Any, name: str, colour: str | None, **options: Any) -> go.Scatter:
     return go.Scatter(
         x=x,
         y=np.round(np.asarray(values, dtype=float), 4).tolist(),
@@ -47,9 +47,9 @@ def _line(x: list[Any], values: Any, name: str, colour: str | None, **options: A
     )
 
 
-def _over_steps(net: Net, traces: list[Any], unit: str, **layout: Any) -> go.Figure:
+def over_steps(steps: pd.Index | pd.Series, traces: list[Any], unit: str, **layout: Any) -> go.Figure:
     y = titled(unit, hoverformat=",.2f")
-    return figure(traces, _steps(net)[1], y, hovermode="x unified", showlegend=True, **layout)
+    return figure(traces, step_axis(steps)[1], y, hovermode="x unified", showlegend=True, **layout)
 
 
 def _bands(net: Net, table: pd.DataFrame) -> list[tuple[str, pd.Series]]:
@@ -61,15 +61,15 @@ def _bands(net: Net, table: pd.DataFrame) -> list[tuple[str, pd.Series]]:
 
 
 def _dispatch(net: Net) -> Chart:
-    x, steps = _steps(net)[0], net.res_schedule_risk
+    x, steps = step_axis(net.res_schedule_risk.step)[0], net.res_schedule_risk
     bands = [("fixed supply", steps.fixed_supply_mw)] * bool(steps.fixed_supply_mw.any())
     colours = ["#cbd2dc"] * len(bands) + qualitative.T10
     traces = [
         go.Bar(x=x, y=power.round(4).tolist(), name=literal(name), marker={"color": colour, "line_width": 0})
         for (name, power), colour in zip(bands + _bands(net, injections(net)), colours)
     ]
-    traces.append(_line(x, steps.fixed_demand_mw, "fixed demand", "black"))
-    drawn = _over_steps(net, traces, "MW", barmode="relative", bargap=0, height=400)
+    traces.append(line(x, steps.fixed_demand_mw, "fixed demand", "black"))
+    drawn = over_steps(net.res_schedule_risk.step, traces, "MW", barmode="relative", bargap=0, height=400)
     return Chart("dispatch", "Dispatch", "What units draw, as in charging, lies below zero.", drawn)
 
 
@@ -77,7 +77,7 @@ def _commitment(net: Net) -> Chart | None:
     power = committed_output(net)
     if power.empty:
         return None
-    (x, axis), shown = _steps(net), power.iloc[:, :_MOST_UNITS]
+    (x, axis), shown = step_axis(net.res_schedule_risk.step), power.iloc[:, :_MOST_UNITS]
     names = [label(net, et, at, LONGEST_TICK) for et, at in shown.columns]
     heatmap = go.Heatmap(
         x=x,
@@ -97,17 +97,26 @@ def _commitment(net: Net) -> Chart | None:
 
 
 def _prices(net: Net) -> Chart | None:
-    prices, steps, x = schedule_table(net, "lam_p"), net.res_schedule_risk, _steps(net)[0]
+    prices, steps, x = (
+        schedule_table(net, "lam_p"),
+        net.res_schedule_risk,
+        step_axis(net.res_schedule_risk.step)[0],
+    )
     if prices.isna().all(axis=None):
         return None
     traces = [
-        _line(x, prices.min(axis=1), "lowest", BLUE, fill="none", showlegend=False),
-        _line(x, prices.max(axis=1), "highest", BLUE, fill="tonexty", fillcolor="#d3e3f4", showlegend=False),
-        _line(x, prices.median(axis=1), "median bus", BLUE),
+        line(x, prices.min(axis=1), "lowest", BLUE, fill="none", showlegend=False),
+        line(x, prices.max(axis=1), "highest", BLUE, fill="tonexty", fillcolor="#d3e3f4", showlegend=False),
+        line(x, prices.median(axis=1), "median bus", BLUE),
     ]
     if steps.reserve_mw.any():
-        traces.append(_line(x, steps.lam_spinning, "spinning reserve", ORANGE))
-    return Chart("prices", "Prices", "The band spans all buses.", _over_steps(net, traces, "EUR/MWh"))
+        traces.append(line(x, steps.lam_spinning, "spinning reserve", ORANGE))
+    return Chart(
+        "prices",
+        "Prices",
+        "The band spans all buses.",
+        over_steps(net.res_schedule_risk.step, traces, "EUR/MWh"),
+    )
 
 
 def _storage(net: Net) -> Chart | None:
@@ -115,18 +124,29 @@ def _storage(net: Net) -> Chart | None:
         return None
     bands = _bands(net, schedule_table(net, "e_mwh")[["storage"]])
     traces = [
-        _line(_steps(net)[0], level, name, colour) for (name, level), colour in zip(bands, qualitative.T10)
+        line(step_axis(net.res_schedule_risk.step)[0], level, name, colour)
+        for (name, level), colour in zip(bands, qualitative.T10)
     ]
-    return Chart("storage", "Stored energy", "At the end of each step.", _over_steps(net, traces, "MWh"))
+    return Chart(
+        "storage",
+        "Stored energy",
+        "At the end of each step.",
+        over_steps(net.res_schedule_risk.step, traces, "MWh"),
+    )
 
 
 def cost_charts(net: Net) -> list[Chart]:
-    steps, x = net.res_schedule_risk, _steps(net)[0]
-    nominal = _over_steps(net, [_line(x, steps.nominal_cost, "nominal", GREY)], "EUR/h")
+    steps, x = net.res_schedule_risk, step_axis(net.res_schedule_risk.step)[0]
+    nominal = over_steps(net.res_schedule_risk.step, [line(x, steps.nominal_cost, "nominal", GREY)], "EUR/h")
     kinds = {"worst_cost": ("worst", RED), "cvar": ("CVaR", ORANGE), "expected_cost": ("expected", BLUE)}
-    above = [_line(x, steps[column] - steps.nominal_cost, *style) for column, style in kinds.items()]
+    above = [line(x, steps[column] - steps.nominal_cost, *style) for column, style in kinds.items()]
     caption = "Click a name in the legend to hide its line."
     return [
         Chart("nominal", "Each step's cost", "Without starts and stops.", nominal),
-        Chart("cost", "What the outages add to it", caption, _over_steps(net, above, "EUR/h")),
+        Chart(
+            "cost",
+            "What the outages add to it",
+            caption,
+            over_steps(net.res_schedule_risk.step, above, "EUR/h"),
+        ),
     ]

@@ -39,12 +39,12 @@ def caution(risk: pd.Series) -> str:
 def key_figures(net: Net, risk: pd.Series) -> list[KeyFigure]:
     by_step = "res_schedule" in net
     unit = "EUR in all" if by_step else "EUR/h"
-    figures = [KeyFigure("Nominal cost", _rounded(risk.nominal_cost), f"{unit}, if all goes as planned")]
+    figures = [KeyFigure("Nominal cost", rounded(risk.nominal_cost), f"{unit}, if all goes as planned")]
     if risk.study == "runrisklmp":
-        figures.append(KeyFigure("Expected cost", _rounded(risk.expected_cost), f"{unit}, over the samples"))
+        figures.append(KeyFigure("Expected cost", rounded(risk.expected_cost), f"{unit}, over the samples"))
     else:
         figures.append(
-            KeyFigure("CVaR of the cost", _rounded(risk.cvar), f"{unit}, at alpha = {risk.alpha:g}")
+            KeyFigure("CVaR of the cost", rounded(risk.cvar), f"{unit}, at alpha = {risk.alpha:g}")
         )
     if risk.study in PLAN_STUDIES:
         figures += _of_own_plan(risk, by_step)
@@ -52,13 +52,13 @@ def key_figures(net: Net, risk: pd.Series) -> list[KeyFigure]:
         premium, share = security_premium(risk)
         name = "Cost of security" + " and losses" * ("ac_rounds" in risk)
         plain = "the plain dispatch" + " of the same units" * by_step
-        figures.append(KeyFigure(name, _rounded(premium), f"{unit}{f', {share}' * bool(share)} over {plain}"))
+        figures.append(KeyFigure(name, rounded(premium), f"{unit}{f', {share}' * bool(share)} over {plain}"))
     prices = (net.res_schedule_bus if by_step else net.res_bus).lam_p.dropna()
     if len(prices):
-        span = f"EUR/MWh; from {_rounded(prices.min())} to {_rounded(prices.max())}"
-        figures.append(KeyFigure("Median price", _rounded(prices.median()), span))
+        span = f"EUR/MWh; from {rounded(prices.min())} to {rounded(prices.max())}"
+        figures.append(KeyFigure("Median price", rounded(prices.median()), span))
     if risk.get("largest_shed_mw", 0.0) > 0:
-        figures.append(KeyFigure("Largest shedding", _rounded(risk.largest_shed_mw), "MW, after an outage"))
+        figures.append(KeyFigure("Largest shedding", rounded(risk.largest_shed_mw), "MW, after an outage"))
     return figures
 
 
@@ -69,14 +69,14 @@ def _of_own_plan(risk: pd.Series, by_step: bool) -> list[KeyFigure]:
             for name, column in (("shedding", "shed_probability"), ("overload", "overload_probability"))
         ]
     unit = "MWh" if by_step else "MW"
-    up, down = (_rounded(risk[f"redispatch_{way}_{unit.lower()}"]) for way in ("up", "down"))
-    before = KeyFigure("CVaR before", _rounded(risk.cvar_before), "of the plan as it came")
+    up, down = (rounded(risk[f"redispatch_{way}_{unit.lower()}"]) for way in ("up", "down"))
+    before = KeyFigure("CVaR before", rounded(risk.cvar_before), "of the plan as it came")
     return [before] * bool(pd.notna(risk.cvar_before)) + [
         KeyFigure("Redispatch", up, f"{unit} up, and {down} down")
     ]
 
 
-def _rounded(value: float) -> str:
+def rounded(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else amount(value)
 
 
@@ -87,10 +87,10 @@ def settings(risk: pd.Series) -> dict[str, str]:
     if "policy" not in known:
         known = {name: value for name, value in known.items() if name not in ("beta", "gamma")}
     names = [name for name in inspect.signature(study).parameters if name not in _COUNTS] if study else []
-    return {name: _shown(known[name]) for name in ("study", *names) if name in known}
+    return {name: shown(known[name]) for name in ("study", *names) if name in known}
 
 
-def _shown(value: object) -> str:
+def shown(value: object) -> str:
     if isinstance(value, float | np.floating):
         return "None" if np.isnan(value) else f"{value:.10g}"
     return str(value)

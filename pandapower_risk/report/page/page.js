@@ -40,7 +40,7 @@ const config = {
   displaylogo: false,
   modeBarButtons: [["zoom2d", "pan2d", "zoomIn2d", "zoomOut2d", "autoScale2d", "toImage"]],
 };
-const mark = drawMap(data.map, config);
+const mark = data.map ? drawMap(data.map, config) : () => {};
 for (const table of document.querySelectorAll(".sortable")) enliven(table, mark);
 for (const [key, figure] of Object.entries(data.figures)) {
   const place = document.getElementById(`chart-${key}`);

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from importlib import resources
+from typing import Any
 
 import jinja2
 from plotly.offline import get_plotlyjs
@@ -11,10 +12,12 @@ from plotly.offline import get_plotlyjs
 from ...grid.ppc import Net
 from ...labels import short
 from ...replay.steps import require_unchanged_schedule
+from ...results.backtest import Backtest
 from ...results.state import holds_schedule, solved_net
 from ..drivers import ranked_outages
 from ..summary import summary
 from . import charts, day_charts, facts, tables
+from .backtest import backtest_page
 from .grid_map import grid_map
 
 _STUDIES = {
@@ -27,7 +30,9 @@ _STUDIES = {
 }
 
 
-def render(net: Net, title: str | None) -> str:
+def render(net: Net | Backtest, title: str | None) -> str:
+    if isinstance(net, Backtest):
+        return _filled("backtest.html", title=_heading(net.name, title), **backtest_page(net))
     net = solved_net(net)
     if by_step := holds_schedule(net):
         require_unchanged_schedule(net)
@@ -41,13 +46,9 @@ def render(net: Net, title: str | None) -> str:
         "schedule": day_charts.schedule_charts(net) if by_step else [],
         "policy": charts.policy_charts(net),
     }
-    figures = {chart.key: json.loads(chart.figure.to_json()) for group in drawn.values() for chart in group}
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    return environment.from_string(_asset("page.html")).render(
-        title=title or short(net.name, tables.LONGEST_NAME) or "Unnamed net",
+    return _filled(
+        "page.html",
+        title=_heading(net.name, title),
         study=_STUDIES.get(risk.study, risk.study),
         headline=told.headline,
         sections=told.sections,
@@ -61,9 +62,28 @@ def render(net: Net, title: str | None) -> str:
         further=tables.further_tables(net),
         settings=facts.settings(risk),
         versions=facts.versions(risk),
-        data={"map": network.data, "figures": figures},
-        style=_asset("page.css"),
-        scripts=[get_plotlyjs(), _asset("map.js"), _asset("page.js")],
+    )
+
+
+def _heading(name: object, title: str | None) -> str:
+    return title or short(name, tables.LONGEST_NAME) or "Unnamed net"
+
+
+def _filled(template: str, **parts: Any) -> str:
+    drawn = (chart for group in parts["charts"].values() for chart in group)
+    data: dict[str, Any] = {"figures": {chart.key: json.loads(chart.figure.to_json()) for chart in drawn}}
+    data["map"] = parts["map"].data if "map" in parts else None
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(_asset),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    scripts = [get_plotlyjs(), _asset("map.js"), _asset("page.js")]
+    return environment.get_template(template).render(
+        **parts, data=data, style=_asset("page.css"), scripts=scripts
     )
 
 

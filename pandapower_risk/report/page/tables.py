@@ -52,7 +52,7 @@ class Table:
     note: str
 
 
-def _numbers(heading: str, unit: str, values: Iterable[float], form: str | None = None) -> Column:
+def number_column(heading: str, unit: str, values: Iterable[float], form: str | None = None) -> Column:
     cells = [
         Cell(format(value, form) if form else amount(value), float(value)) if np.isfinite(value) else Cell("")
         for value in values
@@ -60,7 +60,7 @@ def _numbers(heading: str, unit: str, values: Iterable[float], form: str | None 
     return Column(heading, cells, unit, numeric=True)
 
 
-def _table(columns: list[Column], members: Iterable[str], count: int, first: str) -> Table:
+def table_of(columns: list[Column], members: Iterable[str], count: int, first: str) -> Table:
     """A column with nothing in it is left out."""
     note = f"The {MOST_ROWS} {first} of {count:,}; write_tables gives them all." * (count > MOST_ROWS)
     return Table([one for one in columns if any(cell.text for cell in one.cells)], list(members), note)
@@ -101,15 +101,15 @@ def outage_table(net: Net, ranked: pd.DataFrame) -> Table:
         Column("Outage", names),
         Column("Outcome", [Cell(row.status, float(row.gravity), badge=True) for row in rows.itertuples()]),
         *_steps(net, "Worst step", rows),
-        _numbers("Probability", "", rows.probability, ".2g"),
-        _numbers("Adds to CVaR", "EUR" if by_step else "EUR/h", rows.added),
-        _numbers("Extra cost if it happens", "EUR/h", rows.extra_cost),
-        _numbers("Shed", "MW", rows.shed_mw.where(rows.shed_mw > _LEAST_MW)),
-        _numbers("Overload", "MW", rows.overload_mw.where(rows.overload_mw > _LEAST_MW)),
-        _numbers("Limit's worth", "EUR/MW", rows.mu.where(rows.mu > 0)),
+        number_column("Probability", "", rows.probability, ".2g"),
+        number_column("Adds to CVaR", "EUR" if by_step else "EUR/h", rows.added),
+        number_column("Extra cost if it happens", "EUR/h", rows.extra_cost),
+        number_column("Shed", "MW", rows.shed_mw.where(rows.shed_mw > _LEAST_MW)),
+        number_column("Overload", "MW", rows.overload_mw.where(rows.overload_mw > _LEAST_MW)),
+        number_column("Limit's worth", "EUR/MW", rows.mu.where(rows.mu > 0)),
         Column("Remedy", remedies),
     ]
-    return _table(columns, rows.members, len(ranked), "riskiest")
+    return table_of(columns, rows.members, len(ranked), "riskiest")
 
 
 def _remedy(net: Net, outage: Any, moves: pd.DataFrame | None) -> Cell:
@@ -160,12 +160,12 @@ def branch_table(net: Net) -> Table:
     rows = highest.sort_values(["mu", "peak"], ascending=False).head(MOST_ROWS).reset_index()
     columns = [
         _elements(net, "Branch", rows),
-        _numbers("Loading", "%", rows.loading_percent, ".1f"),
-        _numbers("After the worst outage", "%, with its remedy", rows.worst_loading_percent, ".1f"),
-        _numbers("CVaR over the samples", "%", rows.cvar_loading_percent, ".1f"),
-        _numbers("Worth of one more MW", "EUR/MWh", rows.mu),
+        number_column("Loading", "%", rows.loading_percent, ".1f"),
+        number_column("After the worst outage", "%, with its remedy", rows.worst_loading_percent, ".1f"),
+        number_column("CVaR over the samples", "%", rows.cvar_loading_percent, ".1f"),
+        number_column("Worth of one more MW", "EUR/MWh", rows.mu),
     ]
-    return _table(
+    return table_of(
         columns, rows.et + " " + rows.element.astype(str) if len(rows) else [], len(highest), "most loaded"
     )
 
@@ -195,14 +195,14 @@ def unit_table(net: Net) -> Table:
     )
     columns = [
         _elements(net, "Unit", rows),
-        _numbers(*heading, rows.amount),
-        _numbers("Moved by", heading[1], rows.delta_p_mw),
-        _numbers("Cost of the move", "EUR", rows.cost),
-        _numbers("On", "h", rows.hours, "g"),
-        _numbers("Paid to it", "EUR", rows.total_eur),
-        _numbers("Make-whole", "EUR", rows.make_whole_eur),
+        number_column(*heading, rows.amount),
+        number_column("Moved by", heading[1], rows.delta_p_mw),
+        number_column("Cost of the move", "EUR", rows.cost),
+        number_column("On", "h", rows.hours, "g"),
+        number_column("Paid to it", "EUR", rows.total_eur),
+        number_column("Make-whole", "EUR", rows.make_whole_eur),
     ]
-    return _table(columns, (f"{et} {at}" for et, at in zip(rows.et, rows.element)), len(units), "largest")
+    return table_of(columns, (f"{et} {at}" for et, at in zip(rows.et, rows.element)), len(units), "largest")
 
 
 def further_tables(net: Net) -> dict[str, Table]:
@@ -227,7 +227,7 @@ def _as_it_is(net: Net, name: str, table: pd.DataFrame) -> Table:
             columns += _steps(net, "step", table)
         elif values.dtype.kind in "fi":
             columns.append(
-                _numbers(str(heading), "", values.astype(float), ".0f" * (values.dtype.kind == "i"))
+                number_column(str(heading), "", values.astype(float), ".0f" * (values.dtype.kind == "i"))
             )
         else:
             texts = (
@@ -235,7 +235,7 @@ def _as_it_is(net: Net, name: str, table: pd.DataFrame) -> Table:
                 for value, missing in zip(values, values.isna())
             )
             columns.append(Column(str(heading), [Cell(text) for text in texts]))
-    return _table(columns, members, count, "largest")
+    return table_of(columns, members, count, "largest")
 
 
 def _dispatched(net: Net, et: str) -> pd.Series:

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import os
-import secrets
-import shutil
 from pathlib import Path
 
 from ...errors import InputError
 from ...grid.ppc import Net
+from ...io.export import write_whole
 from ...io.text import Source
+from ...results.backtest import Backtest
 
 
-def write_report(net: Net, path: Source, *, title: str | None = None) -> None:
+def write_report(net: Net | Backtest, path: Source, *, title: str | None = None) -> None:
     """Write a solved study as one HTML page, which needs no other file and no network.
 
     It has the summary, a map of prices and loadings, the riskiest outages with their remedies, the distribution
@@ -20,8 +20,8 @@ def write_report(net: Net, path: Source, *, title: str | None = None) -> None:
 
     Parameters
     ----------
-    net : pandapowerNet
-        Solved by one of the studies. It is left as it is.
+    net : pandapowerNet or Backtest
+        Solved by one of the studies, or the result of `backtest`. It is left as it is.
     path : path
         An ``.html`` file. One that exists is replaced only once the new page is whole.
     title : str, optional
@@ -38,21 +38,7 @@ def write_report(net: Net, path: Source, *, title: str | None = None) -> None:
     target = report_target(path)
     if title is not None and not isinstance(title, str):
         raise InputError(f"title must be text, and is a {type(title).__name__}.")
-    page = render(net, title).encode("utf-8", "replace")
-    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            file.write(page)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    except OSError as error:
-        raise InputError(f"{target} cannot be written: {error.strerror or error}.") from error
-    finally:
-        if draft.exists():
-            draft.unlink()
+    write_whole(target, render(net, title).encode("utf-8", "replace"))
 
 
 def report_target(path: Source) -> Path:
