@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from ..errors import listing, warn
+from ..errors import InfeasibleError, listing, reworded, warn
+from ..grid.bids import bid_rows
 from ..grid.ppc import Net
 from ..grid.reuse import reusing
 from ..io.times import Calendar
@@ -176,8 +178,11 @@ def runriskredispatch(
         With steps, as in `runriskschedule`.
     mode, contingencies, probability, voll, ramp_percent_per_min, ramp_minutes, da_factor, se_factor
         As in `runrsced`.
-    overload_penalty, islanding, method, pickup, one_circuit, samples, weights, beta, gamma, policy, settlement
-        Likewise.
+    overload_penalty : float, optional
+        The cost of each MW over a post-outage limit. By default those limits are hard. If they cannot be kept in a
+        net with no bids, it is `voll`, with a warning.
+    islanding, method, pickup, one_circuit, samples, weights, beta, gamma, policy, settlement
+        As in `runrsced`.
     errors : bool, optional
         Whether the samples are forecast errors. By default they are with steps, and are not without.
     ac : bool
@@ -196,7 +201,20 @@ def runriskredispatch(
     NotConvergedError
         A time or iteration limit was reached first, or an AC power flow does not converge.
     """
-    _study(runriskredispatch, Redispatching(ac), dict(locals()))
+    given, started = dict(locals()), time.monotonic()
+    try:
+        _study(runriskredispatch, Redispatching(ac), given)
+    except InfeasibleError as error:
+        if bid_rows(net).any():
+            raise reworded(error, f"{error} Only the units that have a bid in poly_cost are moved.") from None
+        if overload_penalty is not None or not any(found["outage"] for found in error.violations):
+            raise
+        left = None if time_limit is None else max(time_limit - (time.monotonic() - started), 0.0)
+        _study(runriskredispatch, Redispatching(ac), given | {"overload_penalty": voll, "time_limit": left})
+        warn(
+            "The plan is NOT secure: no move of the controllable units keeps the limits after every outage. So each "
+            f"MW over them costs voll, and res_violation has what is left. With hard limits: {error}"
+        )
 
 
 def _study(study: Callable[..., None], reading: PlanReading, given: dict[str, Any]) -> None:
