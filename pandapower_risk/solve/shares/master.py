@@ -67,8 +67,7 @@ class SharesMaster(Master):
         self._holding: list[Trial] = []
         self._centre: list[Trial] | None = None
         self._estimate: EstimatedShares | None = None
-        buys_reserve = self.steps[0].problem.grid.units.sells_reserve.any()
-        if horizon.is_one_period and self.windy[0].margins.is_cut_master and not buys_reserve:
+        if horizon.is_one_period and self.windy[0].margins.is_cut_master:
             self._estimate = (WithOutages if self._has_outages else WithoutOutages)(self, settings)
         self.begin(horizon.alpha)
 
