@@ -189,6 +189,8 @@ class Grid:
     side: SideConstraints
     further: Mapping[Any, Any] = field(default_factory=dict)
     """The input of each further part that the net asks for, by its class."""
+    least_share: float = 1e-4
+    """Of a typical cost: see `least_cost`."""
 
     @cached_property
     def unit_injection(self) -> sp.csr_matrix:
@@ -255,7 +257,7 @@ class Grid:
     @cached_property
     def least_cost(self) -> float:
         """A small typical cost, to which a gap refers where the objective is near zero."""
-        return 1e-4 * self.price_scale * self.power_scale
+        return self.least_share * self.price_scale * self.power_scale
 
     @cached_property
     def _factor_rows(self) -> RowCache:

@@ -24,7 +24,7 @@ def power_flow_columns(
     injection = grid.unit_injection @ output + grid.fixed_injection - grid.shift_injection
     degrees = np.degrees(network.angles(injection)) + conversion.reference_degree[network.island]
     flows = np.zeros(len(live))
-    flows[live] = grid.flows(output)[: len(conversion.grid.branches)]
+    flows[live] = grid.flows(output)[: np.count_nonzero(live)]
     power, flat = np.array([flows, 0.0 - flows]), np.ones(len(conversion.node_of))
     columns = _branches(net, conversion.case, power, flat, or_nan(degrees, conversion.node_of))
 
