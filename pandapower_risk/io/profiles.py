@@ -69,6 +69,7 @@ def check_profiles(
     time_steps: Any = None,
     calendar: Calendar = UNSTATED,
     base: Profiles | None = None,
+    set_points: bool = False,
 ) -> Profiles:
     """Raises an `InputError` with every fault. With no `step_hours`, time labels give it, or else it is 1.
 
@@ -123,7 +124,7 @@ def check_profiles(
     ac_columns = {target: joined.pop(target) for target in list(joined) if quantity_of(target).ac_only}
     result = Profiles(steps, hours, joined, ac_columns, calendar)
     _check_ranges(net, result)
-    _warn_of_idle_profiles(net, result)
+    _warn_of_idle_profiles(net, result, set_points)
     return result
 
 
@@ -259,18 +260,19 @@ def _check_ranges(net: Net, profiles: Profiles) -> None:
     faults.raise_any()
 
 
-def _warn_of_idle_profiles(net: Net, profiles: Profiles) -> None:
+def _warn_of_idle_profiles(net: Net, profiles: Profiles, set_points: bool) -> None:
+    """With `set_points`, the study starts from the `p_mw` of every element, as a power flow does."""
     for (et, column), profile in profiles.columns.items():
         if et not in UNIT_TABLES or et == "dcline":
             continue
         free = decided(et, net[et])[net[et].index.get_indexer(profile.elements)]
-        if column in ("p_mw", "scaling") and free.any():
+        if column in ("p_mw", "scaling") and free.any() and not set_points:
             warn(
                 f"The profile of {et}.{column} does not bind {labels_of(net, et, profile.elements[free])}, "
                 "which is dispatched. Give it as max_p_mw, or set controllable=False."
             )
         # A fixed sgen is kept within its limits.
-        elif column in ("min_p_mw", "max_p_mw") and et != "sgen" and not free.all():
+        elif column in ("min_p_mw", "max_p_mw") and (et != "sgen" or set_points) and not free.all():
             warn(
                 f"The profile of {et}.{column} does not bind {labels_of(net, et, profile.elements[~free])}, "
                 "which is fixed. Give it as p_mw, or set controllable=True."

@@ -18,6 +18,7 @@ from ..errors import InputError
 from ..grid.extract import convert_again
 from ..grid.model import Elements
 from ..grid.ppc import Net
+from ..grid.set_points import of_own_plan
 from ..grid.shifters import turns_to, with_turns
 from ..grid.tables import BUS_COLUMNS, flag_column, flags, numbers, write
 from ..io.varying import quantity_of
@@ -147,7 +148,7 @@ def step_net(net: Net, step: Any) -> Net:
         {name: value for name, value in whole.items() if name not in ("steps", "make_whole_eur")}
         | own
         | dict.fromkeys(("lower_bound", "gap", *COUNTS[1:], *PLAIN_COLUMNS), np.nan)
-        | {"study": "runrsced", "fingerprint": fingerprint(one)}
+        | {"study": whole["study"] if of_own_plan(net) else "runrsced", "fingerprint": fingerprint(one)}
     )
     for name, unknown in _ADDED_LATER.items():
         rows[name] |= {
@@ -155,7 +156,7 @@ def step_net(net: Net, step: Any) -> Net:
             for column, value in unknown.items()
             if column not in rows[name]
         }
-    tables = period_tables(one, _power_flow(one, stored), rows)
+    tables = period_tables(one, _power_flow(one, stored, whole["study"]), rows)
     tables["res_risk"]["plugin_tables"] = further_tables(tables)
     tables["res_risk"]["step"] = net.res_schedule_risk.step.array[[position]]
     tables["res_convergence"] = pd.DataFrame(columns=["lower_bound", "upper_bound", "seconds"], dtype=float)
@@ -199,9 +200,9 @@ def _of_elements(table: pd.DataFrame, column: str, elements: Elements) -> Floats
     return np.array([values.get(key, 0.0) for key in zip(elements.et, elements.element)])
 
 
-def _power_flow(net: Net, stored: Tables) -> Rows:
+def _power_flow(net: Net, stored: Tables, study: str) -> Rows:
     """Of the step's dispatch, with the shifters at their decided angles. After `ac=True` it is an AC power flow."""
-    conversion = convert_again(net)
+    conversion = convert_again(net, study)
     grid, branches = conversion.grid, stored["branch"]
     output = grid.units.sign * _of_elements(stored["unit"], "p_mw", grid.units)
     if (sources := stored.get("uncertainty")) is not None:
@@ -227,7 +228,7 @@ def _all_outages(net: Net, position: int, acting: Columns, nominal_cost: float) 
         "status": listed.status.replace("modelled", "secure").to_numpy(),
         "cost": modelled * nominal_cost,
         "shed_mw": 0 * modelled,
-        "overload_mw": 0 * modelled,
+        **dict.fromkeys(("overload_mw", "imbalance_mw"), 0 * modelled),
     }
     at, columns = acting.pop("contingency").astype(np.int64), {}
     for name, values in acting.items():

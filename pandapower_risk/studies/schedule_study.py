@@ -110,6 +110,7 @@ class ScheduleStudy:
             options.profiles,
             options.time_steps,
             options.calendar,
+            set_points=reading.keeps_set_points,
         )
         reserve = per_step(
             "reserve_mw", 0.0 if options.reserve_mw is None else options.reserve_mw, profiles.steps
