@@ -19,6 +19,7 @@ from ..grid.extract import convert_again
 from ..grid.model import Elements
 from ..grid.ppc import Net
 from ..grid.prices import Prices
+from ..grid.tables import numbers
 from ..labels import label
 from ..recourse.cuts import Response
 from ..recourse.problem import Problem
@@ -30,7 +31,7 @@ from ..wind.assessment import assess
 from ..wind.problem import Policy, WindProblem
 from .outages import outage_tables, stored_moves, stored_security
 from .steps import step_net
-from .stored_plan import solved_power, solved_turns
+from .stored_plan import looked_up, solved_power, solved_turns
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ class PolicyEvaluation:
         The `cost` and `weight` of each sample.
     branches, units : DataFrame
         For each: `et`, `element`, `level`, `violation_probability`, `cvar_mw` (the CVaR of the MW beyond its
-        limit, negative where there is room) and `worst_violation_mw`.
+        limit, negative where there is room) and `worst_violation_mw`. Where reserve is bought by risk, `units`
+        has `beyond_reserve_probability`: how often the policy asks more of a unit than was bought.
     outages : DataFrame or None
         For a result of `runrsced`, indexed as `res_contingency`: `name`, `probability`, and with the planned
         recourse the `violation_probability` and `worst_violation_mw` over all its limits. The summary then
@@ -123,6 +125,9 @@ def evaluate_policy(
     period, policy = _as_solved(stage, policy, listed)
     assert period.wind is not None
     evaluation = _evaluation(period.wind, policy, risk.get("part_cost", 0.0))
+    if "reserve_bought_eur" in risk:
+        beyond = _beyond_reserve(net, problem, policy)
+        evaluation = replace(evaluation, units=evaluation.units.merge(beyond, how="left"))
     if listed is None:
         return evaluation
     moves = stored_moves(net, period.security, listed, stage.shifters)
@@ -130,6 +135,17 @@ def evaluate_policy(
     after = {"worst_outage_violation_mw": outages.worst_violation_mw.to_numpy().max(initial=0.0)}
     summary = pd.concat([evaluation.summary, pd.Series(after)])
     return replace(evaluation, summary=summary, outages=outages, outage_limits=limits)
+
+
+def _beyond_reserve(net: Net, problem: WindProblem, policy: Policy) -> pd.DataFrame:
+    """How often the policy asks more of each unit than was bought of it."""
+    units = problem.grid.units
+    up = looked_up(net, units, lambda _, table: numbers(table, "reserve_up_mw"), "res_")
+    down = looked_up(net, units, lambda _, table: numbers(table, "reserve_down_mw"), "res_")
+    up, down = np.where(np.isnan(units.reserve_prices), np.inf, [up, down]) + problem.tolerance_mw
+    moves = -problem.errors @ policy.shares[: len(units)].T
+    often = problem.weights @ ((moves > up) | (-moves > down))
+    return pd.DataFrame({"et": units.et, "element": units.element, "beyond_reserve_probability": often})
 
 
 def _as_solved(stage: Stage, policy: Policy, listed: pd.DataFrame | None) -> tuple[Period, Policy]:

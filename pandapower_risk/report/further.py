@@ -7,6 +7,7 @@ import pandas as pd
 from .. import registry
 from ..grid.ppc import Net
 from ..results.state import ADDED_TABLES, added_tables
+from .bought import bought_sections
 from .wording import Section
 
 
@@ -17,8 +18,8 @@ def further_results(net: Net) -> dict[str, pd.DataFrame]:
 
 
 def further_sections(net: Net) -> list[Section]:
-    """Each part describes its own."""
-    tables, sections = further_results(net), []
+    """Bought reserve comes first, and each part describes its own."""
+    tables, sections = further_results(net), bought_sections(net)
     hours = float(net.res_risk.step_hours.iloc[0]) if "step_hours" in net.res_risk else 1.0
     for part in registry.parts():
         if own := {name: table for name, table in tables.items() if name.startswith(part.name)}:

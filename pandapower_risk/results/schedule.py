@@ -141,6 +141,8 @@ class ScheduleTables:
             "iterations": solved.iterations.sum(),
             "plain_cost": self.plain_cost,
         }
+        if "reserve_bought_eur" in steps:
+            row["reserve_bought_eur"] = horizon.hours * steps.reserve_bought_eur.sum()
         row["lower_bound"] = np.minimum(row["lower_bound"], row["cvar"])
         return pd.DataFrame([row])
 

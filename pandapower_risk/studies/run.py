@@ -18,7 +18,12 @@ from threadpoolctl import ThreadpoolController
 
 from .. import registry
 from ..checks.costs import check_costs
-from ..checks.doubts import warn_of_set_points, warn_of_stored_energy, warn_of_unlimited_sgens
+from ..checks.doubts import (
+    warn_of_idle_reserve_prices,
+    warn_of_set_points,
+    warn_of_stored_energy,
+    warn_of_unlimited_sgens,
+)
 from ..checks.elements import check_elements
 from ..checks.faults import Faults, suggestion
 from ..checks.spelling import warn_of_misspellings
@@ -128,6 +133,7 @@ class Run:
         self.faults.raise_any()
         found = {part: part._read(self.net, self.asked) for part in registry.parts()}
         warn_of_set_points(self.net)
+        warn_of_idle_reserve_prices(self.net)
         if not held:
             warn_of_unlimited_sgens(self.net)
         if one_period:

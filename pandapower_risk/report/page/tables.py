@@ -14,6 +14,7 @@ from ...grid.model import BRANCH_TABLES, UNIT_TABLES
 from ...grid.ppc import Net
 from ...grid.tables import BUS_COLUMNS, flags
 from ...labels import label, outage_label, short
+from ..bought import bought_reserve
 from ..further import further_results
 from ..wording import TRACE, amount
 
@@ -206,11 +207,26 @@ def unit_table(net: Net) -> Table:
 
 
 def further_tables(net: Net) -> dict[str, Table]:
-    """Those of further parts and plugins, by their headings."""
-    return {
+    """Those of bought reserve, further parts and plugins, by their headings."""
+    return _bought_table(net) | {
         name.replace("_", " ").capitalize(): _as_it_is(net, name, table)
         for name, table in further_results(net).items()
     }
+
+
+def _bought_table(net: Net) -> dict[str, Table]:
+    if (bought := bought_reserve(net)) is None or not len(bought):
+        return {}
+    rows = bought.sort_values("reserve_bought_eur", ascending=False).head(MOST_ROWS).reset_index()
+    mw, money = ("MW, at most", "EUR") if "res_schedule" in net else ("MW", "EUR/h")
+    columns = [
+        _elements(net, "Unit", rows),
+        number_column("Up", mw, rows.reserve_up_mw),
+        number_column("Down", mw, rows.reserve_down_mw),
+        number_column("Paid for it", money, rows.reserve_bought_eur),
+    ]
+    members = (f"{et} {at}" for et, at in zip(rows.et, rows.element))
+    return {"Reserve by risk": table_of(columns, members, len(bought), "dearest")}
 
 
 def _as_it_is(net: Net, name: str, table: pd.DataFrame) -> Table:
