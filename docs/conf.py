@@ -36,7 +36,10 @@ def contents() -> str:
     pages = re.findall(r"(?m)^\| \[.*?\]\((\S+?)\.md\)", (ROOT / "README.md").read_text(encoding="utf-8"))
     sections = {
         "Start": ["Install and run </README>"],
-        "Tutorials": [f"/tutorials/{path.stem}" for path in sorted(ROOT.glob("tutorials/*.ipynb"))],
+        "Tutorials": [
+            f"/tutorials/{path.stem}"
+            for path in sorted(ROOT.glob("tutorials/*.ipynb"), key=lambda path: int(path.stem.split("_")[0]))
+        ],
         "Manual": [f"/{page}" for page in pages if page != root_doc],
     }
     return "".join(

@@ -25,6 +25,7 @@ from ..model.horizon import Horizon, State
 from ..progress import Progress
 from ..reserve.part import Reserve
 from ..results.backtest import Backtest
+from ..results.state import versions
 from ..solve.engines import Engines, Method
 from ..solve.loop import relative_gap
 from ..solve.master import NoPlan
@@ -127,6 +128,7 @@ class BacktestStudy(ScheduleStudy):
         given |= {"contingencies": self._requested, "reserve_mw": self._reserve}
         given |= {"forecast": self._profiles, "actual": self._came}
         given["plugins"] = sorted(map(_plugin_name, registry.registrations()))
+        given["release"] = versions().split(",")[0]
         return net_input(self._run.net) | given
 
     def _live_window(self, position: int, before: Record | None, progress: Progress) -> Record:
