@@ -1,10 +1,14 @@
+import functools
+import gc
 import os
+import pickle
 import signal
 import sys
 import time
 from pathlib import Path
 
 import matplotlib
+import pandapower.networks
 import pytest
 
 matplotlib.use("Agg")
@@ -12,6 +16,25 @@ matplotlib.use("Agg")
 os.environ.setdefault("PANDAPOWER_RISK_ALWAYS_COMPILE", "1")
 # A shell starts background jobs deaf to Ctrl-C, which some tests send.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def build_once(build):
+    """Every call gives a new copy of the first net with those arguments, in a tenth of the time or less."""
+    stored = functools.cache(lambda *arguments, **options: pickle.dumps(build(*arguments, **options)))
+
+    @functools.wraps(build)
+    def copy_of_first(*arguments, **options):
+        return pickle.loads(stored(*arguments, **options))
+
+    for name, module in list(sys.modules.items()):
+        if name.split(".")[0] == "pandapower" and vars(module).get(build.__name__) is build:
+            setattr(module, build.__name__, copy_of_first)
+
+
+# These take longer than most of the studies that the tests then run.
+build_once(pandapower.create_empty_network)
+for case in ("case5", "case9", "case14", "case30", "case39", "case57", "case118"):
+    build_once(getattr(pandapower.networks, case))
 
 QUICK_TESTS = 2
 """Of each file, which opens with its broadest tests."""
@@ -29,6 +52,11 @@ def pytest_collection_modifyitems(config, items):
             if len(first_cases) < QUICK_TESTS and "notebook" not in item.name:
                 first_cases.setdefault(item.originalname, item)
         items[:] = [item for first_cases in kept.values() for item in first_cases.values()]
+
+
+def pytest_collection_finish():
+    # Or each full collection would walk through all that was imported.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
