@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from ..arrays import Floats, Ints
 from .costs import Costs
 from .model import Branches, Fixed, Grid, SideConstraints, Units
+from .network import Network
 
 Rows = TypeVar("Rows", Branches, Fixed, Units)
 
@@ -78,6 +79,33 @@ def with_units(grid: Grid, more: Units, injection: sp.spmatrix | None = None) ->
     columns = [grid.unit_injection, injection, grid.resource_injection[:, count:]]
     side = replace(grid.side, on_units=padded(grid.side.on_units, len(units)))
     return replace(grid, units=units, resource_injection=sp.hstack(columns, format="csr"), side=side)
+
+
+def with_branches(grid: Grid, network: Network, et: np.ndarray, element: Ints, shift_flow: Floats) -> Grid:
+    """On a network that has more nodes, which nothing feeds, and these more branches, which have no limits."""
+    unlimited, unset = np.full(len(et), np.inf), np.full(len(et), np.nan)
+    branches = appended(
+        grid.branches,
+        et=et,
+        element=element,
+        rating=unlimited,
+        limit=unlimited,
+        emergency_limit=unset,
+        drastic_limit=unset,
+        circuits=np.ones(len(et)),
+        beta=unset,
+        shift_flow=shift_flow,
+        angle_flows=None if grid.branches.angle_flows is None else np.array([-unlimited, unlimited]),
+    )
+    inner = sp.csr_matrix((network.node_count - grid.network.node_count, grid.resource_injection.shape[1]))
+    return replace(
+        grid,
+        network=network,
+        branches=branches,
+        resource_injection=sp.vstack([grid.resource_injection, inner], format="csr"),
+        node_bus=padded(grid.node_bus, network.node_count, -1),
+        side=replace(grid.side, on_flows=padded(grid.side.on_flows, network.branch_count)),
+    )
 
 
 def with_demand(grid: Grid, et: str, nodes: Ints, demand: Floats) -> Grid:

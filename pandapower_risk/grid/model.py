@@ -21,6 +21,8 @@ GENERATING_TABLES = ("ext_grid", "gen", "sgen")
 OUTAGE_TABLES = (*BRANCH_TABLES, *UNIT_TABLES, "bus")
 SHIFTER, CORRECTION = "shifter", "correction"
 """The `et` of what the model adds for a phase shifter, and for the AC correction."""
+METER = "constraint"
+"""The `et` of the branches that measure a side constraint after outages."""
 
 
 @dataclass(frozen=True)
@@ -168,6 +170,8 @@ class SideConstraints:
     on_flows: Floats
     lower: Floats
     upper: Floats
+    after_outages: Floats | None = None
+    """A row of lower limits and one of upper limits, for `meters.py`."""
 
     def values(self, output: Floats, flows: Floats) -> Floats:
         return self.on_units @ output + self.on_flows @ flows

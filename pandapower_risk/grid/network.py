@@ -34,7 +34,17 @@ class Network:
     H, the shift factor matrix, is never formed. Its products and rows come from sparse solves.
     """
 
-    def __init__(self, start: Ints, end: Ints, susceptance: Floats, island: Ints, reference: Ints) -> None:
+    def __init__(
+        self,
+        start: Ints,
+        end: Ints,
+        susceptance: Floats,
+        island: Ints,
+        reference: Ints,
+        coupling: sp.csr_matrix | None = None,
+    ) -> None:
+        """`coupling` is symmetric, and adds to the matrix of the nodes without joining any."""
+        self._coupling = coupling
         self.start, self.end, self.susceptance = start, end, susceptance
         self.island, self.reference = island, reference
         self.node_count, self.branch_count, self.island_count = len(island), len(start), len(reference)
@@ -55,6 +65,8 @@ class Network:
 
     def _factorise(self) -> None:
         matrix = self.grounded_incidence.T @ self.angle_to_flow + sp.diags(1 - self._free)
+        if self._coupling is not None:
+            matrix = matrix + self._coupling
         try:
             self.lu = splu(
                 matrix.tocsc(),

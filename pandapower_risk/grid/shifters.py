@@ -19,9 +19,9 @@ import scipy.sparse as sp
 from ..arrays import NO_INTS, Floats, Ints, clip, or_default
 from ..errors import InputError, listing, warn
 from ..labels import named, row_label
-from .auxiliary import appended, auxiliary_units, padded, with_units
+from .auxiliary import auxiliary_units, with_branches, with_units
 from .costs import Costs
-from .model import SHIFTER, Branches, Grid
+from .model import SHIFTER, Grid
 from .network import Network
 from .ppc import Net
 from .tables import flags, given, numbers
@@ -111,17 +111,15 @@ def with_shifters(grid: Grid, shifters: Shifters) -> Grid:
     count, old = len(shifters), grid.network
     if not count:
         return grid
-    network, susceptance = _split(old, tuple(shifters.branch.tolist())), old.susceptance[shifters.branch]
+    network, susceptance = in_series(old, tuple(shifters.branch.tolist())), old.susceptance[shifters.branch]
     first, second = old.node_count + np.arange(2 * count).reshape(2, -1)
-    inner = sp.csr_matrix((2 * count, grid.resource_injection.shape[1]))
-    split = replace(
-        grid,
-        network=network,
-        branches=_with_inner_branches(grid.branches, shifters),
-        resource_injection=sp.vstack([grid.resource_injection, inner], format="csr"),
-        node_bus=padded(grid.node_bus, network.node_count, -1),
-        side=replace(grid.side, on_flows=padded(grid.side.on_flows, network.branch_count)),
-    )
+    et = np.repeat(np.array(["trafo", SHIFTER], dtype=object), count)
+    split = with_branches(grid, network, et, np.tile(shifters.element, 2), np.zeros(2 * count))
+    # These arrays are the split grid's own.
+    branches, inner = split.branches, old.branch_count + np.arange(count)
+    branches.beta[old.branch_count :] = np.tile(branches.beta[shifters.branch], 2)
+    if (angle_flows := branches.angle_flows) is not None:
+        angle_flows[:, [*shifters.branch, *inner]] = angle_flows[:, [*inner, *shifters.branch]]
     gain, scale = np.sign(susceptance), shifters.mw_per_degree
     entries = np.append(gain, -gain), (np.append(first, second), np.tile(np.arange(count), 2))
     lower, upper = (np.array([shifters.least_degree, shifters.most_degree]) - shifters.degree) * scale
@@ -137,8 +135,8 @@ def with_shifters(grid: Grid, shifters: Shifters) -> Grid:
     return with_units(split, units, sp.csr_matrix(entries, shape=(network.node_count, count)))
 
 
-def _split(old: Network, at: tuple[int, ...]) -> Network:
-    """Grids that share a network, as the steps of a schedule do, go on sharing it."""
+def in_series(old: Network, at: tuple[int, ...]) -> Network:
+    """With two more branches at the end of each of these. Grids that share a network go on sharing it."""
     known, branches = _SPLIT.setdefault(old, {}), list(at)
     if at not in known:
         first, second = old.node_count + np.arange(2 * len(at)).reshape(2, -1)
@@ -152,24 +150,3 @@ def _split(old: Network, at: tuple[int, ...]) -> Network:
             old.reference,
         )
     return known[at]
-
-
-def _with_inner_branches(branches: Branches, shifters: Shifters) -> Branches:
-    count, angle_flows = len(shifters), branches.angle_flows
-    if angle_flows is not None:
-        angle_flows = np.hstack([angle_flows, np.outer([-np.inf, np.inf], np.ones(2 * count))])
-        inner = len(branches) + np.arange(count)
-        angle_flows[:, [*shifters.branch, *inner]] = angle_flows[:, [*inner, *shifters.branch]]
-    unlimited, unset = np.full(2 * count, np.inf), np.full(2 * count, np.nan)
-    return appended(
-        replace(branches, angle_flows=angle_flows),
-        et=np.repeat(np.array(["trafo", SHIFTER], dtype=object), count),
-        element=np.tile(shifters.element, 2),
-        rating=unlimited,
-        limit=unlimited,
-        emergency_limit=unset,
-        drastic_limit=unset,
-        circuits=np.ones(2 * count),
-        beta=np.tile(branches.beta[shifters.branch], 2),
-        shift_flow=np.zeros(2 * count),
-    )

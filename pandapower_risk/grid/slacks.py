@@ -6,15 +6,14 @@ stands for that: two branches in series, of opposite susceptance, from a slack's
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..arrays import Bools, Floats, Ints, sum_by
 from ..errors import InputError, warn
-from .auxiliary import appended, padded
+from .auxiliary import padded, with_branches
 from .model import GENERATING_TABLES, Grid
 from .network import Network
 from .reuse import reused
@@ -90,36 +89,8 @@ class Slacks:
         """A tie bears the name of its slack, and so goes with it in an outage."""
         if not len(self.tied):
             return grid
-        network, units, count = self._network, np.tile(self.units[self.tied], 2), 2 * len(self.tied)
-        unlimited, unset, angle_flows = (
-            np.full(count, np.inf),
-            np.full(count, np.nan),
-            grid.branches.angle_flows,
-        )
-        branches = appended(
-            grid.branches,
-            et=grid.units.et[units],
-            element=grid.units.element[units],
-            rating=unlimited,
-            limit=unlimited,
-            emergency_limit=unset,
-            drastic_limit=unset,
-            circuits=np.ones(count),
-            beta=unset,
-            shift_flow=self._shift_flow(self.radian[self.tied]),
-            angle_flows=None if angle_flows is None else np.array([-unlimited, unlimited]),
-        )
-        inner = sp.csr_matrix(
-            (network.node_count - grid.network.node_count, grid.resource_injection.shape[1])
-        )
-        return replace(
-            grid,
-            network=network,
-            branches=branches,
-            resource_injection=sp.vstack([grid.resource_injection, inner], format="csr"),
-            node_bus=padded(grid.node_bus, network.node_count, -1),
-            side=replace(grid.side, on_flows=padded(grid.side.on_flows, network.branch_count)),
-        )
+        units, shift_flow = np.tile(self.units[self.tied], 2), self._shift_flow(self.radian[self.tied])
+        return with_branches(grid, self._network, grid.units.et[units], grid.units.element[units], shift_flow)
 
     def balanced(self, output: Floats, fixed_injection: Floats) -> Floats:
         """With the slacks' share of the rest. Those at one node share equally."""
