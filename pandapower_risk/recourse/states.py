@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import NO_FLOATS, Bools, Floats, Ints, sum_by
 from ..grid.flow_map import LANES
+from ..grid.model import METER
 from ..grid.outages import Outage, OutageFlows
 from .problem import MoveLimits, Problem
 
@@ -303,10 +304,26 @@ class ContingencyState:
         return {at: weight * (part == at) / total[at] for at in np.flatnonzero(total > 0).tolist()}
 
     @cached_property
-    def _dark_branches(self) -> Ints:
+    def _dark(self) -> Bools:
+        """The other parts, which have no power before recourse."""
         dark = np.ones(self.part_count, dtype=bool)
         dark[list(self._pickup)] = False
-        return np.flatnonzero(dark[self.part[self.grid.network.start]])
+        return dark
+
+    @cached_property
+    def _dark_nodes(self) -> Ints:
+        return np.flatnonzero(self._dark[self.part])
+
+    @cached_property
+    def _dark_branches(self) -> Ints:
+        return np.flatnonzero(
+            self._dark[self.part[self.grid.network.start]] & (self.grid.branches.et != METER)
+        )
+
+    def _flows_from(self, nodes: Ints, mw: Floats, distribution: Floats) -> Floats:
+        injection = np.zeros(len(self.part))
+        injection[nodes] = mw
+        return self.network.flows(self.grid.network.flow_map.flows(injection), distribution)
 
     def pickup_move(self, start: Start) -> Floats:
         """The move of the resources by which the units make up the loss, before any recourse."""
@@ -323,25 +340,47 @@ class ContingencyState:
         for part, shares in self._pickup.items():
             change = start.shortfall[part] * self.problem.factors.pickup_flows(shares)
             flows += self.network.flows(change, start.distribution)
-        flows[self._dark_branches] = 0.0
+        if len(dark := self._dark_nodes):
+            # Or the lost branches that stay in place would go on feeding them.
+            injection = (
+                self.grid.resource_injection @ self.resources(start.output) + self.grid.fixed_injection
+            )
+            if injection[dark].any():
+                flows -= self._flows_from(dark, injection[dark], start.distribution)
+            flows[self._dark_branches] = 0.0
         return flows
 
     def drastic_factors(self, branches: Ints, distribution: Floats) -> tuple[Floats, Floats]:
         """How those flows change with each unit's nominal output, and with each part's shortfall."""
-        return self._with_pickup(self.network.factors(branches, distribution))
+        return self._with_pickup(
+            self.network.factors(branches, distribution), distribution, lambda flows: flows[branches]
+        )
 
     def drastic_slopes(self, start: Start, branches: Ints, weights: Floats) -> tuple[Floats, Floats]:
         """`weights @ drastic_factors`, without the factors."""
         intact = self.network.intact_weights(branches, weights, start.distribution)
-        return self._with_pickup(self.problem.factors.weighted(*intact))
+        factors = self.problem.factors.weighted(*intact)
+        return self._with_pickup(factors, start.distribution, lambda flows: weights @ flows[branches])
 
-    def _with_pickup(self, factors: Floats) -> tuple[Floats, Floats]:
+    def _with_pickup(
+        self, factors: Floats, distribution: Floats, measure: Callable[[Floats], Floats]
+    ) -> tuple[Floats, Floats]:
+        """`measure` takes from all flows what the factors are of."""
         count, by_part = len(self.alive), np.zeros((*factors.shape[:-1], self.part_count))
         if self.plain:
             return factors[..., :count].copy(), by_part
         for part, shares in self._pickup.items():
             by_part[..., part] = factors[..., :count] @ shares
-        return (factors[..., :count] - by_part @ self.balance()[:, :count]) * self.alive, by_part
+        # What a dark part lacks is made up, as it were, on the spot.
+        for part in np.flatnonzero(self._dark).tolist():
+            node = np.flatnonzero(self.part == part)[:1]
+            by_part[..., part] = measure(self._flows_from(node, np.ones(1), distribution))
+        balance, counted = self.balance()[:, :count], self.alive
+        if len(self._dark_nodes):
+            counted = counted & (
+                ~self._dark[self.part[self.grid.units.node]] | balance[~self._dark].any(axis=0)
+            )
+        return (factors[..., :count] - by_part @ balance) * counted, by_part
 
 
 class ContingencyStates(dict[int, ContingencyState]):
