@@ -24,7 +24,7 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 import pandapower_risk as ppr
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from grids import pglib, scale_ratings, with_farms
+from grids import pglib, scale_ratings, with_farms, with_reserve_prices
 from independent.model import read
 from independent.security import rsced_objective
 from independent.wind import wind_objective
@@ -57,6 +57,8 @@ def build(job: Job) -> tuple[Any, dict[str, Any]]:
     if "farms" in job:
         samples = with_farms(net, job["farms"], job["samples"], share=0.08, seed=job.get("seed", 1))
         options["samples"] = samples.rename(columns=lambda index: ("sgen", index))
+    if job.get("reserve_prices"):
+        with_reserve_prices(net)
     if job.get("unit_outages"):
         options["contingencies"] = {
             et: {"index": net[et].index} for et in ("line", "trafo", "impedance", "gen", "ext_grid")

@@ -101,6 +101,18 @@ def islands() -> Rows:
         yield case, seconds(own), over, own["risk"]["iterations"], f"{solved:,}"
 
 
+def bought() -> Rows:
+    yield "1354_pegase, branch and unit outages", "Reserve is bought", "Recourse is free", "Ratio"
+    for alpha in (0.95, 0, 0.999):
+        free = partial(measure, "runrsced", "1354_pegase", REFERENCE | {"alpha": alpha}, unit_outages=True)
+        *found, over = by_turns(partial(free, reserve_prices=True), free, None)
+        yield (
+            f"alpha {alpha}",
+            *(f"{seconds(each)}, {each['risk']['iterations']} rounds" for each in found),
+            over,
+        )
+
+
 def joint() -> Rows:
     yield "All outages, 1000 samples", "Seed", "Outages", "Wind", "Joint", "Over their sum", "Gap"
     for name, case, farms in (
@@ -242,5 +254,5 @@ def primal_dual() -> Rows:
 
 
 if __name__ == "__main__":
-    security = scale, first, egret, extensive, hard, islands, methods, workers, frontier, time_series
+    security = scale, first, egret, extensive, hard, islands, bought, methods, workers, frontier, time_series
     print_sections((*security, samples, wind, joint, primal_dual), sys.argv[1:], __doc__)

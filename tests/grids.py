@@ -168,6 +168,14 @@ def with_farms(net, farms, count, share=0.15, seed=0):
     return ppr.synthetic_wind(net.sgen.max_p_mw[index], count, seed=seed)
 
 
+def with_reserve_prices(net):
+    """Synthetic prices of reserve by risk, which rise with each unit's linear cost."""
+    for et, costs in net.poly_cost.groupby("et"):
+        cost = costs.set_index("element").cp1_eur_per_mw
+        net[et]["up_reserve_eur_per_mw"], net[et]["down_reserve_eur_per_mw"] = 0.1 * cost + 1, 0.05 * cost + 1
+    return net
+
+
 def scale_ratings(net, factor):
     net.line["max_loading_percent"] *= factor
     net.trafo["max_loading_percent"] *= factor

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from checks import assert_prices_are_sensitivities, assert_replay_holds, assert_same_objective, objective
 from days import random_day
-from grids import add_random_wind, empty, line, pglib, random_grid, random_outages, unit
+from grids import add_random_wind, empty, line, pglib, random_grid, random_outages, unit, with_reserve_prices
 from independent.joint import Wind
 from independent.schedule import schedule_objective
 from independent.security import rsced_objective
@@ -17,14 +17,6 @@ import pandapower_risk as ppr
 PRICES = ["up_reserve_eur_per_mw", "down_reserve_eur_per_mw"]
 MW = ["reserve_up_mw", "reserve_down_mw"]
 TABLES = ("ext_grid", "gen", "sgen", "load", "storage", "dcline")
-
-
-def priced_pglib(case):
-    net = pglib(case)
-    for et, costs in net.poly_cost.groupby("et"):
-        cost = costs.set_index("element").cp1_eur_per_mw
-        net[et][PRICES[0]], net[et][PRICES[1]] = 0.1 * cost + 1, 0.05 * cost + 1
-    return net
 
 
 def with_random_prices(net, seed):
@@ -97,7 +89,7 @@ def assert_recourse_is_covered(net):
     ],
 )
 def test_reference_values(case, alpha, cost):
-    net = priced_pglib(case)
+    net = with_reserve_prices(pglib(case))
     for method in ("cre", "extensive") if case == "30_ieee" else ("cre",):
         pp.runrsced(net, alpha, voll=1000, overload_penalty=1e4, method=method)
         assert_same_objective(net.res_cost, cost)
@@ -225,7 +217,7 @@ def test_the_frontier_agrees_with_single_solves():
 
 
 def test_among_equal_worst_cases_the_least_expected_cost_wins():
-    net = priced_pglib("57_ieee")
+    net = with_reserve_prices(pglib("57_ieee"))
     found = []
     for method in ("cre", "extensive"):
         pp.runrsced(net, 0.9999, voll=1000, overload_penalty=1e4, method=method)
@@ -306,7 +298,7 @@ def test_a_schedule_reports_each_step(tmp_path):
 
 
 def test_with_the_ac_correction_the_recourse_stays_within_what_was_bought():
-    net = priced_pglib("57_ieee")
+    net = with_reserve_prices(pglib("57_ieee"))
     outages = {"line": {"index": net.line.index[:10]}, "gen": {"index": net.gen.index}}
     pp.runrsced(net, voll=1000, overload_penalty=1e4, contingencies=outages, ac=True)
     assert net.res_risk.ac_settled[0]
