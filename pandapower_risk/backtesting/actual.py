@@ -22,7 +22,7 @@ from ..model.horizon import Horizon, Step
 from ..results.rows import Source
 from ..solve.plan import HorizonPlan
 from ..studies.schedule_steps import Steps, net_of_all_steps, net_to_vary
-from .living import Lived
+from .living import Lived, lived_parts
 from .relief import Outcome
 
 Rows = dict[str, dict[str, Any]]
@@ -80,14 +80,17 @@ class Actual:
             math.fsum(event.p_mw for event in events if event.kind == kind)
             for kind in ("shed", "spilled", "overload")
         )
+        # What the plan has paid ahead stays paid, and the rest is charged as it is lived.
+        of_parts = plan.values["cost"][at] + plan.trials[at].reserve_cost
+        lived_too = (plan.values[f"cost of {part.name}"][at] for part in lived_parts(plan.steps[at].grid))
         costs = {
-            "fuel_cost": hours * fuel,
+            "fuel_cost": hours * (fuel + lived.part_cost),
             "startup_cost": lived.switching_cost,
-            "reserve_cost": hours * (plan.values["cost"][at] + plan.trials[at].reserve_cost),
+            "reserve_cost": hours * (of_parts - sum(lived_too)),
             "penalty_cost": math.fsum(event.cost for event in events),
         }
         own = plan.steps[at].grid.units
-        planned = hours * (own.costs.each(plan.trials[at].output) @ ~own.auxiliary) + costs["reserve_cost"]
+        planned = hours * (own.costs.each(plan.trials[at].output) @ ~own.auxiliary + of_parts)
         planned += sum(cost[at].sum() for cost in plan.horizon.switching_costs(plan.on))
         energy = np.full(len(fleet), np.nan)
         energy[now.stores.members] = lived.state.energy

@@ -7,14 +7,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
+from ..errors import listing, warn
 from ..grid.auxiliary import padded
+from ..grid.model import Grid
 from ..model.horizon import Horizon, State
-from ..recourse.problem import Problem
+from ..reserve.part import Reserve
 from ..solve.engines import Engines
+from ..solve.master import NoPlan
 from ..solve.plan import HorizonPlan
 from .relief import Outcome, Relief, solve_with_relief
 
@@ -32,7 +36,18 @@ class Lived:
     output: Floats
     outcome: Outcome
     switching_cost: float
+    part_cost: float
+    """By the hour, of the `lived_parts`."""
     state: State
+
+
+def lived_parts(grid: Grid) -> dict[Any, Any]:
+    """The further parts that hold in a lived step too. The others bind the plan alone."""
+    return {
+        part: given
+        for part, given in grid.further.items()
+        if part is not Reserve and part.step_by_step(given)
+    }
 
 
 def settled(plan: HorizonPlan, state: State) -> State:
@@ -157,7 +172,7 @@ class Living:
         if not len(step.members):
             return self._lived(may, Outcome(*np.zeros((5, 0))))
         period = self._period(may, free, lower, upper)
-        grid, own = period.steps[0].grid, period.steps[0]
+        grid = period.steps[0].grid
         prices = np.where(period.fleet.committable | grid.units.auxiliary, np.nan, self._voll)
         volls = step.problem.voll
         least_voll = volls[volls > step.grid.price_scale].min(initial=self._voll)
@@ -166,8 +181,17 @@ class Living:
         near = (
             np.minimum(branches.most_flow - flows, flows - branches.least_flow) < _NEAR_SHARE * branches.size
         )
-        relief = Relief(own, self._voll, self._penalty, prices)
-        solution, (outcome,) = solve_with_relief(period, [relief], engines, near)
+        relief = Relief(period.steps[0], self._voll, self._penalty, prices)
+        try:
+            solution, (outcome,) = solve_with_relief(period, [relief], engines, near)
+        except NoPlan:
+            if not grid.further:
+                raise
+            names = listing(part.name for part in grid.further)
+            warn(
+                f"Step {step.label} cannot keep to the part {names}, and is lived without its limits and costs."
+            )
+            solution, (outcome,) = solve_with_relief(period, [relief.without_parts()], engines, near)
         # A unit that it costs nothing to keep on and idle is as the plan has it.
         idle = (
             (outcome.output == 0) & (grid.units.lower <= 0) & (grid.units.costs.each(0 * outcome.output) == 0)
@@ -175,10 +199,10 @@ class Living:
         chosen = np.where(
             now.by_unit([idle], False)[0], self._planned[0], now.by_unit(solution.plan.on, False)[0]
         )
-        return self._lived(np.where(free, chosen, may), outcome)
+        return self._lived(np.where(free, chosen, may), outcome, solution.plan.values["cost"][0])
 
     def _period(self, may: Bools, free: Bools, lower: Floats, upper: Floats) -> Horizon:
-        """The step on its own, within these ranges, in which only the `free` units are committable."""
+        """The step on its own, within these ranges, in which only the `free` units may start or stop."""
         step, hours = self._now.steps[0], self._now.hours
         units, count = step.grid.units, len(step.members)
         lower, upper = (
@@ -194,13 +218,23 @@ class Living:
             open_above=units.open_above & (upper == units.upper),
             costs=replace(units.costs, constant=units.costs.constant + running),
         )
-        problem: Problem = replace(step.problem, grid=replace(step.grid, units=units))
+        grid = replace(step.grid, units=units, further=lived_parts(step.grid))
+        off = step.own(may, 1.0) == 0
         period = Horizon.of_period(
-            replace(step, problem=problem).committed(step.own(may, 1.0)).problem, None, 0.0
+            replace(step, problem=replace(step.problem, grid=grid)).committed(1.0 - off).problem, None, 0.0
         )
-        return replace(period, fleet=replace(period.fleet, committable=step.own(free, 0.0) > 0))
+        # A part may ask which units run, so the others are held off, and not just left with no range.
+        held = replace(
+            period.fleet, committable=off | (step.own(free, 0.0) > 0), min_down_hours=2 * hours * off
+        )
+        return replace(
+            period,
+            hours=hours,
+            fleet=held,
+            initial=replace(period.initial, hours=np.where(off, -hours, np.nan)),
+        )
 
-    def _lived(self, on: Bools, outcome: Outcome) -> Lived:
+    def _lived(self, on: Bools, outcome: Outcome, part_cost: float = 0.0) -> Lived:
         """What a store gives up is a change of its power, and costs nothing."""
         now, stores = self._now, self._now.stores
         count = len(outcome.output)
@@ -212,7 +246,7 @@ class Living:
         energy = np.clip(self._state.energy - now.hours * drawn, stores.least, stores.most)
         state = State(now.spells(on[None])[1], output - self._floor * on, output, energy)
         outcome = replace(outcome, output=moved)
-        return Lived(on, output, outcome, float(np.sum(now.switching_costs(on[None]))), state)
+        return Lived(on, output, outcome, float(np.sum(now.switching_costs(on[None]))), part_cost, state)
 
 
 def _times(ramp: Floats, steps: Ints) -> Floats:

@@ -44,6 +44,10 @@ class Relief:
         prices = self.voll, self.overload_penalty or 0.0, self.step.grid.price_scale
         return _LAST_RESORT * max(*prices, self.step.problem.voll.max(initial=0.0))
 
+    def without_parts(self) -> Relief:
+        problem = replace(self.step.problem, grid=replace(self.step.grid, further={}))
+        return replace(self, step=replace(self.step, problem=problem))
+
     def _yielding(self) -> tuple[Ints, Floats]:
         """The resources that may give way, and by how much each would have to change to inject nothing."""
         units, fixed = self.step.grid.units, self.step.grid.fixed
@@ -63,7 +67,7 @@ class Relief:
         on_units = padded(grid.side.on_units, count + len(fixed))[:, chosen] * np.sign(whole)
         grid = with_units(grid, more, grid.resource_injection[:, chosen].multiply(np.sign(whole)))
         side = replace(grid.side, on_units=np.hstack([grid.side.on_units[:, :count], on_units]))
-        grid = replace(grid, side=side, further={})
+        grid = replace(grid, side=side)
         if soft is not None:
             price = self._last_resort if self.overload_penalty is None else self.overload_penalty
             grid = _with_soft_limits(grid, soft, price, self.step.problem.largest_flow)

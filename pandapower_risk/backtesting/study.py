@@ -38,7 +38,7 @@ from ..studies.schedule_study import ScheduleOptions, ScheduleStudy
 from ..studies.solving import solve_and_correct
 from .actual import Actual, Rows
 from .checkpoint import Checkpoint, Record, net_input
-from .living import Living, settled
+from .living import Living, lived_parts, settled
 from .relief import Relief, solve_with_relief
 
 # A lived step is small, and a loose gap would be noise in what is compared.
@@ -176,10 +176,14 @@ class BacktestStudy(ScheduleStudy):
         )
         if len(self._windows) > 1:
             require_step_by_step(horizon)
-        if not position and (parts := [part.name for part in horizon.further if part is not Reserve]):
+        elif parts := {
+            part.name
+            for step in steps
+            for part in step.grid.further.keys() - {Reserve, *lived_parts(step.grid)}
+        }:
             warn(
-                f"The part {listing(parts)} binds the plans alone. A lived step ignores its limits, and is charged "
-                "what it cost in the plan, as reserve_cost."
+                f"The part {listing(sorted(parts))} spans the steps, and so binds the plan alone. A lived step ignores "
+                "it, and is charged what it cost in the plan, as reserve_cost."
             )
         return _within_reach(horizon) if before else horizon, first_level
 
@@ -219,7 +223,7 @@ class BacktestStudy(ScheduleStudy):
                 outages.voll,
                 outages.overload_penalty,
                 np.where(step.grid.units.auxiliary, np.nan, outages.voll),
-            )
+            ).without_parts()
             for step in steps
         ]
         engines = replace(self._engines_for(self._tol, seconds), method=Method())

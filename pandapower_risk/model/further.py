@@ -170,7 +170,7 @@ class FurtherPart(HorizonPart):
         return np.append(self.output, self._variables)
 
     def values(self) -> Values:
-        return {f"part {self.name}": values_of(self._columns, self.lp.x)}
+        return {f"part {self.name}": values_of(self._columns, self.lp.x), f"cost of {self.name}": self.cost()}
 
     def prices(self) -> Values:
         return {f"part {self.name}": self.hours * values_of(self._rows, self.lp.duals)}

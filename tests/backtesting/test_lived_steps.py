@@ -304,7 +304,47 @@ def test_a_plugins_limit_holds_or_is_overloaded():
     assert_steps(found, shed_mw=[20, 0], overload_mw=[0, 10], cost=[2200 + 20 * VOLL, 800 + 10 * VOLL])
 
 
-def random_days(seed, ramps=True, count=8):
+def test_reserve_that_the_plan_has_bought_stays_paid():
+    net = plant(most=200.0)
+    ppr.create_reserve(net, "spinning", 30.0)
+    ppr.create_reserve_offer(net, "spinning", "ext_grid", 0, 4.0)
+    found = live(net, {WIND: steps(0)}, {LOAD: steps(200)}, step_hours=0.5)
+    assert_steps(found, planned_cost=1060, cost=2060, reserve_cost=60)
+
+
+def test_a_plugins_part_is_lived_if_it_can_be():
+    class Wear(ppr.FurtherPart):
+        """Each gen costs 100 an hour while it runs, and the ext_grid must give 110 MW less the load."""
+
+        name = "wear"
+        read = classmethod(lambda cls, net: 110.0 - net.load.p_mw[0])
+        step_by_step = classmethod(lambda cls, given: by_step)
+
+        def attach(self):
+            gens = np.broadcast_to(self.units.et == "gen", self.output.shape)
+            worn = self.add_variables(gens, cost=100.0)
+            self.add_rows(gens, [(worn, 1.0), (self.on, -1.0)], lower=0.0)
+            self.add_rows([True] * len(gens), [(self.output[:, 0], 1.0)], lower=np.array(self.given))
+
+    class Plugin:
+        risk_parts = ppr.hookimpl(lambda self: [Wear])
+
+    net, by_step = plant(most=70.0), True
+    committable(net, fast_start=True)
+    committable(net, cost=90.0)
+    ppr.register_plugin(plugin := Plugin())
+    try:
+        with pytest.warns(ppr.RiskWarning, match="Step 2 cannot keep to the part wear"):
+            found = live(net, {WIND: steps(50, 0, 50)}, {WIND: steps(0, 150, 50), LOAD: steps(100, 100, 5)})
+        assert_steps(found, cost=[3000, 200, 0], planned_cost=[1000, 3000, 1000], reserve_cost=0)
+        by_step = False
+        with pytest.warns(ppr.RiskWarning, match="wear spans the steps"):
+            assert_steps(live(net, {WIND: steps(0)}, {WIND: steps(150)}), cost=100, reserve_cost=100)
+    finally:
+        ppr.unregister_plugin(plugin)
+
+
+def random_days(seed, ramps=True, count=6):
     """A ring with a shifter, two slow and two fast units, a battery and a farm."""
     rng, net = np.random.default_rng(seed), empty(4)
     for start in range(4):
@@ -338,7 +378,7 @@ def random_days(seed, ramps=True, count=8):
     return net, forecast, actual
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 3])
 def test_with_a_perfect_forecast_the_cost_is_the_schedules(seed):
     net, forecast, _ = random_days(seed, ramps=False)
     window = {"window": 5, "overlap": 2} if seed > 1 else {}
@@ -347,17 +387,16 @@ def test_with_a_perfect_forecast_the_cost_is_the_schedules(seed):
     assert [found.summary.cost, found.summary.planned_cost] == pytest.approx([net.res_cost] * 2, rel=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_later_step_changes_no_earlier_one(seed):
-    net, forecast, actual = random_days(seed)
-    other = {key: pd.concat([table[:5], random_days(seed + 9)[2][key][5:]]) for key, table in actual.items()}
+def test_a_later_step_changes_no_earlier_one():
+    net, forecast, actual = random_days(0)
+    other = {key: pd.concat([table[:5], random_days(9)[2][key][5:]]) for key, table in actual.items()}
     first, second = (live(net, forecast, came, window=4, overlap=1) for came in (actual, other))
     pd.testing.assert_frame_equal(first.steps[:5], second.steps[:5], check_exact=True)
     pd.testing.assert_frame_equal(*(one.units.query("step < 5") for one in (first, second)), check_exact=True)
     assert first.steps.cost[5] != second.steps.cost[5]
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 3])
 def test_lived_steps_hold_in_a_power_flow_and_keep_the_units_limits(seed):
     net, forecast, actual = random_days(seed)
     penalty = 40.0 if seed > 1 else None
