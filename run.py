@@ -23,7 +23,7 @@ PACKAGES = {
     "demo": ["-e", "."],
     "test": [
         "-e",
-        ".[test,lint]",
+        ".[test,lint,docs]",
         "-e",
         "plugins/highs",
         "-e",
@@ -50,14 +50,15 @@ def install(task: str) -> None:
         )
     ).hexdigest()
     stamp = ENVIRONMENT / f"installed-{task}"
-    if stamp.exists() and stamp.read_text() == wanted:
+    # The tests' packages include those of every other task.
+    if any(done.exists() and done.read_text() == wanted for done in (stamp, ENVIRONMENT / "installed-test")):
         return
     print(f"Installing into {ENVIRONMENT}, which takes a minute or two...", flush=True)
     if not PYTHON.exists():
         venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
-    if subprocess.call(
-        [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", *PACKAGES[task]], cwd=ROOT
-    ):
+    # Python compiles the few modules that are imported, in a fraction of the time that pip takes for all.
+    options = ["--quiet", "--disable-pip-version-check", "--no-compile"]
+    if subprocess.call([PYTHON, "-m", "pip", "install", *options, *PACKAGES[task]], cwd=ROOT):
         sys.exit("The installation failed; pip's message is above.")
     stamp.write_text(wanted)
 

@@ -2,6 +2,7 @@
 
 import configparser
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -28,11 +29,17 @@ def lowest_versions() -> list[str]:
 
 def main() -> int:
     with tempfile.TemporaryDirectory() as folder:
+        # In a copy, so that another numba and another pip leave the checkout's caches and metadata alone.
+        copy, unneeded = (
+            f"{folder}/project",
+            shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build"),
+        )
+        shutil.copytree(ROOT, copy, ignore=unneeded)
         venv.create(folder, with_pip=True, symlinks=True)
         python = [f"{folder}/bin/python", "-m"]
         install = ["pip", "install", "--quiet", "--disable-pip-version-check", "--no-compile"]
-        subprocess.check_call([*python, *install, "-e", ".", "pytest", *lowest_versions()], cwd=ROOT)
-        return subprocess.call([*python, "pytest", "--quiet", *TESTS], cwd=ROOT)
+        subprocess.check_call([*python, *install, "-e", ".", "pytest", *lowest_versions()], cwd=copy)
+        return subprocess.call([*python, "pytest", "--quiet", *TESTS], cwd=copy)
 
 
 if __name__ == "__main__":
