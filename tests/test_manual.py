@@ -49,9 +49,11 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_is_saved_with_its_output_and_runs(path, tmp_path):
+def test_a_notebook_is_saved_with_its_output_and_runs(path, tmp_path, request):
     notebook = nbformat.read(path, 4)
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
+    if any("RTS_GMLC_DIR" in cell.source for cell in notebook.cells):
+        request.getfixturevalue("rts_folder")
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
 
 
