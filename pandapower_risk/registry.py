@@ -37,6 +37,7 @@ _OUR_NAMES = [
     "profile",
     "recourse",
     "risk",
+    "sample",
     "schedule",
     "settlement",
     "spinning",

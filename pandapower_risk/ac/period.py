@@ -109,8 +109,12 @@ def plan_without_fees(problem: Problem, plan: Plan) -> Plan:
         return plan
     rates = fees(problem.grid)
     charged = np.full(len(plan.costs), rates.total(plan.output))
-    for outage, action in plan.actions.items() if problem.recourse == "priced" else ():
-        move = action.dense_move(problem.grid)[: len(units)] * units.auxiliary
+    actions = plan.actions.items() if problem.recourse == "priced" else ()
+    moves = {outage: action.dense_move(problem.grid)[: len(units)] for outage, action in actions}
+    if plan.samples is not None:
+        moves.update(enumerate(plan.samples.outputs - plan.output, len(problem.outages)))
+    for outcome, whole in moves.items():
+        move = whole * units.auxiliary
         premiums = units.up_premium @ np.maximum(move, 0.0) - units.down_premium @ np.minimum(move, 0.0)
-        charged[1 + outage] = rates.total(plan.output + move) + premiums
+        charged[1 + outcome] = rates.total(plan.output + move) + premiums
     return replace(plan, costs=plan.costs - charged)

@@ -105,7 +105,7 @@ def _nominal_error(step: Step, engines: Engines) -> RiskError | None:
 
 
 def _any_risk_error(step: Step, engines: Engines) -> RiskError | None:
-    secure = not (step.wind or step.problem.outages) or _has_plan(_period(step), engines)
+    secure = not (step.wind or step.problem.has_outcomes) or _has_plan(_period(step), engines)
     return None if secure else _risk_error(step, engines)
 
 
@@ -133,7 +133,7 @@ def _risk_error(step: Step, engines: Engines) -> RiskError:
 def _least_violations(horizon: Horizon, engines: Engines, gap: float) -> list[Violation] | None:
     """What the plan breaks after outages that breaks least there. None if even so none is found."""
     steps = tuple(_with(step, elastic_problem(step.problem)) for step in horizon.steps)
-    rounds = min(_MOST_ROUNDS, 2 + _MOST_RECOURSES // max(len(steps[0].problem.outages), 1))
+    rounds = min(_MOST_ROUNDS, 2 + _MOST_RECOURSES // len(steps[0].problem.distribution))
     rough = replace(engines, settings=replace(engines.settings.aside(gap, rounds), keep=True))
     try:
         solution = solve_horizon(replace(horizon, steps=steps), rough)
@@ -148,11 +148,19 @@ def _least_violations(horizon: Horizon, engines: Engines, gap: float) -> list[Vi
     ]
 
 
-def _outage_error(step: Step, engines: Engines) -> RiskError:
-    headline, found = (
-        "No dispatch survives every outage.",
-        _least_violations(_period(step), engines, _STEP_GAP),
+def _outcome(step: Step) -> str:
+    return (
+        "outage"
+        if step.problem.samples is None
+        else "outage and sample"
+        if step.problem.outages
+        else "sample"
     )
+
+
+def _outage_error(step: Step, engines: Engines) -> RiskError:
+    found = _least_violations(_period(step), engines, _STEP_GAP)
+    headline = f"No dispatch survives every {_outcome(step)}."
     if found is not None:
         return outage_error(headline, found, "outages")
     hurried = " A longer time_limit may show them too." * bool(np.isfinite(engines.settings.solver.deadline))
@@ -182,7 +190,9 @@ def _coupled_risk_error(horizon: Horizon, engines: Engines) -> RiskError:
         labels = listing(dict.fromkeys(item["step"] for item in found if "step" in item))
         where = f" in step {labels}" if labels else ""
         return outage_error(
-            f"No {horizon.noun} survives every outage{where}, given {given}.", found, "together"
+            f"No {horizon.noun} survives every {_outcome(horizon.steps[0])}{where}, given {given}.",
+            found,
+            "together",
         )
     # Bisect for the first step whose margins cannot be met along with those of the steps before it.
     good, bad = 0, len(horizon.steps)

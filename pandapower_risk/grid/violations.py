@@ -16,7 +16,7 @@ _SHOWN = 8
 
 
 def violation(limit: str, key: tuple[str, Any], excess_mw: float, text: str = "", **where: Any) -> Violation:
-    """`where` may give the `step` and the `outage`."""
+    """`where` may give the `step`, and the `outage` or the `sample`."""
     text = text or f"{named(*key)} is {excess_mw:.6g} MW over its {limit} limit"
     found = {"outage": None, "limit": limit, "et": key[0], "element": key[1], "excess_mw": float(excess_mw)}
     return found | {"text": text} | {name: place for name, place in where.items() if place is not None}
@@ -58,6 +58,7 @@ def itemised(found: list[Violation]) -> str:
     lines = [
         (f"in step {item['step']}, " if "step" in item else "")
         + (f"after the outage of {named_outage(item['outage'])}: " if item["outage"] else "")
+        + (f"in sample {item['sample']}: " if "sample" in item else "")
         + item["text"]
         for item in found[:_SHOWN]
     ]

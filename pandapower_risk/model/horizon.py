@@ -51,7 +51,7 @@ class Step:
 
     def committed(self, on: Floats) -> Step:
         """With each unit scaled by how far it is on, so that one that is off has no range, cost or pickup."""
-        if (on == 1).all():
+        if (on == 1).all() and self.problem.samples is None:
             return self
         units, problem = self.grid.units, self.problem
         scaled = replace(
@@ -59,7 +59,8 @@ class Step:
         )
         grid = _with_units(self.grid, scaled)
         ramp = np.where(on > 0, problem.ramp, 0.0) * on
-        problem = replace(problem, grid=grid, ramp=ramp, pickup=problem.pickup * on.round())
+        samples = problem.samples and problem.samples.committed(on)
+        problem = replace(problem, grid=grid, ramp=ramp, pickup=problem.pickup * on.round(), samples=samples)
         return replace(self, problem=problem, wind=self.wind and replace(self.wind, grid=grid))
 
 

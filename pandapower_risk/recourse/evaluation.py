@@ -6,6 +6,7 @@ A provisional response holds, but may not be the cheapest. It bounds an outage's
 from __future__ import annotations
 
 import time
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,6 +20,7 @@ from .cuts import Cut, Response, drastic_cut
 from .deadline import ReservingSolver
 from .engine import Recourse, Request
 from .problem import Problem
+from .samples import SampleResponses, SampleStates
 from .screening import Pairs, Screen
 from .states import ContingencyStates, Trial
 from .workers import Workers
@@ -34,13 +36,14 @@ _COMPLETED_AT_ONCE = 1024
 
 @dataclass(frozen=True)
 class Evaluation:
-    """`costs` holds F(g), then each outage's cost: F(g) where it was not solved, infinite where it cannot be."""
+    """`costs` holds F(g), then each outcome's cost: F(g) where it was not solved, infinite where it cannot be."""
 
     trial: Trial
     costs: Floats
     insecure: Bools
     responses: dict[int, Response]
     distribution: Floats
+    samples: SampleResponses | None = None
 
     @property
     def feasible(self) -> bool:
@@ -58,9 +61,14 @@ class Evaluation:
 
     @property
     def expected_burden(self) -> float:
-        """The expected cost, counting no outage as a saving."""
+        """What decides among plans of equal CVaR: the expected cost, counting no outage as a saving.
+
+        Samples may leave the cost at the forecast undecided, so with them it is that.
+        """
         if not self.feasible:
             return np.inf
+        if self.samples is not None:
+            return self.trial.fuel + self.trial.reserve_cost
         return float(self.distribution @ np.maximum(self.costs, self.trial.fuel)) + self.trial.reserve_cost
 
 
@@ -72,12 +80,24 @@ class Evaluator:
         self.states = ContingencyStates(problem)
         self.screen = Screen(self.states, solver.seconds_left)
         self.workers = Workers(self.states, solver, use_regions, n_jobs)
+        self._samples = None if problem.samples is None else SampleStates(problem)
+        self._all_workers = [self.workers]
+        if self._samples is not None:
+            self._all_workers.append(Workers(self._samples, solver, use_regions, n_jobs))
+
+    @property
+    def counts(self) -> Counter[str]:
+        return sum((workers.counts for workers in self._all_workers), Counter[str]())
+
+    def close(self) -> None:
+        for workers in self._all_workers:
+            workers.close()
 
     def __enter__(self) -> Evaluator:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.workers.close()
+        self.close()
 
     def evaluate(
         self,
@@ -93,13 +113,15 @@ class Evaluator:
 
         If the time limit or Ctrl-C cuts this short, `keep` is given the best that is known of each outage.
         """
-        problem = self.problem
+        problem, samples = self.problem, self._respond_to_samples(trial, accuracy)
+        evaluation = partial(self._evaluation, trial, samples)
         if not problem.outages:
-            return self._evaluation(trial, np.zeros(0, dtype=bool), {})
+            return evaluation(np.zeros(0, dtype=bool), {})
         drastic, insecure = self.screen.overloads(trial)
         if problem.penalty is None and (barriers := self._drastic_limits(trial, *drastic)):
-            return self._evaluation(trial, insecure, barriers)
-        outages = np.flatnonzero(insecure | problem.savings_count(alpha))
+            return evaluation(insecure, barriers)
+        savings_count = problem.savings_count(alpha) and not (spare and self._fill_the_tail(samples, alpha))
+        outages = np.flatnonzero(insecure | savings_count)
         if isinstance(self._solver, ReservingSolver):
             self._solver.allow_for(self.screen.pass_seconds, len(outages) / max(len(insecure), 1))
         within = frozenset(outages[problem.simple[outages]].tolist()).difference(drastic[0].tolist())
@@ -122,9 +144,25 @@ class Evaluator:
                 responses |= self.workers.respond_to(outages.tolist(), request)
         except (TimeIsUp, KeyboardInterrupt):
             if keep:
-                keep(self._evaluation(trial, insecure, responses))
+                keep(evaluation(insecure, responses))
             raise
-        return self._evaluation(trial, insecure, responses)
+        return evaluation(insecure, responses)
+
+    def _respond_to_samples(self, trial: Trial, accuracy: float) -> SampleResponses | None:
+        if self._samples is None:
+            return None
+        every = list(range(len(self._samples.samples.weights)))
+        found = self._all_workers[1].respond_to(
+            every, Request(trial, accuracy, within_drastic=frozenset(every))
+        )
+        return SampleResponses(self._samples, trial, list(found.values()))
+
+    def _fill_the_tail(self, samples: SampleResponses | None, alpha: float) -> bool:
+        """Whether those that cost at least F do, so that no outage's saving counts."""
+        if samples is None:
+            return False
+        dear = self.problem.distribution[-len(samples.costs) :] @ (samples.costs >= samples.trial.fuel)
+        return bool(dear > 1 - alpha)
 
     def _can_spare(self, trial: Trial, alpha: float, outages: Ints) -> bool:
         priced, many = self.problem.recourse == "priced", len(outages) >= _MANY_OUTAGES
@@ -135,10 +173,14 @@ class Evaluator:
         problem = self.problem
         return problem.penalty is None and problem.recourse == "priced" and len(outages) >= _MANY_OUTAGES
 
-    def _evaluation(self, trial: Trial, insecure: Bools, responses: dict[int, Response]) -> Evaluation:
+    def _evaluation(
+        self, trial: Trial, samples: SampleResponses | None, insecure: Bools, responses: dict[int, Response]
+    ) -> Evaluation:
         costs = np.full(len(self.problem.distribution), trial.fuel)
         costs[1 + np.array(list(responses), dtype=np.int64)] = [found.cost for found in responses.values()]
-        return Evaluation(trial, costs, insecure, responses, self.problem.distribution)
+        if samples is not None:
+            costs[1 + len(insecure) :] = samples.costs
+        return Evaluation(trial, costs, insecure, responses, self.problem.distribution, samples)
 
     def _dearest_first(self, outages: list[int], request: Request, responses: dict[int, Response]) -> None:
         """Replace provisional responses, so that the plan is as good as it can be whenever time runs out."""
@@ -167,7 +209,7 @@ class Evaluator:
             ).items():
                 best = min(found, responses[outage], key=lambda response: response.cost)
                 responses[outage] = replace(best, cuts=(), provisional=False)
-        return self._evaluation(evaluation.trial, evaluation.insecure, responses)
+        return self._evaluation(evaluation.trial, evaluation.samples, evaluation.insecure, responses)
 
     def _drastic_limits(
         self, trial: Trial, outages: Ints, branches: Ints, excess: Floats

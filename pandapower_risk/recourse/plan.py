@@ -11,16 +11,18 @@ from ..cvar import value_at_risk
 from .cuts import Response
 from .evaluation import Evaluation
 from .problem import Problem
+from .samples import SampleResponses
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`costs` and `shed_mw` hold the nominal state first, then each outage."""
+    """`costs` and `shed_mw` hold the nominal state first, then each outcome. `actions` are those after outages."""
 
     output: Floats
     costs: Floats
     shed_mw: Floats
     actions: dict[int, Response]
+    samples: SampleResponses | None = None
 
 
 def with_blackout(problem: Problem, outage: int, action: Response) -> Floats:
@@ -45,4 +47,6 @@ def make_plan(problem: Problem, evaluation: Evaluation, alpha: float) -> Plan:
                 shed[1 + outage] -= problem.grid.fixed.injection[lost] @ problem.is_demand[lost]
         else:
             costs[1 + outage] = fuel
-    return Plan(evaluation.trial.output, costs, shed, actions)
+    if evaluation.samples is not None:
+        shed[1 + len(problem.outages) :] = evaluation.samples.shed_mw
+    return Plan(evaluation.trial.output, costs, shed, actions, evaluation.samples)

@@ -14,7 +14,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints, clip
+from ..arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, clip
 from ..grid.costs import Costs
 from ..grid.factors import Factors
 from ..grid.model import Grid
@@ -87,6 +87,40 @@ class MoveLimits:
 
 
 @dataclass(frozen=True)
+class Samples:
+    """Forecast errors that are each an outcome with its own recourse. Arrays of two axes have a row for each."""
+
+    rows: Ints
+    """Where each stands in the user's table."""
+    weights: Floats
+    sources: Ints
+    errors: Floats
+    sheddable: Floats
+    """For some fixed elements: what is added to their injections, and how much of their demand may then be shed."""
+    spill_price: float
+    farms: Ints
+    farm_upper: Floats
+    """For some units: the most that they can supply."""
+    minutes: float
+    ramp: Floats
+    limited: bool = True
+    """Whether the branches' normal limits count."""
+    fast: Ints = field(default_factory=lambda: NO_INTS)
+    fast_mw: Floats = field(default_factory=lambda: NO_FLOATS)
+    fast_price: Floats = field(default_factory=lambda: NO_FLOATS)
+    """The units that may answer while they are off, with up to these MW and at these prices."""
+
+    @cached_property
+    def droppable(self) -> Floats:
+        """Each source's surplus, and then what each may shed."""
+        return np.hstack([np.maximum(self.errors, 0.0), self.sheddable])
+
+    def committed(self, on: Floats) -> Samples:
+        ramp = np.where(on[: len(self.ramp)] > 0, self.ramp, 0.0) * on[: len(self.ramp)]
+        return replace(self, ramp=ramp, fast_mw=self.fast_mw * (1 - on[self.fast]))
+
+
+@dataclass(frozen=True)
 class Problem:
     """`recourse` is "priced" in risk mode, "free" in corrective mode and "none" in preventive mode.
 
@@ -111,6 +145,9 @@ class Problem:
     """For some outages: branches, and the MW that replace their limits, a row for drastic and one for emergency."""
     reluctance: float = 0.0
     """A further premium on each MW that a unit moves in priced recourse."""
+    ramp_per_minute: Floats = field(default_factory=lambda: NO_FLOATS)
+    samples: Samples | None = None
+    """They share the probability that no outage occurs, and come after the outages in every list of outcomes."""
 
     @classmethod
     def without_outages(cls, grid: Grid) -> Problem:
@@ -122,12 +159,19 @@ class Problem:
 
     @cached_property
     def distribution(self) -> Floats:
-        """The probability of the nominal state, then of each outage."""
-        return np.append(max(1 - self.probability.sum(), 0.0), self.probability)
+        """The probability of the nominal state, then of each outcome."""
+        whole = max(1 - self.probability.sum(), 0.0)
+        if self.samples is None:
+            return np.append(whole, self.probability)
+        return np.concatenate([[0.0], self.probability, whole * self.samples.weights])
+
+    @property
+    def has_outcomes(self) -> bool:
+        return len(self.distribution) > 1
 
     def savings_count(self, alpha: float) -> bool:
-        """Whether the tail reaches below F(g), so that an outage that breaks no limit must still be solved."""
-        return self.recourse == "priced" and alpha < self.probability.sum() - 1e-12
+        """Whether the tail may reach below F(g), so that an outage that breaks no limit must still be solved."""
+        return self.recourse == "priced" and alpha < self.distribution[1:].sum() - 1e-12
 
     @cached_property
     def tolerance_mw(self) -> float:
@@ -214,9 +258,13 @@ class Problem:
 
     @cached_property
     def largest_saving(self) -> float:
-        """No outage costs less than F(g) by more than this."""
+        """No outcome costs less than F(g) by more than this."""
         units = self.grid.units
         ends = units.costs.each(np.array([units.lower, units.upper, np.zeros(len(units))]))
         reach = np.minimum(units.lower, 0), np.maximum(units.upper, 0)
+        started = 0.0
+        if (samples := self.samples) is not None:
+            np.maximum.at(reach[1], samples.farms, samples.farm_upper.max(axis=0))
+            started = np.minimum(samples.fast_price, 0.0) @ samples.fast_mw
         least = -units.costs.best_profit(np.zeros(len(units)), *reach)
-        return float((np.maximum(ends.max(axis=0), 0) - np.minimum(least, 0)).sum())
+        return float((np.maximum(ends.max(axis=0), 0) - np.minimum(least, 0)).sum() - started)

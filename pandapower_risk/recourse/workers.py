@@ -20,13 +20,18 @@ from .states import ContingencyStates
 
 
 def _serve(
-    pipe: Connection, inherited: list[Connection], problem: Problem, solver: Solver, use_regions: bool
+    pipe: Connection,
+    inherited: list[Connection],
+    kind: type[ContingencyStates],
+    problem: Problem,
+    solver: Solver,
+    use_regions: bool,
 ) -> None:
     # Ctrl-C is the parent's to handle; and only with its ends closed here does its death end this loop.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     for end in inherited:
         end.close()
-    recourse = Recourse(ContingencyStates(problem), solver, use_regions)
+    recourse = Recourse(kind(problem), solver, use_regions)
     with threadpool_limits(1), contextlib.suppress(EOFError, OSError):
         while True:
             outages, request = pipe.recv()
@@ -41,7 +46,7 @@ class Workers:
     """The calling process is the first worker. The others start when there is first work for them."""
 
     def __init__(self, states: ContingencyStates, solver: Solver, use_regions: bool, n_jobs: int) -> None:
-        self._arguments = states.problem, solver, use_regions
+        self._arguments = type(states), states.problem, solver, use_regions
         self.own, self._jobs = Recourse(states, solver, use_regions), n_jobs
         self._owner: dict[int, int] = {}
         self._pipes: list[Any] = []

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 
 from ..ac.corrector import Corrector
@@ -26,7 +27,7 @@ from ..recourse.problem import Problem
 from ..results.state import solved_study
 from ..studies.options import WindOptions
 from ..studies.period import Stage
-from ..studies.uncertainty import Samples, check_samples, curtailable, set_points, wind_problem
+from ..studies.uncertainty import SampleTable, check_samples, curtailable, set_points, wind_problem
 from ..wind.assessment import assess
 from ..wind.problem import Policy, WindProblem
 from .outages import outage_tables, stored_moves, stored_security
@@ -84,6 +85,11 @@ def evaluate_policy(
     -------
     PolicyEvaluation
     """
+    if isinstance(net, pp.pandapowerNet) and ("res_sample" in net or "res_schedule_sample" in net):
+        raise InputError(
+            "With policy='recourse' there are no shares to try. For the recourse to other samples, call apply_dispatch "
+            "and then runriskassess with them; for a schedule, backtest."
+        )
     if step is not None:
         net = step_net(net, step)
         if "res_policy" not in net:
@@ -112,7 +118,7 @@ def evaluate_policy(
     values = given.values[:, [given.keys.index(key) for key in keys]] + errors * (
         base - set_points(net, keys)
     )
-    at_forecast = Samples(keys, (forecast - base * curtailable(net, keys))[None], np.ones(1))
+    at_forecast = SampleTable(keys, (forecast - base * curtailable(net, keys))[None], np.ones(1))
     levels = WindOptions(None, errors, None, risk.beta, risk.gamma, "nodal")
     problem = wind_problem(net, grid, at_forecast, levels, risk.alpha)
     policy = _stored_policy(net, problem)

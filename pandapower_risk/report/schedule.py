@@ -15,6 +15,7 @@ from .drivers import ranked_outages
 from .further import further_sections
 from .physics import left_out_of_ac, physics_sections
 from .plan import plan_sections, violation_lines
+from .samples import sample_lines
 from .wording import MOST, TRACE, Section, amount, objective_of, outcomes, security_premium, skipped_outages
 
 
@@ -125,6 +126,8 @@ def _outages(net: Net, risk: pd.Series) -> list[str]:
 def _errors(net: Net, risk: pd.Series) -> list[str]:
     if "res_schedule_uncertainty" not in net:
         return []
+    if "res_schedule_sample" in net:
+        return sample_lines(net)
     spread = net.res_schedule_uncertainty.groupby(["et", "element"]).std_mw.max().sort_values(ascending=False)
     samples = net.res_schedule_risk.samples.max()
     return [

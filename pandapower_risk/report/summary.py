@@ -22,6 +22,7 @@ from .drivers import ranked_outages
 from .further import further_sections
 from .physics import left_out_of_ac, physics_sections
 from .plan import basis, plan_sections, violation_lines
+from .samples import sample_lines
 from .schedule import schedule_sections
 from .wording import (
     MOST,
@@ -71,7 +72,7 @@ def summary(net: Net | Backtest, step: Any = None) -> Summary:
         ("Cost", _cost(net, risk)),
     ]
     sections += (_security(net, risk) if outages else []) + (_wind(net, risk) if wind else [])
-    sections += further_sections(net) + physics_sections(net, risk)
+    sections += [("Samples", sample_lines(net)), *further_sections(net), *physics_sections(net, risk)]
     left_out = _outages_left_out(net) if outages else []
     if wind:
         left_out.append(

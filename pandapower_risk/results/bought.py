@@ -70,4 +70,7 @@ def _used(evaluator: Evaluator, trial: Trial, plan: Plan) -> Floats:
         move = action.dense_move(problem.grid)[:count] if action else np.zeros(count)
         margins = 0.0 if trial.margins is None else trial.margins.after(state).of_units
         used = np.maximum(used, (np.array([move, -move]) + margins) * state.ramped)
+    if plan.samples is not None:
+        moves = plan.samples.outputs - trial.output
+        used = np.maximum(used, [moves.max(axis=0), -moves.min(axis=0)] * plan.samples.states[0].ramped)
     return used

@@ -106,10 +106,16 @@ def given_rows(rows: Rows, source: Source, solved: SolvedPeriod, given: GivenPla
         # The ties between slacks are no branches of the net.
         rows["branch"] = taken(rows["branch"], ~np.isin(rows["branch"]["et"], GENERATING_TABLES))
     if given.bids is None:
-        outages, imbalances = rows["contingency"], solved.notes["imbalance"]
-        at = source.modelled[list(imbalances)]
+        outages, mw = rows["contingency"], np.zeros(len(solved.period.security.distribution) - 1)
+        mw[list(solved.notes["imbalance"])], count = (
+            list(solved.notes["imbalance"].values()),
+            len(source.modelled),
+        )
         outages["imbalance_mw"] = 0.0 * outages["shed_mw"]
-        outages["imbalance_mw"][at], outages["status"][at] = list(imbalances.values()), "unbalanced"
+        outages["imbalance_mw"][source.modelled] = mw[:count]
+        outages["status"][source.modelled[mw[:count] > 0]] = "unbalanced"
+        if "sample" in rows:
+            rows["sample"]["imbalance_mw"] = mw[count:]
         return
     units, output = source.grid.units, solved.output[: len(given.output)]
     move = output - given.output

@@ -38,6 +38,7 @@ from .columns import Columns, Rows, or_nan, summed, taken
 from .further import Reports, add_reports, reports_of, summed_over
 from .given import given_rows
 from .opportunity import lost_opportunity, reserve_payments
+from .samples import sample_rows
 from .violations import probabilities, violation_rows
 
 _QUANTILES = np.linspace(0, 1, 201)
@@ -202,6 +203,9 @@ def _security(rows: Rows, source: Source, solved: SolvedPeriod, problem: Problem
     rows["contingency"] = _contingencies(source, problem, plan, solved.alpha)
     rows["recourse"] = _recourse(problem, source.modelled, plan)
     rows["binding"] = _binding(problem, source.modelled, solved.binding)
+    if plan.samples is not None:
+        rows |= sample_rows(problem, plan, solved.alpha, source.set_points)
+        rows["risk"]["samples"] = len(plan.samples.costs)
 
 
 def shedding(problem: Problem, plan: Plan) -> Columns:
@@ -228,20 +232,20 @@ def _contingencies(source: Source, problem: Problem, plan: Plan, alpha: float) -
     for outage, action in plan.actions.items():
         overload[outage], moved[outage] = action.overload_mw, len(action.moved)
     columns = {name: listed[name].to_numpy(copy=True) for name in ("name", "et", "element", "status")}
-    small = problem.grid.tolerance_mw
+    small, own = problem.grid.tolerance_mw, slice(1, 1 + len(modelled))
     columns["status"][modelled] = np.select(
-        [overload > small, plan.shed_mw[1:] > small, moved > 0], ["overload", "shed", "redispatch"], "secure"
+        [overload > small, plan.shed_mw[own] > small, moved > 0], ["overload", "shed", "redispatch"], "secure"
     )
     values = {
         "probability": (problem.probability, 0.0),
-        "cost": (plan.costs[1:], np.nan),
-        "shed_mw": (plan.shed_mw[1:], np.nan),
+        "cost": (plan.costs[own], np.nan),
+        "shed_mw": (plan.shed_mw[own], np.nan),
         "overload_mw": (overload, np.nan),
-        "risk_weight": (tail_weights(plan.costs, problem.distribution, alpha)[1:], 0.0),
+        "risk_weight": (tail_weights(plan.costs, problem.distribution, alpha)[own], 0.0),
     }
-    for name, (own, default) in values.items():
+    for name, (found, default) in values.items():
         columns[name] = np.full(len(listed), default)
-        columns[name][modelled] = own
+        columns[name][modelled] = found
     return columns | {name: listed[name].to_numpy() for name in ("members", "one_circuit")}
 
 

@@ -20,7 +20,7 @@ Tables = dict[str, pd.DataFrame]
 
 OWN_TABLES = (
     *("constraint", "contingency", "recourse", "binding", "settlement", "violation", "redispatch"),
-    *("policy", "uncertainty", "cost_quantile"),
+    *("policy", "uncertainty", "cost_quantile", "sample"),
 )
 """The rows of a period that are a table of their own, whose name has `res_` before it."""
 STEP_TABLES = {

@@ -12,11 +12,14 @@ from .columns import Columns, taken
 
 
 def probabilities(problem: Problem, plan: Plan) -> Columns:
-    small = problem.grid.tolerance_mw
-    overloading = [outage for outage, action in plan.actions.items() if action.overload_mw > small]
+    small, overload = problem.grid.tolerance_mw, np.zeros(len(plan.costs))
+    for outage, action in plan.actions.items():
+        overload[1 + outage] = action.overload_mw
+    if plan.samples is not None:
+        overload[1 + len(problem.outages) :] = plan.samples.overload_mw
     return {
-        "shed_probability": float(problem.probability @ (plan.shed_mw[1:] > small)),
-        "overload_probability": float(problem.probability[overloading].sum()),
+        "shed_probability": float(problem.distribution @ (plan.shed_mw > small)),
+        "overload_probability": float(problem.distribution @ (overload > small)),
     }
 
 

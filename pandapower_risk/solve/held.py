@@ -13,8 +13,10 @@ from ..arrays import Floats, sum_by
 from ..grid.auxiliary import padded
 from ..lp.model import TimeIsUp
 from ..model.horizon import Horizon, Step
+from ..recourse.cuts import Response
 from ..recourse.engine import Recourse, Request
 from ..recourse.evaluation import Evaluation, Evaluator
+from ..recourse.samples import SampleStates
 from ..recourse.states import ContingencyState, ContingencyStates, Trial
 from ..settings import Settings
 from ..wind.handover import Handovers
@@ -75,24 +77,30 @@ def _trial(step: Step, output: Floats) -> Trial:
 def _with_imbalances(
     evaluator: Evaluator, found: Evaluation, accuracy: float, settings: Settings
 ) -> tuple[Evaluation, dict[int, float]]:
-    """Where no recourse balances an outage, each MW that is left over or lacking costs as much as the dearest load."""
+    """Where no recourse balances an outcome, each MW that is left over or lacking costs as much as the dearest load."""
     if found.feasible:
         return found, {}
-    problem, outages = evaluator.problem, np.flatnonzero(np.isinf(found.costs[1:])).tolist()
+    problem, trial, samples = evaluator.problem, found.trial, found.samples
     price = float(problem.voll.max(initial=0.0) or problem.penalty or 0.0)
     steep = _LAST_RESORT * max(price, problem.penalty or 0.0, problem.grid.price_scale)
-    states = ContingencyStates(replace(problem, imbalance_penalty=steep))
-    answers = Recourse(states, settings.solver, use_regions=True).respond_to(
-        outages, Request(found.trial, accuracy)
-    )
-    costs, responses, imbalances = found.costs.copy(), dict(found.responses), {}
-    for outage, answer in zip(outages, answers):
-        state = states[outage]
-        lacking = state.shortfall(found.trial.output) - state.balance() @ answer.dense_move(problem.grid)
-        mw = imbalances[outage] = float(np.abs(lacking).sum())
-        responses[outage] = replace(answer, cost=answer.cost - (steep - price) * mw, cuts=())
-        costs[1 + outage] = responses[outage].cost
-    return replace(found, costs=costs, responses=responses), imbalances
+    elastic, costs, imbalances = replace(problem, imbalance_penalty=steep), found.costs.copy(), {}
+
+    def mended(states: ContingencyStates, responses: dict[int, Response], first: int) -> dict[int, Response]:
+        stuck = [at for at, response in responses.items() if response.cost == np.inf]
+        recourse, responses = Recourse(states, settings.solver, use_regions=True), dict(responses)
+        for at, answer in zip(stuck, recourse.respond_to(stuck, Request(trial, accuracy))):
+            state = states[at]
+            lacking = state.start(trial).shortfall - state.balance() @ answer.dense_move(state.grid)
+            mw = imbalances[first + at] = float(np.abs(lacking).sum())
+            responses[at] = replace(answer, cost=answer.cost - (steep - price) * mw, cuts=())
+            costs[1 + first + at] = responses[at].cost
+        return responses
+
+    responses = mended(ContingencyStates(elastic), found.responses, 0)
+    if samples is not None:
+        answers = mended(SampleStates(elastic), dict(enumerate(samples.responses)), len(problem.outages))
+        samples = replace(samples, responses=list(answers.values()))
+    return replace(found, costs=costs, responses=responses, samples=samples), imbalances
 
 
 def _pickup_shares(step: Step, wind: WindProblem) -> Floats:

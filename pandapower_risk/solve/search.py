@@ -47,9 +47,9 @@ class DispatchSearch(Search):
         super().__init__(settings, horizon.least_cost)
         self.horizon, self.decisions = horizon, decisions or Decisions(horizon.on_bounds[0])
         self._committed = horizon.committed(self.decisions.on)
-        # A critical region is a set of dispatches for one reach of the units, which bought reserve would change.
+        # A critical region is a set of dispatches for one reach of the units, which bought reserve and samples change.
         self._explores = method.name == "cre" and not any(
-            step.grid.units.sells_reserve.any() for step in self._committed
+            step.grid.units.sells_reserve.any() or step.problem.samples for step in self._committed
         )
 
         def state(commitment: Commitment, at: int) -> SearchStep:
@@ -82,7 +82,7 @@ class DispatchSearch(Search):
 
     def close(self) -> None:
         for step in self.steps:
-            step.evaluator.workers.close()
+            step.evaluator.close()
 
     def restart(self, alpha: float, known: HorizonPlan | None) -> None:
         """At another level. The `known` plan stays the best if it proves to be optimal."""
@@ -135,7 +135,7 @@ class DispatchSearch(Search):
         return 0.0 if unseen and gap <= self.UNSEEN_SHARE * self.tol else gap
 
     def recourse_counts(self) -> Counter[str]:
-        return sum((step.evaluator.workers.counts for step in self.steps), Counter[str]())
+        return sum((step.evaluator.counts for step in self.steps), Counter[str]())
 
     def evaluate(self, proposal: Proposal, gap: float, *, with_regions: bool = False) -> HorizonPlan:
         keep: Callable[[Evaluation], None] | None = None
@@ -214,8 +214,7 @@ class DispatchSearch(Search):
 
     def _explore_regions(self, plan: HorizonPlan) -> None:
         """Problem (2.6): minimise over the critical regions of the best plan."""
-        upper = self.upper
-        self.region_lps += 1
+        self.region_lps, self._exploration.due = self.region_lps + 1, False
         self.learn(plan, everything=True)
         regions = [
             (step.security, step.evaluator.screen, found) for step, found in zip(self.steps, plan.evaluations)
@@ -227,4 +226,3 @@ class DispatchSearch(Search):
                 if any(new is not old for new, old in zip(found.evaluations, plan.evaluations)):
                     self.learn(found)
                     self._keep_if_best(found)
-        self._exploration.judge((upper - self.upper) / max(upper - self.lower, 1e-300))

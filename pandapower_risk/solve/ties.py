@@ -1,4 +1,4 @@
-"""Where outages alone can fill the tail, many plans have the least CVaR. The one of least expected cost wins."""
+"""Where outcomes alone can fill the tail, many plans have the least CVaR. The least `expected_burden` wins."""
 
 from __future__ import annotations
 
@@ -23,17 +23,7 @@ def better_ties(search: DispatchSearch, best: HorizonPlan, spare_gap: float) -> 
     Each is optimal already, so this ends without complaint when the cuts run out.
     """
     horizon, steps, exact = best.horizon, search.steps, search.ends_exactly
-    if not search.breaks_ties or any(
-        1 - horizon.alpha > step.problem.probability.sum() + 1e-12 for step in steps
-    ):
-        return
-    if any(step.problem.savings_count(horizon.alpha) for step in steps):
-        return
-    # A master that knows the cost of no outage has bounded the nominal cost, and so the expected one too.
-    if (
-        all((step.security.extra < 0).all() for step in steps)
-        and search.gap(best.expected, search.lower) <= EXACT
-    ):
+    if not (search.breaks_ties and (steps[0].problem.samples is not None or _may_tie(search, best))):
         return
     spare = min(spare_gap, search.tol) * abs(best.cost) * (_SPARE_SHARE_IF_EXACT if exact else _SPARE_SHARE)
     aimed = spare * (_AIMED_SHARE_IF_EXACT if exact else _AIMED_SHARE) / horizon.hours / len(steps)
@@ -53,3 +43,12 @@ def better_ties(search: DispatchSearch, best: HorizonPlan, spare_gap: float) -> 
             if search.gap(least, proposal.objective) <= search.tol or not search.learn(tried):
                 return
         raise OutOfRounds("max_iterations was reached.")
+
+
+def _may_tie(search: DispatchSearch, best: HorizonPlan) -> bool:
+    alpha, problems = best.horizon.alpha, [step.problem for step in search.steps]
+    if any(1 - alpha > one.probability.sum() + 1e-12 or one.savings_count(alpha) for one in problems):
+        return False
+    # A master that knows the cost of no outage has bounded the nominal cost, and so the expected one too.
+    knows = any((step.security.extra >= 0).any() for step in search.steps)
+    return knows or search.gap(best.expected, search.lower) > EXACT

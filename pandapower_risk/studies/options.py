@@ -21,7 +21,8 @@ class _Options:
     def of_call(cls: type[Options], study: Callable[..., Any], given: Mapping[str, Any]) -> Options:
         """For functions that pass their keywords on to a study: what it would see, with its defaults."""
         defaults = inspect.signature(study).parameters
-        return cls(*(given.get(field.name, defaults[field.name].default) for field in fields(cls)))
+        names = (field.name for field in fields(cls) if field.name in defaults)
+        return cls(**{name: given.get(name, defaults[name].default) for name in names})
 
 
 def _numbers(options: _Options, *names: str) -> dict[str, float]:
@@ -116,22 +117,37 @@ class WindOptions(_Options):
     beta: float
     gamma: float
     policy: str
+    error_minutes: float | None = None
+    """None in a study that has no recourse."""
 
     @property
     def recorded(self) -> dict[str, Any]:
         """What `res_risk` keeps of them."""
-        return {
-            "policy": self.policy,
-            "beta": float(self.beta),
-            "gamma": float(self.gamma),
-            "errors": bool(self.errors),
-        }
+        names = ("error_minutes",) if self.policy == "recourse" else ("beta", "gamma")
+        return {"policy": self.policy, **_numbers(self, *names), "errors": bool(self.errors)}
 
     def check(self, faults: Faults) -> None:
         faults.level("beta", self.beta)
         faults.level("gamma", self.gamma)
         faults.flag("errors", self.errors)
-        faults.choice("policy", self.policy, ("nodal", "participation"))
+        if self.error_minutes is not None:
+            faults.choice("policy", self.policy, ("nodal", "participation", "recourse"))
+            faults.number("error_minutes", self.error_minutes, ends="[]")
+        elif self.policy == "recourse":
+            faults.add(
+                "policy='recourse' needs a number for error_minutes, which runrsced takes. With contingencies={} "
+                "that models the samples alone."
+            )
+        else:
+            faults.choice("policy", self.policy, ("nodal", "participation"))
+
+    def check_method(self, method: str, faults: Faults) -> None:
+        if self.samples is not None and method == "cre_classic":
+            faults.add("method='cre_classic' cannot take samples. Use method='cre'.")
+        elif self.samples is not None and method == "extensive" and self.policy == "recourse":
+            faults.add("method='extensive' cannot take policy='recourse'. Use method='cre' or 'benders'.")
+        elif self.samples is None and self.weights is not None:
+            faults.add("weights are for samples, and there are none.")
 
 
 @dataclass(frozen=True)

@@ -31,12 +31,10 @@ def outage_problem(grid: Grid, outages: OutageList, options: OutageOptions) -> P
     penalty = options.overload_penalty
     if penalty == 0:
         drastic = emergency = np.full(len(branches), np.inf)
+    per_minute = or_default(units.ramp_per_minute, usual_ramps(units, options.ramp_percent_per_min))
     # Zero times infinity is no movement.
     with np.errstate(invalid="ignore"):
-        ramp = (
-            or_default(units.ramp_per_minute, usual_ramps(units, options.ramp_percent_per_min))
-            * options.ramp_minutes
-        )
+        ramp = per_minute * options.ramp_minutes
     return Problem(
         grid,
         outages.outages,
@@ -49,6 +47,7 @@ def outage_problem(grid: Grid, outages: OutageList, options: OutageOptions) -> P
         max_shed=grid.fixed.max_shed * (mode == "risk"),
         pickup=_pickup(grid, options.pickup),
         penalty=penalty or None,
+        ramp_per_minute=per_minute,
     )
 
 

@@ -82,7 +82,8 @@ class Stage:
 
     def source(self, ac: bool = False) -> Source:
         net, grid, wind = self.net, self.conversion.grid, self.period.wind
-        base = set_points(net, [grid.fixed.key(at) for at in wind.sources]) if wind else np.zeros(0)
+        uncertain = wind or self.period.security.samples
+        base = set_points(net, [grid.fixed.key(at) for at in uncertain.sources]) if uncertain else np.zeros(0)
         listed, modelled = (self.outages.table, self.outages.rows) if self.outages else (None, NO_INTS)
         nodes, model = self.conversion.bus_nodes(net.bus.index), self.ac_model() if ac else None
         return Source(net, nodes, grid, self.shifters or None, base, listed, modelled, model, self.given)
@@ -99,8 +100,7 @@ class Stage:
         plan = solution.plan
         solution.report_late_stop(f"The least CVaR, {plan.cost:.10g}, is proved.", settings.keep)
         counts = (
-            Counter(iterations=solution.rounds, region_lps=solution.region_lps)
-            + plan.evaluators[0].workers.counts
+            Counter(iterations=solution.rounds, region_lps=solution.region_lps) + plan.evaluators[0].counts
         )
         found = SolvedPeriod.of(plan, 0, corrected.replays[0] if corrected else None)
         solved = Solved(self, source, found, solution.lower_bound, counts, solution.stopped, corrected)

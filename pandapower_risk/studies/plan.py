@@ -51,6 +51,7 @@ def runriskassess(
     beta: float = 0.9,
     gamma: float = 0.9,
     policy: str = "nodal",
+    error_minutes: float = 60.0,
     settlement: str = "uniform",
     ac: bool = False,
     n_jobs: int = 1,
@@ -86,8 +87,8 @@ def runriskassess(
         As in `runrsced`.
     method : {"cre", "benders", "extensive", "cre_classic"}
         All give the same result. "benders" and "extensive" solve an LP for each outage, and are slower.
-    samples, weights, beta, gamma, policy, settlement
-        As in `runrsced`. The units share each forecast error by `pickup`, whatever the `policy`.
+    samples, weights, beta, gamma, policy, error_minutes, settlement
+        As in `runrsced`. Under any `policy` but "recourse", the units share each forecast error by `pickup`.
     errors : bool, optional
         Whether the samples are forecast errors. By default they are with steps, and are not without.
     ac : bool
@@ -149,6 +150,7 @@ def runriskredispatch(
     beta: float = 0.9,
     gamma: float = 0.9,
     policy: str = "nodal",
+    error_minutes: float = 60.0,
     settlement: str = "uniform",
     ac: bool = False,
     n_jobs: int = 1,
@@ -181,7 +183,7 @@ def runriskredispatch(
     overload_penalty : float, optional
         The cost of each MW over a post-outage limit. By default those limits are hard. If they cannot be kept in a
         net with no bids, it is `voll`, with a warning.
-    islanding, method, pickup, one_circuit, samples, weights, beta, gamma, policy, settlement
+    islanding, method, pickup, one_circuit, samples, weights, beta, gamma, policy, error_minutes, settlement
         As in `runrsced`.
     errors : bool, optional
         Whether the samples are forecast errors. By default they are with steps, and are not without.

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..ac.period import plan_without_fees
 from ..diagnosis.explain import diagnosing
+from ..errors import InputError
 from ..grid.ppc import Net
 from ..results.period import frontier_table
 from ..results.plain import plain_columns
@@ -22,7 +23,8 @@ from .outage_list import check_contingencies, model_outages
 from .period import Stage
 from .reading import Reading
 from .run import Run, running
-from .uncertainty import LowFarms, check_samples, warn_of_doubts, wind_problem
+from .sample_recourse import with_samples
+from .uncertainty import LowFarms, are_absent, at_forecast, check_samples
 
 # A frontier sets each level itself. A high one to begin with keeps the master small.
 _HIGH_LEVEL = 1 - 1e-9
@@ -51,6 +53,7 @@ def runrsced(
     beta: float = 0.9,
     gamma: float = 0.9,
     policy: str = "nodal",
+    error_minutes: float = 60.0,
     settlement: str = "uniform",
     ac: bool = False,
     n_jobs: int = 1,
@@ -102,8 +105,13 @@ def runrsced(
     samples : DataFrame, DFData or path, optional
         Wind and load, as in `runriskprocure`. The study is then at their forecast, and every limit, before
         and after each outage, holds in CVaR over them.
-    errors, weights, beta, gamma, policy, settlement
+    errors, weights, beta, gamma, settlement
         With `samples`, as in `runrisklmp`.
+    policy : {"nodal", "participation", "recourse"}
+        How the units answer the samples. The first two are shares of the errors, as in `runrisklmp`. With "recourse"
+        each sample is an outcome like an outage, with its own redispatch, curtailment and shedding in `res_sample`.
+    error_minutes : float
+        With "recourse", the time that the units have to follow a sample.
     ac : bool
         Correct the model by AC power flows until the plan holds in `runpp`: it covers the losses, and keeps the
         loadings within their limits, before and after each outage. `lam_p` gains `lam_loss`.
@@ -139,7 +147,7 @@ def runrsced(
         mode, contingencies, probability, voll, ramp_percent_per_min, ramp_minutes, da_factor, se_factor,
         overload_penalty, islanding, pickup, one_circuit, n_jobs,
     )  # fmt: skip
-    wind = WindOptions(samples, errors, weights, beta, gamma, policy)
+    wind = WindOptions(samples, errors, weights, beta, gamma, policy, error_minutes)
     with running(net, runrsced, solving, kwargs) as run:
         study_period(run, Reading(), alpha, method, settlement, ac, outages, wind)
 
@@ -166,6 +174,7 @@ def study_period(
     run.recorded |= {"method": method} | outages.recorded
     if solved.found.period.wind is not None:
         LowFarms().add(run.net, solved.found.period.wind, solved.found.output).warn()
+    if wind.samples is not None:
         run.recorded |= wind.recorded
     tables = solved.tables(solved.rows(settlement, run.settings.solver))
     if not reading.holds:
@@ -230,22 +239,19 @@ def risk_frontier(net: Net, alphas: Iterable[float] | None = None, **options: An
 
 
 def _prepare(run: Run, method: str, outages: OutageOptions, wind: WindOptions, reading: Reading) -> Stage:
-    net, faults, samples, problem = run.net, run.faults, None, None
+    net, faults, samples = run.net, run.faults, None
     faults.choice("method", method, METHODS)
     outages.check(faults)
     wind.check(faults)
+    wind.check_method(method, faults)
     requested = check_contingencies(net, outages.contingencies, bool(outages.one_circuit), faults)
     if wind.samples is not None:
         samples = check_samples(net, wind.samples, bool(wind.errors), wind.weights, faults)
-        if method == "cre_classic":
-            faults.add("method='cre_classic' cannot take samples. Use method='cre'.")
-    elif wind.weights is not None:
-        faults.add("weights are for samples, and there are none.")
     run.asked["ramp_percent_per_min"] = outages.ramp_percent_per_min
     conversion = reading.convert(run)
-    if samples is not None:
-        problem = wind_problem(net, conversion.grid, samples, wind)
-        warn_of_doubts(net, samples, problem)
-        conversion = replace(conversion, grid=problem.grid)
+    if samples is not None and are_absent(conversion.grid, samples.keys).all():
+        raise InputError("Every element in samples is out of service or cut off, so nothing is uncertain.")
+    conversion, problem = at_forecast(net, conversion, samples, wind)
     listed = model_outages(net, conversion, requested, outages.probability, outages.islanding)
-    return reading.stage(net, conversion, problem, listed, outages)
+    stage = reading.stage(net, conversion, problem, listed, outages)
+    return stage if samples is None or problem else with_samples(stage, samples, wind, outages)

@@ -44,6 +44,7 @@ def runriskschedule(
     beta: float = 0.9,
     gamma: float = 0.9,
     policy: str = "nodal",
+    error_minutes: float = 60.0,
     settlement: str = "uniform",
     ac: bool = False,
     n_jobs: int = 1,
@@ -93,8 +94,8 @@ def runriskschedule(
         Forecast errors, added to the profiles: one table for all steps, or one whose first index level is the step.
     errors : bool
         Must be True, since the profiles hold the forecast.
-    weights, beta, gamma, policy, settlement
-        With `samples`, as in `runrisklmp`.
+    weights, beta, gamma, policy, error_minutes, settlement
+        With `samples`, as in `runrsced`.
     ac : bool
         As in `runrsced`, for each step. A unit that is off holds no voltage.
     n_jobs : int
@@ -144,6 +145,6 @@ def runriskschedule(
         mode, contingencies, probability, voll, ramp_percent_per_min, ramp_minutes, da_factor, se_factor,
         overload_penalty, islanding, pickup, one_circuit, n_jobs,
     )  # fmt: skip
-    wind = WindOptions(samples, errors, weights, beta, gamma, policy)
+    wind = WindOptions(samples, errors, weights, beta, gamma, policy, error_minutes)
     with running(net, runriskschedule, solving, kwargs) as run, reusing():
         ScheduleStudy(run, schedule, outages, wind).solve()

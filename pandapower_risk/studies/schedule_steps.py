@@ -17,20 +17,20 @@ import pandas as pd
 from ..arrays import Floats
 from ..errors import InfeasibleError, InputError, RiskWarning, reworded, warn
 from ..grid.extract import Conversion
-from ..grid.model import UNIT_TABLES, Elements
+from ..grid.model import UNIT_TABLES
 from ..grid.ppc import Net
 from ..grid.tables import flags
 from ..hookspecs import Contingency
 from ..io.profiles import Profiles
 from ..io.samples import samples_by_step
-from ..model.horizon import Step
+from ..model.horizon import Fleet, Step
 from ..results.rows import Source
-from ..wind.problem import WindProblem
 from .options import OutageOptions, WindOptions
 from .outage_list import OutageList, model_outages
 from .reading import Reading
 from .run import Run
-from .uncertainty import check_samples, source_positions, warn_of_doubts, wind_problem
+from .sample_recourse import in_schedule, with_samples
+from .uncertainty import SampleTable, are_absent, at_forecast, check_samples
 
 # Two threads that catch warnings at once can leave them caught for good.
 _CATCHING = threading.Lock()
@@ -76,7 +76,7 @@ class Steps:
         self,
         run: Run,
         profiles: Profiles,
-        fleet: Elements,
+        fleet: Fleet,
         requested: list[Contingency],
         outages: OutageOptions,
         wind: WindOptions,
@@ -109,35 +109,31 @@ class Steps:
         }
         with self._naming(label, position):
             conversion = self._reading.convert(self._run, one_period=False)
-            wind = self._wind_problem(conversion, position)
-            if wind is not None:
-                conversion = replace(conversion, grid=wind.grid)
+            samples = self._step_samples(conversion, position)
+            conversion, wind = at_forecast(net, conversion, samples, self._wind)
             stage = self._reading.stage(net, conversion, wind, self._outage_list(conversion), self._outages)
-            source = stage.source(self._ac)
-        members = np.array(
-            [self._fleet.positions[key][0] for key in conversion.grid.units.positions], dtype=np.int64
-        )
+            if samples is not None and wind is None:
+                stage = with_samples(stage, samples, self._wind, self._outages)
+            source, positions = stage.source(self._ac), self._fleet.positions
+            members = np.array([positions[key][0] for key in conversion.grid.units.positions], dtype=np.int64)
+            problem = in_schedule(stage.period.security, self._fleet, members, self._profiles.step_hours)
         # Every step has the same columns, even one whose shifters are out of service.
         if flags(net.trafo, "controllable", False).any():
             source = replace(source, shifters=stage.shifters)
         self.seconds.append(time.monotonic() - started)
-        return Step(label, stage.period.security, stage.period.wind, members), source
+        return Step(label, problem, stage.period.wind, members), source
 
-    def _wind_problem(self, conversion: Conversion, position: int) -> WindProblem | None:
+    def _step_samples(self, conversion: Conversion, position: int) -> SampleTable | None:
         if self._samples is None:
             return None
-        own, faults, grid = self._samples[position], self._run.faults, conversion.grid
+        own, faults = self._samples[position], self._run.faults
         samples = check_samples(self._net, own.samples, True, own.weights, faults)
         faults.raise_any()
         assert samples is not None
-        if (
-            source_positions(grid, samples.keys) < 0
-        ).all() and not grid.units.positions.keys() & samples.keys:
+        if self._wind.policy != "recourse" and are_absent(conversion.grid, samples.keys).all():
             warn("Every element in samples is out of service or cut off, so nothing is uncertain.")
             return None
-        problem = wind_problem(self._net, grid, samples, self._wind)
-        warn_of_doubts(self._net, samples, problem)
-        return problem
+        return samples
 
     def _outage_list(self, conversion: Conversion) -> OutageList:
         """It stays the same for as long as the same elements are in service."""

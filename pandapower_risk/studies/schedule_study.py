@@ -98,8 +98,7 @@ class ScheduleStudy:
         faults = run.faults
         for group in (options, outages, wind):
             group.check(faults)
-        if wind.samples is None and wind.weights is not None:
-            faults.add("weights are for samples, and there are none.")
+        wind.check_method(options.method, faults)
         if wind.samples is not None and not wind.errors:
             faults.add(
                 "The samples of a schedule are forecast errors, added to the profiles. Leave errors at True."
@@ -259,7 +258,7 @@ class ScheduleStudy:
 
     def _plain_cost(self, window: Window, horizon: Horizon, solution: Solution, engines: Engines) -> float:
         """NaN for a study that is plain itself."""
-        secured = self._options.ac or any(step.wind or step.problem.outages for step in horizon.steps)
+        secured = self._options.ac or any(step.wind or step.problem.has_outcomes for step in horizon.steps)
         if not secured or solution.interrupted:
             return np.nan
         settings = engines.mixed if has_decisions(horizon) else engines.settings

@@ -28,7 +28,7 @@ from .options import StochasticOptions, WindOptions
 from .period import Solved, Stage
 from .run import Run
 from .uncertainty import (
-    Samples,
+    SampleTable,
     check_samples,
     is_stream,
     prepare_wind,
@@ -144,10 +144,10 @@ class SampleStream:
         self._kept[slots[slots < self.KEPT_ROWS]] = values[room:][slots < self.KEPT_ROWS]
         self._total, self.count = self._total + values.sum(axis=0), self.count + len(values)
 
-    def kept(self) -> Samples:
+    def kept(self) -> SampleTable:
         """The rows kept so far, shifted to the mean of all that were read."""
         values = self._kept + (self._total / self.count - self._kept.mean(axis=0))
-        return Samples(self.keys, values, np.full(len(values), 1 / len(values)))
+        return SampleTable(self.keys, values, np.full(len(values), 1 / len(values)))
 
     def __iter__(self) -> Iterator[Floats]:
         return itertools.chain(self._pilot, self._batches)

@@ -5,13 +5,13 @@ from __future__ import annotations
 import itertools
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Bools, Floats, Ints, or_default
+from ..arrays import NO_INTS, Bools, Floats, Ints, or_default
 from ..checks.faults import Faults
 from ..errors import InputError, listing, warn
 from ..grid.extract import Conversion
@@ -31,12 +31,14 @@ _LEAST_IN_TAIL = 10
 
 
 @dataclass(frozen=True)
-class Samples:
+class SampleTable:
     """`values` are each element's own `p_mw`, a row a sample."""
 
     keys: list[Key]
     values: Floats
     weights: Floats
+    rows: Ints = field(default_factory=lambda: NO_INTS)
+    """Where each stands in the user's table."""
 
 
 def as_table(samples: Any, net: Net) -> pd.DataFrame | None:
@@ -65,7 +67,7 @@ def curtailable(net: Net, keys: list[Key]) -> Bools:
     return np.array([index in controllable[et] for et, index in keys], dtype=bool)
 
 
-def _column(net: Net, keys: list[Key], column: str, default: float) -> Floats:
+def column_of(net: Net, keys: list[Key], column: str, default: float) -> Floats:
     values = {et: numbers(net[et], column, default) for et in {et for et, _ in keys}}
     return np.array([values[et][net[et].index.get_loc(index)] for et, index in keys])
 
@@ -73,11 +75,13 @@ def _column(net: Net, keys: list[Key], column: str, default: float) -> Floats:
 def set_points(net: Net, keys: list[Key]) -> Floats:
     """What each element's errors are added to. A curtailable farm's is a decision, and counts as zero."""
     return np.where(
-        curtailable(net, keys), 0.0, _column(net, keys, "p_mw", np.nan) * _column(net, keys, "scaling", 1.0)
+        curtailable(net, keys),
+        0.0,
+        column_of(net, keys, "p_mw", np.nan) * column_of(net, keys, "scaling", 1.0),
     )
 
 
-def check_samples(net: Net, samples: Any, errors: bool, weights: Any, faults: Faults) -> Samples | None:
+def check_samples(net: Net, samples: Any, errors: bool, weights: Any, faults: Faults) -> SampleTable | None:
     try:
         table = as_table(samples, net)
     except InputError as error:
@@ -107,7 +111,9 @@ def check_samples(net: Net, samples: Any, errors: bool, weights: Any, faults: Fa
         return None
     if errors:
         values += set_points(net, keys)
-    return Samples(keys, values[chances > 0], chances[chances > 0] / chances.sum())
+    return SampleTable(
+        keys, values[chances > 0], chances[chances > 0] / chances.sum(), np.flatnonzero(chances)
+    )
 
 
 def _elements(net: Net, columns: list[Any], errors: bool, faults: Faults) -> list[Key]:
@@ -133,7 +139,7 @@ def _curtailment_problem(net: Net, key: Key, errors: bool) -> str:
         return "An uncertain load must not be."
     if not errors:
         return "That makes it a curtailable farm, whose samples must be forecast errors, with errors=True."
-    if not _column(net, [key], "max_p_mw", np.inf)[0] < UNLIMITED_MW:
+    if not column_of(net, [key], "max_p_mw", np.inf)[0] < UNLIMITED_MW:
         return "That makes it a curtailable farm, which needs its forecast in max_p_mw."
     return ""
 
@@ -175,7 +181,9 @@ def source_positions(grid: Grid, keys: list[Key]) -> Ints:
     return np.array([grid.fixed.positions.get(key, [-1])[0] for key in keys], dtype=np.int64)
 
 
-def prepare_wind(run: Run, wind: WindOptions, alpha: float | None) -> tuple[Conversion, WindProblem, Samples]:
+def prepare_wind(
+    run: Run, wind: WindOptions, alpha: float | None
+) -> tuple[Conversion, WindProblem, SampleTable]:
     samples = check_samples(run.net, wind.samples, bool(wind.errors), wind.weights, run.faults)
     conversion = run.convert()
     assert samples is not None
@@ -185,7 +193,7 @@ def prepare_wind(run: Run, wind: WindOptions, alpha: float | None) -> tuple[Conv
 
 
 def wind_problem(
-    net: Net, grid: Grid, samples: Samples, wind: WindOptions, alpha: float | None = None
+    net: Net, grid: Grid, samples: SampleTable, wind: WindOptions, alpha: float | None = None
 ) -> WindProblem:
     """Its grid holds the forecast, which is the samples' mean."""
     grid = _with_curtailable_farms(grid, samples.keys)
@@ -201,7 +209,7 @@ def wind_problem(
     forecast, max_shed = fixed.injection.copy(), fixed.max_shed.copy()
     forecast[sources] = injections[0] + mean
     sheddable = (
-        (fixed.et[sources] == "load") * _column(net, samples.keys, "max_shed_percent", 100.0)[live] / 100
+        (fixed.et[sources] == "load") * column_of(net, samples.keys, "max_shed_percent", 100.0)[live] / 100
     )
     max_shed[sources] = sheddable * np.maximum(-forecast[sources], 0.0)
     levels = np.concatenate(
@@ -245,7 +253,7 @@ class LowFarms:
             if key in units.positions:
                 least = units.lower[units.positions[key][0]]
             elif key[0] == "sgen" and mean > problem.tolerance_mw:
-                least = _column(net, [key], "min_p_mw", 0.0)[0]
+                least = column_of(net, [key], "min_p_mw", 0.0)[0]
             else:
                 continue
             if least - lowest > self._worst.get(key, (100 * problem.tolerance_mw, ""))[0]:
@@ -261,16 +269,36 @@ class LowFarms:
             )
 
 
-def warn_of_doubts(net: Net, samples: Samples, problem: WindProblem) -> None:
+def at_forecast(
+    net: Net, conversion: Conversion, samples: SampleTable | None, wind: WindOptions
+) -> tuple[Conversion, WindProblem | None]:
+    """With the problem of the margins, if the policy has any."""
+    if samples is None:
+        return conversion, None
+    if wind.policy == "recourse":
+        _warn_of_elements(net, samples, conversion.grid)
+        # Forecast errors are not centred, so the forecast is then the net's own value.
+        grid = conversion.grid if wind.errors else wind_problem(net, conversion.grid, samples, wind).grid
+        return replace(conversion, grid=grid), None
+    problem = wind_problem(net, conversion.grid, samples, wind)
+    warn_of_doubts(net, samples, problem)
+    return replace(conversion, grid=problem.grid), problem
+
+
+def are_absent(grid: Grid, keys: list[Key]) -> Bools:
+    return np.array([key not in grid.fixed.positions and key not in grid.units.positions for key in keys])
+
+
+def _warn_of_elements(net: Net, samples: SampleTable, grid: Grid) -> None:
     whole = ~curtailable(net, samples.keys)
     warn_of_odd_sizes(net, list(itertools.compress(samples.keys, whole)), samples.values[:, whole])
-    idle = [
-        element_label(net, et, index)
-        for (et, index), at in zip(samples.keys, source_positions(problem.grid, samples.keys))
-        if at < 0
-    ]
-    if idle:
-        warn(f"The samples of {listing(idle)} are ignored: it is out of service or cut off.")
+    if idle := list(itertools.compress(samples.keys, are_absent(grid, samples.keys))):
+        named = listing(element_label(net, *key) for key in idle)
+        warn(f"The samples of {named} are ignored: it is out of service or cut off.")
+
+
+def warn_of_doubts(net: Net, samples: SampleTable, problem: WindProblem) -> None:
+    _warn_of_elements(net, samples, problem.grid)
     count = len(problem.grid.units)
     limited = np.isfinite(problem.grid.branches.size)
     levels = {

@@ -23,7 +23,7 @@ from .options import SolveOptions, StochasticOptions, WindOptions
 from .period import Solved, Stage
 from .run import Run, running
 from .stochastic import primal_dual, sample_primal_dual, warn_of_violation
-from .uncertainty import LowFarms, Samples, prepare_wind, wind_problem
+from .uncertainty import LowFarms, SampleTable, prepare_wind, wind_problem
 
 _NO_AC = "ac=True cannot settle on the noisy plans of method='primal_dual'. Use method='cuts'."
 
@@ -168,7 +168,7 @@ def runrisklmp(
         rows = _rows(run, solved, wind, method, settlement)
         if bootstrap:
 
-            def resolve(drawn: Samples) -> SolvedPeriod:
+            def resolve(drawn: SampleTable) -> SolvedPeriod:
                 stage = Stage.of_wind(net, conversion, wind_problem(net, conversion.grid, drawn, wind))
                 return _solve(stage, method, run.settings.aside(), ac).found
 
@@ -274,12 +274,12 @@ def _add_price_intervals(
 
 
 def _bootstrap(
-    run: Run, samples: Samples, solve: Callable[[Samples], SolvedPeriod], count: int, seed: int
+    run: Run, samples: SampleTable, solve: Callable[[SampleTable], SolvedPeriod], count: int, seed: int
 ) -> list[SolvedPeriod]:
     random, size, solved = np.random.default_rng(seed), len(samples.weights), []
     for done in range(count):
         weights = samples.weights * np.bincount(random.integers(size, size=size), minlength=size)
-        drawn = Samples(samples.keys, samples.values[weights > 0], weights[weights > 0] / weights.sum())
+        drawn = SampleTable(samples.keys, samples.values[weights > 0], weights[weights > 0] / weights.sum())
         try:
             solved.append(solve(drawn))
         except InfeasibleError:

@@ -28,6 +28,7 @@ _NOT_SET = {
     **dict.fromkeys(("startup_cost_eur", "initial_hours", "initial_p_mw", "gamma"), np.nan),
     **dict.fromkeys(("ramp_mw_per_min", "ramp_down_mw_per_min", "soc_percent", "end_soc_percent"), np.nan),
     **dict.fromkeys(("up_reserve_eur_per_mw", "down_reserve_eur_per_mw"), 0.0),
+    "fast_start": 0.0,
     "min_p_mw": -np.inf,
 }
 
@@ -55,6 +56,7 @@ class Day:
     beta: float = 0.9
     gamma: float = 0.9
     policy: str = "nodal"
+    error_minutes: float = 60.0
     mode: str = "risk"
     contingencies: Any = None
     probability: Any = None
@@ -110,7 +112,7 @@ class Day:
         """What is not dispatched: its bus, its injection with the mean error, and what may be shed."""
         net, rows = self.nets[at], {}
         keys, errors, weights = self.errors(at)
-        means = dict(zip(keys, weights @ errors))
+        means = {} if self.policy == "recourse" else dict(zip(keys, weights @ errors))
         for et in ("sgen", "load", "storage", "shunt"):
             table = net[et][net[et].in_service]
             power = table.p_mw.to_numpy() * column(table, "scaling", 1) * (1 if et == "sgen" else -1)
@@ -154,9 +156,10 @@ class Day:
         generating = units.et.isin(GENERATING) & (units.max_p_mw > units.min_p_mw)
         return units.max_p_mw.where(generating, 0.0) if self.pickup == "capacity" else units.slack_weight
 
-    def recourse_mw(self, units):
+    def recourse_mw(self, units, minutes=None):
         largest = np.maximum(units.min_p_mw.abs(), units.max_p_mw.abs())
-        return self.ramp_minutes * units.ramp_mw_per_min.fillna(largest * self.ramp_percent_per_min / 100)
+        minutes = self.ramp_minutes if minutes is None else minutes
+        return minutes * units.ramp_mw_per_min.fillna(largest * self.ramp_percent_per_min / 100)
 
     def whole_steps(self, hours):
         return max(0, math.ceil(hours / self.step_hours - 1e-9))

@@ -45,7 +45,9 @@ class Step:
         self.branches = _branches(day, self.net)
         self.sources, errors, self.weights = day.errors(at)
         self.errors = errors - self.weights @ errors
-        self.moves = {}
+        self.moves, samples = {}, []
+        if day.policy == "recourse":
+            samples, self.sources = [dict(zip(self.sources, row)) for row in errors], []
 
         # By unit, and by the sign of the move of its p_mw: the MW that are bought, and their price.
         self.bought = {
@@ -61,7 +63,9 @@ class Step:
         outages = day.outages(at)
         chances = [outage.probability for outage in outages]
         costs = [self._outage_cost(outage, shares) for outage in outages]
-        self.cost = model.cvar([self.fuel, *costs], [1 - sum(chances), *chances], day.alpha)
+        whole = [self._sample_cost(sample) for sample in samples] or [self.fuel]
+        weights = (1 - sum(chances)) * (self.weights if samples else np.ones(1))
+        self.cost = model.cvar([*whole, *costs], [*weights, *chances], day.alpha)
         self.cost = self.cost + total(price * mw for mw, price in self.bought.values())
 
     def _fuel(self, output):
@@ -148,9 +152,9 @@ class Step:
                         move = output[key] - self.output[key]
                         self.model.at_most(sign * move + margin, self.bought[key, sign][0])
 
-    def _hold_branches(self, flows, margins, state):
+    def _hold_branches(self, flows, margins, state, soft=False):
         """The charge for overloads. The states are 0 nominal, 1 after the outage, and 2 after recourse."""
-        penalty, overloads = self.day.overload_penalty if state else None, []
+        penalty, overloads = self.day.overload_penalty if state or soft else None, []
         for key, flow in flows.items():
             overloads.append(0.0 if penalty is None else self.model.variable(0))
             for sign, margin in zip((1, -1), margins[key]):
@@ -204,3 +208,47 @@ class Step:
         self._hold_units(after, shares)
         charge += self._hold_branches(self._flows(after, injections, lost), margins, 2)
         return charge + (self._fuel(after) + total(prices) if day.mode == "risk" else self.fuel)
+
+    def _sample_cost(self, errors):
+        """`errors` are by element. A store keeps to its plan."""
+        model, day, after, injections, prices = self.model, self.day, {}, [], []
+        for unit, reach in zip(self.units.itertuples(), day.recourse_mw(self.units, day.error_minutes)):
+            key, least, most = unit.Index, unit.min_p_mw, unit.max_p_mw
+            if key in errors:
+                most, reach = max(most + errors[key], 0.0), np.inf
+                least = min(least, most)
+            more, less = (model.variable(0, 0 if unit.et == "storage" else reach) for _ in range(2))
+            move = (more - less) * (-1 if unit.et in ("load", "storage") else 1)
+            after[key] = self.output[key] + move
+            model.between(least * self.on[key], after[key], most * self.on[key])
+            prices += [unit.up_premium_eur_per_mw * more, unit.down_premium_eur_per_mw * less]
+            for sign in (1, -1):
+                if (key, sign) in self.bought and key not in errors:
+                    model.at_most(sign * move, self.bought[key, sign][0])
+            if unit.fast_start and unit.committable and unit.in_service:
+                started = model.variable(0)
+                model.at_most(started, most * (1 - self.on[key]))
+                injections.append((unit.bus, started))
+                prices.append(self._fast_price(unit) * started)
+        mw = dict(zip(self.fixed.index, self.fixed.mw))
+        for et, index in {*mw, *errors} - {*after}:
+            row, error = self.net[et].loc[index], errors.get((et, index), 0.0)
+            injection = mw.get((et, index), 0.0) + error
+            share = column(self.net[et].loc[[index]], "max_shed_percent", 100)[0] / 100 * (et == "load")
+            shed, spilled = model.variable(0, share * max(-injection, 0)), model.variable(0, max(error, 0))
+            injections.append((row.bus, injection + shed - spilled))
+            prices += [
+                column(self.net[et].loc[[index]], "voll_eur_per_mw", day.voll)[0] * shed,
+                day.voll * spilled,
+            ]
+        flows = self._flows(after, injections, [])
+        charge = self._hold_branches(flows, dict.fromkeys(flows, (0.0, 0.0)), 0, soft=True)
+        return self._fuel(after) + total(prices) + charge
+
+    def _fast_price(self, unit):
+        def cost(mw):
+            return max(slope * mw + offset for slope, offset in self.day.cost_lines[unit.Index])
+
+        hours = self.day.step_hours
+        once = self.day.start_cost(unit, np.inf) + cost(unit.min_p_mw) * max(unit.min_up_hours - hours, 0)
+        return (cost(unit.max_p_mw) + once / hours) / unit.max_p_mw + unit.up_premium_eur_per_mw

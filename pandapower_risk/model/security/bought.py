@@ -10,9 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Floats, Ints, clip
+from ...arrays import Bools, Floats, Ints, clip
 from ...lp.model import Term
 from ...recourse.problem import Problem
+from ...recourse.samples import SampleProblem
 from ...recourse.states import INTACT, Trial
 from ..dispatch import Dispatch
 from ..margins.columns import MarginColumns
@@ -32,11 +33,14 @@ class BoughtReserve(Part):
         self._limits = np.array([units.upper, -units.lower])
         self._margins: MarginColumns | None = None
         self._covered = np.zeros(len(units), dtype=bool)
-        moves = self._priced & (problem.recourse != "none" and bool(problem.outages))
-        ramp, decided = np.minimum(problem.ramp, units.upper - units.lower), moves & switches.decided
+        ramp, moves = problem.ramp, self._priced & (problem.recourse != "none" and bool(problem.outages))
+        if problem.samples is not None:
+            longer = SampleProblem.of(problem).ramp
+            longer[problem.samples.farms] = 0.0
+            ramp, moves = np.maximum(ramp, longer) if moves.any() else longer, self._priced
+        ramp, decided = np.minimum(ramp, units.upper - units.lower), moves & switches.decided
         widest = np.where(switches.decided, np.maximum(self._limits, 0.0), self._limits)
-        self.within_ramp = moves
-        """Where no more can be bought than the ramp reaches, so that the ramp itself never binds."""
+        self._most = np.where(moves, ramp, np.nan)
         self.amounts = add_columns(lp, self._priced, 0.0, ramp, self._prices)
         self.ends = add_columns(lp, moves, -widest[::-1], widest)
         output, on = (np.tile(columns, (2, 1)) for columns in (dispatch.output, switches.columns))
@@ -50,12 +54,16 @@ class BoughtReserve(Part):
     def cost_term(self) -> Term:
         return self.amounts[self._priced], self._prices[self._priced]
 
+    def within(self, ramp: Floats) -> Bools:
+        """Where no more can be bought than a ramp reaches, so that the ramp itself never binds."""
+        return self._most <= ramp
+
     def rest_on(self, margins: MarginColumns | None) -> None:
         """From now on it covers these margins too. They are not limited by the ramp."""
         self._margins, self._covered = margins, np.zeros_like(self._covered)
         if margins is not None and self._priced.any():
             follows = self._priced & margins.wind.responsive
-            self.within_ramp = self.within_ramp & ~follows
+            self._most[follows] = np.nan
             self.lp.set_bounds(self.amounts[follows], 0.0, np.inf)
             # No cut gains from a nearer end, and the interior-point estimate takes only inequalities.
             self.lp.set_row_bounds(self._end_rows[self._end_rows >= 0], -np.inf, 0.0)

@@ -177,7 +177,7 @@ class CutMaker:
             bought = (self._reserve.ends >= 0)[:, None] & problem.move_limits.ramped(alive, usual)
             limits = limits.within(running, np.where(bought, (trial.reserve / share)[:, None], np.inf))
         ends, by_ramp = _window(limits.less_margins(margins / share), running * alive)
-        may_ramp = ~self._reserve.within_ramp[:, None]
+        may_ramp = ~self._reserve.within(problem.ramp)[:, None]
         by_ramp &= may_ramp
         self._note_sides(by_ramp, usual)
 

@@ -1,6 +1,6 @@
-"""The security part: the CVaR over the outages, and cuts under each outage's cost.
+"""The security part: the CVaR over the outcomes, and cuts under each outage's cost.
 
-With e_k an outage's cost above F, and w the value at risk above F, it minimises
+With e_k an outcome's cost above F, and w the value at risk above F, it minimises
 
     F + w + (p0 * max(-w, 0) + sum of p_k * max(e_k - w, 0)) / (1 - alpha) + the cost of bought reserve
 """
@@ -27,6 +27,7 @@ from ..rows import values_of
 from .bought import BoughtReserve
 from .cuts import CutMaker
 from .grouping import group_cuts
+from .samples import SampleCuts
 
 Binding = dict[tuple[int, int, bool], float]
 """Shadow prices by outage, branch, and whether the limit is the drastic one."""
@@ -53,11 +54,17 @@ class Security(Part):
         self.fuel = dispatch.fuel.column
         self._var, self._below = map(int, lp.add_columns(2))
         lp.add_rows(1, [(self._var, 1.0), (self._below, 1.0)], 0.0)
-        self.extra, self._over = np.full((2, len(problem.outages)), -1)
+        self.extra, self._over = np.full((2, len(problem.distribution) - 1), -1)
         self._known: Ints = NO_INTS
         self._sources: dict[int, list[tuple[float, Multipliers]]] = {}
         self._portable: dict[int, tuple[Cut, float]] = {}
         self.alpha, self._cap = 0.0, -1
+        self.samples: SampleCuts | None = None
+        if problem.samples is not None:
+            self.include(np.arange(len(self.extra)))
+            self.samples = SampleCuts(
+                dispatch, problem, self.reserve, self.extra[len(problem.outages) :], self._var
+            )
 
     def rest_on(self, margins: MarginColumns | None) -> None:
         """From now on, the limits after outages are less these margins."""
@@ -74,30 +81,36 @@ class Security(Part):
         self._price_columns()
 
     def minimise_expected_cost(self, most_risk: float) -> None:
-        """Among dispatches within a CVaR, seek the least expected cost. Alpha must exceed the outages' total."""
+        """Among dispatches within a CVaR, seek the least `expected_burden`. With no samples, no saving may count."""
         columns = np.array([self.fuel, self._var])
-        weights = self.problem.probability[self._known] / (1 - self.alpha)
+        weights = self.problem.distribution[1 + self._known] / (1 - self.alpha)
         terms = [(columns, 1.0), (self._over[self._known], weights), self.reserve.cost_term]
         self._cap = int(self.lp.add_rows(1, terms, upper=most_risk)[0])
         self._price_columns()
 
     def _price_columns(self) -> None:
         lp, problem, known, tail = self.lp, self.problem, self._known, 1 - self.alpha
-        probability, on_risk = problem.probability[known], self._cap < 0
-        least = -problem.largest_saving if problem.savings_count(self.alpha) else 0.0
+        probability, on_risk = problem.distribution[1 + known], self._cap < 0
+        saves = np.where(known < len(problem.outages), problem.savings_count(self.alpha), True)
+        least = np.append(saves, saves.any()) * -problem.largest_saving if saves.any() else 0.0
         lp.set_bounds(np.append(self.extra[known], self._var), least, np.inf)
         lp.set_costs(
             np.array([self.fuel, self._var, self._below]),
             np.array([1.0, on_risk, problem.distribution[0] / tail]),
         )
         lp.set_costs(self._over[known], probability / tail * on_risk)
-        lp.set_costs(self.extra[known], probability * (not on_risk))
+        lp.set_costs(self.extra[known], probability * self._weighs_each)
+
+    @property
+    def _weighs_each(self) -> bool:
+        """Whether outages count below the value at risk too."""
+        return self._cap >= 0 and self.problem.samples is None
 
     def include(self, outages: Ints) -> None:
         """Give outages their columns. Until then each counts as costing F."""
         new, lp = outages[self.extra[outages] < 0], self.lp
         if len(new):
-            weights = self.problem.probability[new, None] / (1 - self.alpha)
+            weights = self.problem.distribution[1 + new, None] / (1 - self.alpha)
             self.extra[new] = lp.add_columns(len(new))
             self._over[new] = lp.add_columns(
                 len(new), entries=(self._cap, weights) if self._cap >= 0 else None
@@ -129,6 +142,8 @@ class Security(Part):
         cuts = [cut for cut in cuts if not cut.feasibility and probability[cut.multipliers.outage] > 0]
         outages = np.array([cut.multipliers.outage for cut in cuts], dtype=np.int64)
         group = group_cuts(outages, evaluation, self.alpha, self.rows_share)
+        if self.samples is not None and evaluation.samples is not None:
+            added += self.samples.learn(evaluation.samples)
         return added + self.add(cuts, trial, group, if_broken=not everything)
 
     def separate_ranges(self, trial: Trial) -> int:
@@ -218,7 +233,7 @@ class Security(Part):
         if feasibility:
             return np.full(len(outages), 10 * grid.tolerance_mw)
         extra = values_of(self.extra[outages], x)
-        if self._cap < 0:
+        if not self._weighs_each:
             extra = np.maximum(extra, x[self._var])
         rounding = 1e-12 * (abs(trial.fuel) + grid.price_scale * grid.power_scale)
         return extra + (self.problem.recourse == "priced") * x[self.fuel] + rounding
@@ -262,7 +277,11 @@ class Security(Part):
             for at, (branch, price) in enumerate(zip(source.branches.tolist(), source.weights.tolist())):
                 binding[source.outage, branch, at >= emergency] += abs(weight * price)
         security = by_part + by_island[network.island] + network.weighted_factors(by_branch)
-        return replace(self.dispatch.prices(), security=security), binding
+        prices = replace(self.dispatch.prices(), security=security)
+        if self.samples is not None:
+            island, branch = self.samples.prices()
+            prices = replace(prices, island=prices.island + island, branch=prices.branch + branch)
+        return prices, binding
 
 
 @dataclass(frozen=True)

@@ -90,7 +90,7 @@ class MasterStep:
 
     def learn(self) -> float:
         """Returns by how much the last solution understates this step's cost, as far as new cuts show it."""
-        if not self._step.problem.outages:
+        if not self._step.problem.has_outcomes:
             return 0.0
         evaluator, security, output = self._follow(), self.security, self.dispatch.solution()
         modelled, settled = security.modelled_risk(), self._settled
@@ -103,7 +103,7 @@ class MasterStep:
             # Relaxed margins have narrowed the evaluator's ranges, and take their part of the reserve likewise.
             left = replace(trial, reserve=np.maximum(trial.reserve - self._relaxed.of_units(), 0.0))
         accuracy = self._precision.of_recourse(security.alpha, self._settings.tol, trial.fuel)
-        evaluation = replace(evaluator.evaluate(left, security.alpha, accuracy), trial=trial)
+        evaluation = replace(evaluator.evaluate(left, security.alpha, accuracy, spare=True), trial=trial)
         if security.learn(evaluation):
             self._settled = None
             return max(evaluation.risk(security.alpha) - modelled, 0.0)
