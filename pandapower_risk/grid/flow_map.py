@@ -90,9 +90,9 @@ class FlowMap:
         _run(*self.steps, work)
         return work[self.nodes :]
 
-    def angles(self, injection: sp.coo_matrix) -> Floats:
-        """The block for the nodes' injections, of at most `LANES` columns."""
-        return self._solve(np.zeros((self.nodes, LANES)), injection.row, injection.col, injection.data)
+    def angles(self, nodes: Ints, lanes: Ints, mw: Floats) -> Floats:
+        """The block for some injections, each at a node and in a lane."""
+        return self._solve(np.zeros((self.nodes, LANES)), nodes, lanes, mw)
 
     def transfer_angles(self, start: Ints, end: Ints) -> Iterator[tuple[slice, Floats]]:
         """The blocks for 1 MW sent between pairs of nodes. Each overwrites the one before."""

@@ -24,6 +24,7 @@ from .cuts import (
     range_cut,
 )
 from .lp import Chords, RecourseLp
+from .one_pass import respond_once
 from .program import Controls, Pieces, Solved, Task, cost_change
 from .region import basis_region, idle_region
 from .states import INTACT, ContingencyState, ContingencyStates, Start, Trial
@@ -49,6 +50,8 @@ class Request:
     """At this time, or at the time limit, answer for the first outages alone."""
     within_drastic: frozenset[int] = frozenset()
     """Outages that are known to keep their drastic limits. All do where those are hard."""
+    once: bool = False
+    """Whether no other trial follows, so that a response needs no cut."""
 
 
 class Recourse:
@@ -93,15 +96,28 @@ class Recourse:
 
     def respond_to(self, outages: list[int], request: Request) -> list[Response]:
         self._begin(request)
-        responses = []
+        found = self._respond_once(outages, request) if request.once and request.until is None else {}
         try:
-            for state, start in self._states.starts(outages, request.trial):
+            for state, start in self._states.starts([at for at in outages if at not in found], request.trial):
                 self._check_time()
-                responses.append(self._respond(state, start, request))
+                found[state.position] = self._respond(state, start, request)
         except TimeIsUp:
             if request.until is None:
                 raise
-        return responses
+        return [found[at] for at in outages if at in found]
+
+    def _respond_once(self, outages: list[int], request: Request) -> dict[int, Response]:
+        """To those that allow for it."""
+        problem, trial, found = self._problem, request.trial, {}
+        simple = np.array(outages, dtype=np.int64)[problem.simple[outages]]
+        plain = trial.margins is None and problem.penalty is not None and problem.recourse != "none"
+        if plain and len(simple) and self._use_regions and (intact := self._walk_intact(request)):
+            for at, response, steps in respond_once(
+                self._regions, self._intact_task, intact[1], trial.fuel, simple
+            ):
+                found[at] = response
+                self.counts[_EFFORTS[steps > 0]] += 1
+        return found
 
     def respond_to_nothing(self, request: Request) -> Response | None:
         """What the intact grid would save within its emergency limits. None where no walk finds it."""
@@ -116,8 +132,8 @@ class Recourse:
         if self._intact is None:
             state = ContingencyState(self._problem, INTACT)
             start = state.start(replace(request.trial, margins=None))
-            task = self._task(state, start, self._usual_controls(state, start), request)
-            self._intact = self._regions.solve(task, lambda: None)
+            self._intact_task = self._task(state, start, self._usual_controls(state, start), request)
+            self._intact = self._regions.solve(self._intact_task, lambda: None)
         return self._intact
 
     def _respond(self, state: ContingencyState, start: Start, request: Request) -> Response:

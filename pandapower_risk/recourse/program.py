@@ -6,7 +6,7 @@ balance or a watched branch, must stay within its limit or pay a penalty.
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,11 @@ from ..arrays import NO_FLOATS, Bools, Floats, Ints, clip
 from .kernel.walk import Offers
 from .problem import MoveLimits, Problem, RecourseCosts
 from .states import ContingencyState, FlowLimits, Start
+
+
+@lru_cache(maxsize=4)
+def _unequal(count: int) -> Floats:
+    return np.random.default_rng(0).uniform(1, 1.1, count)
 
 
 class Pieces(NamedTuple):
@@ -48,8 +53,8 @@ class Pieces(NamedTuple):
         of_units = unit, rises, left[real], right[real], slope, 2 * costs.quadratic[unit]
         of_fixed = len(ends) + fixed, none == 0, none, none + np.inf, rates.drop[fixed], none
         control, rises, left, right, slope, curvature = map(np.append, of_units, of_fixed)
-        trace = np.random.default_rng(0).uniform(1, 1.1, len(grid.units) + len(grid.fixed))
-        trace *= 1e-9 * grid.price_scale if problem.recourse == "priced" else 1e-7 * (problem.penalty or 1.0)
+        size = 1e-9 * grid.price_scale if problem.recourse == "priced" else 1e-7 * (problem.penalty or 1.0)
+        trace = size * _unequal(len(grid.units) + len(grid.fixed))
         trace[len(grid.units) :] *= 3
         return cls(
             control, rises, left, right, slope, curvature, np.where(rises, 1, -1) * trace[control.astype(int)]

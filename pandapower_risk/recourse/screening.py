@@ -7,9 +7,8 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, RowCache, sum_by
+from ..arrays import NO_FLOATS, NO_INTS, Bools, Floats, Ints, RowCache, owners, sum_by
 from ..grid.compiled import compiled
 from ..grid.flow_map import LANES, Spans
 from ..grid.model import Grid
@@ -49,6 +48,14 @@ class Screen:
         self._allowed, self._detour = NO_FLOATS, np.ones(len(self._lost))
         self._stored: Pairs | None = None
         self._rows = RowCache(len(self._lost), network.branch_count)
+
+    def adopt(self, other: Screen) -> None:
+        """Share the store of another step's screen, if that has the same branches, limits and outages."""
+        mine, theirs = self._problem, other._problem
+        same = self._network is other._network and mine.outages is theirs.outages
+        if same and not (mine.own_limits or theirs.own_limits) and (self._limit == other._limit).all():
+            self._stored, self._allowed, self._detour = other._stored, other._allowed, other._detour
+            self._rows = other._rows
 
     def _blocks(self, columns: Ints) -> Iterator[tuple[Ints, Floats]]:
         """The angles of a transfer across the lost branch of some simple outages, a lane each."""
@@ -222,7 +229,7 @@ class Screen:
         moving[[outage for outage, action in actions.items() if len(action.moved)]] = True
         acts, positions = moving[self._simple], np.empty(LANES * count + 1, dtype=np.int64)
         limits = self._limit + problem.tolerance_mw, problem.emergency_limit + problem.hard_tolerance_mw
-        found = [(NO_INTS, NO_INTS, np.zeros((3, 0)))]
+        found, listed = [(NO_INTS, NO_INTS, np.zeros((3, 0)))], np.zeros(len(positions), dtype=bool)
 
         def keep(stage: int, block: Ints, angles: Floats, size: Floats) -> Ints:
             lanes = size, self._simple[block], self._lost[block]
@@ -249,11 +256,14 @@ class Screen:
         for block, angles in self._blocks(np.flatnonzero(acts)):
             lost, lanes, whole = self._lost[block], np.arange(len(block)), np.ones(len(block))
             size = trial.flows[lost] / self._detour[block]
-            moves = _as_columns([actions[outage] for outage in self._simple[block].tolist()], grid)
-            moved, sent = flow_map.angles((grid.resource_injection @ moves).tocoo()), np.zeros(LANES)
+            moves = _injections([actions[outage] for outage in self._simple[block].tolist()], grid)
+            moved, sent = flow_map.angles(*moves), np.zeros(LANES)
             sent[lanes] = (trial.flows[lost] + flow_map.flows_at(moved, lost, lanes)) / self._detour[block]
             moved += angles * sent
-            over = np.union1d(keep(0, block, angles, size), keep(1, block, moved, whole))
+            before, after = keep(0, block, angles, size), keep(1, block, moved, whole)
+            listed[before] = True
+            over = np.append(before, after[~listed[after]])
+            listed[before] = False
             note(block, over, (angles, size), (moved, whole))
         for state in self._states.in_turn(self.compound):
             start, action = state.start(trial), actions.get(state.position)
@@ -271,10 +281,18 @@ class Screen:
         return worst, cause, (outages, branches, mw)
 
 
-def _as_columns(actions: list[Response], grid: Grid) -> sp.csc_matrix:
-    starts = np.cumsum([0, *(len(action.moved) for action in actions)])
+def _injections(actions: list[Response], grid: Grid) -> tuple[Ints, Ints, Floats]:
+    """What the actions inject: the node, the action's position and the MW of each entry."""
     move, moved = map(np.concatenate, zip(*((action.move, action.moved) for action in actions)))
-    return sp.csc_matrix((move, moved, starts), shape=(grid.resource_injection.shape[1], len(actions)))
+    lanes, rows = (
+        np.repeat(np.arange(len(actions)), [len(action.moved) for action in actions]),
+        grid.node_to_resource,
+    )
+    first = rows.indptr[moved]
+    starts = np.append(0, (rows.indptr[moved + 1] - first).cumsum())
+    of_move = owners(starts)
+    entries = np.arange(len(of_move)) + (first - starts[:-1])[of_move]
+    return rows.indices[entries], lanes[of_move], rows.data[entries] * move[of_move]
 
 
 @compiled

@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import NO_INTS, Floats
+from ..arrays import NO_INTS, Floats, Ints
 from ..grid.compiled import await_compiled
 from .kernel.simplex import FAILED
-from .kernel.walk import COLD, NEEDS_FACTORS, Shared, State, WarmStart, walk
+from .kernel.walk import COLD, NEEDS_FACTORS, Offers, Shared, State, WarmStart, walk
 from .problem import Problem
 from .program import Solved, Task
 
@@ -71,7 +71,7 @@ class StoredRegions:
             exact[new] = True
 
     def walk(self, task: Task, flows: Floats, limit: Floats, start: WarmStart) -> Walked | None:
-        network, resumed = task.state.network, False
+        network = task.state.network
         # One layout of the arrays, so that the walk is compiled once.
         arrays = task.state.balance(), task.start.shortfall, flows, limit, task.start.distribution
         lost, costs = (
@@ -79,8 +79,17 @@ class StoredRegions:
             (*task.penalties, float(task.accuracy)),
         )
         state = State._make((*map(np.ascontiguousarray, arrays), *lost, *costs))
+        return self.walk_state(task.controls.offers, state, start)
+
+    def hold(self, branches: Ints) -> None:
+        """Have these branches' shift factors at hand for the walks that follow."""
+        self._check_time()
+        self._factors = self._problem.factors.holding(branches)
+
+    def walk_state(self, offers: Offers, state: State, start: WarmStart) -> Walked | None:
+        resumed = False
         while True:
-            arguments = self._shared, *self._factors, task.controls.offers, state, start
+            arguments = self._shared, *self._factors, offers, state, start
             if self._must_not_compile:
                 await_compiled(walk, arguments, self._check_time)
                 self._must_not_compile = False
@@ -90,6 +99,5 @@ class StoredRegions:
                 return None
             if steps != NEEDS_FACTORS:
                 return Solved(start.branches, start.members, *found[5:]), start, steps + resumed
-            self._factors = self._problem.factors.holding(np.append(start.branches, network.cancelled))
+            self.hold(np.append(start.branches, state.cancelled))
             resumed = True
-            self._check_time()

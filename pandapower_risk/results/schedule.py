@@ -196,14 +196,20 @@ def _settle(rows: Rows, plan: HorizonPlan, at: int, switching_costs: Floats, sol
     fuel = fuel + rows["unit"].get("reserve_bought_eur", np.zeros(len(fleet)))[step.members]
     fuel = fuel + summed_over(solved.reports, "cost", step.grid)[: len(fuel)]
     hourly["cost_eur"] = np.append(fuel, np.zeros(len(hourly["et"]) - len(fuel)))
+    count = len(step.members)
     columns = {
-        "et": np.append(fleet.et, hourly["et"]),
-        "element": np.append(fleet.element, hourly["element"]),
+        "et": np.append(fleet.et, hourly["et"][count:]),
+        "element": np.append(fleet.element, hourly["element"][count:]),
     }
     for name in (*_payments(hourly), "lost_opportunity_eur"):
-        once = switching_costs if name == "cost_eur" else np.zeros(len(fleet))
-        columns[name] = np.append(once, plan.horizon.hours * hourly[name] + 0.0)
-    rows["settlement"] = summed(columns, "et", "element")
+        columns[name] = (
+            plan.horizon.hours * np.concatenate([_of_fleet(plan, at, hourly[name]), hourly[name][count:]])
+            + 0.0
+        )
+    columns["cost_eur"][: len(fleet)] += switching_costs
+    # Only a curtailable farm and a dcline can be both a unit and a fixed element.
+    twice = step.grid.units.takes_share is not True or "dcline" in step.grid.fixed.et
+    rows["settlement"] = summed(columns, "et", "element") if twice else columns
     return switching_costs + plan.horizon.hours * _of_fleet(
         plan, at, hourly["cost_eur"] - hourly["total_eur"]
     )

@@ -13,7 +13,7 @@ from ..ac.held import with_ac_losses
 from ..ac.loop import Corrected
 from ..ac.network import AcNetwork
 from ..ac.period import Period, only
-from ..arrays import Bools, Floats
+from ..arrays import Bools, Floats, Ints, sum_by
 from ..checks.bids import check_bids, check_set_points, with_bids_alone
 from ..errors import listing, warn
 from ..grid.bids import bid_costs, bid_rows, read_bids, with_fee
@@ -24,6 +24,7 @@ from ..grid.ppc import Net
 from ..grid.set_points import BID_COLUMNS, GivenPlan, UnitRows, as_power_flow, outside_limits
 from ..grid.slacks import Slacks
 from ..model.horizon import Horizon
+from ..recourse.problem import Problem
 from ..results.rows import Source
 from ..solve.engines import Engines
 from ..solve.run import Solution
@@ -43,7 +44,7 @@ _LEAST_SHARE = 1e-2
 
 
 class PlanReading(Reading):
-    """What both studies share. `convert` leaves behind what `stage` needs of the same period."""
+    """What both studies share. It keeps what it has read of the last period."""
 
     keeps_set_points = True
 
@@ -59,33 +60,65 @@ class PlanReading(Reading):
         if not has_costs(priced):
             reader.net["poly_cost"] = _NO_COSTS
         conversion = reader.convert(one_period=one_period, held=self.holds)
-        self._rows = UnitRows(run.net, conversion.grid.units)
-        self._slacks = Slacks.of(conversion.grid, self._rows)
+        self.rows = UnitRows(run.net, conversion.grid.units)
+        self.slacks = Slacks.of(conversion.grid, self.rows)
         return conversion
 
     def _given(self, net: Net, conversion: Conversion) -> GivenPlan:
         """The conversion's grid has the forecast of any samples."""
-        grid, rows, slacks = conversion.grid, self._rows, self._slacks
+        grid, rows, slacks = conversion.grid, self.rows, self.slacks
         units = grid.units
         stated = units.sign * rows.power()
         output = slacks.balanced(stated, grid.fixed_injection)
         if self._ac:
             output = with_ac_losses(AcNetwork(net, conversion, {}), slacks, output)
         limits = np.array([rows.column("min_p_mw", -np.inf), rows.column("max_p_mw", np.inf)])
-        limits[0] = np.where((units.et == "dcline") & np.isinf(limits[0]), -limits[1], limits[0])
-        least, most = np.where(units.sign > 0, limits, -limits[::-1])
-        off = (rows.column("committable", 0.0) != 0) & (stated == 0) & ~slacks.mask
         sgens = net.sgen.index.to_numpy(dtype=np.int64)[outside_limits(net.sgen)]
-        return GivenPlan(output, stated, slacks.mask, off, *np.where(off, 0.0, [least, most]), sgens)
+        return given_plan(units, slacks, stated, output, limits, rows.column("committable", 0.0) != 0, sgens)
 
     def _warn_of_angles(self, remedy: str) -> None:
-        slacks = self._slacks
+        slacks = self.slacks
         if len(slacks.tied):
             warn(
                 f"{listing(map(slacks.grid.units.label, slacks.units[slacks.tied]))} are slacks of one island. "
                 f"After an outage each keeps its power, whereas a power flow keeps its angle, "
                 f"so their loadings differ. {remedy}"
             )
+
+
+def given_plan(
+    units: Units,
+    slacks: Slacks,
+    stated: Floats,
+    output: Floats,
+    limits: Floats,
+    committable: Bools,
+    sgens: Ints,
+) -> GivenPlan:
+    """`limits` has a row of `min_p_mw`, and one of `max_p_mw`."""
+    least = np.where(np.isinf(limits[0]) & (units.et == "dcline"), -limits[1], limits[0])
+    ends = np.where(units.sign > 0, [least, limits[1]], [-limits[1], -least])
+    off = committable & (stated == 0) & ~slacks.mask
+    return GivenPlan(output, stated, slacks.mask, off, *np.where(off, 0.0, ends), sgens)
+
+
+def held_grid(grid: Grid, given: GivenPlan) -> Grid:
+    """A limit that is missing is the set point itself. Only a slack does without."""
+    units = grid.units
+    stays = given.off | ((units.open_below | units.open_above) & (units.et == "dcline"))
+    below, above = (stays | (side & ~given.slack) for side in (units.open_below, units.open_above))
+    if not (below.any() or above.any()):
+        return grid
+    return replace(
+        grid, units=replace(_kept(units, given.output, below, above), costs=only(units.costs, ~given.off))
+    )
+
+
+def held_problem(grid: Grid, given: GivenPlan, listed: OutageList, options: OutageOptions) -> Problem:
+    """In an island where no unit would make up a loss, the slack does, as in a power flow."""
+    problem, island = outage_problem(grid, listed, options), grid.network.island[grid.units.node]
+    alone = given.slack & (sum_by(island, problem.pickup, 0)[island] == 0)
+    return replace(problem, pickup=problem.pickup + alone) if alone.any() else problem
 
 
 def _kept(units: Units, output: Floats, below: Bools, above: Bools) -> Units:
@@ -116,7 +149,7 @@ class Assessing(PlanReading):
         grid = _without_reserve(conversion.grid)
         if self._ac:
             self._warn_of_angles("Without ac=True the angles are kept.")
-        return replace(conversion, grid=grid if self._ac else self._slacks.tie(grid))
+        return replace(conversion, grid=grid if self._ac else self.slacks.tie(grid))
 
     def stage(
         self,
@@ -126,17 +159,10 @@ class Assessing(PlanReading):
         listed: OutageList,
         options: OutageOptions,
     ) -> Stage:
-        given, units = self._given(net, conversion), conversion.grid.units
-        # A limit that is missing is the set point itself. Only a slack does without.
-        unrated = (units.et == "dcline") & (units.open_below | units.open_above)
-        below, above = (
-            given.off | unrated | (side & ~given.slack) for side in (units.open_below, units.open_above)
-        )
-        grid = conversion.grid
-        if below.any() or above.any():
-            units = replace(_kept(units, given.output, below, above), costs=only(units.costs, ~given.off))
-            grid = replace(grid, units=units)
-        period = Period(outage_problem(grid, listed, options), _on(grid, wind))
+        self.conversion, self.listed, self.options = conversion, listed, options
+        given = self._given(net, conversion)
+        grid = held_grid(conversion.grid, given)
+        period = Period(held_problem(grid, given, listed, options), _on(grid, wind))
         return replace(Stage.of(net, conversion, period, listed, options.ramp_minutes), given=given)
 
     def solve(
@@ -184,7 +210,7 @@ class Redispatching(PlanReading):
     ) -> Stage:
         given, grid = self._given(net, conversion), conversion.grid
         units, bids = grid.units, read_bids(net, grid.units)
-        held = self._rows.held_gens()
+        held = self.rows.held_gens()
         if bid_rows(net).any() and len(idle := np.flatnonzero(held & ~np.isnan(bids).all(axis=0))):
             warn(
                 f"The bids of {listing(map(units.label, idle))} are ignored: set controllable=True to move them."

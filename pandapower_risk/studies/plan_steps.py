@@ -19,7 +19,9 @@ from ..results.state import Tables
 from ..solve.engines import Engines
 from ..solve.run import Solution
 from ..solve.windows import Window, windows
+from .plan_arrays import AssessedSteps
 from .schedule_fleet import FleetTables
+from .schedule_steps import Steps
 from .schedule_study import ScheduleStudy
 
 # Steps that nothing joins are solved this many at a time, which bounds the memory and keeps each LP small.
@@ -28,6 +30,11 @@ _RAMPS = ("ramp_mw_per_min", "ramp_down_mw_per_min")
 
 
 class PlanStudy(ScheduleStudy):
+    @property
+    def _kind_of_steps(self) -> type[Steps]:
+        plain = self._wind.samples is None and not self._options.ac
+        return AssessedSteps if self._reading.holds and plain else Steps
+
     def _read_fleet(self, whole: Net) -> FleetTables:
         """Only a unit that may be moved is held to its ramp from step to step, and only such a store to its energy."""
         free, committable = copy.copy(whole), []
