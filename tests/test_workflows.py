@@ -221,6 +221,9 @@ def assert_batch_of_days(executor):
     days = [{}, {"gen.ramp_mw_per_min": 250 / 60}]
     table = ppr.run_batch(net, days, "runriskschedule", executor=executor, tol=1e-6, **options)
     assert table.objective.tolist() == pytest.approx([MOST_COSTS[4], MOST_COSTS[3]])
+    options["forecast"] = options.pop("profiles")
+    lived = ppr.run_batch(net, days[:1], "backtest", executor=executor, actual={}, tol=1e-6, **options)
+    assert lived.planned_cost[0] == pytest.approx(table.nominal_cost[0])
 
 
 def test_batch_in_turn():

@@ -15,10 +15,10 @@ from ..grid import injections
 from ..grid.model import GENERATING_TABLES, SHIFTER, UNIT_TABLES, Grid
 from ..grid.network import components
 from ..grid.ppc import Net, case_for
-from ..grid.tables import dispatched, flags
+from ..grid.tables import dispatched, flags, numbers
 from ..io.profiles import Profiles
 from ..labels import label
-from ..model.horizon import Horizon, Step
+from ..model.horizon import Fleet, Horizon, Step
 from ..results.rows import Source
 from ..solve.plan import HorizonPlan
 from ..studies.schedule_steps import Steps, net_of_all_steps, net_to_vary
@@ -65,13 +65,15 @@ class Actual:
     def rows(self, now: Horizon, lived: Lived, plan: HorizonPlan, at: int) -> Rows:
         """Of the last `step`, which is at this position in its plan."""
         fleet, hours, on, step = now.fleet, now.hours, plan.on[at], now.steps[0]
-        events, fuel, unused = list(self._cut_off(step)), 0.0, 0.0
+        cut_off, fuel = self._cut_off(step), 0.0
+        events = [self._event("shed", *key, -mw, -mw * voll) for key, mw, voll in cut_off if mw < 0]
+        unused = sum(mw for _, mw, _ in cut_off if mw > 0) + self._cut_off_farms(now, plan.horizon.steps[at])
         shifters: dict[str, Any] = {"element": NO_INTS, "shift_degree": NO_FLOATS}
         if self._source is not None:
             units, output = step.grid.units, lived.outcome.output
             fuel = float(units.costs.each(output) @ step.own(lived.on, 0.0))
-            left = (units.upper - output)[self._farms(now)]
-            unused = left[left > now.tolerance_mw].sum()
+            left = (units.upper - output)[self._farms(step, fleet)]
+            unused += left[left > now.tolerance_mw].sum()
             events += self._given_way(step.grid, lived.outcome)
             if turned := self._source.shifters:
                 degrees = turned.degree + output[units.et == SHIFTER] / turned.mw_per_degree
@@ -118,14 +120,13 @@ class Actual:
             "shifters": shifters,
         }
 
-    def _farms(self, now: Horizon) -> Bools:
+    def _farms(self, step: Step, fleet: Fleet) -> Bools:
         """The units whose unused power is curtailed, and not just left idle."""
-        step = now.steps[0]
         units = step.grid.units
         varies = np.array([units.key(at) in self._varying for at in range(len(units))])
         free = units.costs.slope(units.upper, from_left=True) <= 0
         farms: Bools = np.where(units.et == "sgen", varies | free, varies & free)
-        return farms & ~units.open_above & (step.own(now.fleet.committable, 0.0) == 0)
+        return farms & ~units.open_above & (step.own(fleet.committable, 0.0) == 0)
 
     def _event(self, kind: str, et: str, element: int, mw: float, hourly: float, name: str = "") -> _Event:
         return _Event(
@@ -147,15 +148,25 @@ class Actual:
                 et, element = grid.branches.key(at)
                 yield self._event("overload", "trafo" if et == SHIFTER else et, element, *amounts)
 
-    def _cut_off(self, step: Step) -> Iterator[_Event]:
-        """The demand that an outage has parted from every unit, and that is therefore not in the grid."""
+    def _cut_off(self, step: Step) -> list[tuple[tuple[str, int], float, float]]:
+        """The fixed elements that an outage has left without a grid: each one's key, injection and voll."""
         net, case = self._net, copy.copy(case_for(self._net))
         case.node_in_service = np.ones(case.node_count, dtype=bool)
-        fixed, served = injections.fixed_rows(net, case), step.grid.fixed.positions if self._source else {}
+        fixed, present = injections.fixed_rows(net, case), step.grid.fixed.positions if self._source else {}
         keys, volls = zip(fixed["et"], fixed["element"].tolist()), or_default(fixed["voll"], self._voll)
-        for (et, element), mw, voll in zip(keys, -fixed["injection"], volls):
-            if mw > 0 and (et, element) not in served and net[et].bus[element] in self._supplied:
-                yield self._event("shed", et, element, mw, mw * voll)
+        return [
+            (key, mw, voll)
+            for key, mw, voll in zip(keys, fixed["injection"], volls)
+            if key not in present and net[key[0]].bus[key[1]] in self._supplied
+        ]
+
+    def _cut_off_farms(self, now: Horizon, planned: Step) -> float:
+        """The MW that they had to give."""
+        gone = self._farms(planned, now.fleet) & (planned.own(now.live[0], 1.0) == 0)
+        rows = [
+            self._net[et].loc[[element]] for et, element in map(planned.grid.units.key, np.flatnonzero(gone))
+        ]
+        return math.fsum(numbers(row, "max_p_mw")[0] for row in rows if flags(row, "in_service", True)[0])
 
 
 def _has_units(net: Net) -> bool:

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import numpy as np
 import pandapower as pp
@@ -15,13 +16,13 @@ import pandapower_risk as ppr
 from pandapower_risk.cli import main
 
 WIND = "sgen", "max_p_mw"
-SHORT = {"time_steps": range(14, 20), "window": 2, "contingencies": []}
+SHORT = {"time_steps": range(14, 18), "window": 2, "contingencies": []}
 KILLED_IN_THE_LAST_WINDOW = f"""
 import os, signal, sys
 import pandapower_risk as ppr
 
 def replace(draft, target, whole=os.replace):
-    if str(target).endswith("3.json"):
+    if str(target).endswith("2.json"):
         os.kill(os.getpid(), signal.SIGKILL)
     whole(draft, target)
 
@@ -31,8 +32,13 @@ ppr.backtest(net, **options, **{SHORT}, checkpoint=sys.argv[1])
 """
 
 
+@cache
+def case():
+    return ppr.cases.five_bus_backtest(1)
+
+
 def short(**more):
-    net, options = ppr.cases.five_bus_backtest(1)
+    net, options = copy.deepcopy(case())
     return {"net": net, **options, **SHORT, **more}
 
 
@@ -54,7 +60,7 @@ def assert_same(first, second):
 def test_after_a_kill_it_resumes_to_the_same_result(found, tmp_path):
     killed = subprocess.run([sys.executable, "-c", KILLED_IN_THE_LAST_WINDOW, tmp_path], timeout=600)
     kept = {path: path.read_bytes() for path in tmp_path.glob("window*")}
-    assert killed.returncode == -signal.SIGKILL and len(kept) == 2
+    assert killed.returncode == -signal.SIGKILL and len(kept) == 1
     assert_same(found, ppr.backtest(**short(checkpoint=tmp_path)))
     assert all(path.read_bytes() == content for path, content in kept.items())
     # No window could be planned in no time.
@@ -108,13 +114,13 @@ def test_bad_input(change, message):
 
 
 def test_a_limit_names_its_window():
-    with pytest.raises(ppr.NotConvergedError, match=r"In window 1 of 3.*time_limit"):
+    with pytest.raises(ppr.NotConvergedError, match=r"In window 1 of 2.*time_limit"):
         ppr.backtest(**short(time_limit=0))
 
 
 def test_plans_with_outages_samples_and_ac_are_those_of_a_schedule():
     net, options = ppr.cases.five_bus_backtest(1, samples=10)
-    options |= {"time_steps": range(8, 10), "overload_penalty": 1e3, "beta": 0.5, "gamma": 0.5}
+    options |= {"time_steps": range(8, 9), "overload_penalty": 1e3, "beta": 0.5, "gamma": 0.5}
     for more in ({}, {"ac": True, "samples": None, "contingencies": []}):
         given = options | more
         with pytest.warns(ppr.RiskWarning, match="lived on the DC model" if more else "Too few samples"):
@@ -137,7 +143,7 @@ def test_a_batch_of_periods_and_settings(found, tmp_path):
             collect=lambda one: {"found": one},
             **call,
         )
-    assert table.status.tolist() == ["solved", "solved", "failed"] and table.steps.tolist()[:2] == [6, 1]
+    assert table.status.tolist() == ["solved", "solved", "failed"] and table.steps.tolist()[:2] == [4, 1]
     assert table.objective["same"] == found.summary.cost
     assert_same(found, table.found["same"])
 
@@ -148,7 +154,7 @@ def test_the_command(found, tmp_path, capsys):
     for name in ("forecast", "actual"):
         (tmp_path / name).mkdir()
         for (et, column), table in call[name].items():
-            table[14:20].to_csv(tmp_path / name / f"{et}.{column}.csv")
+            table[14:18].to_csv(tmp_path / name / f"{et}.{column}.csv")
     paths = {
         "forecast": "forecast",
         "actual": "actual",

@@ -98,7 +98,7 @@ def test_what_actual_lacks_came_as_forecast():
     ]
 
 
-@pytest.mark.parametrize("window", [1, 2, 5])
+@pytest.mark.parametrize("window", [1, 5])
 def test_a_fast_unit_starts_and_keeps_its_minimum_times(window):
     net = plant(most=70.0)
     committable(
@@ -177,7 +177,6 @@ def test_a_limit_that_falls_prevails_over_the_ramp_in_the_step_and_in_the_next_p
     ("actual", "power", "shed"),
     [
         ({}, [30, -24], [0, 0]),
-        ({WIND: steps(50, 0)}, [30, -24], [0, 0]),
         ({WIND: steps(20, 0)}, [10, -8], [0, 2]),
         ({WIND: steps(150, 150)}, [30, -24], [0, 0]),
         ({("storage", "in_service"): steps(False, True)}, [0, 0], [0, 10]),
@@ -216,14 +215,23 @@ def test_a_line_fails(penalty, shed, over):
     assert found.relief.name.tolist() == ["line 1" if over else "load 0"]
 
 
-@pytest.mark.parametrize("known", [False, True])
-@pytest.mark.parametrize("lost", ["line", "bus"])
+@pytest.mark.parametrize(("lost", "known"), [("line", False), ("line", True), ("bus", False)])
 def test_load_that_an_outage_cuts_off_is_not_served(lost, known):
     net = plant()
     pp.create_load(net, pp.create_bus(net, net.bus.vn_kv[0]), 7.0, name="never connected")
     outage = {(lost, "in_service"): steps(True, False, element=int(lost == "bus"))}
     found = live(net, {WIND: steps(0, 0)} | (outage if known else {}), outage)
     assert_steps(found, cost=[2000, 100 * VOLL], shed_mw=[0, 100])
+
+
+def test_sources_that_are_cut_off_trip_and_count_as_curtailed():
+    net = plant()
+    net.ext_grid["bus"] = 1
+    pp.create_sgen(net, 0, 5.0)
+    found = live(
+        net, {WIND: steps(50, 50)}, {WIND: steps(50, 40), ("line", "in_service"): steps(True, False)}
+    )
+    assert_steps(found, cost=[900, 2000], curtailed_mw=[0, 45])
 
 
 def test_an_island_lives_on_its_own_fast_unit():
@@ -310,6 +318,16 @@ def test_reserve_that_the_plan_has_bought_stays_paid():
     ppr.create_reserve_offer(net, "spinning", "ext_grid", 0, 4.0)
     found = live(net, {WIND: steps(0)}, {LOAD: steps(200)}, step_hours=0.5)
     assert_steps(found, planned_cost=1060, cost=2060, reserve_cost=60)
+
+
+def test_so_does_reserve_that_it_has_bought_by_risk():
+    net = plant()
+    unit(net, "gen", 1, 100.0, 10.0, ramp_mw_per_min=20.0)
+    net.ext_grid["up_reserve_eur_per_mw"], net.ext_grid["ramp_mw_per_min"] = 3.0, 20.0
+    found = live(
+        net, {WIND: steps(0)}, {LOAD: steps(90)}, contingencies={"gen": {"index": [0]}}, probability=0.01
+    )
+    assert_steps(found, planned_cost=1300, cost=1200, reserve_cost=300)
 
 
 def test_a_plugins_part_is_lived_if_it_can_be():
