@@ -265,6 +265,6 @@ class Problem:
         started = 0.0
         if (samples := self.samples) is not None:
             np.maximum.at(reach[1], samples.farms, samples.farm_upper.max(axis=0))
-            started = np.minimum(samples.fast_price, 0.0) @ samples.fast_mw
+            started = float(np.minimum(samples.fast_price, 0.0) @ samples.fast_mw)
         least = -units.costs.best_profit(np.zeros(len(units)), *reach)
         return float((np.maximum(ends.max(axis=0), 0) - np.minimum(least, 0)).sum() - started)

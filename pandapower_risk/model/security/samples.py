@@ -65,7 +65,7 @@ class SampleCuts(Part):
                 levels[kind] = np.maximum(levels[kind], values[at] + offsets)
                 chosen[kind].append((cuts[at], offsets, np.append(on_farms, on_fast)))
         for own in filter(None, chosen):
-            self._add_planes(*zip(*own), found.trial)
+            self._add_planes(own, found.trial)
         return sum(map(len, chosen))
 
     def _own_terms(self, cut: Cut, trial: Trial) -> tuple[Floats, Floats, Floats]:
@@ -90,10 +90,9 @@ class SampleCuts(Part):
         terms -= costs.best_profit(price[farms] - premium, *states.farm_ranges(slice(None))).sum(axis=1)
         return terms - terms[source.outage], -premium, -gains[states.fast] * samples.fast_mw
 
-    def _add_planes(
-        self, cuts: tuple[Cut, ...], offsets: tuple[Floats, ...], own: tuple[Floats, ...], trial: Trial
-    ) -> None:
+    def _add_planes(self, chosen: list[tuple[Cut, Floats, Floats]], trial: Trial) -> None:
         """They are of one kind. Each is as its own sample has it."""
+        cuts, offsets, own = zip(*chosen)
         lp, samples, switches, hard = self.lp, self._samples, self._dispatch.switches, cuts[0].feasibility
         common = [replace(cut, multipliers=replace(cut.multipliers, outage=0)) for cut in cuts]
         columns = NO_INTS if hard else lp.add_columns(len(cuts), -np.inf)

@@ -27,7 +27,8 @@ _PRICES_TOL, _WIND_SHARE = 1e-6, 0.1
 
 def dispatch_tol(horizon: Horizon, tol: float) -> float:
     """For one commitment, within a search to `tol`."""
-    return min(_WIND_SHARE * tol, np.inf if any(step.wind for step in horizon.steps) else _PRICES_TOL)
+    windy = any(step.wind or step.problem.samples for step in horizon.steps)
+    return min(_WIND_SHARE * tol, np.inf if windy else _PRICES_TOL)
 
 
 def _nodal_shares(horizon: Horizon) -> int:
