@@ -107,9 +107,11 @@ class Evaluator:
         *,
         with_regions: bool = False,
         spare: bool = False,
+        once: bool = False,
         keep: Callable[[Evaluation], None] | None = None,
     ) -> Evaluation:
-        """With `spare`, an outage that is seen to cost no more than F may get a provisional response.
+        """With `spare`, an outage that is seen to cost no more than F may get a provisional response. With `once`,
+        no other trial follows, and responses may lack their cuts.
 
         If the time limit or Ctrl-C cuts this short, `keep` is given the best that is known of each outage.
         """
@@ -124,8 +126,10 @@ class Evaluator:
         outages = np.flatnonzero(insecure | savings_count)
         if isinstance(self._solver, ReservingSolver):
             self._solver.allow_for(self.screen.pass_seconds, len(outages) / max(len(insecure), 1))
-        within = frozenset(outages[problem.simple[outages]].tolist()).difference(drastic[0].tolist())
-        request = Request(trial, accuracy, with_regions, within_drastic=within)
+        within = frozenset(outages[problem.simple[outages]].tolist()).difference(
+            np.flatnonzero(np.bincount(drastic[0])).tolist()
+        )
+        request = Request(trial, accuracy, with_regions, within_drastic=within, once=once)
         keep = keep if trial.margins is None else None
         all_take = partial(with_one_action, problem, self.screen, trial, drastic, outages=outages)
         responses = all_take(Response(trial.fuel)) if keep else {}

@@ -233,9 +233,12 @@ def _contingencies(source: Source, problem: Problem, plan: Plan, alpha: float) -
         overload[outage], moved[outage] = action.overload_mw, len(action.moved)
     columns = {name: listed[name].to_numpy(copy=True) for name in ("name", "et", "element", "status")}
     small, own = problem.grid.tolerance_mw, slice(1, 1 + len(modelled))
-    columns["status"][modelled] = np.select(
-        [overload > small, plan.shed_mw[own] > small, moved > 0], ["overload", "shed", "redispatch"], "secure"
-    )
+    for status, where in (
+        ("redispatch", moved > 0),
+        ("shed", plan.shed_mw[own] > small),
+        ("overload", overload > small),
+    ):
+        columns["status"][modelled[where]] = status
     values = {
         "probability": (problem.probability, 0.0),
         "cost": (plan.costs[own], np.nan),
@@ -251,13 +254,18 @@ def _contingencies(source: Source, problem: Problem, plan: Plan, alpha: float) -
 
 def _recourse(problem: Problem, modelled: Ints, plan: Plan) -> Columns:
     units, fixed = problem.grid.units, problem.grid.fixed
-    et, found = np.append(units.et, fixed.et), [(NO_INTS, NO_INTS, NO_FLOATS)]
-    real = et != CORRECTION
+    et, found = np.append(units.et, fixed.et), [(NO_INTS, NO_FLOATS)]
     for outage, action in plan.actions.items():
-        move = with_blackout(problem, outage, action)
-        moved = np.flatnonzero(move * real)
-        found.append((np.full(len(moved), modelled[outage]), moved, move[moved]))
-    contingency, resource, move = map(np.concatenate, zip(*found))
+        moved, move = action.moved, action.move
+        if problem.outages[outage].blacked_out:
+            move = with_blackout(problem, outage, action)
+            moved, move = np.flatnonzero(move), move[move != 0]
+        found.append((moved, move))
+    contingency = modelled[list(plan.actions)].repeat([len(moved) for moved, _ in found[1:]])
+    resource, move = map(np.concatenate, zip(*found))
+    if units.auxiliary.any():
+        real = (et != CORRECTION)[resource]
+        contingency, resource, move = contingency[real], resource[real], move[real]
     columns = {
         "contingency": contingency,
         "et": et[resource],

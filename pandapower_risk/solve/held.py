@@ -34,7 +34,7 @@ _LAST_RESORT = 100.0
 
 def hold_horizon(horizon: Horizon, outputs: Sequence[Floats], engines: Engines) -> Solution:
     """Each step's problem must price overloads. Units beyond the `outputs`, which the model has added, are at zero."""
-    settings, evaluators, evaluations, notes = engines.settings, [], [], []
+    settings, evaluators, evaluations, notes = engines.settings, list[Evaluator](), [], []
     kept: list[Evaluation] = []
     stopped = None
     for step, output in zip(horizon.steps, settings.solver.in_time(outputs)):
@@ -46,8 +46,10 @@ def hold_horizon(horizon: Horizon, outputs: Sequence[Floats], engines: Engines) 
             replace(engines.method, name="benders") if engines.method.name == "extensive" else engines.method
         )
         with method.evaluator(step.problem, settings) as evaluator:
+            if evaluators:
+                evaluator.screen.adopt(evaluators[-1].screen)
             try:
-                found = evaluator.evaluate(trial, horizon.alpha, accuracy, keep=keep)
+                found = evaluator.evaluate(trial, horizon.alpha, accuracy, once=True, keep=keep)
             except (TimeIsUp, KeyboardInterrupt) as error:
                 if not (kept and kept[-1].feasible):
                     raise

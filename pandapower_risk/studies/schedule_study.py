@@ -133,9 +133,13 @@ class ScheduleStudy:
         self._requested, self._reserve, self._low_farms = requested, reserve, LowFarms()
         self._stopped: dict[int, str] = {}
         """What ended each window whose plan is not proved."""
-        self._steps = Steps(
+        self._steps = self._kind_of_steps(
             run, profiles, self._fleet, requested, outages, wind, options.ac, reserve, reading
         )
+
+    @property
+    def _kind_of_steps(self) -> type[Steps]:
+        return Steps
 
     def _read_fleet(self, whole: Net) -> FleetTables:
         return FleetTables(whole)
