@@ -3,7 +3,7 @@
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from grids import empty, line, unit
+from grids import empty, every_element, line, unit
 
 import pandapower_risk as ppr
 
@@ -18,6 +18,16 @@ def triangle(limit=100.0):
     unit(net, "ext_grid", 0, 200.0, 10.0)
     unit(net, "gen", 1, 100.0, 30.0)
     pp.create_load(net, 2, 80.0)
+    return net
+
+
+def awkward_net():
+    """With all that `rundcopp` reads otherwise than a power flow."""
+    net = every_element()
+    net.line.loc[net.line.to_bus == 43, "in_service"] = False
+    pp.create_switch(net, 42, 20, "b", z_ohm=30.0)
+    net.gen[["p_mw", "scaling"]] = [[40.0, 0.5], [0.0, 1.0], [7.0, 2.0]]
+    net.sgen.loc[1, "max_p_mw"], net.sgen.loc[0, "p_mw"], net.storage.loc[0, "p_mw"] = 3.0, 4.0, -2.0
     return net
 
 

@@ -11,7 +11,7 @@ import pytest
 from grids import random_grid, random_outages
 from pandapower.control import ConstControl
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
-from plans import BIDS, merit_order_days, triangle, with_random_plan
+from plans import BIDS, awkward_net, merit_order_days, triangle, with_random_plan
 
 import pandapower_risk as ppr
 from pandapower_risk.cli import main
@@ -43,11 +43,12 @@ def at_step(net, profiles, step):
     return one
 
 
-@pytest.mark.parametrize(
-    ("study", "seed"), [*((pp.runriskassess, seed) for seed in range(4)), (STUDIES[1], 2)]
-)
+@pytest.mark.parametrize(("study", "seed"), [*((STUDIES[0], seed) for seed in (1, 2, -2)), (STUDIES[1], 4)])
 def test_each_step_is_the_study_of_its_own_net(study, seed):
-    net = with_random_plan(random_grid(seed), seed)
+    net = with_random_plan(random_grid(seed), seed) if seed > 0 else awkward_net()
+    if seed < 0:
+        pp.create_ext_grid(net, 12, va_degree=-1.0)
+        net.load, seed = net.load[net.load.bus != 43], -seed
     net.gen["ramp_mw_per_min"], net.line["max_loading_percent"] = (
         np.nan,
         70.0 if study is STUDIES[0] else 130.0,
@@ -66,7 +67,11 @@ def test_each_step_is_the_study_of_its_own_net(study, seed):
         assert taken.res_cost == pytest.approx(alone.res_cost, rel=1e-6)
         assert taken.res_risk.findings[0] == alone.res_risk.findings[0]
         for name in ("res_violation", "res_line", "res_contingency") if study is STUDIES[0] else ():
-            pd.testing.assert_frame_equal(taken[name], alone[name], atol=1e-6, check_like=True)
+            # Where outages tie, rounding decides which is named as the cause.
+            tables = (
+                one[name].filter(regex="^(?!worst.*(contingency|_et|_element)$)") for one in (taken, alone)
+            )
+            pd.testing.assert_frame_equal(*tables, atol=1e-6, check_like=True)
         risks.append(alone.res_risk.iloc[0])
     risks, whole = pd.DataFrame(risks), net.res_risk.iloc[0]
     assert whole.optimal and net.res_cost == pytest.approx(0.5 * risks.cvar.sum(), rel=1e-6)
