@@ -1,6 +1,6 @@
 """Sets up `.venv` beside this file on first use, then runs a task in it.
 
-python run.py demo [options of `pandapower-risk rsced`]
+python run.py demo [options of `pandapower-risk riskassess`]
 python run.py test [options of pytest]
 python run.py quick       (a sample of the tests, in about a minute)
 python run.py docs        (the manual as a site, in build/site)
@@ -33,9 +33,8 @@ PACKAGES = {
     ],
     "docs": ["-e", ".[docs]"],
 }
-DEMO = "--alpha 0.99 --overload-penalty 1e4 --islanding balance --report demo.html"
 COMMANDS = {
-    "demo": ["pandapower_risk", "rsced", "case3120sp", *DEMO.split()],
+    "demo": ["cases.demo"],
     "test": ["pytest", "-n", "auto", "--maxprocesses", "4"],
     "quick": ["pytest", "-n", "auto", "--maxprocesses", "4", "--quick"],
     "docs": ["sphinx", "--quiet", "--fail-on-warning", "--conf-dir", "docs", ".", "build/site"],

@@ -146,7 +146,9 @@ def _security(net: Net, risk: pd.Series) -> list[Section]:
         + f", overloads by {amount(row.overload_mw)} MW" * (row.overload_mw > TRACE)
         for row in drivers.itertuples()
     ] or ["No outage adds to the CVaR"]
-    for row in net.res_binding.head(2).itertuples():
+    # A limit can have a price in a plan that was left as it is.
+    unmoved = "res_redispatch" in net and not net.res_redispatch.delta_p_mw.any()
+    for row in net.res_binding.head(0 if unmoved else 2).itertuples():
         lines.append(
             f"Units moved to keep {label(net, row.et, row.element)} within its {row.limit} limit "
             f"after {outage_label(net, table.name[row.contingency], table.members[row.contingency])}"

@@ -85,6 +85,7 @@ class PlanStudy(ScheduleStudy):
                 f"The plan takes storage {listing(table.index[outside])} past min_e_mwh or max_e_mwh. "
                 "It is applied as given."
             )
+        self._planned = levels.copy()
         ends = numbers(table, "end_soc_percent") / 100 * most
         levels[-1] = np.where(np.isnan(ends), levels[-1], ends)
         return clip(levels, least, most)
@@ -104,6 +105,13 @@ class PlanStudy(ScheduleStudy):
 
     def _complete(self, tables: Tables) -> None:
         columns = over_steps(tables["res_schedule_risk"], self._profiles.step_hours)
+        # A store that stays put has the plan's own levels.
+        units, storage = tables["res_schedule"], self._run.net.storage.index
+        rows = np.flatnonzero(
+            (units.et == "storage") & units.element.isin(storage[~self._may_move(self._run.net, "storage")])
+        )
+        at = rows // len(self._fleet), storage.get_indexer(units.element.to_numpy()[rows])
+        units.loc[rows, "e_mwh"] = self._planned[at]
         if self._apart:
             # Windows that nothing joins prove the whole.
             solved = tables["res_schedule_window"]

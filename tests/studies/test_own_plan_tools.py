@@ -116,6 +116,7 @@ def test_a_secure_plan_that_empties_its_store_is_left_alone():
     assert not net.res_schedule_redispatch.delta_p_mw.any() and net.res_cost == 0
     with pytest.warns(ppr.RiskWarning, match="takes storage 0 past min_e_mwh"):
         pp.runriskassess(net, time_steps=4)
+    assert ppr.schedule_table(net, "e_mwh", "storage")[0].tolist() == pytest.approx([20, 10, 0, -10])
 
 
 def test_bids_may_vary_and_are_checked_in_each_step():
