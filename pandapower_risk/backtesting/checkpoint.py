@@ -23,7 +23,7 @@ _MANIFEST = "backtest.json"
 # Controllers count through the profiles that they give.
 _NOT_INPUT = {"converged", "OPF_converged", "controller", "output_writer", "std_types", "name", "version"}
 # A cell may hold any object, and that may refer to itself.
-_DEEPEST = 8
+_DEEPEST = 12
 
 
 class Checkpoint:

@@ -18,7 +18,7 @@ _LOAD_SHAPE = (
 )
 # The errors' standard deviation, as a share of the forecast.
 _ERROR_SHARE = 0.15
-_PAST_DAYS = 120
+_PAST_DAYS, _LARGE_FARM_MW = 120, 500.0
 
 
 def five_bus_day(samples: int = 0, seed: int = 0) -> Case:
@@ -82,8 +82,8 @@ def five_bus_day(samples: int = 0, seed: int = 0) -> Case:
 def five_bus_backtest(days: int = 3, samples: int = 0, seed: int = 0) -> Case:
     """Synthetic days on the grid of `five_bus_day`, with a wind forecast that errs, for `backtest`.
 
-    The load repeats, and comes as forecast. The gas turbines have `fast_start`. The farm's forecast and its error
-    each drift at random, and fit no real site.
+    The load repeats, and comes as forecast. The gas turbines have `fast_start`. The farm has 500 MW. Its forecast
+    and its error each drift at random, and fit no real site.
 
     Parameters
     ----------
@@ -107,11 +107,14 @@ def five_bus_backtest(days: int = 3, samples: int = 0, seed: int = 0) -> Case:
         "five buses, day by day",
         flag_column(net.gen.name.str.startswith("turbine")),
     )
+    net.sgen["max_p_mw"] = _LARGE_FARM_MW
     hours = pd.date_range("2025-01-01", periods=24 * (_PAST_DAYS + days), freq="h")
     drift = np.random.default_rng(seed).normal(size=(len(hours), 2)) * [0.3, 0.45]
     for at in range(1, len(hours)):
         drift[at] += [0.97, 0.9] * drift[at - 1]
-    ahead, came = (pd.DataFrame({"wind": 250.0 * expit(level)}, hours) for level in drift.cumsum(axis=1).T)
+    ahead, came = (
+        pd.DataFrame({"wind": _LARGE_FARM_MW * expit(level)}, hours) for level in drift.cumsum(axis=1).T
+    )
     past, steps = hours[: 24 * _PAST_DAYS], hours[24 * _PAST_DAYS :]
     load = pd.concat([day["profiles"]["load", "p_mw"]] * days).set_axis(steps)
     options = {
@@ -121,6 +124,6 @@ def five_bus_backtest(days: int = 3, samples: int = 0, seed: int = 0) -> Case:
     }
     if samples:
         options["samples"] = errors_from_history(
-            ahead.loc[steps], ahead.loc[past], came, samples, max_p_mw=250.0
+            ahead.loc[steps], ahead.loc[past], came, samples, max_p_mw=_LARGE_FARM_MW
         )
     return Case(net, options)

@@ -265,6 +265,15 @@ def test_a_unit_that_only_actual_has_in_service_runs():
     )
 
 
+def test_a_plan_on_samples_pays_a_little_to_be_spared_a_lull():
+    net = plant(most=70.0)
+    committable(net, startup_cost_eur=100)
+    samples = {"samples": pd.DataFrame({0: [-50.0, 0.0, 50.0]}), "policy": "recourse", "alpha": 0.0}
+    plain, wary = (live(net, {WIND: steps(50, 50)}, {WIND: steps(50, 0)}, **more) for more in ({}, samples))
+    assert_steps(plain, planned_cost=[1000, 1000], cost=[1000, 1400 + 30 * VOLL])
+    assert_steps(wary, planned_cost=[1700, 1600], cost=[1700, 2900])
+
+
 def test_reserve_binds_the_plan_and_not_the_step():
     net = plant()
     net.sgen["max_reserve_mw"] = 0.0
