@@ -55,9 +55,9 @@ def install(task: str) -> None:
     print(f"Installing into {ENVIRONMENT}, which takes a minute or two...", flush=True)
     if not PYTHON.exists():
         venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
-    # Python compiles the few modules that are imported, in a fraction of the time that pip takes for all.
-    options = ["--quiet", "--disable-pip-version-check", "--no-compile"]
-    if subprocess.call([PYTHON, "-m", "pip", "install", *options, *PACKAGES[task]], cwd=ROOT):
+    if subprocess.call(
+        [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", *PACKAGES[task]], cwd=ROOT
+    ):
         sys.exit("The installation failed; pip's message is above.")
     stamp.write_text(wanted)
 
