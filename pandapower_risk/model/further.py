@@ -209,7 +209,7 @@ def require_no_further_parts(grid: Grid, what: str, remedy: str) -> None:
     """For a method that knows only the dispatch and its risk."""
     if grid.further:
         raise InputError(f"{what} cannot take {listing(part.name for part in grid.further)}. {remedy}")
-    if len(sellers := grid.units.sells_reserve.any(axis=0).nonzero()[0]):
+    if len(sellers := np.flatnonzero(grid.units.sells_reserve.any(axis=0))):
         raise InputError(
             f"{what} cannot buy reserve, and up_reserve_eur_per_mw or down_reserve_eur_per_mw is set on "
             f"{listing(map(grid.units.label, sellers))}. {remedy}"
