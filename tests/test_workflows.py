@@ -78,7 +78,7 @@ def converted(net):
     except ppr.InputError as error:
         return str(error)
     grid, case = found.grid, found.case
-    parts = grid.branches, grid.fixed, case.branches()
+    parts = grid.branches, grid.fixed, case.branches
     arrays = [getattr(part, field.name) for part in parts for field in dataclasses.fields(part)]
     arrays += [grid.network.susceptance, grid.network.reference, grid.units.node, found.node_of, case.base_kv]
     return [str(np.asarray(array).tolist()) for array in arrays]

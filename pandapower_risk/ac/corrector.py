@@ -205,10 +205,8 @@ class Corrector:
 
     def _balance(self, state: AcState) -> Residual:
         last, grid = self.last, self.model.grid
-        uncovered, rows = (
-            np.zeros(len(last.mismatch_mw)),
-            last.linearisation.loss_rows[: len(last.mismatch_mw)],
-        )
+        uncovered = np.zeros(len(last.mismatch_mw))
+        rows = last.linearisation.loss_rows[: len(last.mismatch_mw)]
         uncovered[: len(rows)] = last.linearisation.relief(last.outcome.output)[rows]
         missed = float(np.abs(last.mismatch_mw - uncovered).sum())
         demand = served_demand(grid, last.outcome.output[: len(grid.units)])

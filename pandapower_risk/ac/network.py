@@ -236,7 +236,7 @@ class AcNetwork:
 
     def _stubs(self, node_of: Ints) -> Complexes:
         """The charging of lines to a bus out of service, which `runpp` keeps and the DC model has no use for."""
-        rows, matrix = self.case.branches(), self.case.branch_matrix
+        rows, matrix = self.case.branches, self.case.branch_matrix
         ends = np.array([rows.start, rows.end])
         connected = self.case.node_in_service[ends]
         stubs = (rows.et == "line") & (matrix[:, idx_brch.BR_STATUS] > 0) & (connected[0] != connected[1])
@@ -246,7 +246,7 @@ class AcNetwork:
         return complex_sum_by(nodes[stubs], shunts, self.grid.network.node_count)
 
     def _ratings(self, net: Net, conversion: Conversion) -> tuple[Floats, Floats]:
-        rows, kept = self.case.branches(), conversion.live_branches
+        rows, kept = self.case.branches, conversion.live_branches
         percent, nameplate = np.full(self.ends.shape, np.nan), np.full(len(self.grid.branches), np.nan)
         for et in set(BRANCH_TABLES) & set(self.grid.branches.et):
             here = self.grid.branches.et == et

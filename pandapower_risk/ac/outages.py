@@ -160,10 +160,8 @@ class OutageLimits:
     def begin(self, solved: Period, outcome: Outcome, nominal: AcState, flows: Floats) -> None:
         """Turn to a plan of the model `solved`, whose flows are `flows` once its losses are right."""
         self._common = np.array([self._allowed(nominal, flows[: self._count], limit) for limit in self._true])
-        self.analysis, self.residual = (
-            ContingencyAnalysis(self._model, solved, outcome, nominal, self._true),
-            Residual(),
-        )
+        self.analysis = ContingencyAnalysis(self._model, solved, outcome, nominal, self._true)
+        self.residual = Residual()
         self._critical = {*self._own, *outcome.actions, *(key[0] for key in outcome.binding)}
 
     def _allowed(self, state: AcState, flows: Floats, limit: Floats) -> Floats:

@@ -185,7 +185,7 @@ def _supplied_buses(net: Net, profiles: Profiles) -> set[int]:
         if column == "in_service":
             whole[et][column] |= flags(net[et], column, True)
     case = case_for(whole)
-    rows, units = case.branches(), injections.unit_rows(whole, case)
+    rows, units = case.branches, injections.unit_rows(whole, case)
     part = components(case.node_count, rows.start[rows.in_service], rows.end[rows.in_service])
     nodes = case.nodes(whole.bus.index)
     supplied = np.isin(part[nodes], part[np.append(units["node"], units["far_node"])])

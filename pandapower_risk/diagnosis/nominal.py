@@ -168,9 +168,7 @@ def _held_units(horizon: Horizon, at_fault: set[object]) -> list[str]:
             rule = f"min_up_hours={fleet.min_up_hours[unit]:g}, after {hours[unit]:g} h on"
         else:
             rule = f"shutdown_p_mw={fleet.shutdown_mw[unit]:g}, after {horizon.initial.used[unit]:.6g} MW"
-        state, last = (
-            "on" if hours[unit] > 0 else "off",
-            horizon.steps[np.flatnonzero(held[:, unit])[-1]].label,
-        )
+        state = "on" if hours[unit] > 0 else "off"
+        last = horizon.steps[np.flatnonzero(held[:, unit])[-1]].label
         lines.append(f"{fleet.label(unit)} is held {state} through step {last} by {rule}")
     return [f"The state before step {horizon.steps[0].label} counts: {listing(lines)}."] * bool(lines)

@@ -43,7 +43,7 @@ class Conversion:
 
 def convert(net: Net) -> Conversion:
     case = case_for(net)
-    rows = case.branches()
+    rows = case.branches
     units, fixed = injections.unit_rows(net, case), injections.fixed_rows(net, case)
     ends = rows.start[rows.in_service], rows.end[rows.in_service]
     part = reused("parts", lambda: case, lambda: components(case.node_count, *ends))

@@ -197,11 +197,8 @@ class PowerFlowCase:
         )
         return np.asarray(shadow.res_shunt.p_mw, dtype=float)
 
-    def branches(self) -> BranchRows:
-        return self._branches
-
     @cached_property
-    def _branches(self) -> BranchRows:
+    def branches(self) -> BranchRows:
         matrix = self._ppc["branch"].real
         et = np.empty(len(matrix), dtype=object)
         row, winding = np.zeros((2, len(matrix)), dtype=np.int64)

@@ -2,10 +2,8 @@
 
 from .backtests import backtest
 from .day import commitment, dispatch_stack, step_prices, step_risk, stored_energy
-from .prices import price_map, settlement
-from .risk import cost_distribution, frontier, riskiest_outages
-from .search import convergence
-from .wind import policy
+from .prices import policy, price_map, settlement
+from .risk import convergence, cost_distribution, frontier, riskiest_outages
 
 __all__ = [
     "backtest",

@@ -160,10 +160,8 @@ def step_risk(net: Net, ax: Axes | None = None) -> Axes:
     Axes
     """
     net = solved_schedule(net)
-    steps, (ax, edges) = (
-        net.res_schedule_risk,
-        over_steps(net.res_schedule_risk.step, ax, "Cost above nominal (EUR/h)"),
-    )
+    steps = net.res_schedule_risk
+    (ax, edges) = over_steps(net.res_schedule_risk.step, ax, "Cost above nominal (EUR/h)")
     kinds = {"worst_cost": ("worst", "C3"), "cvar": ("CVaR", "C1"), "expected_cost": ("expected", "C0")}
     for column, (name, colour) in kinds.items():
         stairs(ax, steps[column] - steps.nominal_cost, edges, color=colour, label=name)

@@ -1,4 +1,4 @@
-"""Pictures of prices and payments."""
+"""Pictures of prices, payments and the reserve policy."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ..grid.ppc import Net
 from ..io.cells import require_package
 from ..report.wording import TRACE
 from ..results.state import solved_net, solved_study
-from .axes import given_or_new, labels, plain_numbers
+from .axes import given_or_new, labels, largest, plain_numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,10 +93,8 @@ def settlement(net: Net, ax: Axes | None = None, count: int = 15) -> Axes:
     columns = [
         f"{kind}_eur" for kind in ("energy", "reserve", "spinning", "make_whole") if f"{kind}_eur" in table
     ]
-    paid, height = (
-        table.groupby(names, sort=False)[columns].sum().sort_values("energy_eur"),
-        0.8 / len(columns),
-    )
+    paid = table.groupby(names, sort=False)[columns].sum().sort_values("energy_eur")
+    height = 0.8 / len(columns)
     for at, column in enumerate(columns):
         places = np.arange(len(paid)) + 0.4 - (at + 0.5) * height
         ax.barh(places, paid[column], height, label=column.removesuffix("_eur").replace("_", "-"))
@@ -109,4 +107,42 @@ def settlement(net: Net, ax: Axes | None = None, count: int = 15) -> Axes:
     ax.locator_params(axis="x", nbins=5)
     plain_numbers(ax.xaxis)
     ax.legend(loc="lower right")
+    return ax
+
+
+def policy(net: Net, ax: Axes | None = None, count: int = 15) -> Axes:
+    """Draw each unit's share of each forecast error.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Solved by a wind study.
+    ax : Axes, optional
+    count : int
+        Units beyond this many are summed in one row.
+
+    Returns
+    -------
+    Axes
+    """
+    solved_study(net)
+    if "res_policy" not in net:
+        raise InputError(
+            "The net holds no policy. Run runriskprocure or runrisklmp, or give runrsced samples."
+        )
+    ax, table = given_or_new(ax), net.res_policy
+    shares = (
+        table.share.groupby(
+            [labels(net, table.et, table.element), labels(net, table.source_et, table.source)], sort=False
+        )
+        .sum()
+        .unstack(fill_value=0.0)
+    )
+    shares = largest(shares, shares.abs().sum(axis=1), count)
+    reach = shares.abs().to_numpy().max()
+    image = ax.imshow(shares, cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto")
+    ax.set_xticks(range(shares.shape[1]), shares.columns, rotation=90 * (shares.shape[1] > 6))
+    ax.set_yticks(range(len(shares)), shares.index)
+    ax.set(xlabel="Uncertain element", ylabel="Unit")
+    ax.figure.colorbar(image, ax=ax, label="Share (MW per MW of error)")
     return ax

@@ -17,11 +17,10 @@ from ..grid.ppc import DCOPP_SWITCH_RX, POWER_FLOW_SWITCH_RX, Net, PowerFlowCase
 from ..grid.set_points import as_read_by, of_own_plan
 from ..grid.tables import (
     BUS_COLUMNS,
-    dispatched,
+    decided,
     fill_unset,
     flags,
     given,
-    held_gens,
     make_plain,
     numbers,
     override,
@@ -131,10 +130,9 @@ def _energised(net: Net, buses: pd.Series) -> Bools:
 
 def _decided(net: Net, et: str) -> Bools:
     """The rows whose power the study chose or forecast."""
-    table = net[et]
-    rows = ~held_gens(table) if et == "gen" else dispatched(et, table)
+    rows = decided(et, net[et])
     if "res_uncertainty" in net:
-        rows = rows | table.index.isin(net.res_uncertainty.element[net.res_uncertainty.et == et])
+        rows = rows | net[et].index.isin(net.res_uncertainty.element[net.res_uncertainty.et == et])
     return rows
 
 
@@ -143,28 +141,26 @@ def _set_powers(net: Net, et: str) -> None:
     if not len(table):
         return
     live = flags(table, "in_service", True) & _energised(net, table.bus)
-    decided, power, scaling = _decided(net, et), _solved(net, et, "p_mw"), numbers(table, "scaling", 1.0)
+    chosen, power, scaling = _decided(net, et), _solved(net, et, "p_mw"), numbers(table, "scaling", 1.0)
     # A study ignores the scaling of a gen that it holds, and a power flow would not.
-    unscaled = live & np.where(decided, scaling == 0, et == "gen")
+    unscaled = live & np.where(chosen, scaling == 0, et == "gen")
     write(table, "scaling", unscaled, 1.0)
     scaling[unscaled] = 1.0
     # Beside the decided rows, this writes the sgens that the study clipped.
-    rows = live & (decided | ~np.isclose(numbers(table, "p_mw") * scaling, power, rtol=1e-12, atol=1e-12))
+    rows = live & (chosen | ~np.isclose(numbers(table, "p_mw") * scaling, power, rtol=1e-12, atol=1e-12))
     write(table, "p_mw", rows, power[rows] / scaling[rows])
 
 
 def _set_shifters(net: Net) -> None:
-    table, decided, position = (
-        net.trafo,
-        _solved(net, "trafo", "shift_degree"),
-        _solved(net, "trafo", "tap_pos"),
-    )
+    table = net.trafo
+    angle = _solved(net, "trafo", "shift_degree")
+    position = _solved(net, "trafo", "tap_pos")
     for taps in ideal_taps(table):
         rows = taps.present & ~np.isnan(position)
         write(table, f"{taps.prefix}_pos", rows, position[rows])
     # What the taps cannot reach goes into shift_degree.
-    branches = PowerFlowCase(net).branches()
-    rest = decided - np.degrees(branches.shift_radian[branches.et == "trafo"])
+    branches = PowerFlowCase(net).branches
+    rest = angle - np.degrees(branches.shift_radian[branches.et == "trafo"])
     rows = np.abs(rest) > _SAME_DEGREE
     if rows.any():
         override(table, "shift_degree", rows, (numbers(table, "shift_degree") + rest)[rows])
@@ -198,15 +194,15 @@ def _set_dclines(net: Net) -> None:
         )
 
 
-def _angles(net: Net, et: str, column: str = "bus") -> Floats:
+def _angles(net: Net, et: str) -> Floats:
     """The study's angle at each row's bus; NaN where the row or the bus is dead."""
-    angles = numbers(net.res_bus.reindex(net[et][column]), "va_degree")
+    angles = numbers(net.res_bus.reindex(net[et].bus), "va_degree")
     return np.where(flags(net[et], "in_service", True), angles, np.nan)
 
 
 def set_references(net: Net, case: PowerFlowCase) -> None:
     """Give each island a reference, and let no two of them force a flow that the study does not have."""
-    rows = case.branches()
+    rows = case.branches
     island = components(case.node_count, rows.start[rows.in_service], rows.end[rows.in_service])
     source_angle, gen_angle = _angles(net, "ext_grid"), _angles(net, "gen")
     sources, running = ~np.isnan(source_angle), ~np.isnan(gen_angle)
@@ -269,7 +265,7 @@ def restore_switches(net: Net) -> None:
 
 def match_switches(net: Net, case: PowerFlowCase) -> None:
     """`rundcopp` and `rundcpp` split a switch's z_ohm differently, which matters where it lies in a loop."""
-    rows = case.branches()
+    rows = case.branches
     switches = np.flatnonzero((rows.et == "switch") & rows.in_service)
     if not len(switches):
         return

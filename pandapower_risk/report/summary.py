@@ -99,10 +99,8 @@ def _dispatch(net: Net) -> list[str]:
     output = pd.concat({et: net[f"res_{et}"].p_mw.astype(float) for et in GENERATING_TABLES})
     largest = ", ".join(f"{label(net, *key)} at {amount(power)}" for key, power in output.nlargest(3).items())
     mu = _branches(net, "mu") + _branches(net, "mu_angle").fillna(0.0)
-    binding, price = (
-        mu.loc[lambda mu: mu > TRACE].sort_values(ascending=False),
-        net.res_bus.lam_p,
-    )
+    binding = mu.loc[lambda mu: mu > TRACE].sort_values(ascending=False)
+    price = net.res_bus.lam_p
     given, taken = output[output > TRACE], -output[output < -TRACE].sort_values()
     takers = listing((label(net, *key) for key in taken.index), MOST)
     return [

@@ -80,10 +80,8 @@ def headline(net: Net, risk: pd.Series) -> str:
     study = risk.study
     proof = "no optimality is proved" if np.isnan(risk.gap) else f"optimal to a gap of {risk.gap:.1g}"
     if "step" in risk:
-        study, proof = (
-            f"Step {risk.step} of {'runriskschedule' if study == 'runrsced' else study}",
-            "see the whole schedule for its gap",
-        )
+        study = f"Step {risk.step} of {'runriskschedule' if study == 'runrsced' else study}"
+        proof = "see the whole schedule for its gap"
     elif risk.get("windows", 1) > 1 and np.isnan(risk.gap):
         proof = f"{risk.windows:,} windows, each to a gap of {net.res_schedule_window.gap.max():.1g} or less"
     if risk.study == "runriskassess":

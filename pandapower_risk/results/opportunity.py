@@ -83,11 +83,9 @@ def _best_with_reserve(
     """
     units, count = problem.grid.units, len(members)
     up, down = charges = np.nan_to_num(units.reserve_prices[:, members])
-    costs, lower, span = (
-        units.costs.of_units(members),
-        units.lower[members],
-        (units.upper - units.lower)[members],
-    )
+    costs = units.costs.of_units(members)
+    lower = units.lower[members]
+    span = (units.upper - units.lower)[members]
     # Each unit is measured in its own range, and all in the largest price.
     money = np.abs(value).max() + np.abs(costs.slope(lower) - price).max()
     scaled = replace(costs, linear=costs.linear - price - up + down).rescaled(lower, span, money)

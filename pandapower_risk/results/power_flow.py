@@ -99,7 +99,7 @@ def _branches(net: Net, case: PowerFlowCase, power: np.ndarray, vm_pu: Floats, d
     """By table. `power` enters each end of all the case's branches, in MW + j Mvar. The voltages are of all its
     nodes; a dead node's angle is NaN.
     """
-    rows = case.branches()
+    rows = case.branches
     nodes = np.array([rows.start, rows.end])
     # Each has a row for the branches' starts, and one for their ends.
     ends = {

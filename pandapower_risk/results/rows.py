@@ -155,11 +155,9 @@ def _dispatch(source: Source, solved: SolvedPeriod) -> Rows:
     """A trafo3w has a row for each winding."""
     grid, prices, side = solved.period.grid, solved.prices, source.grid.side
     energy, congestion, security = (or_nan(part, source.bus_nodes) for part in prices.parts(grid))
-    flows, limits, by_angle = (
-        grid.flows(solved.output),
-        (solved.duals or prices).branch_limits,
-        grid.branches.set_by_angle,
-    )
+    flows = grid.flows(solved.output)
+    limits = (solved.duals or prices).branch_limits
+    by_angle = grid.branches.set_by_angle
     branch = {
         "et": grid.branches.et,
         "element": grid.branches.element,
@@ -420,12 +418,10 @@ def mw_per_degree(shifters: Shifters, trafos: Any) -> Floats:
 
 def _ac(rows: Rows, source: Source, solved: SolvedPeriod, replay: Replay) -> None:
     bus, branch, prices, count = rows["bus"], rows["branch"], solved.prices, len(source.grid.branches)
-    grid, linear, state, output = (
-        replay.period.grid,
-        replay.linearisation,
-        replay.state,
-        replay.outcome.output,
-    )
+    grid = replay.period.grid
+    linear = replay.linearisation
+    state = replay.state
+    output = replay.outcome.output
     # The part of each node's price that is due to the marginal losses, which is zero at the reference.
     on_flows = prices.side[linear.loss_rows] @ grid.side.on_flows[linear.loss_rows]
     for_losses = grid.network.weighted_factors(on_flows) + 0 * prices.security

@@ -102,10 +102,8 @@ class ScheduleTables:
 
     def _total_settlement(self, by_step: pd.DataFrame) -> pd.DataFrame:
         """A unit is made whole for what it loses over the kept steps of each window."""
-        fleet, groups = (
-            self._horizon.fleet,
-            by_step.groupby(["et", "element"], sort=False)[_payments(by_step)],
-        )
+        fleet = self._horizon.fleet
+        groups = by_step.groupby(["et", "element"], sort=False)[_payments(by_step)]
         table = groups.sum().where(groups.count().eq(groups.size(), axis=0))
         owed = pd.Series(
             np.sum(self._make_whole, axis=0), pd.MultiIndex.from_arrays([fleet.et, fleet.element])

@@ -87,10 +87,8 @@ def solved_study(net: Net, *wanted: str) -> str:
     if "res_risk" not in net or not len(net["res_risk"]):
         raise InputError(f"The net holds no results of a risk study. {advice}")
     risk, bus = net.res_risk.iloc[0], net.res_bus
-    study, parts = (
-        str(risk.study),
-        bus.reindex(columns=["lam_p", "lam_energy", "lam_congestion", "lam_security"]),
-    )
+    study = str(risk.study)
+    parts = bus.reindex(columns=["lam_p", "lam_energy", "lam_congestion", "lam_security"])
     if holds_schedule(net):
         raise InputError(
             "The net holds a schedule of many steps. Name a step, or take one with step_net(net, step)."

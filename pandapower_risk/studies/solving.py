@@ -77,12 +77,10 @@ class _Rounds:
     def __init__(
         self, horizon: Horizon, correctors: list[Corrector], engines: Engines, inherited: bool
     ) -> None:
-        self._horizon, self._correctors, self._engines, self._inherited = (
-            horizon,
-            correctors,
-            engines,
-            inherited,
-        )
+        self._horizon = horizon
+        self._correctors = correctors
+        self._engines = engines
+        self._inherited = inherited
         self._rough = has_decisions(horizon) and engines.settings.tol < _ROUGH_GAP
         self._held: Decisions | None = None
         self._search_due, self._unproved = True, 0.0

@@ -126,11 +126,9 @@ class SampleStream:
             if samples is None:
                 raise InputError(f"In batch {number} of the stream: " + " ".join(faults.found))
             if not self.keys:
-                self.keys, self._total, self._kept = (
-                    samples.keys,
-                    np.zeros(len(samples.keys)),
-                    samples.values[:0],
-                )
+                self.keys = samples.keys
+                self._total = np.zeros(len(samples.keys))
+                self._kept = samples.values[:0]
             if set(samples.keys) != set(self.keys):
                 raise InputError(f"Batch {number} of the stream has other columns than the first.")
             values = samples.values[:, [samples.keys.index(key) for key in self.keys]]

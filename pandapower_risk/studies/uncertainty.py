@@ -14,6 +14,7 @@ import pandas as pd
 from ..arrays import NO_INTS, Bools, Floats, Ints, or_default
 from ..checks.faults import Faults
 from ..errors import InputError, listing, warn
+from ..grid.auxiliary import appended
 from ..grid.extract import Conversion
 from ..grid.model import Grid
 from ..grid.ppc import Net
@@ -235,8 +236,7 @@ def _with_curtailable_farms(grid: Grid, keys: list[Key]) -> Grid:
     own = {name: getattr(units, name)[farms] for name in ("et", "element", "node", "sign")}
     own |= dict.fromkeys(("injection", "voll", "max_shed"), np.zeros(len(farms)))
     takes_share = units.takes_share & ~np.isin(np.arange(len(units)), farms)
-    fixed = replace(fixed, **{name: np.append(getattr(fixed, name), values) for name, values in own.items()})
-    return replace(grid, units=replace(units, takes_share=takes_share)).with_fixed(fixed)
+    return replace(grid, units=replace(units, takes_share=takes_share)).with_fixed(appended(fixed, **own))
 
 
 class LowFarms:

@@ -200,10 +200,8 @@ def primal_dual_schedule(net: Net, samples: Any, tolerance: float, **options: An
     Schedule
         Its `step_size` and `iterations` can be handed to `runriskprocure`.
     """
-    wind, alpha = (
-        WindOptions.of_call(runriskprocure, options | {"samples": samples}),
-        options.get("alpha", 0.9),
-    )
+    wind = WindOptions.of_call(runriskprocure, options | {"samples": samples})
+    alpha = options.get("alpha", 0.9)
     solving = replace(SolveOptions.of_call(runriskprocure, options), on_limit="raise")
     with running(net, runriskprocure, solving, options, writes=False) as run:
         run.faults.number("tolerance", tolerance, ends="()")

@@ -22,10 +22,8 @@ _PRODUCT = "reserves"
 def add_reserves(net: Net, case: Case, units: list[Place], reserves: Mapping[str, Any]) -> None:
     if missing := [key for key in ("zones", "req", "cost") if is_empty(reserves.get(key))]:
         raise InputError(f"{case.name}: reserves lacks {listing(missing)}.")
-    needed, zones = (
-        _amounts(case, reserves, "req"),
-        as_matrix(reserves["zones"], "reserves.zones", case.name, 1),
-    )
+    needed = _amounts(case, reserves, "req")
+    zones = as_matrix(reserves["zones"], "reserves.zones", case.name, 1)
     # A MAT-file does not tell a column from a row.
     zones = zones.reshape(-1, 1) if len(units) == 1 else zones
     if zones.shape != (len(needed), len(units)) or not np.isin(zones, (0, 1)).all():

@@ -168,11 +168,9 @@ class _Conversion:
     def _add_lines(self) -> None:
         for line in self._rows("lines"):
             start, end = _number(line.bus_breaker_bus1_id), _number(line.bus_breaker_bus2_id)
-            ohm, on, across = (
-                complex(line.r, line.x),
-                line.connected1 and line.connected2,
-                self.kv[start] * self.kv[end],
-            )
+            ohm = complex(line.r, line.x)
+            on = line.connected1 and line.connected2
+            across = self.kv[start] * self.kv[end]
             row = self._add_branch(
                 line.Index, (start, end), ohm * self.base_mva / across, on, self.ratings[line.Index, 1]
             )
@@ -187,10 +185,8 @@ class _Conversion:
                 self._add_branch_shunt(line.Index, bus, at_end - 1j * charging, on)
         for switch in self.records.sections.get("switching device", []):
             ends = switch.bus(0), switch.bus(1)
-            name, rates = (
-                f"S-{ends[0]}-{ends[1]}-{switch.id(2)}",
-                [switch.number(at) for at in (4, 5, 6)],
-            )
+            name = f"S-{ends[0]}-{ends[1]}-{switch.id(2)}"
+            rates = [switch.number(at) for at in (4, 5, 6)]
             self._add_branch(name, ends, 1j * switch.number(3, 1e-4), switch.number(16, 1) != 0, rates)
             self._note("these switching devices become lines of their reactance", name)
 

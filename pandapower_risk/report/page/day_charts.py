@@ -97,11 +97,9 @@ def _commitment(net: Net) -> Chart | None:
 
 
 def _prices(net: Net) -> Chart | None:
-    prices, steps, x = (
-        schedule_table(net, "lam_p"),
-        net.res_schedule_risk,
-        step_axis(net.res_schedule_risk.step)[0],
-    )
+    prices = schedule_table(net, "lam_p")
+    steps = net.res_schedule_risk
+    x = step_axis(net.res_schedule_risk.step)[0]
     if prices.isna().all(axis=None):
         return None
     traces = [

@@ -86,10 +86,8 @@ def _steps(net: Net, heading: str, table: pd.DataFrame) -> list[Column]:
 
 def outage_table(net: Net, ranked: pd.DataFrame) -> Table:
     rows, by_step = ranked.head(MOST_ROWS), "res_schedule" in net
-    moves, keys = (
-        net.res_schedule_recourse if by_step else net.res_recourse,
-        ["contingency"] + ["step"] * by_step,
-    )
+    moves = net.res_schedule_recourse if by_step else net.res_recourse
+    keys = ["contingency"] + ["step"] * by_step
     if len(moves):
         moves = moves.merge(rows.reset_index()[keys])
     by_outage = dict(iter(moves.groupby("contingency")))
