@@ -39,15 +39,17 @@ class SampleCuts(Part):
         self._maker = CutMaker(dispatch, ContingencyStates(self._problem), None, reserve)
         self._columns, self._offsets = NO_INTS, np.zeros((0, len(extra)))
         """Of the planes. A sample costs at least a plane's column plus its offset."""
+        self.accuracy = 0.0
+        """How far, in money, a sample's cost may be understated."""
         self._written: dict[int, tuple[int, int]] = {}
         self._sources: dict[int, Multipliers] = {}
 
     def _modelled(self) -> Floats:
-        """The most that each sample may cost without breaking the last solution by more than rounding."""
+        """The most that each sample may cost without breaking the last solution."""
         x, grid = self.lp.x, self._problem.grid
         fuel = x[self._dispatch.fuel.column]
         rounding = 1e-12 * (abs(fuel) + grid.price_scale * grid.power_scale)
-        modelled: Floats = np.maximum(x[self._extra], x[self._var]) + fuel + rounding
+        modelled: Floats = np.maximum(x[self._extra], x[self._var]) + fuel + max(rounding, self.accuracy)
         return modelled
 
     def learn(self, found: SampleResponses) -> int:
@@ -62,7 +64,7 @@ class SampleCuts(Part):
             kind = int(hard[at])
             if values[at] > levels[kind, at] + gain * (not kind):
                 offsets, on_farms, on_fast = self._own_terms(cuts[at], found.trial)
-                levels[kind] = np.maximum(levels[kind], values[at] + offsets)
+                levels[kind] = np.maximum(levels[kind], values[at] + offsets + self.accuracy * (not kind))
                 chosen[kind].append((cuts[at], offsets, np.append(on_farms, on_fast)))
         for own in filter(None, chosen):
             self._add_planes(own, found.trial)

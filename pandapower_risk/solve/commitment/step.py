@@ -26,6 +26,8 @@ from ..policies import Precision
 # Limits this near in the relaxation are likely to bind in some schedule, and each one missed costs another search.
 _NEAR_SHARE = 0.05
 _NEAR_ROWS = 30
+# Beside samples, every outage's saving may count. Each is slight, and a dense row for each would slow the branching.
+_ROWS_BESIDE_SAMPLES = 0.02
 
 
 class MasterStep:
@@ -41,6 +43,8 @@ class MasterStep:
         )
         self._exact: OutageMargins | None = None
         self.security = Security(self.dispatch, states, self._relaxed)
+        if step.problem.samples is not None:
+            self.security.rows_share = _ROWS_BESIDE_SAMPLES
         self.security.minimise_cvar(commitment.horizon.alpha)
         self._precision = Precision(step.problem, settings.tol)
         self._followed: Floats | None = None
@@ -57,7 +61,9 @@ class MasterStep:
         return True
 
     def aim_at(self, accuracy: float) -> None:
-        """How far, in money, the tangents may understate this step's fuel."""
+        """How far, in money, the tangents may understate this step's fuel, and the planes a sample's cost."""
+        if self.security.samples is not None:
+            self.security.samples.accuracy = accuracy
         if isinstance(self.dispatch.fuel, SwitchedFuel):
             self.dispatch.fuel.accuracy = accuracy
 
