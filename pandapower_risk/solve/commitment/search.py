@@ -7,7 +7,7 @@ it is cut at its own solution is then dispatched in full, which gives a schedule
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -78,10 +78,25 @@ class CommitmentSearch(Search):
         if self.rounds:
             self._found = branching.search(self._branching_gap, self._seconds(), best, self._watch)
         else:
+            if (
+                self.settings.keep
+                and np.isfinite(self.settings.solver.deadline)
+                and self.horizon.steps[0].problem.samples
+            ):
+                self._plan_for_the_forecast()
             self._found = self._master.first_commitment(self._seconds)
         if self._found.bound == np.inf and self.incumbent is None:
             raise NoPlan
         self._raise_bound(self._found.bound)
+
+    def _plan_for_the_forecast(self) -> None:
+        """A commitment that holds at the forecast has a recourse to the samples, and is found soon."""
+        steps = (replace(step, problem=replace(step.problem, samples=None)) for step in self.horizon.steps)
+        calm = CommitmentMaster(replace(self.horizon, steps=tuple(steps)), self._engines, lambda _: None)
+        decisions = calm.first_commitment(self._seconds).decisions
+        if decisions is not None and calm.cost_of(decisions) < np.inf:
+            self._dispatch(decisions, calm)
+            self.settings.progress.record(self.lower, self.upper, np.inf, self.tol)
 
     def _raise_bound(self, bound: float) -> None:
         self.lower = max(self.lower, min(bound, self._excluded_bound))
@@ -116,7 +131,8 @@ class CommitmentSearch(Search):
         """By more than the master's cuts may hide."""
         return self.gap(cost, other) > CommitmentMaster.CUTS_SHARE * self.tol
 
-    def _dispatch(self, decisions: Decisions) -> _Dispatched:
+    def _dispatch(self, decisions: Decisions, taught_by: CommitmentMaster | None = None) -> _Dispatched:
+        """It starts from what a master has learnt: by default its own, if that has a solution for them."""
         key, engines, search = decisions.flat.tobytes(), self._engines, None
         if key not in self._tried:
             settings = self.settings.aside(dispatch_tol(self.horizon, self.tol))
@@ -124,16 +140,16 @@ class CommitmentSearch(Search):
                 search = DispatchSearch(
                     self._dispatched_horizon, engines.method, settings, decisions, engines.settings
                 )
-                self._close(search)
+                self._close(search, taught_by or (self._master if self._modelled < np.inf else None))
                 self._tried[key] = _Dispatched(search.lower, search.master.directed)
             except NoPlan:
                 self._tried[key] = _Dispatched(np.inf, search.master.directed if search else False)
         return self._tried[key]
 
-    def _close(self, search: DispatchSearch) -> None:
+    def _close(self, search: DispatchSearch, taught_by: CommitmentMaster | None) -> None:
         """Its best plan counts even if a limit stops it, though without prices."""
-        if self._modelled < np.inf:
-            for step, learnt in zip(search.steps, self._master.steps):
+        if taught_by is not None:
+            for step, learnt in zip(search.steps, taught_by.steps):
                 step.start_from(learnt.security)
         try:
             iterate(search)
