@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import depth_first_order
 from scipy.sparse.linalg import SuperLU
 
 from ..arrays import Bools, Floats, Ints, owners
@@ -15,6 +16,8 @@ from .compiled import compiled
 
 LANES = 32
 """This many injections pass together: enough to fill the vector registers, and few enough to stay in cache."""
+# A block of angles on fewer nodes stays in the cache in whatever order they stand.
+_NODES_IN_CACHE = 2000
 
 
 class Steps(NamedTuple):
@@ -49,12 +52,13 @@ class FlowMap:
     def __init__(self, lu: SuperLU, start: Ints, end: Ints, susceptance: Floats, free: Floats) -> None:
         """`free` is zero at the reference nodes, and one elsewhere."""
         self.branches, self.nodes = len(start), len(free)
-        pivot = lu.U.diagonal()
-        self._entry, self._exit, self._scale = lu.perm_r, lu.perm_c, free / pivot[lu.perm_c]
-        self._forward = Steps.of(*_substitution(lu.L))
+        pivot, forward = lu.U.diagonal(), _substitution(lu.L)
         rows, columns, factors = _substitution(lu.U)
-        order = (-rows).argsort(kind="stable")
-        self._backward = Steps.of(rows[order], columns[order], (factors / pivot[columns])[order])
+        backward = rows, columns, factors / pivot[columns]
+        place = _places(self.nodes, np.append(forward[1], backward[0]), np.append(forward[0], backward[1]))
+        self._entry, self._exit, self._scale = place[lu.perm_r], place[lu.perm_c], free / pivot[lu.perm_c]
+        self._forward = _ordered(place, forward, -place[forward[1]])
+        self._backward = _ordered(place, backward, place[backward[0]])
         ends = (self._exit[nodes].astype(np.uint32) for nodes in (start, end))
         weights = susceptance * self._scale[start], -susceptance * self._scale[end]
         spans = self._by_branch = Spans._make([np.arange(self.branches), *ends, *weights])
@@ -141,6 +145,28 @@ def _substitution(triangle: sp.csc_matrix) -> tuple[Ints, Ints, Floats]:
     rows, columns = triangle.indices, owners(triangle.indptr)
     off = rows != columns
     return rows[off], columns[off], -triangle.data[off]
+
+
+def _places(count: int, earlier: Ints, later: Ints) -> Ints:
+    """Number the pivots so that each `later` one stands before the `earlier` one that it is linked to.
+
+    Any such order is right. One that goes down the elimination tree, limb by limb, keeps the work in the cache.
+    """
+    if count > _NODES_IN_CACHE:
+        parent = np.full(count, count)
+        np.minimum.at(parent, earlier, later)
+        tree = sp.csr_matrix((np.ones(count), (parent, np.arange(count))), shape=(count + 1, count + 1))
+        place: Ints = depth_first_order(tree, count, return_predecessors=False)[1:].argsort()
+        # Pivots off the diagonal can link two limbs.
+        if (place[later] < place[earlier]).all():
+            return place
+    return np.arange(count)[::-1]
+
+
+def _ordered(place: Ints, steps: tuple[Ints, Ints, Floats], key: Ints) -> Steps:
+    target, source, factor = steps
+    order = key.argsort(kind="stable")
+    return Steps.of(place[target[order]], place[source[order]], factor[order])
 
 
 @compiled

@@ -207,6 +207,7 @@ def test_ctrl_c_in_the_first_round_keeps_a_plan_with_no_recourse(monkeypatch):
 
 
 def test_blocks_of_a_large_grid_equal_single_solves(monkeypatch):
+    monkeypatch.setattr("pandapower_risk.grid.flow_map._NODES_IN_CACHE", 0)
     problem = problem_of(monkeypatch, pglib("300_ieee"), **PGLIB)
     network, branches = problem.grid.network, np.arange(0, len(problem.grid.branches), 5)
     single = network.angle_to_flow @ network.transfer_angles(branches)
