@@ -168,6 +168,24 @@ def _risk_day(samples: int, **more: Any) -> Rows:
     assert_valid(net, replays=40, **options)
 
 
+def reserve() -> Rows:
+    """The seven products get four times the time of the one."""
+    yield "RTS-GMLC, 24 hours", "Reserve", *HEADINGS, "Times the one"
+    for title, day, more in (
+        ("every branch outage, to 0.5 %", "2020-07-06", {"overload_penalty": 1e4, "tol": 5e-3}),
+        ("no outages, to 0.1 %", "2020-07-06", {"contingencies": {}}),
+        ("no outages, to 0.1 %", "2020-08-12", {"contingencies": {}}),
+        ("no outages, to 1 %", "2020-01-27", {"contingencies": {}, "tol": 1e-2}),
+    ):
+        seconds = [MOST_YARDSTICKS * yardstick() / 4]
+        for name, products in (("`reserve_mw`", False), ("Seven products", True)):
+            net, options = ppr.read_rts_gmlc_days(os.environ["RTS_GMLC_DIR"], day, reserve_products=products)
+            with interrupted_after(4 * seconds[-1]):
+                seconds.append(timed(net, options, on_limit="keep", **more))
+            ratio = f"{seconds[-1] / seconds[1]:.1f}" + ", stopped" * (not net.res_risk.optimal[0])
+            yield f"{day}, {title}", name, *figures(net, seconds[-1]), ratio
+
+
 def risk() -> Rows:
     return _risk_day(0)
 
@@ -240,5 +258,5 @@ if __name__ == "__main__":
     compile_kernels()
     print(f"A yardstick is {yardstick():.2f} s.\n")
     print_sections(
-        (pegase, rolling, preventive, egret, pglib_uc, ca, ferc, risk, wind), sys.argv[1:], __doc__
+        (pegase, rolling, preventive, egret, pglib_uc, ca, ferc, reserve, risk, wind), sys.argv[1:], __doc__
     )

@@ -47,7 +47,7 @@ class Contingency:
 
 @dataclass(frozen=True)
 class LinearConstraint:
-    """``lower <= sum of coefficient * power <= upper``, in the nominal state.
+    """``lower <= sum of coefficient * power <= upper``, in the nominal state, and optionally after outages.
 
     Parameters
     ----------
@@ -58,12 +58,17 @@ class LinearConstraint:
         from bus or high-voltage bus; that of a unit is its `p_mw`. An element out of service counts as zero.
     lower, upper : float
         In MW.
+    lower_nminus1, upper_nminus1 : float
+        The limits after each outage and its recourse, in MW. They are as hard as those of a branch, and are for
+        sums of branch flows alone.
     """
 
     name: str
     terms: Mapping[tuple[str, int], float] = field(default_factory=dict)
     lower: float = -np.inf
     upper: float = np.inf
+    lower_nminus1: float = -np.inf
+    upper_nminus1: float = np.inf
 
 
 ContingencySource = Callable[[Any, Any], Iterable[Contingency]]
@@ -94,7 +99,7 @@ def risk_contingency_sources() -> Mapping[str, ContingencySource] | None:
 
 @hookspec
 def risk_constraints(net: Any, study: str) -> Iterable[LinearConstraint] | None:
-    """Return extra constraints on the nominal dispatch of a study. Raise `InputError` for bad input."""
+    """Return extra constraints on the dispatch of a study. Raise `InputError` for bad input."""
 
 
 @hookspec

@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import Floats, or_default
 from ..grid.auxiliary import padded
 from ..grid.costs import Costs
+from ..grid.meters import metered, with_meters
 from ..grid.model import Grid
 from ..grid.prices import Prices
 from ..model.horizon import Step
@@ -65,6 +66,17 @@ class Period:
                 wind, grid=grid, levels=np.append(padded(wind.levels[:old], len(grid.units)), levels)
             )
         return Period(security, wind)
+
+    def metered(self) -> Period:
+        """With a branch for each side constraint that has limits after outages. They hold once recourse is done."""
+        if not len(metered(self.grid)):
+            return self
+        grid, limits = with_meters(self.grid)
+        period = self.on(grid)
+        period.security.emergency_limit[-len(limits) :] = limits
+        if self.security.recourse == "none":
+            period.security.drastic_limit[-len(limits) :] = limits
+        return period
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from numbers import Integral
 from typing import Any
 
@@ -152,8 +153,9 @@ def extend(net: Net, name: str, rows: list[dict[str, Any]]) -> pd.Index:
     net[name] = pd.concat([old, new]) if first else new
     # pandapower renumbers no table of ours. A copy of each unit's index moves with its row, and gives that away.
     for et in {row["et"] for row in rows} if name == "reserve_offer" else ():
-        own = net[et].index.to_numpy(dtype=float)
-        net[et][_STAMP] = or_default(numbers(net[et], _STAMP), own)
+        own, earlier = net[et].index.to_numpy(dtype=float), net[name].iloc[: len(net[name]) - len(new)]
+        offered = np.isin(own, numbers(earlier, "element")[earlier.et.to_numpy() == et])
+        net[et][_STAMP] = np.where(offered, or_default(numbers(net[et], _STAMP), own), own)
     return new.index
 
 
@@ -225,11 +227,16 @@ def read_rules(net: Net, arguments: Mapping[str, Any]) -> Rules | None:
     return Rules(requirements, offers, counts, arguments.get("ramp_percent_per_min", 2.0))
 
 
+@cache
+def _no_rows(name: str) -> pd.DataFrame:
+    return pd.DataFrame({column: np.zeros(0, kind) for column, kind in COLUMNS[name].items()})
+
+
 def _table(net: Net, name: str, faults: Faults) -> pd.DataFrame:
     """With all its columns."""
     table, columns = net.get(name), list(COLUMNS[name])
     if table is None or (isinstance(table, pd.DataFrame) and not len(table)):
-        return pd.DataFrame(columns=columns, index=np.zeros(0, dtype=np.int64))
+        return _no_rows(name)
     needed = columns[: _NEEDED[name]]
     if not isinstance(table, pd.DataFrame) or set(needed) - set(table.columns):
         faults.add(f"net.{name} must be a DataFrame with the columns {', '.join(needed)}. See create_{name}.")

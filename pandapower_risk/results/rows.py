@@ -17,7 +17,7 @@ from ..ac.model import AcModel
 from ..ac.period import Period, plan_without_fees, without_fees
 from ..arrays import NO_FLOATS, NO_INTS, Floats, Ints, sum_by
 from ..cvar import cvar, tail_weights, value_at_risk
-from ..grid.model import CORRECTION, SHIFTER, Grid
+from ..grid.model import CORRECTION, METER, SHIFTER, Grid
 from ..grid.ppc import Net
 from ..grid.prices import Prices
 from ..grid.set_points import GivenPlan
@@ -37,6 +37,7 @@ from .bought import BOUGHT_COLUMNS, Bought
 from .columns import Columns, Rows, or_nan, summed, taken
 from .further import Reports, add_reports, reports_of, summed_over
 from .given import given_rows
+from .meters import meter_rows
 from .opportunity import lost_opportunity, reserve_payments
 from .samples import sample_rows
 from .violations import probabilities, violation_rows
@@ -126,6 +127,8 @@ def period_rows(source: Source, solved: SolvedPeriod, settlement: str | None, so
     if solved.reports or solved.bought is not None:
         rows["risk"]["part_cost"] = solved.part_cost
         add_reports(rows, solved.period.grid, solved.reports)
+    if METER in solved.period.grid.branches.et:
+        meter_rows(rows, solved.period.security, solved.worst[0][1])
     if source.shifters is not None:
         _shifters(rows, source, solved, source.shifters)
     if solved.replay is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -31,6 +32,8 @@ def outage_problem(grid: Grid, outages: OutageList, options: OutageOptions) -> P
     penalty = options.overload_penalty
     if penalty == 0:
         drastic = emergency = np.full(len(branches), np.inf)
+        if grid.side.after_outages is not None:
+            grid = replace(grid, side=replace(grid.side, after_outages=None))
     per_minute = or_default(units.ramp_per_minute, usual_ramps(units, options.ramp_percent_per_min))
     # Zero times infinity is no movement.
     with np.errstate(invalid="ignore"):

@@ -40,7 +40,7 @@ from .uncertainty import set_points
 
 @dataclass(frozen=True)
 class Stage:
-    """A period as the net has it, and with its shifters."""
+    """A period as the net has it, and with its shifters and meters."""
 
     net: Net
     conversion: Conversion
@@ -61,7 +61,13 @@ class Stage:
     ) -> Stage:
         shifters = read_shifters(net, period.grid)
         shifting = period.on(with_shifters(period.grid, shifters), ramp_minutes) if len(shifters) else period
-        return cls(net, replace(conversion, grid=period.grid), shifters, shifting, outages)
+        return cls(
+            net,
+            replace(conversion, grid=period.grid),
+            shifters,
+            shifting.metered() if outages else shifting,
+            outages,
+        )
 
     @classmethod
     def of_wind(cls, net: Net, conversion: Conversion, wind: WindProblem) -> Stage:

@@ -1,7 +1,8 @@
 """Limits on the total flow across an interface, for all studies of pandapower-risk.
 
 `net.flowgate` has a row for each branch of each gate: `name`, `et`, `element`, `factor`, and the gate's
-`min_p_mw`, `max_p_mw` and `in_service`. The results go to `net.res_flowgate`.
+`min_p_mw`, `max_p_mw` and `in_service`. After outages its limits are `min_p_mw_nminus1` and `max_p_mw_nminus1`.
+The results go to `net.res_flowgate`.
 
 pandapower renumbers no table of a plugin. So `create_flowgate` notes each row's index in a column
 `flowgate_index` of the branch's own table, which moves with the row and gives a renumbering away.
@@ -28,6 +29,9 @@ def create_flowgate(
     branches: Mapping[tuple[str, int], float],
     max_p_mw: float = np.nan,
     min_p_mw: float = np.nan,
+    *,
+    max_p_mw_nminus1: float = np.nan,
+    min_p_mw_nminus1: float = np.nan,
 ) -> None:
     """Add a gate to `net.flowgate`.
 
@@ -38,7 +42,9 @@ def create_flowgate(
     branches : mapping of (str, int) to float
         Such as ``{("line", 3): 1, ("line", 7): -1}``. A flow counts from the from bus or high-voltage bus.
     max_p_mw, min_p_mw : float
-        NaN is no limit.
+        The limits with no outage. NaN is none.
+    max_p_mw_nminus1, min_p_mw_nminus1 : float
+        The limits after each outage and its recourse. A branch that is lost carries nothing.
     """
     if "flowgate" in net and name in set(net.flowgate.name):
         raise ppr.InputError(f"net.flowgate already has a gate {name!r}.")
@@ -48,7 +54,9 @@ def create_flowgate(
         (name, et, index, float(factor), float(min_p_mw), float(max_p_mw), True)
         for (et, index), factor in branches.items()
     ]
-    table = pd.DataFrame(rows, columns=_COLUMNS)
+    table = pd.DataFrame(rows, columns=_COLUMNS).assign(
+        min_p_mw_nminus1=float(min_p_mw_nminus1), max_p_mw_nminus1=float(max_p_mw_nminus1)
+    )
     net["flowgate"] = pd.concat([net["flowgate"], table], ignore_index=True) if "flowgate" in net else table
     _stamp(net)
 
@@ -98,7 +106,7 @@ def renumber_flowgates(net: Any) -> None:
 
 
 def _limit(rows: pd.DataFrame, column: str, default: float) -> float:
-    given = rows[column].dropna()
+    given = rows.get(column, pd.Series(dtype=float)).dropna()
     values = pd.to_numeric(given, errors="coerce")
     if values.isna().any() or values.nunique() > 1:
         raise ppr.InputError(
@@ -129,6 +137,8 @@ def risk_constraints(net: Any) -> list[ppr.LinearConstraint]:
             rows.factor.astype(float).groupby([rows.et, rows.element]).sum().to_dict(),
             _limit(rows, "min_p_mw", -np.inf),
             _limit(rows, "max_p_mw", np.inf),
+            _limit(rows, "min_p_mw_nminus1", -np.inf),
+            _limit(rows, "max_p_mw_nminus1", np.inf),
         )
         for name, rows in table.groupby("name", sort=False)
     ]

@@ -154,7 +154,7 @@ def _cost_lines(net, et, element):
     return [(0.0, 0.0)]
 
 
-def power_flow(model, data, terms, constant, limit, left=1.0, elastic=False):
+def power_flow(model, data, terms, constant, limit, left=1.0, elastic=False, gates=()):
     """Kirchhoff's laws for the injections `terms + constant`, within limits. Returns any overload variables."""
     b = data.branches.b.to_numpy() * left
     # Angles are in units that keep the coefficients near 1.
@@ -174,6 +174,16 @@ def power_flow(model, data, terms, constant, limit, left=1.0, elastic=False):
     for sign in (1, -1):
         room = limit[rated] * np.broadcast_to(left, len(b))[rated] - sign * shifted[rated]
         model.add("ub", [(sign * to_flow[rated], angles), (sign * by_degree[rated], turns), (-1, over)], room)
+    for gate in gates:
+        weights = np.array(
+            [[gate.terms.get(key, 0.0) for key in zip(data.branches.et, data.branches.element)]]
+        )
+        beyond = model.variables(1, 0, np.inf if elastic else 0)
+        over = np.append(over, beyond)
+        for sign, most in ((1, gate.upper_nminus1), (-1, -gate.lower_nminus1)):
+            terms = [(sign * weights @ to_flow, angles), (sign * weights @ by_degree, turns), (-1, beyond)]
+            if most < np.inf:
+                model.add("ub", terms, most - sign * weights @ shifted)
     return over
 
 

@@ -32,6 +32,7 @@ def rsced_objective(
     islanding="skip",
     pickup="capacity",
     wind=None,
+    gates=(),
     plan=None,
 ):
     """`outages` is a list of lists of (et, index), `wind` a `joint.Wind`, and `plan` a function of `plan.py`.
@@ -41,6 +42,7 @@ def rsced_objective(
     data, model = read(net), Model()
     errors = wind.policy(model, data) if wind else None
     flow_limits = errors.power_flow if wind else power_flow
+    gated = {"gates": gates} if gates else {}
     branches, units, fixed = data.branches, data.units, data.fixed
     if outages is None:
         outages = [[key] for key in zip(branches.et, branches.element)]
@@ -92,7 +94,16 @@ def rsced_objective(
         terms = [(unit_map * held[:, None], output), (shares, model.variables(shares.shape[1]))]
         limit = np.where(held[branches.start], emergency if mode == "preventive" else drastic, np.inf)
         data.turns = turns
-        over = flow_limits(model, data, terms, constant * held, limit, left, elastic)
+        over = flow_limits(
+            model,
+            data,
+            terms,
+            constant * held,
+            limit,
+            left,
+            elastic,
+            **(gated if mode == "preventive" else {}),
+        )
         total, offset = [(np.ones((1, 1)), fuel)], 0.0
         if mode != "preventive":
             size = np.bincount(part) + 0.5 * (np.arange(part.max() + 1) == part[data.reference])
@@ -119,7 +130,9 @@ def rsced_objective(
             data.turns = shifter_turns(model, data)
             for sign in (1, -1) if len(turns) else ():
                 model.add("ub", [(sign, data.turns), (-sign, turns)], swing)
-            over = np.append(over, flow_limits(model, data, terms, constant, emergency, left, elastic))
+            over = np.append(
+                over, flow_limits(model, data, terms, constant, emergency, left, elastic, **gated)
+            )
             if mode == "risk":
                 total = [(np.ones((1, 1)), model.fuel(data, after, alive)), (shed_cost[None], drop)]
                 # The columns name moves of the injection, which for a consumer is minus its p_mw.
