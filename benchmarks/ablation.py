@@ -117,11 +117,8 @@ def wind() -> Rows:
         "`runrsced`, 1354_pegase": partial(study, "runrsced", "1354_pegase", farms=5, samples=1000),
     }
     policies: Policies = {
-        "damped shares": {"solve.shares.master.SharesMaster.STEP": 1.0},
-        "own patience": {"solve.shares.master.SharesMaster.CUT_PATIENCE": 5},
         "a working set": {"solve.shares.step.StepShares.FIRST_RANGE": math.inf},
         "scouting": {"solve.shares.estimate.WithOutages.WARM_UP_ROUNDS": 0},
-        "all shares": {"solve.shares.estimate.WithOutages.ALL_SHARES": 0},
         "remembered tails": {"wind.problem._WORTH_REMEMBERING": math.inf},
     }
     return ablate(studies, policies)

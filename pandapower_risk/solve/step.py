@@ -39,12 +39,6 @@ class SearchStep:
             self.dispatch.solution(), self.after_outages.at_solution() if self.after_outages else None
         )
 
-    def between(self, best: Trial, proposal: Trial, share: float) -> Trial:
-        if self.after_outages is None:
-            return proposal
-        policy = policy_of(best).toward(policy_of(proposal), share)
-        return self.trial(policy.output, self.after_outages.of_policy(policy.shares))
-
     def start_from(self, other: Security) -> None:
         """Take over what another model of this step has learnt, at its last solution."""
         trial = other.reserve.at(Trial.at(self.problem, other.dispatch.solution()))

@@ -44,12 +44,6 @@ class Policy:
     shares: Floats
     """A row for each unit, and a column for each source of error."""
 
-    def toward(self, other: Policy, step: float) -> Policy:
-        return Policy(
-            self.output + step * (other.output - self.output),
-            self.shares + step * (other.shares - self.shares),
-        )
-
 
 @dataclass(frozen=True)
 class CostCut:

@@ -73,7 +73,6 @@ def test_every_method_equals_an_independent_lp(seed, monkeypatch):
     for method in ("cre", "benders", "extensive", "centred at once"):
         if method == "centred at once":
             monkeypatch.setattr(WithOutages, "FEW_SHARES", 0)
-            monkeypatch.setattr(WithOutages, "ALL_SHARES", 400 * (seed % 2))
         assert_same_objective(solve(*study, method=method.replace("centred at once", "cre")), expected)
         if expected is not None:
             assert net.res_risk.lower_bound[0] <= expected + 1e-8 * abs(expected)

@@ -98,7 +98,7 @@ class ExtensiveMargins(Margins):
         rows = self.lp.add_rows(len(units), terms, costs.each(output) - slope[:, 0] * output)
         self.exposures.update(zip(rows.tolist(), zip(units[:, None], (-slope * errors)[:, None])))
 
-    def separate(self, point: Policy, excess: Floats, inner: Policy) -> int:
+    def separate(self, point: Policy, excess: Floats) -> int:
         return sum(
             self._write(side, limit)
             for side, limit in zip(*(part.tolist() for part in self.broken_limits(excess)))

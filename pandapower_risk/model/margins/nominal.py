@@ -246,33 +246,17 @@ class Margins(Part):
         sides, limits = np.nonzero(excess * (self.response[:-1, 0] >= 0))
         return sides, limits
 
-    def separate(self, point: Policy, excess: Floats, inner: Policy) -> int:
-        """Cut off the last solution, if possible with the tails of a steadier point. Returns how many cuts."""
-        problem = self.problem
+    def separate(self, point: Policy, excess: Floats) -> int:
+        """Cut off the last solution. Returns how many cuts that takes."""
+        problem, costs = self.problem, self.problem.grid.units.costs
         sides, limits = self.broken_limits(excess)
-        sign, depth = 1.0 - 2 * sides, excess[sides, limits]
-        own, steady = (
-            problem.sensitivity(policy.shares)[limits] * sign[:, None] for policy in (point, inner)
-        )
+        directions = problem.sensitivity(point.shares)[limits] * (1.0 - 2 * sides[:, None])
         if self.prices_cost_risk:
-            linear = problem.grid.units.costs.linear
-            risk = (
-                problem.objective(point)
-                - problem.grid.units.costs.total(point.output)
-                + self.lp.x[self.value[-1]]
-            )
+            risk = problem.objective(point) - costs.total(point.output) + self.lp.x[self.value[-1]]
             if risk > 1e-12 * problem.grid.price_scale * problem.grid.power_scale:
-                limits, depth = np.append(limits, self.cost_limit), np.append(depth, risk)
-                own, steady = (
-                    np.vstack([own, -linear @ point.shares]),
-                    np.vstack([steady, -linear @ inner.shares]),
-                )
-        means = problem.tail_means(own, self.levels[limits])
-        if inner is not point:
-            steadier = problem.tail_means(steady, self.levels[limits])
-            deep = ((means - steadier) * own).sum(axis=1) < 0.9 * depth
-            means[deep] = steadier[deep]
-        self.add_cuts(limits, means)
+                limits = np.append(limits, self.cost_limit)
+                directions = np.vstack([directions, -costs.linear @ point.shares])
+        self.add_cuts(limits, problem.tail_means(directions, self.levels[limits]))
         return len(limits)
 
     def refine_costs(self, point: Policy, least: float) -> int:

@@ -92,7 +92,7 @@ class MasterStep:
         assert wind is not None
         point = margins.policy()
         added = self._exact.separate(self._exact.of_policy(point.shares))
-        return added + margins.separate(point, wind.excess(point), point)
+        return added + margins.separate(point, wind.excess(point))
 
     def learn(self) -> float:
         """Returns by how much the last solution understates this step's cost, as far as new cuts show it."""

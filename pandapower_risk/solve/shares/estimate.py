@@ -116,8 +116,6 @@ class WithOutages(EstimatedShares):
 
     FEW_SHARES, TAIL_ROUNDS = 40, 25
     """With up to this many shares, tail cuts are used for as long as they need no more rounds than this."""
-    ALL_SHARES = 400
-    """With up to this many, all units are admitted at once: a larger estimate is cheaper than a longer one."""
     WARM_UP_ROUNDS = 10
     """A few rounds of tail cuts find most of the units that the nominal state needs."""
     MOST_CHANGE, PAUSE = 1e-2, 0.2
@@ -134,13 +132,11 @@ class WithOutages(EstimatedShares):
 
     def __init__(self, master: SharesMaster, settings: Settings) -> None:
         super().__init__(master, settings)
-        wind, margins = self._wind, self._margins
+        wind = self._wind
         # With one signal a margin has just two tails.
         self._possible = not wind.participation and len(wind.sources) > 1 and bool(wind.levels.any())
         shares = wind.responsive.sum() * len(wind.sources)
         self.in_use = bool(self._possible and shares > self.FEW_SHARES)
-        if self.in_use and shares <= self.ALL_SHARES:
-            margins.admit(margins.outsiders)
 
     @cached_property
     def _tangents(self) -> Tangents:
@@ -151,7 +147,7 @@ class WithOutages(EstimatedShares):
         shares, trial = self._shares, self._solve_freely()
         for _ in range(self.WARM_UP_ROUNDS if len(self._margins.outsiders) else 0):
             entering = shares.entering()
-            shares.separate(trial, policy_of(trial))
+            shares.separate(trial)
             self._margins.admit(entering)
             trial = self._solve_freely()
             if not len(shares.entering()):

@@ -154,7 +154,7 @@ def _least_slack(
         point = master.policy()
         slack: Floats = np.append(master.lp.x, 0.0)[master.slack_columns[:-1]]
         excess = problem.excess(point) - slack.T
-        if np.maximum(excess, 0).sum() < _ACCURACY * slack.sum() or not master.separate(point, excess, point):
+        if np.maximum(excess, 0).sum() < _ACCURACY * slack.sum() or not master.separate(point, excess):
             break
     return slack
 

@@ -32,9 +32,6 @@ from .step import StepShares
 
 
 class SharesMaster(Master):
-    CUT_PATIENCE = 12
-    STEP = 0.4
-    """Shares are held this far from the best ones toward the master's, which keeps them from zigzagging."""
     WIDEST_GAP, TAILS_SHARE = 1e-3, 0.2
     """Recourse is next solved once tail cuts leave this share of the gap, which is taken to be at most the first."""
     MOST_ROUNDS, HOPELESS = 30, 2000
@@ -65,7 +62,6 @@ class SharesMaster(Master):
         }
         self._duals: dict[int, Duals] = {}
         self._holding: list[Trial] = []
-        self._centre: list[Trial] | None = None
         self._estimate: EstimatedShares | None = None
         if horizon.is_one_period and self.windy[0].margins.is_cut_master:
             self._estimate = (WithOutages if self._has_outages else WithoutOutages)(self, settings)
@@ -87,38 +83,26 @@ class SharesMaster(Master):
     def propose(self, search: Searching) -> Proposal | None:
         self.grows, self.provable, self.polishing_rounds = True, True, 0
         proposal = self._estimate.propose(search) if self._estimate else None
-        if not self._in_charge:
-            proposal = self._propose_by_tails(search)
-        self._centre = proposal.trials if proposal else self._centre
-        return proposal
+        return proposal if self._in_charge else self._propose_by_tails(search)
 
     def _propose_by_tails(self, search: Searching) -> Proposal | None:
         """Cut until the best held objective is near the bound. With no recourse to wait for, that is one round."""
         best = None
-        centre = self._centre if self._has_outages or not search.incumbent else search.incumbent.trials
         self.polishing_rounds = Master.polishing_rounds if self._has_outages else self.MOST_ROUNDS
         for rounds in range(1, self.HOPELESS):
             if (free := self.solve_freely(search)) is None:
                 return None
             self.model.prune(self.CUT_PATIENCE)
-            steadier = free.trials
-            if centre is not None:
-                steadier = [
-                    step.between(old, new, self.STEP) for step, old, new in zip(self.steps, centre, steadier)
-                ]
-            is_plan = self._tighten(free, steadier)
+            is_plan = self._tighten(free)
             if self._few_tails and self.grows and not is_plan:
                 continue
-            proposal = free if is_plan else self.solve_held(steadier)
-            for at, own in self.windy.items() if proposal and proposal is not free else ():
-                own.after_outages.cut_priced(margins_of(steadier[at]))
+            proposal = free if is_plan else self.solve_held(free.trials)
+            for at, own in self.windy.items() if proposal and not is_plan else ():
+                own.after_outages.cut_priced(margins_of(free.trials[at]))
             if not (self.grows and self._has_outages):
                 return proposal
             if proposal and (best is None or proposal.objective < best.objective):
-                best, centre = proposal, proposal.trials
-            elif best is None:
-                # New cuts have ruled the centre out, and with it any shares that stay near.
-                centre = None
+                best = proposal
             gap = min(search.gap(search.upper, self.bound), self.WIDEST_GAP)
             near = best and search.gap(best.objective, self.bound) <= max(self.TAILS_SHARE * gap, EXACT)
             if near or (best and rounds >= self.MOST_ROUNDS):
@@ -143,11 +127,11 @@ class SharesMaster(Master):
         tie_break = self.horizon.hours * sum(own.tie_break_cost() for own in self.windy.values())
         return Proposal([step.solution() for step in self.steps], self.parts.values(), objective - tie_break)
 
-    def _tighten(self, free: Proposal, steadier: list[Trial]) -> bool:
+    def _tighten(self, free: Proposal) -> bool:
         """Add what a free solution lacks, and note its bound. Returns whether it is a plan as it stands."""
         entering = {at: own.entering() for at, own in self.windy.items()}
         ranges = sum(self.steps[at].security.separate_ranges(free.trials[at]) for at in self.windy)
-        found = [own.separate(free.trials[at], policy_of(steadier[at])) for at, own in self.windy.items()]
+        found = [own.separate(free.trials[at]) for at, own in self.windy.items()]
         self.bound = -np.inf if self._admit(entering) else free.objective
         self.grows = self.bound == -np.inf or ranges > 0 or any(added for added, _ in found)
         return not ranges and all(is_plan for _, is_plan in found)

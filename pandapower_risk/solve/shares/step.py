@@ -10,7 +10,6 @@ from ...model.margins.after_outages import OutageMargins
 from ...recourse.states import Trial
 from ...wind.admission import Admission
 from ...wind.policy_margins import margins_of, policy_of
-from ...wind.problem import Policy
 
 
 class StepShares:
@@ -85,7 +84,7 @@ class StepShares:
         value = self.after_outages.duals().response_value
         return self._admission.promising(outsiders, self._unit_prices(), value, self.UNITS_AT_ONCE, noise)
 
-    def separate(self, free: Trial, steadier: Policy) -> tuple[int, bool]:
+    def separate(self, free: Trial) -> tuple[int, bool]:
         """Cut off the last solution where it understates a margin or the cost.
 
         Returns how many cuts that takes, and whether the solution keeps every limit even so.
@@ -93,7 +92,7 @@ class StepShares:
         wind, policy = self.wind, policy_of(free)
         added, excess = self.after_outages.separate(margins_of(free)), wind.excess(policy)
         is_plan = not added and excess.max() <= wind.tolerance_mw
-        added += self.margins.separate(policy, excess, steadier)
+        added += self.margins.separate(policy, excess)
         if wind.curved_objective:
             added += self.margins.refine_costs(policy, self._accuracy)
         return added, bool(is_plan)
