@@ -44,10 +44,10 @@ def side_constraints(net: Net, grid: Grid, constraints: list[LinearConstraint]) 
             elif key in grid.fixed.positions:
                 faults.add(f"{where} refers to {label(net, et, index)}, which is not controllable.")
     faults.raise_any()
-    ends = np.array(
+    limits = np.array(
         [(one.lower, one.upper, one.lower_nminus1, one.upper_nminus1) for one in constraints], float
     ).T
     names = tuple(str(constraint.name) for constraint in constraints)
     return SideConstraints(
-        names, on_units, on_flows, ends[0], ends[1], ends[2:] if np.isfinite(ends[2:]).any() else None
+        names, on_units, on_flows, limits[0], limits[1], limits[2:] if np.isfinite(limits[2:]).any() else None
     )

@@ -31,7 +31,7 @@ def add_reserves(net: Net, case: Case, units: list[Place], reserves: Mapping[str
             f"{case.name}: reserves.zones must hold 0 or 1 in a row for each of the {len(needed)} entries of "
             f"reserves.req, and a column for each of the {len(units)} rows of gen."
         )
-    offered = zones.any(axis=0)
+    offered = zones.sum(axis=0) > 0
     cost, ramp = _by_unit(case, reserves, "cost", offered), case.gen[:, Gen.RAMP_10]
     most = np.where(ramp > 0, ramp, np.nan)
     if not is_empty(reserves.get("qty")):
