@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import NO_INTS, Bools, Floats, Ints
-from ..grid.auxiliary import padded
 from ..grid.model import CORRECTION, Grid
 from ..grid.outages import Outage, parts_after
 from ..labels import named_outage
@@ -231,8 +230,9 @@ class OutageLimits:
             )
 
     def corrected(self, problem: Problem) -> Problem:
-        """`problem` is on a grid with losses."""
-        drastic, emergency = padded(self._common, len(problem.grid.branches), np.inf)
+        """`problem` is on a grid with losses. The branches that the model has added keep their limits."""
+        added = np.array([problem.drastic_limit, problem.emergency_limit])[:, self._count :]
+        drastic, emergency = np.hstack([self._common, added])
         return replace(
             without_stranded_losses(problem, self._stranded),
             drastic_limit=drastic,
