@@ -11,7 +11,7 @@ import pandapower.networks
 
 from pandapower_risk.cli import main
 
-OPTIONS = {"alpha": 0.99, "overload_penalty": 1e4, "islanding": "balance"}
+OPTIONS = {"overload_penalty": 1e4, "islanding": "balance"}
 
 
 def poland() -> pp.pandapowerNet:

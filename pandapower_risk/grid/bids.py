@@ -17,7 +17,8 @@ _FEE_SHARE = 1e-8
 
 def bid_rows(net: Net) -> Bools:
     """The rows of `poly_cost` that have a bid."""
-    has_bid: Bools = ~np.isnan([numbers(net.poly_cost, name) for name in BID_COLUMNS]).all(axis=0)
+    up, down = (numbers(net.poly_cost, name) for name in BID_COLUMNS)
+    has_bid: Bools = ~(np.isnan(up) & np.isnan(down))
     return has_bid
 
 

@@ -43,8 +43,8 @@ def findings(source: Source, trial: Trial, state: AcState | None) -> Columns:
     over = np.flatnonzero(excess > small)
     over = over[np.argsort(-excess[over] / branches.size[over], kind="stable")]
     overloaded: dict[tuple[str, int], int] = {}
-    for at in over.tolist():
-        overloaded.setdefault(branches.key(at), at)
+    for branch in over.tolist():
+        overloaded.setdefault(branches.key(branch), branch)
     if len(over):
         worst = listing(overloaded.values(), 3, lambda at: f"{branches.label(at)} by {excess[at]:.4g} MW")
         said.append(f"It overloads {worst}, before any outage.")

@@ -13,6 +13,7 @@ from ..arrays import Floats, sum_by
 from ..grid.auxiliary import padded
 from ..lp.model import TimeIsUp
 from ..model.horizon import Horizon, Step
+from ..model.parts import Values
 from ..recourse.cuts import Response
 from ..recourse.engine import Recourse, Request
 from ..recourse.evaluation import Evaluation, Evaluator
@@ -60,7 +61,7 @@ def hold_horizon(horizon: Horizon, outputs: Sequence[Floats], engines: Engines) 
         notes.append({"imbalance": imbalance})
     count = len(horizon.steps)
     stored, none = np.zeros((count, len(horizon.stores.members))), np.zeros(count)
-    values = dict.fromkeys(("charge", "discharge", "energy"), stored)
+    values: Values = dict.fromkeys(("charge", "discharge", "energy"), stored)
     values |= {"cost": none, "reserve": np.zeros(horizon.live.shape)}
     prices = HorizonPrices.unknown(horizon.steps, {"stored": stored})
     plan = HorizonPlan(
@@ -72,7 +73,9 @@ def hold_horizon(horizon: Horizon, outputs: Sequence[Floats], engines: Engines) 
 def _trial(step: Step, output: Floats) -> Trial:
     if len(output) < len(step.grid.units):
         output = padded(output, len(step.grid.units))
-    margins = step.wind and _HeldMargins(Handovers(step.wind), _pickup_shares(step, step.wind), output)
+    margins = (
+        _HeldMargins(Handovers(step.wind), _pickup_shares(step, step.wind), output) if step.wind else None
+    )
     return Trial.at(step.problem, output, margins)
 
 

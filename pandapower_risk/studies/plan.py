@@ -222,9 +222,8 @@ def runriskredispatch(
 def _study(study: Callable[..., None], reading: PlanReading, given: dict[str, Any]) -> None:
     """`given` has the study's arguments by name."""
     by_step = given["profiles"] is not None or given["time_steps"] is not None
-    solving, outages, wind = (
-        kind.of_call(study, given) for kind in (SolveOptions, OutageOptions, WindOptions)
-    )
+    solving, outages = SolveOptions.of_call(study, given), OutageOptions.of_call(study, given)
+    wind = WindOptions.of_call(study, given)
     wind = replace(wind, errors=by_step) if wind.errors is None else wind
     alpha, method, settlement, ac = (given[name] for name in ("alpha", "method", "settlement", "ac"))
     with running(given["net"], study, solving, given["kwargs"], check_costs=reading.check_costs) as run:

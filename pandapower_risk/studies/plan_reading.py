@@ -99,7 +99,8 @@ def given_plan(
     least = np.where(np.isinf(limits[0]) & (units.et == "dcline"), -limits[1], limits[0])
     ends = np.where(units.sign > 0, [least, limits[1]], [-limits[1], -least])
     off = committable & (stated == 0) & ~slacks.mask
-    return GivenPlan(output, stated, slacks.mask, off, *np.where(off, 0.0, ends), sgens)
+    least, most = np.where(off, 0.0, ends)
+    return GivenPlan(output, stated, slacks.mask, off, least, most, sgens)
 
 
 def held_grid(grid: Grid, given: GivenPlan) -> Grid:

@@ -83,6 +83,15 @@ def test_both_equal_an_independent_lp(seed):
     assert_inputs_unchanged(net, before)
 
 
+@pytest.mark.parametrize("seed", [9, 21])
+def test_slow_units_equal_an_independent_lp_where_outages_fill_the_tail(seed):
+    net, outages, options, contingencies = random_study(seed)
+    options |= {"mode": "risk", "alpha": 0.999, "overload_penalty": 3000.0, "ramp_percent_per_min": 0.5}
+    found = objective(pp.runriskredispatch, net, contingencies=contingencies, **options)
+    expected = rsced_objective(net, outages=outages, plan=plan.moved, **options)
+    assert found == (None if expected is None else pytest.approx(expected, rel=1e-6))
+
+
 def loadings_by_outage(net, power_flow):
     """pandapower's own, with one outage at a time, for the outages that the net's study has modelled."""
     found, state = {}, copy.deepcopy(net)

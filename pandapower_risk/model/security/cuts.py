@@ -29,6 +29,7 @@ from ..dispatch import Dispatch
 from ..margins.columns import MarginColumns
 from ..rows import values_of
 from .bought import BoughtReserve
+from .hinges import Hinges
 from .pickup import pickup_lift
 
 # Cuts times units at once, which stay in the processor's cache.
@@ -65,6 +66,10 @@ class _Tangents:
     """The slopes in the ends that bought reserve sets."""
     at_trial: Floats
     """What the insets and those ends add at the trial, for a unit that is on."""
+    prices: Floats
+    """Net of the premiums."""
+    ends: Floats
+    usual: Bools
 
 
 class CutMaker:
@@ -88,6 +93,7 @@ class CutMaker:
         self._insets = np.full((2, len(ramp)), -1)
         """The columns of units with no margin."""
         self._floored: set[int] = set()
+        self._hinges = Hinges(dispatch, states.problem)
 
     def planes(self, cuts: list[Cut], trial: Trial) -> Iterator[tuple[list[int], Planes]]:
         """In blocks, each with the positions of its cuts."""
@@ -133,6 +139,16 @@ class CutMaker:
             more, on_more, insets = self._inset_columns(cuts, found, trial.output + step, on, margins)
             columns, on_columns = np.append(columns, more), np.hstack([on_columns, on_more])
             rise = rise + insets - held @ on
+            if (
+                found.on_bought is None
+                and self._margins is None
+                and not (decided.any() or cuts[0].feasibility)
+            ):
+                more, on_more, beyond = self._hinges.of_cuts(
+                    found.prices, found.ends, found.usual, trial.output + step
+                )
+                columns, on_columns = np.append(columns, more), np.hstack([on_columns, on_more])
+                rise += beyond
             if found.on_bought is not None:
                 sides, units = np.nonzero(self._reserve.ends >= 0)
                 more, on_more = self._reserve.ends[sides, units], found.on_bought[sides, :, units].T
@@ -212,7 +228,8 @@ class CutMaker:
         if bought is not None:
             on_bought = -on_ends * bought
             insets -= bought * np.array([limits.upper, -limits.lower])
-        return _Tangents(slope * alive, on_ends, bent, least, on_bought, (on_ends * insets).sum(axis=0))
+        at_trial = (on_ends * insets).sum(axis=0)
+        return _Tangents(slope * alive, on_ends, bent, least, on_bought, at_trial, prices, ends, usual)
 
     def _note_sides(self, by_ramp: Bools, usual: Bools) -> None:
         """A unit is bent once it has been seen on both sides of a kink. Most never leave one limit."""
