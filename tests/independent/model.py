@@ -27,12 +27,17 @@ class Model:
         rhs = np.atleast_1d(rhs).astype(float)
         blocks = []
         for matrix, columns in terms:
-            if np.ndim(matrix) < 2:
-                matrix = sp.diags(
-                    np.broadcast_to(matrix, len(columns)).astype(float), shape=(len(columns),) * 2
-                )
-            matrix = sp.coo_matrix(matrix)
-            blocks.append((matrix.row, np.asarray(columns)[matrix.col], matrix.data))
+            if sp.issparse(matrix):
+                matrix = matrix.tocoo()
+                row, at, values = matrix.row, matrix.col, matrix.data
+            elif np.ndim(matrix) == 2:
+                row, at = np.nonzero(matrix)
+                values = np.asarray(matrix)[row, at]
+            else:
+                diagonal = np.broadcast_to(matrix, len(columns)).astype(float)
+                row = at = np.flatnonzero(diagonal)
+                values = diagonal[at]
+            blocks.append((row, np.asarray(columns)[at], values))
         self.rows[kind].append((*map(np.concatenate, zip(*blocks)), rhs))
 
     def _matrix(self, kind):
