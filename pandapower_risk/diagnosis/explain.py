@@ -28,6 +28,10 @@ from .outages import elastic_problem, outage_error, violations_of
 _STEP_GAP, _HORIZON_GAP, _MOST_ROUNDS, _MOST_RECOURSES = 1e-4, 0.02, 20, 12_000
 # With no costs, the first plan ends a search.
 _ANY_GAP = 0.99
+_OTHER_POLICY = (
+    "This policy cannot curtail a surplus, shed load or start a unit. In runrsced and runriskschedule, "
+    "policy='recourse' can."
+)
 
 
 @contextlib.contextmanager
@@ -36,7 +40,18 @@ def diagnosing(horizon: Horizon, engines: Engines, *, inherited: bool = False) -
     try:
         yield
     except NoPlan:
-        raise _explain(horizon, engines, inherited) from None
+        error = _explain(horizon, engines, inherited)
+    except InfeasibleError as found:
+        error = found
+    else:
+        return
+    if (
+        isinstance(error, InfeasibleError)
+        and error.cause in ("wind", "each", "together")
+        and any(step.wind for step in horizon.steps)
+    ):
+        error = reworded(error, f"{error}\n{_OTHER_POLICY}")
+    raise error from None
 
 
 def _explain(horizon: Horizon, engines: Engines, inherited: bool) -> RiskError:

@@ -265,7 +265,8 @@ class LowFarms:
         if self._worst:
             warn(
                 f"In the worst sample, {listing(words for _, words in self._worst.values())}. A farm's whole error is "
-                "added to its set point, even where it is curtailed, so the plan allows for outputs that cannot occur."
+                "added to its set point, even where it is curtailed, so the plan allows for outputs that cannot occur. "
+                "With policy='recourse', in runrsced and runriskschedule, it does not."
             )
 
 

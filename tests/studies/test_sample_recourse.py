@@ -12,6 +12,7 @@ from independent.day import Day
 from independent.schedule import schedule_objective
 
 import pandapower_risk as ppr
+from pandapower_risk.solve.commitment.master import CommitmentMaster
 
 RECOURSE = {"policy": "recourse", "errors": True, "voll": 1000, "overload_penalty": 1e4}
 
@@ -230,3 +231,28 @@ def test_what_cannot_take_it_says_so():
         ppr.runrsced(net, **options)
     with pytest.raises(ppr.InputError, match="no shares to try"):
         ppr.evaluate_policy(net, options["samples"])
+
+
+def test_an_affine_policy_that_has_no_plan_points_here():
+    net, options = farm_behind_a_line()
+    options["samples"] *= 2
+    with pytest.raises(ppr.InfeasibleError, match="policy='recourse' can"):
+        ppr.runrsced(net, **options | {"policy": "nodal"})
+
+
+def test_a_schedule_that_is_stopped_early_keeps_the_forecasts_commitment(monkeypatch):
+    net, options = uncertain_day(3)
+    options |= {"time_limit": 1e4, "on_limit": "keep"}
+    ppr.runriskschedule(net, **options)
+    least, first = net.res_cost, CommitmentMaster.first_commitment
+
+    def interrupted(master, seconds):
+        if master.steps[0].security.samples:
+            raise KeyboardInterrupt
+        return first(master, seconds)
+
+    monkeypatch.setattr(CommitmentMaster, "first_commitment", interrupted)
+    with pytest.warns(ppr.RiskWarning, match="NOT proved optimal"):
+        ppr.runriskschedule(net, **options)
+    assert least <= net.res_cost * (1 + 1e-3) < np.inf
+    assert len(net.res_schedule_sample) == 6 * net.res_risk.steps[0]
