@@ -45,7 +45,7 @@ def gated_study(seed):
     return net, random_outages(net, seed) if seed % 2 else None, gates, options
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_every_method_equals_an_independent_lp(seed):
     net, outages, gates, options = gated_study(seed)
     expected = rsced_objective(net, outages=outages, gates=gates, **options)

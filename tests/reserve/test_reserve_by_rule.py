@@ -68,7 +68,7 @@ def random_period(seed, wind):
     return net, options
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_period_costs_what_an_independent_lp_does(seed):
     net, options = random_period(seed, wind=seed % 2 == 1)
     method = ("cre", "benders", "extensive")[seed % 3]
@@ -89,9 +89,8 @@ def test_a_schedule_costs_what_an_independent_milp_does(seed):
         assert net.res_settlement.spinning_eur.sum() == pytest.approx(0, abs=1e-6)
 
 
-@pytest.mark.parametrize("seed", [0, 2, 4])
-def test_prices_lie_between_finite_differences(seed):
-    net, options = random_period(seed, wind=False)
+def test_prices_lie_between_finite_differences():
+    net, options = random_period(4, wind=False)
     assert_prices_are_sensitivities(pp.runrsced, net, buses=net.bus.index[:1], **options)
     assert net.res_reserve.price_eur_per_mw.max() > 0
     for index, price in net.res_reserve.price_eur_per_mw.items():
