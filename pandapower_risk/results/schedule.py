@@ -87,14 +87,17 @@ class ScheduleTables:
             self._listed, rows["outage"] = listed, numbers | columns_of(listed) | changed
 
     def finish(self, count: int, profiles: Mapping[tuple[str, str], Any]) -> Tables:
-        """Of the first `count` steps, which end a window. A later one may have been added in part."""
-        stacked = {
-            name: _stacked([part for part in parts if part[0] < count]) for name, parts in self._parts.items()
-        }
-        stacked["profile"], tables = _profile_rows(profiles, count), {}
-        for name, table in ({name: f"res_schedule_{name}" for name in stacked} | STEP_TABLES).items():
-            if name in stacked and (columns := stacked[name][1]):
-                tables[table] = pd.DataFrame({"step": self._steps[stacked[name][0]]} | columns)
+        """Of the first `count` steps, which end a window. A later one may have been added in part. Call it once."""
+        tables, order = {}, {name: f"res_schedule_{name}" for name in (*self._parts, "profile")} | STEP_TABLES
+        for name in filter((*self._parts, "profile").__contains__, order):
+            # A year's rows take a gigabyte, so each is held twice only while its own table is made.
+            steps, columns = (
+                _profile_rows(profiles, count)
+                if name == "profile"
+                else _stacked([part for part in self._parts.pop(name) if part[0] < count])
+            )
+            if columns:
+                tables[order[name]] = pd.DataFrame({"step": self._steps[steps]} | columns, copy=False)
         del self._make_whole[len(tables["res_schedule_window"]) :]
         tables["res_settlement"] = self._total_settlement(tables["res_schedule_settlement"])
         tables["res_risk"] = self._risk_table(tables)
@@ -233,7 +236,7 @@ def _profile_rows(profiles: Mapping[tuple[str, str], Any], count: int) -> tuple[
     ]
     for (et, column), profile in profiles.items():
         step, at = np.indices(profile.values[:count].shape).reshape(2, -1)
-        names = np.full(len(at), et, object), profile.elements[at], np.full(len(at), column, object)
-        found.append((step, *names, profile.values[:count].ravel()))
+        texts = np.array([[et], [column]], dtype=object).repeat(len(at), axis=1)
+        found.append((step, texts[0], profile.elements[at], texts[1], profile.values[:count].ravel()))
     positions, *columns = map(np.concatenate, zip(*found))
     return positions, dict(zip(("et", "element", "column", "value"), columns))
