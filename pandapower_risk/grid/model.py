@@ -172,6 +172,8 @@ class SideConstraints:
     upper: Floats
     after_outages: Floats | None = None
     """A row of lower limits and one of upper limits, for `meters.py`."""
+    in_samples: bool = False
+    """Whether those that sum only flows hold in the samples of `policy="recourse"` too."""
 
     def values(self, output: Floats, flows: Floats) -> Floats:
         return self.on_units @ output + self.on_flows @ flows
