@@ -21,11 +21,12 @@ class Hinges:
     def __init__(self, dispatch: Dispatch, problem: Problem) -> None:
         units, self._dispatch = problem.grid.units, dispatch
         costs = units.costs
-        self._kink, jump = (
-            (costs.kinks[:, 0], costs.jumps[:, 0]) if costs.kinks.shape[1] == 1 else np.zeros((2, len(units)))
-        )
+        kink, jump = np.zeros((2, len(units)))
+        if costs.kinks.shape[1] == 1:
+            kink, jump = costs.kinks[:, 0], costs.jumps[:, 0]
+        kinked = (jump > 0) & (units.lower < kink) & (kink < units.upper) & ~units.auxiliary
+        self._kink: Floats = np.where(kinked, kink, 0.0)
         self._slopes = costs.linear, costs.linear + jump
-        kinked = (jump > 0) & (units.lower < self._kink) & (self._kink < units.upper) & ~units.auxiliary
         self._start = np.where(
             kinked & (problem.recourse == "priced"), _WAYS * self._kink + problem.ramp, np.inf
         )
