@@ -64,7 +64,7 @@ class Corrector:
 
     def __init__(self, model: AcModel, period: Period, name: str = "", optional: Bools | None = None) -> None:
         self.model, self.name, self.base = model, name, period
-        self._lineariser = Lineariser(model, margins=period.wind is not None)
+        self._lineariser = Lineariser(model, margins=(period.wind or period.security.samples) is not None)
         self._outages = OutageLimits(model, period.security, optional) if period.security.outages else None
         self._linear, self._back_off = Linearisation(period.grid), BACK_OFF.nominal
         self._converged: tuple[Floats, AcState] | None = None

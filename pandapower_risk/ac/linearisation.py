@@ -218,7 +218,7 @@ def loading_curvature(
 class Lineariser:
     """It remembers which branches came near their limits, and which units have moved.
 
-    With `margins`, the bounds on the DC flows stay tight, since the margins for forecast errors rest on them.
+    With `margins`, the bounds on the DC flows stay tight, since margins and samples rest on them.
     """
 
     def __init__(self, model: AcModel, *, margins: bool) -> None:

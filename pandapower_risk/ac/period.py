@@ -68,7 +68,7 @@ class Period:
         return Period(security, wind)
 
     def metered(self) -> Period:
-        """With a branch for each side constraint that has limits after outages. They hold once recourse is done."""
+        """With a branch for each side constraint that holds after the recourse to an outage or a sample."""
         if not len(metered(self.grid)):
             return self
         grid, limits = with_meters(self.grid)

@@ -1,4 +1,4 @@
-"""Limits on a weighted sum of flows after outages. Each sum becomes the flow of a branch, so the recourse holds it too.
+"""Limits on a weighted sum of flows after outages and in samples. Each sum becomes the flow of a branch.
 
 Every branch that is summed gets two more in series, which cancel as a shifter's do. The angle across the first tells
 the true flow, which is zero after the branch's own outage. A *meter* is two such branches that hang on a reference
@@ -13,23 +13,37 @@ import scipy.sparse as sp
 
 from ..arrays import Floats, Ints
 from .auxiliary import with_branches
-from .model import METER, Grid
+from .model import METER, Grid, SideConstraints
 from .network import Network
 from .reuse import reused
 from .shifters import in_series
 
 
 def metered(grid: Grid) -> Ints:
-    """The side constraints that have a limit after outages."""
-    limits = grid.side.after_outages
-    return np.flatnonzero(() if limits is None else np.isfinite(limits).any(axis=0))
+    """The side constraints that have a limit after outages, or in samples."""
+    side = grid.side
+    of_flows = side.in_samples and side.on_flows.any(axis=1) & ~side.on_units.any(axis=1)
+    return np.flatnonzero(np.isfinite(_after_outages(side)).any(axis=0) | of_flows)
+
+
+def _after_outages(side: SideConstraints) -> Floats:
+    none = np.outer([-np.inf, np.inf], np.ones(len(side.names)))
+    return none if side.after_outages is None else side.after_outages
+
+
+def normal_readings(grid: Grid) -> tuple[Ints, Floats]:
+    """The meters, and the least and the most that they read within their normal limits."""
+    branches, side = grid.branches, grid.side
+    meters = np.flatnonzero((branches.et == METER) & (branches.element >= 0))
+    limits = np.array([side.lower, side.upper])[:, branches.element[meters]]
+    return meters, limits - branches.shift_flow[meters - 2 * len(meters)]
 
 
 def with_meters(grid: Grid) -> tuple[Grid, Floats]:
     """The meters are its last branches. Each reads its sum less the middle of its limits, and may read so many MW."""
     constraints, units, old = metered(grid), grid.units, grid.network
-    assert grid.side.after_outages is not None
-    weights, (least, most) = grid.side.on_flows[constraints], grid.side.after_outages[:, constraints]
+    weights, (least, most) = grid.side.on_flows[constraints], _after_outages(grid.side)[:, constraints]
+    limited = np.isfinite(least) | np.isfinite(most)
     # A missing limit is put where no flow reaches it.
     ends = np.abs([units.lower * ~units.open_below, units.upper * ~units.open_above]).max(axis=0)
     power = ends.sum() + np.abs(grid.fixed.injection).sum() + np.abs(grid.branches.shift_flow).sum()
@@ -42,7 +56,7 @@ def with_meters(grid: Grid) -> tuple[Grid, Floats]:
     element, shift_flow = np.full(added, -1), np.zeros(added)
     element[-count:], shift_flow[-3 * count : -2 * count] = constraints, (least + most) / 2
     measuring = with_branches(grid, network, np.full(added, METER, dtype=object), element, shift_flow)
-    return measuring, (most - least) / 2
+    return measuring, np.where(limited, (most - least) / 2, np.inf)
 
 
 def _network(old: Network, weights: Floats) -> Network:

@@ -21,6 +21,7 @@ from .varying import as_target
 
 # Errors come from one in this many past steps, and from no more than the second: about 2 % of a year's hours.
 _ONE_IN, _MOST_ALIKE = 40, 200
+_POWERS = ("sgen", "max_p_mw"), ("sgen", "p_mw"), ("load", "p_mw")
 
 
 def errors_from_history(
@@ -111,7 +112,13 @@ def errors_from_history(
 def _table(name: str, given: Any, like: pd.DataFrame | None = None) -> pd.DataFrame:
     """As floats, with the columns and the kind of labels of `like`."""
     if isinstance(given, Mapping) and given and all(isinstance(one, pd.DataFrame) for one in given.values()):
-        given = pd.concat(given.values(), axis=1, keys=[as_target(key)[0] for key in given])
+        targets = [as_target(key) for key in given]
+        if others := [".".join(target) for target in targets if target not in _POWERS]:
+            raise InputError(
+                f"{name} has profiles of {listing(others)}, and errors are in MW. Give only those of "
+                f"{listing(map('.'.join, _POWERS))}."
+            )
+        given = pd.concat(given.values(), axis=1, keys=[et for et, _ in targets])
         given.columns = given.columns.to_flat_index()
     table = given.to_frame() if isinstance(given, pd.Series) else given
     if not isinstance(table, pd.DataFrame) or table.empty:

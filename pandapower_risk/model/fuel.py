@@ -21,6 +21,7 @@ _ON_BOUND = 1e-11
 _MOST_STEPS = 5
 # Keeps the system solvable where rows repeat each other.
 _RIDGE = 1e-12
+_LEAST_WEIGHT = 1e-7
 
 
 class Fuel:
@@ -105,7 +106,7 @@ class Fuel:
         units, lp = self._curved, self._lp
         weight = lp.duals[self._sum]
         # A cost that has no weight in the objective needs no precision.
-        if not len(units) or weight < 1e-7:
+        if not len(units) or weight < _LEAST_WEIGHT:
             return False
         linear, quadratic = self._costs.linear[units], self._costs.quadratic[units]
         lower, upper, output = self._lower[units], self._upper[units], lp.x[self._output[units]]
@@ -133,6 +134,15 @@ class Fuel:
             points = np.hstack([points, sure])
         self._touch_at(points)
         return True
+
+    def refine_unweighted(self, output: Floats, width: float) -> bool:
+        """Add tangents at an output, if `refine` would not since the cost has no weight. False if none."""
+        if not len(self._curved) or self._lp.duals[self._sum] >= _LEAST_WEIGHT:
+            return False
+        points = output[self._curved, None]
+        if (new := self._to_nearest(points) > width).any():
+            self._touch_at(np.where(new, points, np.nan))
+        return bool(new.any())
 
     def _to_nearest(self, points: Floats) -> Floats:
         """The MW from each of a curved unit's points to its nearest tangent."""

@@ -60,6 +60,9 @@ class SwitchedFuel(Fuel):
         self._add_tangents(units[short], point[short])
         return bool(short.any())
 
+    def refine_unweighted(self, output: Floats, width: float) -> bool:
+        return False
+
 
 def _tangents(costs: Costs, points: Floats) -> tuple[Floats, Floats]:
     slope = costs.slope(points)

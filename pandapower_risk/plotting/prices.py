@@ -128,7 +128,7 @@ def policy(net: Net, ax: Axes | None = None, count: int = 15) -> Axes:
     solved_study(net)
     if "res_policy" not in net:
         raise InputError(
-            "The net holds no policy. Run runriskprocure or runrisklmp, or give runrsced samples."
+            "The net holds no policy. Run runriskprocure or runrisklmp, or runrsced with samples and an affine policy."
         )
     ax, table = given_or_new(ax), net.res_policy
     shares = (

@@ -103,6 +103,9 @@ class Samples:
     """For some units: the most that they can supply."""
     minutes: float
     ramp: Floats
+    meters: Ints
+    readings: Floats
+    """The branches that stand for side constraints, and a row of their least flows and one of their greatest."""
     limited: bool = True
     """Whether the branches' normal limits count."""
     fast: Ints = field(default_factory=lambda: NO_INTS)

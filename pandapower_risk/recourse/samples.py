@@ -61,11 +61,14 @@ class SampleProblem(Problem):
 
 def _normal_flows(problem: Problem) -> Floats:
     """The least and the greatest of each. A limit that is missing lies beyond any flow."""
-    branches, far = problem.grid.branches, problem.largest_flow
+    # The recourse cuts a limit, which counts from the middle of the two, at half of the largest flow.
+    branches, far = problem.grid.branches, problem.largest_flow / 4
     assert problem.samples is not None
     if not problem.samples.limited:
         return np.outer([-far, far], np.ones(len(branches)))
-    return clip(np.array([branches.least_flow, branches.most_flow]), -far, far)
+    flows = np.array([branches.least_flow, branches.most_flow])
+    flows[:, problem.samples.meters] = problem.samples.readings
+    return clip(flows, -far, far)
 
 
 def _with_resources(grid: Grid, samples: Samples) -> Grid:

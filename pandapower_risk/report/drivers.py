@@ -68,6 +68,9 @@ def cost_outcomes(net: Net) -> tuple[Floats, Floats]:
         costs = net.res_cost_quantile.cost.to_numpy()
         return costs, np.full(len(costs), 1 / len(costs))
     outages = net.res_contingency[net.res_contingency.probability > 0]
+    if "res_sample" in net:
+        both = (outages, net.res_sample)
+        return np.concatenate([one.cost for one in both]), np.concatenate([one.probability for one in both])
     return (
         np.append(outages.cost, net.res_risk.nominal_cost.iloc[0]),
         np.append(outages.probability, max(1 - outages.probability.sum(), 0.0)),

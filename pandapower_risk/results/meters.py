@@ -1,4 +1,4 @@
-"""What the results say of the constraints that have limits after outages."""
+"""What the results say of the constraints that have limits after outages, or in samples."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ def meter_rows(rows: Rows, problem: Problem, worst_mw: Floats) -> None:
     meters = (branches.et == METER) & (branches.element >= 0)
     constraints = branches.element[meters]
     cause, priced = rows["branch"]["worst_contingency"][meters], binding["et"] == METER
+    cause = np.where(np.isfinite(problem.emergency_limit[meters]), cause, -1)
+    rows["constraint"]["mu"][constraints] += rows["branch"]["mu"][meters]
     room, worst = np.full(count, np.nan), np.full(count, -1)
     room[constraints] = np.where(cause >= 0, problem.emergency_limit[meters] - worst_mw[meters], np.nan)
     worst[constraints] = cause

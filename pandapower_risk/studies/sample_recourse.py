@@ -8,11 +8,13 @@ import numpy as np
 
 from ..arrays import Floats, Ints, or_default
 from ..errors import InputError, listing, warn
+from ..grid.meters import normal_readings
 from ..grid.model import Grid
 from ..grid.ppc import Net
 from ..labels import label
 from ..model.horizon import Fleet
 from ..recourse.problem import Problem, Samples
+from ..reserve.part import Reserve
 from .options import OutageOptions, WindOptions
 from .period import Stage
 from .uncertainty import SampleTable, column_of, source_positions
@@ -48,10 +50,23 @@ def with_samples(stage: Stage, table: SampleTable, wind: WindOptions, outages: O
         np.minimum(available, most),
         wind.error_minutes,
         ramp,
+        *normal_readings(problem.grid),
         limited=outages.overload_penalty != 0,
     )
     _warn_of_doubts(net, grid, sources, injections)
-    return replace(stage, period=replace(stage.period, security=replace(problem, samples=samples)))
+    _warn_of_plan_only(problem.grid)
+    problem = replace(problem, grid=_with_room_for(problem.grid, samples), samples=samples)
+    return replace(stage, period=replace(stage.period, security=problem))
+
+
+def _with_room_for(grid: Grid, samples: Samples) -> Grid:
+    """What stands in for a missing limit of a unit suits the forecast, which the errors may dwarf."""
+    units = grid.units
+    if not (units.open_below | units.open_above).any():
+        return grid
+    more = (np.abs(samples.errors).sum(axis=1) + samples.farm_upper.sum(axis=1)).max()
+    lower, upper = units.lower - more * units.open_below, units.upper + more * units.open_above
+    return replace(grid, units=replace(units, lower=lower, upper=upper))
 
 
 def _warn_of_doubts(net: Net, grid: Grid, sources: Ints, injections: Floats) -> None:
@@ -65,6 +80,17 @@ def _warn_of_doubts(net: Net, grid: Grid, sources: Ints, injections: Floats) -> 
     if not np.isnan(np.append(grid.branches.beta, grid.units.gamma[~grid.units.auxiliary])).all():
         warn(
             "The columns beta and gamma play no part with policy='recourse', where every sample keeps every limit."
+        )
+
+
+def _warn_of_plan_only(grid: Grid) -> None:
+    names = [
+        f"the constraint {grid.side.names[at]!r}" for at in np.flatnonzero(grid.side.on_units.any(axis=1))
+    ]
+    if names := names + [f"the part {part.name}" for part in grid.further if part is not Reserve]:
+        warn(
+            f"With policy='recourse' the samples are dispatched without {listing(names)}. That binds and prices only "
+            "the plan at the forecast, which any sample may leave."
         )
 
 

@@ -280,7 +280,7 @@ def at_forecast(
         _warn_of_elements(net, samples, conversion.grid)
         # Forecast errors are not centred, so the forecast is then the net's own value.
         grid = conversion.grid if wind.errors else wind_problem(net, conversion.grid, samples, wind).grid
-        return replace(conversion, grid=grid), None
+        return replace(conversion, grid=replace(grid, side=replace(grid.side, in_samples=True))), None
     problem = wind_problem(net, conversion.grid, samples, wind)
     warn_of_doubts(net, samples, problem)
     return replace(conversion, grid=problem.grid), problem

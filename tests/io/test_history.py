@@ -99,3 +99,9 @@ def test_bad_input(record, change, message):
         ppr.errors_from_history(
             **{"forecast": past[:2], "past_forecast": past, "past_actual": came} | change(past)
         )
+
+
+def test_profiles_that_are_not_in_mw_are_refused():
+    factors = {("load", "scaling"): pd.DataFrame({0: [0.9, 1.1]})}
+    with pytest.raises(ppr.InputError, match=r"forecast has profiles of load\.scaling, and errors are in MW"):
+        ppr.errors_from_history(factors, factors, factors)

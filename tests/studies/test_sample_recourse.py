@@ -10,6 +10,9 @@ from days import random_day
 from grids import empty, line, pglib, unit
 from independent.day import Day
 from independent.schedule import schedule_objective
+from matplotlib.figure import Figure
+from pandapower_risk_emissions import limit_emissions
+from pandapower_risk_flowgates import create_flowgate
 
 import pandapower_risk as ppr
 from pandapower_risk.solve.commitment.master import CommitmentMaster
@@ -216,6 +219,79 @@ def test_a_plan_in_ac_holds_and_is_saved_and_reported(tmp_path):
     pp.runpp(net)
     assert net.res_ext_grid.p_mw[0] == pytest.approx(planned, abs=0.01)
     assert net.res_line.loading_percent.max() <= 100.01
+
+
+def test_in_ac_a_sample_keeps_the_limit_of_a_full_line():
+    net, options = farm_behind_a_line()
+    ppr.runrsced(net, 0, ac=True, **options)
+    assert net.res_sgen.p_mw[0] == pytest.approx(50, abs=0.1)
+    np.testing.assert_allclose(net.res_sample.curtailed_mw, [10, 50, 90], atol=0.1)
+
+
+@pytest.mark.parametrize("after_outages", [np.nan, -70.0])
+def test_a_flowgate_holds_in_the_samples(after_outages):
+    net, options = farm_behind_a_line()
+    line(net, 0, 1, 200)
+    net.line["max_loading_percent"] = 400.0
+    create_flowgate(
+        net, "both", {("line", 0): 1, ("line", 1): 1}, min_p_mw=-80, min_p_mw_nminus1=after_outages
+    )
+    ppr.runrsced(net, 0, **options)
+    np.testing.assert_allclose(net.res_sample.curtailed_mw, [0, 20, 60], atol=1e-5)
+    assert net.res_cost == pytest.approx(40 * (90 + 70 + 70) / 3)
+    assert net.res_flowgate.mu[0] == pytest.approx(40 * 2 / 3)
+    np.testing.assert_allclose(net.res_bus.lam_p, [40, 40 / 3])
+
+
+@pytest.mark.parametrize("method", ["cre", "benders"])
+def test_a_limit_on_one_side_alone_stays_where_it_is(method):
+    net, options = farm_behind_a_line()
+    line(net, 0, 1, 500)
+    net.line.loc[0, ["max_loading_percent", "min_angle_degree"]] = np.nan, -np.degrees(40 * 10 / 110**2)
+    ppr.runrsced(net, 0, method=method, **options)
+    np.testing.assert_allclose(net.res_sample.curtailed_mw, [0, 20, 60], atol=1e-5)
+
+
+def test_a_unit_with_no_limits_meets_errors_that_dwarf_the_forecast():
+    net = empty(1)
+    unit(net, "ext_grid", 0, np.nan, 40, np.nan)
+    pp.create_load(net, 0, 0)
+    ppr.runrsced(net, 0, samples=pd.DataFrame({("load", 0): [0.0, 500.0]}), contingencies={}, **RECOURSE)
+    np.testing.assert_allclose(net.res_sample.cost, [0, 20_000])
+
+
+def test_a_part_that_the_samples_ignore_is_warned_of():
+    net, options = farm_behind_a_line()
+    net.ext_grid["emission_t_per_mwh"] = 1.0
+    limit_emissions(net, max_t=120)
+    with pytest.warns(ppr.RiskWarning, match="samples are dispatched without the part emission"):
+        ppr.runrsced(net, **options)
+
+
+def test_curved_costs_are_refined_while_samples_alone_fill_the_tail():
+    net = empty(3)
+    for ends, limit in (((0, 1), 90), ((1, 2), 60), ((0, 2), 70)):
+        line(net, *ends, limit)
+    unit(net, "ext_grid", 0, 300, (20, 0.1))
+    unit(net, "gen", 2, 150, (50, 0.2))
+    unit(net, "sgen", 1, 60, (0, 0.03))
+    pp.create_sgen(net, 1, 10)
+    pp.create_load(net, 2, 140)
+    errors = {("sgen", 0): [-70, -10, 20, 50], ("load", 0): [25, -30, 5, 40], ("sgen", 1): [-5, 3, 0, 8]}
+    outages = {"line": {"index": [0, 1, 2]}, "gen": {"index": [0]}, "sgen": {"index": [0]}}
+    options = RECOURSE | {"mode": "corrective", "overload_penalty": 500, "ramp_percent_per_min": 100}
+    ppr.runrsced(net, 0.3, samples=pd.DataFrame(errors), contingencies=outages, **options)
+    assert net.res_risk.gap[0] <= 1e-6
+
+
+def test_the_plot_and_the_report_show_the_samples(tmp_path):
+    net, options = farm_behind_a_line()
+    ppr.runrsced(net, 0, **options | {"samples": pd.DataFrame({0: [-70.0, 0.0, 40.0, 5.0]})})
+    curve = ppr.plotting.cost_distribution(net, Figure().subplots()).lines[0].get_xydata()
+    np.testing.assert_allclose(curve[-1], [4800, 0.25])
+    ppr.write_report(net, tmp_path / "report.html")
+    table = (tmp_path / "report.html").read_text().split("<h2>Samples</h2>")[1].split("</table>")[0]
+    assert "4,800.00" in table and "Curtailed" in table and "Shed" not in table
 
 
 def test_what_cannot_take_it_says_so():

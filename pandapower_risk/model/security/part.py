@@ -144,6 +144,9 @@ class Security(Part):
         group = group_cuts(outages, evaluation, self.alpha, self.rows_share)
         if self.samples is not None and evaluation.samples is not None:
             added += self.samples.learn(evaluation.samples)
+            # Samples may fill the whole tail only because the tangents understate F, and with it each outage.
+            if self.problem.outages:
+                added += self.dispatch.fuel.refine_unweighted(trial.output, self.dispatch.width)
         return added + self.add(cuts, trial, group, if_broken=not everything)
 
     def separate_ranges(self, trial: Trial) -> int:

@@ -117,7 +117,7 @@ def cost_charts(net: Net) -> list[Chart]:
     else:
         marks |= {"VaR": (risk["var"], ORANGE, "dot"), "CVaR": (risk.cvar, RED, "dash")}
     caption = "The probability of each cost or more, on a logarithmic scale."
-    heading = f"Over the {'outages' if outages else 'samples'}"
+    heading = f"Over the {'outages' if outages else 'samples'}" + " and samples" * ("res_sample" in net)
     charts = [Chart("cost", heading, caption, _staircase(*cost_outcomes(net), marks))]
     if outages and "res_cost_quantile" in net:
         costs, marks = net.res_cost_quantile.cost.to_numpy(), {"Nominal": marks["Nominal"]}

@@ -143,7 +143,7 @@ def cost_charts(net: Net) -> list[Chart]:
         Chart("nominal", "Each step's cost", "Without starts and stops.", nominal),
         Chart(
             "cost",
-            "What the outages add to it",
+            f"What the outages {'and samples ' * ('res_schedule_sample' in net)}add to it",
             caption,
             over_steps(net.res_schedule_risk.step, above, "EUR/h"),
         ),

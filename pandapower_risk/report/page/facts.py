@@ -58,14 +58,18 @@ def key_figures(net: Net, risk: pd.Series) -> list[KeyFigure]:
         span = f"EUR/MWh; from {rounded(prices.min())} to {rounded(prices.max())}"
         figures.append(KeyFigure("Median price", rounded(prices.median()), span))
     if risk.get("largest_shed_mw", 0.0) > 0:
-        figures.append(KeyFigure("Largest shedding", rounded(risk.largest_shed_mw), "MW, after an outage"))
+        figures.append(KeyFigure("Largest shedding", rounded(risk.largest_shed_mw), f"MW, {_when(risk)}"))
     return figures
+
+
+def _when(risk: pd.Series) -> str:
+    return "after an outage" + " or in a sample" * (risk.get("policy") == "recourse")
 
 
 def _of_own_plan(risk: pd.Series, by_step: bool) -> list[KeyFigure]:
     if risk.study == "runriskassess":
         return [
-            KeyFigure(f"Probability of {name}", f"{100 * risk[column]:.3g} %", "after an outage")
+            KeyFigure(f"Probability of {name}", f"{100 * risk[column]:.3g} %", _when(risk))
             for name, column in (("shedding", "shed_probability"), ("overload", "overload_probability"))
         ]
     unit = "MWh" if by_step else "MW"
@@ -84,7 +88,7 @@ def settings(risk: pd.Series) -> dict[str, str]:
     """The study's arguments, as far as `res_risk` has them."""
     study = registry.catalogue("risk_studies").get(risk.study)
     known = risk.to_dict() | {"ac": "ac_rounds" in risk}
-    if "policy" not in known:
+    if known.get("policy", "recourse") == "recourse":
         known = {name: value for name, value in known.items() if name not in ("beta", "gamma")}
     names = [name for name in inspect.signature(study).parameters if name not in _COUNTS] if study else []
     return {name: shown(known[name]) for name in ("study", *names) if name in known}

@@ -24,6 +24,14 @@ MOST_ROWS = 500
 _MOVES_IN_VIEW, _MOST_MOVES = 3, 100
 # A smaller move would be shown as zero.
 _LEAST_MW = 5e-7
+_NEEDS = {
+    "shed_mw": "Shed",
+    "overload_mw": "Overload",
+    "imbalance_mw": "Imbalance",
+    "spilled_mw": "Spilled",
+    "fast_start_mw": "Fast starts",
+    "curtailed_mw": "Curtailed",
+}
 
 
 @dataclass(frozen=True)
@@ -205,11 +213,35 @@ def unit_table(net: Net) -> Table:
 
 
 def further_tables(net: Net) -> dict[str, Table]:
-    """Those of bought reserve, further parts and plugins, by their headings."""
-    return _bought_table(net) | {
-        name.replace("_", " ").capitalize(): _as_it_is(net, name, table)
-        for name, table in further_results(net).items()
-    }
+    """Those of samples, bought reserve, further parts and plugins, by their headings."""
+    return (
+        _sample_table(net)
+        | _bought_table(net)
+        | {
+            name.replace("_", " ").capitalize(): _as_it_is(net, name, table)
+            for name, table in further_results(net).items()
+        }
+    )
+
+
+def _sample_table(net: Net) -> dict[str, Table]:
+    if (samples := net.get("res_schedule_sample", net.get("res_sample"))) is None:
+        return {}
+    nominal = net.res_risk.nominal_cost.iloc[0]
+    if "res_schedule" in net:
+        nominal = net.res_schedule_risk.set_index("step").nominal_cost.reindex(samples.step).to_numpy()
+    rows = samples.assign(extra=samples.cost - nominal).nlargest(MOST_ROWS, "extra")
+    needs = rows.reindex(columns=list(_NEEDS))
+    columns = [
+        number_column("Sample", "its row", rows.row, ".0f"),
+        *_steps(net, "Step", rows),
+        number_column("Probability", "", rows.probability, ".2g"),
+        number_column("Cost", "EUR/h", rows.cost),
+        number_column("Above nominal", "EUR/h", rows.extra),
+        number_column("Weight in the CVaR", "", rows.risk_weight, ".2g"),
+        *(number_column(_NEEDS[name], "MW", mw.where(mw > _LEAST_MW)) for name, mw in needs.items()),
+    ]
+    return {"Samples": table_of(columns, [""] * len(rows), len(samples), "dearest")}
 
 
 def _bought_table(net: Net) -> dict[str, Table]:
