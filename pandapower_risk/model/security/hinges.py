@@ -27,14 +27,8 @@ class Hinges:
         kinked = (jump > 0) & (units.lower < kink) & (kink < units.upper) & ~units.auxiliary
         self._kink: Floats = np.where(kinked, kink, 0.0)
         self._slopes = costs.linear, costs.linear + jump
-<<<<<<< Updated upstream
         self._start = np.where(
             kinked & (problem.recourse == "priced"), _WAYS * self._kink + problem.ramp, np.inf
-=======
-        kinked = (jump > 0) & (units.lower < self._kink) & (self._kink < units.upper) & ~units.auxiliary
-        self._start = (
-            np.where(kinked & (problem.recourse == "priced"), _WAYS * self._kink, np.inf) + problem.ramp
->>>>>>> Stashed changes
         )
         self._columns = np.full(self._start.shape, -1)
         self._seen = np.zeros(self._start.shape, dtype=bool)
