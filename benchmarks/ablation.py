@@ -124,6 +124,26 @@ def wind() -> Rows:
     return ablate(studies, policies)
 
 
+def estimate() -> Rows:
+    pegase = partial(partial, study, case="1354_pegase", samples=1000)
+    studies = {
+        "`runrisklmp`, 20 farms": pegase("runrisklmp", options={}, farms=20),
+        "`runriskprocure`, 5 farms": pegase("runriskprocure", options={}, farms=5),
+        "`runriskprocure`, 5 others": pegase("runriskprocure", options={}, farms=5, seed=2),
+        "`runrsced`, 5 farms": pegase("runrsced", farms=5, seed=3),
+        "`runrsced`, RTS-GMLC": partial(study, "runrsced", "RTS-GMLC", samples=1000, seed=2),
+    }
+    settings = {
+        "near misses": ("NEAR_MISS", 1.0),
+        "spare branches": ("CHEAP_ORDER", 0),
+        "taking in the rest": ("MOST_OF_THE_UNITS", 1.0),
+        "resting units": ("NEAR_MARGIN", math.inf),
+        "resumed descents": ("BACK", math.inf),
+    }
+    prefix = "interior.estimator.Estimator."
+    return ablate(studies, {name: {prefix + key: value} for name, (key, value) in settings.items()})
+
+
 def commitment() -> Rows:
     def day(name: str) -> Study:
         net, options = rts_day_on_grid(os.environ["RTS_GMLC_DIR"], name)
@@ -146,4 +166,4 @@ def commitment() -> Rows:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ppr.RiskWarning)
-    print_sections((outages, wind, commitment), sys.argv[1:], __doc__)
+    print_sections((outages, wind, estimate, commitment), sys.argv[1:], __doc__)

@@ -31,6 +31,8 @@ _CALLBACK = ctypes.CFUNCTYPE(
 _POLL_SECONDS = 0.1
 # HiGHS does not listen during presolve or a root LP. After this long it is left to stop by itself.
 _GRACE_SECONDS = 1.0
+_running = threading.local()
+"""In the thread of a run, `garbage` has the instances that Python has collected within its callbacks."""
 
 
 @cache
@@ -54,6 +56,14 @@ def _argument(value: Any) -> Any:
     if isinstance(value, str):
         return value.encode()
     return ctypes.c_double(value) if isinstance(value, float) else value
+
+
+def _destroy(handle: ctypes.c_void_p) -> None:
+    """Destroying any instance frees the calling thread's scheduler, which would crash a run that is using it."""
+    if (waiting := getattr(_running, "garbage", None)) is not None:
+        waiting.append(handle)
+    else:
+        _library().Highs_destroy(handle)
 
 
 class _Listener:
@@ -84,7 +94,7 @@ class Highs:
 
     def __init__(self) -> None:
         self._handle = ctypes.c_void_p(_library().Highs_create())
-        weakref.finalize(self, _library().Highs_destroy, self._handle).atexit = False
+        weakref.finalize(self, _destroy, self._handle).atexit = False
         self.heard = _Listener(0)
 
     def call(self, name: str, *arguments: Any) -> int:
@@ -128,6 +138,11 @@ class Highs:
         return self.call("getModelStatus") if ended.is_set() else None
 
     def _work(self, ended: threading.Event) -> None:
+        garbage: list[ctypes.c_void_p] = []
+        _running.garbage = garbage
         self.call("run")
+        del _running.garbage
+        for handle in garbage:
+            _destroy(handle)
         _library().Highs_resetGlobalScheduler(1)
         ended.set()
