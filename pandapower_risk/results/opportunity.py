@@ -79,16 +79,16 @@ def _best_with_reserve(
 ) -> Floats:
     """The profit of the best output and shares that each unit can find within its own CVaR limits.
 
-    With linear costs, any shares that pay fill the unit's range. So the search charges all its room as bought reserve.
+    Its margins cost it the prices of its reserve.
     """
     units, count = problem.grid.units, len(members)
-    up, down = charges = np.nan_to_num(units.reserve_prices[:, members])
+    charges = np.nan_to_num(units.reserve_prices[:, members])
     costs = units.costs.of_units(members)
     lower = units.lower[members]
     span = (units.upper - units.lower)[members]
     # Each unit is measured in its own range, and all in the largest price.
     money = np.abs(value).max() + np.abs(costs.slope(lower) - price).max()
-    scaled = replace(costs, linear=costs.linear - price - up + down).rescaled(lower, span, money)
+    scaled = replace(costs, linear=costs.linear - price).rescaled(lower, span, money)
     chosen = np.random.default_rng(0).permutation(len(problem.errors))[:_MOST_SAMPLES]
     weights = problem.weights[chosen] / problem.weights[chosen].sum()
     samples = Samples(-problem.errors[chosen] @ problem.to_signal, weights)
@@ -100,6 +100,14 @@ def _best_with_reserve(
         Cost.at_forecast(x, scaled),
         Linear(np.column_stack([np.zeros(count), -value / money])),
     ]
+    sides, sellers = charges.nonzero()
+    if len(sellers):
+        # A margin is a CVaR of its unit's output, less that output.
+        rates = np.eye(count)[sellers] * (charges[sides, sellers] * (1 - 2 * sides) / money)[:, None]
+        terms += [
+            Cvars(x, samples, Quantities(rates, problem.levels[members[sellers]])),
+            Linear(-np.outer(rates.sum(axis=0), np.eye(x.shape[1])[0])),
+        ]
     with np.errstate(all="ignore"):
         for error in descend(x, terms, count, np.zeros((0, count)), scaled.curved, solver, x[:0].copy()):
             if error < _ACCURACY:
@@ -115,6 +123,6 @@ def _best_with_reserve(
         - costs.each(output)
         + np.minimum(fit, _MOST_GROWTH)
         * span
-        * ((value * x[:, 1:]).sum(axis=1) - (charges * margins).sum(axis=0))
+        * np.maximum((value * x[:, 1:]).sum(axis=1) - (charges * margins).sum(axis=0), 0.0)
     )
     return profit

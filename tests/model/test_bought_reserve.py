@@ -254,27 +254,26 @@ def test_margins_are_paid_once_and_leave_no_lost_opportunity():
     assert often.max() > 0
 
 
-def test_a_uniform_settlement_counts_the_price_of_margins_in_the_lost_opportunity():
-    """With one farm and linear costs, a unit's best reply is no share, or one that fills its range."""
+@pytest.mark.parametrize("curve", [0.0, 0.1])
+def test_a_uniform_settlement_counts_the_price_of_margins_in_the_lost_opportunity(curve):
+    """With one farm, a unit's best reply at each output is no share, or the largest that fits."""
     net, samples = five_buses()
-    samples = samples.iloc[:, :1]
+    samples, net.poly_cost["cp2_eur_per_mw2"] = samples.iloc[:, :1], curve
+    # Shares then pay gen 2 so little that, with a curved cost, its best ones do not fill its range.
+    net.gen.loc[[0, 1], PRICES[0]] += 4
+    net.ext_grid[PRICES[1]] += 4
     pp.runrisklmp(net, samples, gamma=0.9)
     errors, worth = np.sort((samples - samples.mean()).iloc[:, 0]), net.res_uncertainty.lam_reserve[0]
     up, down = -errors[:6].mean(), errors[-6:].mean()
     costs = net.poly_cost.set_index(["et", "element"]).cp1_eur_per_mw
     for row in net.res_settlement[net.res_settlement.et.isin(["gen", "ext_grid"])].itertuples():
-        own, cost, result = (
-            net[row.et].loc[row.element],
-            costs[row.et, row.element],
-            bought(net).loc[row.et, row.element],
-        )
-        gain, share = net.res_bus.lam_p[own.bus] - cost, own.max_p_mw / (up + down)
-        best = max(
-            0,
-            gain * own.max_p_mw,
-            share * (gain * down + worth - own[PRICES[0]] * up - own[PRICES[1]] * down),
-        )
-        earned = row.total_eur - cost * result.p_mw - result.reserve_bought_eur
+        own, result = net[row.et].loc[row.element], bought(net).loc[row.et, row.element]
+        fuel = np.poly1d([curve, costs[row.et, row.element], 0])
+        output = own.max_p_mw * np.append(np.linspace(0, 1, 2001), down / (up + down))
+        share = np.minimum((own.max_p_mw - output) / up, output / down)
+        gain = max(worth - own[PRICES[0]] * up - own[PRICES[1]] * down, 0)
+        best = (net.res_bus.lam_p[own.bus] * output - fuel(output) + share * gain).max()
+        earned = row.total_eur - fuel(result.p_mw) - result.reserve_bought_eur
         assert row.lost_opportunity_eur == pytest.approx(best - earned, abs=1e-2)
     assert net.res_settlement.lost_opportunity_eur.max() > 1
 
