@@ -197,6 +197,19 @@ class Grid:
     """The input of each further part that the net asks for, by its class."""
     least_share: float = 1e-4
     """Of a typical cost: see `least_cost`."""
+    unpinned: Units | None = None
+    """The units with their own ranges, where the study keeps some at their set points."""
+
+    @property
+    def machines(self) -> Units:
+        """The units with their own ranges in any study. Those that a model has added since are as they are."""
+        if (own := self.unpinned) is None:
+            return self.units
+        ends = ("lower", "upper", "open_below", "open_above")
+        joined: dict[str, Any] = {
+            name: np.append(getattr(own, name), getattr(self.units, name)[len(own) :]) for name in ends
+        }
+        return replace(self.units, **joined)
 
     @cached_property
     def unit_injection(self) -> sp.csr_matrix:

@@ -87,8 +87,9 @@ class Commitment(Part):
         """(17), (18): output and reserve share the range, which is narrower in a unit's first and last step."""
         horizon, fleet, decided = self.horizon, self.horizon.fleet, self._decided & self.horizon.live
         used, left = [(output, 1.0), (room.up, 1.0)], [(output, 1.0), (room.down, -1.0)]
-        add_rows(self.lp, ~decided & (room.up >= 0).any(axis=2), used, upper=horizon.upper)
-        add_rows(self.lp, ~decided & (room.down >= 0).any(axis=2), left, lower=horizon.lower)
+        lower, upper = horizon.reserve_range
+        add_rows(self.lp, ~decided & (room.up >= 0).any(axis=2) & (upper < np.inf), used, upper=upper)
+        add_rows(self.lp, ~decided & (room.down >= 0).any(axis=2) & (lower > -np.inf), left, lower=lower)
         add_rows(self.lp, decided, [*left, (self.on, -horizon.lower / self.whole)], lower=0.0)
         first = np.maximum(horizon.upper - fleet.startup_mw, 0.0) / self.whole
         last = np.maximum(horizon.upper - fleet.shutdown_mw, 0.0) * later(horizon.live, False) / self.whole

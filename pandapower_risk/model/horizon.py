@@ -207,6 +207,14 @@ class Horizon:
         return self.by_unit(step.grid.units.upper for step in self.steps)
 
     @cached_property
+    def reserve_range(self) -> tuple[Floats, Floats]:
+        """The lowest and highest output that reserve may count on. A unit need not be free to move to hold any."""
+        own = [step.grid.machines for step in self.steps]
+        lower = self.by_unit(np.where(units.open_below, -np.inf, units.lower) for units in own)
+        upper = self.by_unit(np.where(units.open_above, np.inf, units.upper) for units in own)
+        return np.minimum(lower, self.lower), np.maximum(upper, self.upper)
+
+    @cached_property
     def floor(self) -> Floats:
         """The output of a committable unit at its `min_p_mw`, and zero for the rest."""
         return np.where(self.fleet.sign > 0, self.lower, self.upper) * self.fleet.committable

@@ -48,8 +48,9 @@ def limit_ramps(commitment: Commitment, output: Ints, room: Room) -> None:
     )
     linked = horizon.live & earlier(np.ones_like(horizon.live), ~np.isnan(horizon.initial.level))
     up, down = fleet.ramp_up * horizon.hours, fleet.ramp_down * horizon.hours
-    rises = linked & (highest - earlier(lowest, 0.0) - initial > up)
-    falls = linked & (earlier(highest, 0.0) + initial - lowest > down)
+    least, most = np.array(horizon.reserve_range) - horizon.floor
+    rises = linked & (most - earlier(lowest, 0.0) - initial > up)
+    falls = linked & (earlier(highest, 0.0) + initial - least > down)
 
     # Where the ramp can scale with being on, the same schedules are allowed but fewer fractional ones.
     scales = fleet.committable & (fleet.sign > 0) & earlier(horizon.live, False)

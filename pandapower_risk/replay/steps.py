@@ -41,7 +41,8 @@ _KEYS = ("step", "et", "element", "bus")
 
 
 def require_unchanged_schedule(net: Net) -> None:
-    if net.res_risk.fingerprint.iloc[0] != fingerprint(net):
+    gone = set(net.res_schedule_profile.et.unique()) - set(net)
+    if gone or net.res_risk.fingerprint.iloc[0] != fingerprint(net):
         raise InputError(
             "The net has changed since the study, in its elements or their limits. Run it again."
         )

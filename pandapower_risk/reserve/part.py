@@ -55,7 +55,7 @@ class Reserve(FurtherPart):
         reach = np.array([self._reach(at) for at in range(len(rules))])
         most = np.minimum([own.offers.most for own in rules], reach)
         # The last column is for the offers of units that are in service in no step.
-        has_range = np.c_[horizon.upper > horizon.lower, np.zeros(len(rules), bool)][:, unit]
+        has_range = np.c_[np.less(*horizon.reserve_range), np.zeros(len(rules), bool)][:, unit]
         self.held = self.add_variables(
             (needed > 0) @ counts & (most > 0) & has_range,
             upper=most,
@@ -88,7 +88,7 @@ class Reserve(FurtherPart):
         minutes = np.where(asks, rules.requirements.minutes[:, None], np.inf).min(axis=0)
         usual = np.zeros(len(self.units) + 1)
         step = horizon.steps[at]
-        usual[step.members] = usual_ramps(step.grid.units, rules.ramp_percent_per_min)[: len(step.members)]
+        usual[step.members] = usual_ramps(step.grid.machines, rules.ramp_percent_per_min)[: len(step.members)]
         ramp = or_default(np.where(self._up, *rules.offers.ramps), usual[self._unit])
         # Zero times infinity is no movement.
         with np.errstate(invalid="ignore"):

@@ -17,7 +17,7 @@ from ..checks.faults import Faults, suggestion
 from ..errors import listing, warn
 from ..grid.model import GENERATING_TABLES, UNIT_TABLES
 from ..grid.ppc import Net
-from ..grid.tables import dispatched, flags, numbers
+from ..grid.tables import decided, dispatched, flags, numbers
 from ..labels import label, row_label
 
 Key = tuple[str, int]
@@ -308,23 +308,35 @@ def _check_offers(net: Net, bids: pd.DataFrame, faults: Faults) -> None:
     problems = np.full(
         len(bids), f"which is no {', '.join(_HOLDERS[:-1])} or {_HOLDERS[-1]} of the net", object
     )
+    offered = flags(bids, "in_service", True)
     for et in (et for et in _HOLDERS if (tables == et).any()):
         table, here = net[et], np.flatnonzero(tables == et)
         at = table.index.get_indexer(elements[here])
         here, at, stamps = here[at >= 0], at[at >= 0], numbers(table, _STAMP)
         problems[here] = np.where(dispatched(et, table)[at], "", "which is not controllable")
+        if len(held := here[(dispatched(et, table) & ~decided(et, table))[at] & offered[here]]):
+            warn(
+                f"net.reserve_offer, row {listing(map(str, bids.index[held]))}: nothing can be held, since the "
+                f"{et} is not controllable."
+            )
         # A row with no stamp is new, unless the stamp that it should have is on another row.
         moved = np.where(np.isnan(stamps[at]), np.isin(elements[here], stamps), stamps[at] != elements[here])
         problems[here[moved]] = (
             f"but net.{et} was renumbered since. Its column {_STAMP} has the old numbers: correct the offers and "
             "the zones by it, and then drop it"
         )
+        if len(twice := here[pd.Index(stamps).duplicated(False)[at] & ~np.isnan(stamps[at]) & ~moved]):
+            warn(
+                f"net.reserve_offer, row {listing(map(str, bids.index[twice]))}: several rows of net.{et} have "
+                f"this element as their {_STAMP}, as after merge_nets, which renumbers no offer or zone. "
+                "Check that those name the right units, and then drop that column."
+            )
         ramp, is_set = numbers(table, "ramp_down_mw_per_min"), table.filter(["ramp_down_mw_per_min"]).notna()
         bad = is_set.to_numpy().any(axis=1) & ~(ramp >= 0) & flags(table, "in_service", True)
         faults.rows(
             et, table, bad, "ramp_down_mw_per_min", "must be a number, zero or more, or NaN for not set"
         )
-    for at in np.flatnonzero((problems != "") & flags(bids, "in_service", True))[:10]:
+    for at in np.flatnonzero((problems != "") & offered)[:10]:
         amount = f"{most[at]:g} MW" if np.isfinite(most[at]) else "any MW"
         faults.add(
             f"net.reserve_offer, row {bids.index[at]}, column element: {amount} of {bids['product'].iloc[at]!r} "

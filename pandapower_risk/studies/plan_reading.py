@@ -230,7 +230,7 @@ class Redispatching(PlanReading):
         units = replace(
             _kept(units, given.output, stays[1], stays[0]), costs=bid_costs(with_fee(bids), given.output)
         )
-        grid = replace(grid, units=units, least_share=_LEAST_SHARE)
+        grid = replace(grid, units=units, least_share=_LEAST_SHARE, unpinned=running)
         period = Period(replace(problem, grid=grid), _on(grid, wind))
         stage = Stage.of(net, conversion, period, listed, options.ramp_minutes).warned()
         return replace(stage, given=replace(given, bids=bid_costs(bids, given.output), voll=options.voll))

@@ -10,6 +10,7 @@ pandapower renumbers no table of a plugin. So `create_flowgate` notes each row's
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -80,6 +81,14 @@ def _require_same_numbering(net: Any, gates: pd.DataFrame) -> None:
             raise ppr.InputError(
                 f"net.flowgate, rows {list(elements.index[moved])}, column element: net.{et} was renumbered "
                 "since the gate was made. renumber_flowgates(net) lets the gates follow their branches."
+            )
+        if (twice := elements.isin(stamps[stamps.duplicated()])).any():
+            warnings.warn(
+                f"net.flowgate, rows {list(elements.index[twice])}: several rows of net.{et} have this element "
+                f"as their {_STAMP}, as after merge_nets, which renumbers no gate. Check that the gates name "
+                "the right branches, and then drop that column.",
+                ppr.RiskWarning,
+                stacklevel=2,
             )
 
 

@@ -20,6 +20,8 @@ from days import random_day
 from grids import empty, line, pglib, unit
 from independent.schedule import schedule_objective
 from matpower_cases import m_file
+from pandapower.toolbox import merge_nets
+from pandapower_risk_flowgates import create_flowgate
 from pypower.t.t_case30_userfcns import t_case30_userfcns
 from pypower.toggle_reserves import toggle_reserves
 
@@ -185,6 +187,7 @@ def net():
 
 
 COST = 90 * 10 + 30 * 30 + 10 * 2 + 15 * 1
+SHIFTS = {"tap_side": "hv", "tap_neutral": 0, "tap_min": -5, "tap_max": 5, "tap_step_degree": 1}
 
 
 def test_the_settlement_pays_the_holdings_and_demand_bears_it(net):
@@ -218,6 +221,32 @@ def test_every_study_holds_it(net, study, ac):
         one.res_risk.nominal_cost[0]
     )
     assert "North (spinning, up): " in ppr.summary(net)
+
+
+@pytest.mark.parametrize("steps", [{}, {"profiles": {"reserve.p_mw": pd.DataFrame({0: [45.0]})}}])
+def test_a_unit_with_no_bid_holds_reserve_where_it_stands(net, steps):
+    """At 70 of its 100 MW. In 10 minutes it ramps 2 % of those 100 a minute."""
+    net.gen["p_mw"], net.reserve["p_mw"], net.reserve["shortage_eur_per_mw"] = 70.0, 45.0, 99.0
+    for column in ("redispatch_up_eur_per_mw", "redispatch_down_eur_per_mw"):
+        net.poly_cost[column] = np.where(net.poly_cost.et == "gen", np.nan, 5.0)
+    ppr.create_reserve(net, "back", 90, direction="down", minutes=10, shortage_eur_per_mw=1)
+    ppr.create_reserve_offer(net, "back", "gen", 0)
+    pp.create_transformer_from_parameters(
+        net, 0, 1, 100, *net.bus.vn_kv, 0, 10, 0, 0, controllable=True, tap_changer_type="Ideal", **SHIFTS
+    )
+    pp.runriskredispatch(net, contingencies={}, **steps)
+    one = ppr.step_net(net, 0) if steps else net
+    assert one.res_reserve_offer.p_mw.tolist() == pytest.approx([30, 15, 20])
+    assert (one.res_gen.p_mw[0], net.res_cost) == pytest.approx((70, 30 * 2 + 15 + 70))
+
+
+@pytest.mark.parametrize("direction", ["up", "down"])
+def test_a_unit_with_no_limits_holds_any_amount(net, direction):
+    net.ext_grid[["min_p_mw", "max_p_mw"]] = np.nan
+    ppr.create_reserve(net, "vast", 1e5, direction=direction, shortage_eur_per_mw=9)
+    ppr.create_reserve_offer(net, "vast", "ext_grid", 0)
+    pp.runrsced(net)
+    assert (net.res_reserve.p_mw[1], net.res_cost) == pytest.approx((1e5, COST))
 
 
 def test_methods_that_cannot_take_it_say_so(net):
@@ -261,6 +290,9 @@ def test_rolling_windows_profiles_by_name_and_a_step_that_is_applied(net):
     assert "10.00 MW SHORT" in ppr.summary(net)
     ppr.apply_dispatch(net, step=2)
     assert net.reserve.p_mw[0] == 40
+    del net["reserve"]
+    with pytest.raises(ppr.InputError, match="changed since the study"):
+        ppr.step_net(net, 0)
 
 
 @pytest.mark.parametrize("form", ["json", "excel"])
@@ -359,13 +391,24 @@ def test_a_bad_argument_adds_no_row(net, wrong):
     assert len(net.reserve) == 1
 
 
+def test_offers_and_gates_that_a_merge_leaves_on_the_other_net_are_warned_of(net):
+    create_flowgate(net, "tie", {("line", 0): 1}, max_p_mw=500)
+    merged = merge_nets(net, copy.deepcopy(net), validate=False, net2_reindex_log_level=None)
+    with pytest.warns(ppr.RiskWarning) as caught:
+        pp.runrsced(merged, contingencies={})
+    told = " ".join(str(one.message) for one in caught)
+    assert "row 0, 2: several rows of net.gen" in told and "rows [0, 1]: several rows of net.line" in told
+
+
 def test_what_would_have_no_effect_is_warned_of(net):
     ppr.create_reserve_offer(net, "spining", "gen", 0)
     ppr.create_reserve(net, "regulation", 4, shortage_eur_per_mw=100)
+    ppr.create_reserve_offer(net, "spinning", "gen", pp.create_gen(net, 0, 0, max_p_mw=9, controllable=False))
     with pytest.warns(ppr.RiskWarning) as caught:
         pp.runrsced(net)
     told = " ".join(str(one.message) for one in caught)
     assert "'spining', which nothing requires" in told and "4 MW of 'regulation' are required" in told
+    assert "row 3: nothing can be held, since the gen is not controllable" in told
     assert net.res_cost == pytest.approx(COST + 400)
 
 
