@@ -168,9 +168,9 @@ class Linearisation:
         free = (units.et != CORRECTION) | ~side.on_units[~kept].any(axis=0)
         more, rows = np.zeros(len(kept)), self.loss_rows[: len(extra_mw)]
         more[rows] = extra_mw[: len(rows)]
-        bounds = (np.where(kept, bound - more, 0.0) for bound in (side.lower, side.upper))
+        least, most = (np.where(kept, bound - more, 0.0) for bound in (side.lower, side.upper))
         side = SideConstraints(
-            side.names, side.on_units * kept[:, None], side.on_flows * kept[:, None], *bounds
+            side.names, side.on_units * kept[:, None], side.on_flows * kept[:, None], least, most
         )
         units = replace(
             units, lower=units.lower * free, upper=units.upper * free, costs=only(units.costs, free)

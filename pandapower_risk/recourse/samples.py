@@ -14,8 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Bools, Floats, clip, or_default
-from ..grid.auxiliary import appended
-from ..grid.model import Grid
+from ..grid.auxiliary import appended, padded
+from ..grid.model import CORRECTION, Grid
 from ..grid.outages import Outage
 from .cuts import Response
 from .problem import MoveLimits, Problem, RecourseCosts, Samples
@@ -31,6 +31,12 @@ class SampleProblem(Problem):
     def of(cls, problem: Problem) -> SampleProblem:
         samples, grid = problem.samples, problem.grid
         assert samples is not None
+        # A sample has the losses of the AC correction's last plan. If the next plan's change to them passed to the
+        # samples, it would seek the least losses at any cost. So that change is a farm which has nothing to give.
+        farms = np.append(
+            samples.farms, np.flatnonzero((grid.units.et == CORRECTION) & (grid.units.lower < 0))
+        )
+        samples = replace(samples, farms=farms, farm_upper=padded(samples.farm_upper, len(farms)))
         # Zero times infinity is no movement.
         with np.errstate(invalid="ignore"):
             ramp = np.append(samples.ramp, grid.units.ramp_per_minute[len(samples.ramp) :] * samples.minutes)
@@ -94,8 +100,9 @@ class SampleStates(ContingencyStates):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem if isinstance(problem, SampleProblem) else SampleProblem.of(problem))
-        assert problem.samples is not None
-        samples, grid = problem.samples, self.problem.grid
+        samples, grid = self.problem.samples, self.problem.grid
+        assert samples is not None
+        self._real = ~grid.units.auxiliary[samples.farms]
         self.samples, self.intact = samples, ContingencyState(self.problem, INTACT)
         edges = np.cumsum([0, len(samples.sources), len(samples.sources), len(samples.fast)])
         edges += grid.resource_injection.shape[1] - edges[-1]
@@ -117,12 +124,13 @@ class SampleStates(ContingencyStates):
 
     def farm_ranges(self, at: int | slice) -> tuple[Floats, Floats]:
         upper = self.samples.farm_upper[at]
-        return np.minimum(self.problem.grid.units.lower[self.samples.farms], upper), upper
+        return np.minimum(self.problem.grid.units.lower[self.samples.farms] * self._real, upper), upper
 
     def forced_move(self, at: int, output: Floats) -> Floats:
         """Of the units: a farm whose wind falls below its planned output."""
         move, farms = np.zeros(len(output)), self.samples.farms
-        move[farms] = np.minimum(self.samples.farm_upper[at] - output[farms], 0.0)
+        room = self.samples.farm_upper[at] - output[farms]
+        move[farms] = np.where(self._real, np.minimum(room, 0.0), room)
         return move
 
 

@@ -221,6 +221,19 @@ def test_a_plan_in_ac_holds_and_is_saved_and_reported(tmp_path):
     assert net.res_line.loading_percent.max() <= 100.01
 
 
+def test_in_ac_the_plan_does_not_buy_low_losses_for_its_samples():
+    net = empty(2)
+    line(net, 0, 1, 200)
+    net.line["r_ohm_per_km"] = 2.0
+    unit(net, "ext_grid", 0, 300, 20)
+    unit(net, "gen", 1, 150, 50)
+    pp.create_load(net, 1, 100)
+    ppr.runrsced(net, contingencies={}, ac=True)
+    cost, samples = net.res_cost, pd.DataFrame({("load", 0): [-5.0, 5.0]})
+    ppr.runrsced(net, 0, samples=samples, contingencies={}, ac=True, **RECOURSE)
+    assert net.res_risk.nominal_cost[0] == pytest.approx(cost, rel=1e-4) == net.res_cost
+
+
 def test_in_ac_a_sample_keeps_the_limit_of_a_full_line():
     net, options = farm_behind_a_line()
     ppr.runrsced(net, 0, ac=True, **options)
