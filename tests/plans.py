@@ -26,6 +26,8 @@ def awkward_net():
     net = every_element()
     net.line.loc[net.line.to_bus == 43, "in_service"] = False
     pp.create_switch(net, 42, 20, "b", z_ohm=30.0)
+    net.gen["vm_pu"], net.ext_grid["vm_pu"] = [0.96, 1.0, 1.04], [1.03, 0.98]
+    net.dcline[["vm_from_pu", "vm_to_pu"]] = 1.03, 1.05
     net.gen[["p_mw", "scaling"]] = [[40.0, 0.5], [0.0, 1.0], [7.0, 2.0]]
     net.sgen.loc[1, "max_p_mw"], net.sgen.loc[0, "p_mw"], net.storage.loc[0, "p_mw"] = 3.0, 4.0, -2.0
     return net

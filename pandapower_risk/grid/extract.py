@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from .network import Network, components, network_for
 from .ppc import BranchRows, Net, PowerFlowCase, case_for
 from .ratings import current_ratios, nameplate_mva
 from .reuse import reused
-from .set_points import as_read_by
+from .set_points import as_read_by, of_own_plan
 from .tables import flags, normal_percent, numbers
 
 # A rating of more than this many times the grid's turnover stands for no limit.
@@ -36,6 +36,8 @@ class Conversion:
     """The grid's node for each node of the case; -1 where it is dead."""
     live_branches: Bools
     reference_degree: Floats
+    vm_pu: Floats | None = None
+    """At each node of the case: the voltage at which DC flows are turned into currents. By default 1."""
 
     def bus_nodes(self, buses: pd.Series | pd.Index | list[int]) -> Ints:
         return self.node_of[self.case.nodes(buses)]
@@ -107,7 +109,29 @@ def convert_again(net: Net, study: str | None = None) -> Conversion:
     """For a net that is solved already, whose study gave the warnings. By default that is the one in `res_risk`."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RiskWarning)
-        return convert(as_read_by(net, study))
+        conversion = convert(as_read_by(net, study))
+    return at_set_voltages(net, conversion) if of_own_plan(net, study) else conversion
+
+
+def at_set_voltages(net: Net, conversion: Conversion) -> Conversion:
+    """`rundcpp` takes the loading at a generator's bus at its `vm_pu`, and `rundcopp` at 1. Limits stay on the MW."""
+    case, grid, vm_pu = conversion.case, conversion.grid, np.ones(conversion.case.node_count)
+    for et, end in (("ext_grid", ""), ("gen", ""), ("dcline", "to_"), ("dcline", "from_")):
+        if len(table := net[et]):
+            own = numbers(table, f"vm_{end}pu")
+            holds = flags(table, "in_service", True) & (own > 0)
+            vm_pu[case.nodes(table[f"{end}bus"])[holds]] = own[holds]
+    if (vm_pu == 1).all():
+        return conversion
+    rows, kept, rating = case.branches, conversion.live_branches, grid.branches.rating.copy()
+    for et in ("line", "trafo", "trafo3w"):
+        if (here := kept & (rows.et == et)).any():
+            ratios = current_ratios(net, et)[:, rows.winding[here], rows.row[here]]
+            at_ends = ratios / vm_pu[np.array([rows.start[here], rows.end[here]])]
+            rating[np.flatnonzero(here[kept])] *= ratios.max(axis=0) / at_ends.max(axis=0)
+    return replace(
+        conversion, grid=replace(grid, branches=replace(grid.branches, rating=rating)), vm_pu=vm_pu
+    )
 
 
 def _energised(case: PowerFlowCase, part: Ints, units: Columns, fixed: Columns) -> Bools:

@@ -25,13 +25,15 @@ def power_flow_columns(
     degrees = np.degrees(network.angles(injection)) + conversion.reference_degree[network.island]
     flows = np.zeros(len(live))
     flows[live] = grid.flows(output)[: np.count_nonzero(live)]
-    power, flat = np.array([flows, 0.0 - flows]), np.ones(len(conversion.node_of))
+    power = np.array([flows, 0.0 - flows])
+    flat = np.ones(len(conversion.node_of)) if conversion.vm_pu is None else conversion.vm_pu
     columns = _branches(net, conversion.case, power, flat, or_nan(degrees, conversion.node_of))
 
     energised, degrees = np.where(nodes >= 0, 1.0, np.nan), or_nan(degrees, nodes)
-    drawn = _add_injections(columns, net, grid, output, energised, degrees)
+    vm_pu = energised * flat[conversion.case.nodes(net.bus.index)]
+    drawn = _add_injections(columns, net, grid, output, vm_pu, degrees)
     columns["bus"] = {
-        "vm_pu": energised,
+        "vm_pu": vm_pu,
         "va_degree": degrees,
         "p_mw": drawn * energised,
         "lam_q": 0.0 * energised,

@@ -46,6 +46,7 @@ class AssessedSteps(Steps):
             if et in _TABLES and column in _COLUMNS and (np.abs(profile.values) < UNLIMITED_MW).all()
         }
         self._others = [own.values for key, own in self._profiles.columns.items() if key not in self._powers]
+        self._others += [own.values for key, own in self._profiles.ac_columns.items() if key[1] == "vm_pu"]
         self._patterns: dict[bytes, _Pattern | None] = {}
 
     def at(self, position: int) -> tuple[Step, Source]:

@@ -18,7 +18,7 @@ from ..checks.bids import check_bids, check_set_points, with_bids_alone
 from ..errors import listing, warn
 from ..grid.bids import bid_costs, bid_rows, read_bids, with_fee
 from ..grid.cost_tables import has_costs
-from ..grid.extract import Conversion
+from ..grid.extract import Conversion, at_set_voltages
 from ..grid.model import Grid, Units
 from ..grid.ppc import Net
 from ..grid.set_points import BID_COLUMNS, GivenPlan, UnitRows, as_power_flow, outside_limits
@@ -59,7 +59,7 @@ class PlanReading(Reading):
         reader.net = as_power_flow(priced)
         if not has_costs(priced):
             reader.net["poly_cost"] = _NO_COSTS
-        conversion = reader.convert(one_period=one_period, held=self.holds)
+        conversion = at_set_voltages(run.net, reader.convert(one_period=one_period, held=self.holds))
         self.rows = UnitRows(run.net, conversion.grid.units)
         self.slacks = Slacks.of(conversion.grid, self.rows)
         return conversion

@@ -135,8 +135,8 @@ def test_loadings_are_those_of_run_contingency(variant):
         net.dcline["p_mw"], net.dcline["min_p_mw"] = -6.0, -12.0 if "both" in variant else np.nan
     if variant == "several slacks":
         pp.create_ext_grid(net, 12, va_degree=-3.0)
-        pp.create_gen(net, 7, 10.0, slack=True)
-        pp.create_gen(net, 20, 5.0, slack=True)
+        pp.create_gen(net, 7, 10.0, 1.03, slack=True)
+        pp.create_gen(net, 20, 5.0, 1.04, slack=True)
     pp.runriskassess(net, contingencies={et: {"index": net[et].index} for et in ("line", "trafo", "trafo3w")})
     assert_loadings_are_pandapowers(net, pp.rundcpp, 1e-7)
     flows = net.res_line.p_from_mw.copy()
