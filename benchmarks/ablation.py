@@ -128,6 +128,7 @@ def estimate() -> Rows:
     pegase = partial(partial, study, case="1354_pegase", samples=1000)
     studies = {
         "`runrisklmp`, 20 farms": pegase("runrisklmp", options={}, farms=20),
+        "`runrisklmp`, 100 farms": pegase("runrisklmp", options={}, farms=100),
         "`runriskprocure`, 5 farms": pegase("runriskprocure", options={}, farms=5),
         "`runriskprocure`, 5 others": pegase("runriskprocure", options={}, farms=5, seed=2),
         "`runrsced`, 5 farms": pegase("runrsced", farms=5, seed=3),
@@ -135,8 +136,8 @@ def estimate() -> Rows:
     }
     settings = {
         "near misses": ("NEAR_MISS", 1.0),
-        "spare branches": ("CHEAP_ORDER", 0),
         "taking in the rest": ("MOST_OF_THE_UNITS", 1.0),
+        "spare branches": ("CHEAP_ORDER", 0),
         "resting units": ("NEAR_MARGIN", math.inf),
         "resumed descents": ("BACK", math.inf),
     }

@@ -86,7 +86,9 @@ class WithoutOutages(EstimatedShares):
             found, self._lower = candidate.estimate, candidate.lower
             master.lower = max(master.lower, master.money(candidate.lower))
             last = found if candidate.converged else last
-            if candidate.converged and found.infeasible and search.incumbent is None:
+            # A bound above the estimate's own cost shows that it breaks a limit, even if none pays its whole penalty.
+            suspect = found.infeasible or search.gap(candidate.lower, found.objective) > tol
+            if candidate.converged and suspect and search.incumbent is None:
                 require_feasible(estimator.seed(self._margins, found), self._settings.solver)
             final = candidate.converged or (
                 candidate.last and search.gap(found.objective, candidate.lower) <= tol
