@@ -19,7 +19,7 @@ from ..grid.tables import dispatched, flags, numbers
 from ..io.profiles import Profiles
 from ..labels import label
 from ..model.horizon import Fleet, Horizon, Step
-from ..results.rows import Source
+from ..results.solved import Source
 from ..solve.plan import HorizonPlan
 from ..studies.schedule_steps import Steps, net_of_all_steps, net_to_vary
 from .living import Lived, lived_parts

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
@@ -19,10 +17,8 @@ from ..recourse.plan import make_plan
 from ..recourse.states import Trial
 from ..solve.plan import HorizonPlan
 from .columns import Columns, Rows, taken
+from .solved import SolvedPeriod, Source
 from .violations import probabilities
-
-if TYPE_CHECKING:
-    from .rows import SolvedPeriod, Source
 
 _COUNTS = ("overloaded_branches", "units_outside_limits")
 _BEFORE = ("cvar", "insecure_outages", "expected_shed_mw", "shed_probability", "overload_probability")

@@ -19,7 +19,8 @@ from .bought import BOUGHT_COLUMNS
 from .columns import Columns, Rows, columns_of, in_order, summed, taken
 from .corrections import Corrections
 from .further import summed_over
-from .rows import SolvedPeriod, Source, period_rows, surplus_columns
+from .rows import period_rows, surplus_columns
+from .solved import SolvedPeriod, Source
 from .state import STEP_TABLES, Tables
 
 _RISK = """nominal_cost expected_cost var cvar worst_cost expected_shed_mw largest_shed_mw startup_cost shutdown_cost

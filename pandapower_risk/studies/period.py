@@ -26,7 +26,8 @@ from ..results.columns import Rows
 from ..results.corrections import Corrections
 from ..results.period import COUNTS, period_tables
 from ..results.power_flow import power_flow_columns
-from ..results.rows import SolvedPeriod, Source, period_rows
+from ..results.rows import period_rows
+from ..results.solved import SolvedPeriod, Source
 from ..results.state import Tables
 from ..settings import Settings
 from ..solve.engines import Engines, Method

@@ -19,7 +19,7 @@ from ..grid.tables import UNLIMITED_MW, flags
 from ..io.profiles import Profile
 from ..model.horizon import Step
 from ..recourse.problem import Problem
-from ..results.rows import Source
+from ..results.solved import Source
 from .plan_reading import Assessing, given_plan, held_grid, held_problem
 from .schedule_steps import Steps
 

@@ -25,7 +25,7 @@ from ..grid.set_points import BID_COLUMNS, GivenPlan, UnitRows, as_power_flow, o
 from ..grid.slacks import Slacks
 from ..model.horizon import Horizon
 from ..recourse.problem import Problem
-from ..results.rows import Source
+from ..results.solved import Source
 from ..solve.engines import Engines
 from ..solve.run import Solution
 from ..wind.problem import WindProblem

@@ -20,7 +20,7 @@ from ..progress import Progress
 from ..recourse.evaluation import Evaluation
 from ..results.columns import Columns
 from ..results.given import findings, risk_before
-from ..results.rows import Source
+from ..results.solved import Source
 from ..solve.engines import Engines
 from ..solve.held import hold_horizon
 from ..solve.run import Solution

@@ -10,7 +10,7 @@ from ..checks.costs import check_costs
 from ..grid.extract import Conversion
 from ..grid.ppc import Net
 from ..model.horizon import Horizon
-from ..results.rows import Source
+from ..results.solved import Source
 from ..solve.engines import Engines
 from ..solve.run import Solution
 from ..wind.problem import WindProblem

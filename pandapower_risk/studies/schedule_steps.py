@@ -24,7 +24,7 @@ from ..hookspecs import Contingency
 from ..io.profiles import Profiles
 from ..io.samples import samples_by_step
 from ..model.horizon import Fleet, Step
-from ..results.rows import Source
+from ..results.solved import Source
 from .options import OutageOptions, WindOptions
 from .outage_list import OutageList, model_outages
 from .reading import Reading

@@ -24,8 +24,8 @@ from ..model.horizon import Horizon, State, Step, Stores
 from ..model.margins.extensive import require_rows
 from ..model.security.extensive import require_columns
 from ..progress import Progress
-from ..results.rows import Source
 from ..results.schedule import ScheduleTables
+from ..results.solved import Source
 from ..results.state import Tables
 from ..solve.engines import METHODS, Engines, Method
 from ..solve.plain import plain_cost

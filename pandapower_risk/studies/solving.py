@@ -21,7 +21,7 @@ from ..errors import InfeasibleError, NotConvergedError
 from ..lp.model import TimeIsUp
 from ..model.horizon import Horizon
 from ..recourse.plan import make_plan
-from ..results.rows import Source
+from ..results.solved import Source
 from ..solve.commitment.search import dispatch_tol
 from ..solve.engines import Engines
 from ..solve.master import NoPlan

@@ -18,7 +18,7 @@ from ..errors import InputError, warn
 from ..grid.ppc import Net
 from ..io.names import Key
 from ..model.further import require_no_further_parts
-from ..results.rows import SolvedPeriod
+from ..results.solved import SolvedPeriod
 from ..results.state import Tables
 from ..settings import Settings
 from ..solve.engines import Engines, Method

@@ -12,7 +12,7 @@ from ..arrays import Ints
 from ..errors import InfeasibleError, NotConvergedError, warn
 from ..grid.ppc import Net
 from ..results.columns import Rows, or_nan
-from ..results.rows import SolvedPeriod
+from ..results.solved import SolvedPeriod
 from ..settings import Settings
 from ..solve.engines import Method
 from ..solve.loop import EXACT, relative_gap
