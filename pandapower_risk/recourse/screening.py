@@ -25,7 +25,7 @@ _AT_THE_LIMIT = 1.001
 Pairs = tuple[Ints, Ints, Floats]
 """Outages, branches, and a number for each pair."""
 Violations = Pairs
-"""The pairs that are over a limit, with three rows of numbers: the flow before recourse, after it, and the limit."""
+"""The pairs that are over a limit, with three rows: the signed flow before recourse, after it, and the limit."""
 
 
 class Screen:
@@ -241,7 +241,7 @@ class Screen:
         def note(block: Ints, over: Ints, *stages: tuple[Floats, Floats]) -> None:
             branch, lane = np.divmod(over, LANES)
             flows = [
-                np.abs(trial.flows[branch] + flow_map.flows_at(angles, branch, lane) * size[lane])
+                trial.flows[branch] + flow_map.flows_at(angles, branch, lane) * size[lane]
                 for angles, size in stages
             ]
             found.append(
@@ -270,12 +270,17 @@ class Screen:
             after = before = state.drastic_flows(start)
             if action and len(action.moved):
                 after = state.flows_after(start, action.dense_move(grid))
-            flows = np.abs([state.network.per_circuit(stage) for stage in (before, after)])
+            signed = np.array([state.network.per_circuit(stage) for stage in (before, after)])
+            flows = np.abs(signed)
             cause[flows > worst] = state.position
             np.maximum(worst, flows, out=worst)
             if action and len(over := np.flatnonzero((flows[0] > limits[0]) | (flows[1] > limits[1]))):
                 found.append(
-                    (np.full(len(over), state.position), over, np.vstack([flows[:, over], self._limit[over]]))
+                    (
+                        np.full(len(over), state.position),
+                        over,
+                        np.vstack([signed[:, over], self._limit[over]]),
+                    )
                 )
         outages, branches, mw = (np.concatenate(parts, axis=-1) for parts in zip(*found))
         return worst, cause, (outages, branches, mw)

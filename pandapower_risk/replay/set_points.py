@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from typing import Any
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from ..arrays import Bools, Floats
-from ..errors import InputError, listing, warn
+from ..arrays import Bools, Floats, Ints
+from ..errors import InputError, RiskWarning, listing, warn
+from ..grid.extract import convert_again
 from ..grid.model import BRANCH_TABLES, UNIT_TABLES
 from ..grid.network import components
 from ..grid.ppc import DCOPP_SWITCH_RX, POWER_FLOW_SWITCH_RX, Net, PowerFlowCase
-from ..grid.set_points import as_read_by, of_own_plan
+from ..grid.set_points import UnitRows, as_read_by, of_own_plan
+from ..grid.slacks import Slacks
 from ..grid.tables import (
     BUS_COLUMNS,
     decided,
@@ -114,10 +117,23 @@ def require_unchanged(net: Net) -> None:
         power = numbers(table, "p_mw") if et == "gen" else set_point(et, table)
         power = np.where(flags(table, "in_service", True), power, 0.0)
         fixed = ~_decided(net, et) & _energised(net, table.bus)
-        if not np.allclose(power[fixed], _solved(net, et, "p_mw")[fixed]):
+        differs = fixed & ~np.isclose(power, _solved(net, et, "p_mw"))
+        if et == "gen" and differs.any() and of_own_plan(net):
+            differs &= ~table.index.isin(_slack_gens(net))
+        if differs.any():
             changed.append(et)
     if changed:
         raise InputError(f"The net has changed since the study, in {listing(changed)}. Run it again.")
+
+
+def _slack_gens(net: Net) -> Ints:
+    """In the net's own plan they take the rest, controllable or not."""
+    grid = convert_again(net).grid
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RiskWarning)
+        slack = Slacks.of(grid, UnitRows(net, grid.units)).mask
+    gens: Ints = grid.units.element[slack & (grid.units.et == "gen")]
+    return gens
 
 
 def _solved(net: Net, et: str, column: str) -> np.ndarray:

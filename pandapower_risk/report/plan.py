@@ -37,6 +37,11 @@ def plan_sections(net: Net, risk: pd.Series) -> list[Section]:
     sections = [("Own plan", lines)]
     if risk.study == "runriskredispatch":
         sections += [("Moves", _moves(net, risk)), ("Change", _change(net, risk))]
+        if risk.overload_probability > 0:
+            price = amount(risk.overload_penalty)
+            sections.append(
+                ("Not secure", [f"The new plan leaves overloads after recourse, at {price} a MW"])
+            )
     return [section for section in sections if section[1]]
 
 
@@ -80,6 +85,10 @@ def _percent(share: float) -> str:
     return f"{100 * share:.3g} %"
 
 
+def _at(loading: float) -> str:
+    return f"at {loading:.1f} %" if pd.notna(loading) else "beyond its limit"
+
+
 def violation_lines(net: Net, risk: pd.Series) -> list[str]:
     """What the outages overload before any recourse, and what they leave to chance after it."""
     by_step = "res_schedule" in net
@@ -92,10 +101,10 @@ def violation_lines(net: Net, risk: pd.Series) -> list[str]:
     count = len(table[["et", "element"]].drop_duplicates())
     lines = [
         f"Outages that take a branch over its limit: {table.contingency.nunique():,}; such branches: {count:,}",
-        f"The worst: {label(net, worst.et, worst.element)} at {worst.loading_before_percent:.1f} % after "
+        f"The worst: {label(net, worst.et, worst.element)} {_at(worst.loading_before_percent)} after "
         f"{outage_label(net, outage['name'], outage.members)}"
         + (f" in step {worst.step}" if by_step else "")
-        + f", and {worst.loading_after_percent:.1f} % after recourse",
+        + f", and {worst.loading_after_percent:.1f} % after recourse" * pd.notna(worst.loading_after_percent),
     ]
     if risk.study == "runriskassess" and max(risk.shed_probability, risk.overload_probability) > TRACE:
         lines.append(

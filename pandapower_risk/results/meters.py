@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Floats, sum_by
-from ..grid.model import METER
+from ..arrays import Floats, Ints, sum_by
+from ..grid.model import METER, Grid
 from ..recourse.problem import Problem
 from .columns import Rows, taken
 
@@ -25,3 +25,18 @@ def meter_rows(rows: Rows, problem: Problem, worst_mw: Floats) -> None:
     mu = sum_by(binding["element"][priced], binding["mu"][priced], count) + 0 * rows["constraint"]["mu"]
     rows["constraint"] |= {"room_nminus1_mw": room, "worst_contingency": worst, "mu_nminus1": mu}
     rows["branch"] = taken(rows["branch"], rows["branch"]["et"] != METER)
+
+
+def with_meter_loadings(grid: Grid, over: Ints, mw: Floats, percent: Floats) -> Floats:
+    """For violations. A constraint has no rating, so the limit that it breaks is 100 %, and more is beyond it."""
+    branches = grid.branches
+    meters = np.flatnonzero((branches.et == METER) & (branches.element >= 0))
+    rows = np.flatnonzero(np.isin(over, meters))
+    before, after, limit = own = mw[:, rows]
+    way = np.sign(np.where(np.abs(before) > np.abs(after), before, after))
+    # A meter reads its sum less the middle of its limits.
+    broken = np.abs(branches.shift_flow[over[rows] - 2 * len(meters)] + way * limit)
+    beyond = np.vstack([way * own[:2], limit]) - limit
+    percent = percent.copy()
+    percent[:, rows] = 100 + 100 * beyond / np.where(broken > grid.tolerance_mw, broken, np.nan)
+    return percent

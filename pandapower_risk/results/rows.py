@@ -26,7 +26,7 @@ from .bought import BOUGHT_COLUMNS, Bought
 from .columns import Columns, Rows, or_nan, summed, taken
 from .further import add_reports, summed_over
 from .given import given_rows
-from .meters import meter_rows
+from .meters import meter_rows, with_meter_loadings
 from .opportunity import lost_opportunity, reserve_payments
 from .samples import sample_rows
 from .solved import SolvedPeriod, Source
@@ -124,7 +124,9 @@ def _security(rows: Rows, source: Source, solved: SolvedPeriod, problem: Problem
     )
     rows["risk"] |= probabilities(problem, plan)
     rating = problem.grid.branches.rating[branches]
-    percent = 100 * mw / np.where(np.isfinite(rating), rating, np.nan)
+    percent = 100 * np.abs(mw) / np.where(np.isfinite(rating), rating, np.nan)
+    if METER in problem.grid.branches.et:
+        percent = with_meter_loadings(problem.grid, branches, mw, percent)
     rows["violation"] = violation_rows(problem.grid.branches, source.modelled[outages], branches, percent)
     rows["branch"] |= _worst(_loading_percent(problem.grid, flows), causes, source.modelled)
     rows["contingency"] = _contingencies(source, problem, plan, solved.alpha)

@@ -14,14 +14,14 @@ from ..ac.loop import Corrected
 from ..ac.network import AcNetwork
 from ..ac.period import Period, only
 from ..arrays import Bools, Floats, Ints, sum_by
-from ..checks.bids import check_bids, check_set_points, with_bids_alone
+from ..checks.bids import check_bids, check_fuel, check_set_points, with_bids_alone, with_fuel_alone
 from ..errors import listing, warn
 from ..grid.bids import bid_costs, bid_rows, read_bids, with_fee
 from ..grid.cost_tables import has_costs
 from ..grid.extract import Conversion, at_set_voltages
 from ..grid.model import Grid, Units
 from ..grid.ppc import Net
-from ..grid.set_points import BID_COLUMNS, GivenPlan, UnitRows, as_power_flow, outside_limits
+from ..grid.set_points import GivenPlan, UnitRows, as_power_flow, outside_limits
 from ..grid.slacks import Slacks
 from ..model.horizon import Horizon
 from ..recourse.problem import Problem
@@ -140,13 +140,10 @@ def _on(grid: Grid, wind: WindProblem | None) -> WindProblem | None:
 
 class Assessing(PlanReading):
     holds = True
+    check_costs = staticmethod(check_fuel)
 
     def convert(self, run: Run, *, one_period: bool = True) -> Conversion:
-        priced = run.net
-        if bid_rows(priced).any():
-            priced = copy.copy(priced)
-            priced["poly_cost"] = priced.poly_cost.drop(columns=list(BID_COLUMNS), errors="ignore")
-        conversion = self._convert(run, priced, one_period)
+        conversion = self._convert(run, with_fuel_alone(run.net), one_period)
         grid = _without_reserve(conversion.grid)
         if self._ac:
             self._warn_of_angles("Without ac=True the angles are kept.")

@@ -102,6 +102,21 @@ def test_it_holds_in_a_schedule_with_samples_and_in_ac(net):
     assert after.res_line.p_from_mw[[0, 1]].sum() == pytest.approx(60, abs=0.1)
 
 
+@pytest.mark.parametrize("members", [[("line", 2)], [("line", 2), ("gen", 0)]])
+@pytest.mark.parametrize(
+    ("weight", "limits"),
+    [(1, {"max_p_mw_nminus1": 50}), (-1, {"min_p_mw_nminus1": -50, "max_p_mw_nminus1": 5})],
+)
+def test_its_loading_is_a_share_of_the_limit_that_it_breaks(net, members, weight, limits):
+    create_flowgate(net, "other", {("line", 0): weight, ("line", 1): weight}, **limits)
+    pp.runriskassess(net, contingencies=[ppr.Contingency(members)], mode="preventive")
+    rows = net.res_violation.query("et == 'constraint'")
+    flow = replay(net, 0).res_line.p_from_mw[[0, 1]].sum()
+    for column in ("loading_before_percent", "loading_after_percent"):
+        assert rows[column].tolist() == pytest.approx([100 * flow / 60, 100 * flow / 50])
+    assert rows.limit_percent.tolist() == [100, 100] and "nan" not in ppr.summary(net)
+
+
 def test_a_given_plan_is_held_against_it(net):
     pp.runriskassess(net)
     assert net.res_flowgate.room_nminus1_mw[0] == pytest.approx(-30)

@@ -256,6 +256,36 @@ def test_an_island_with_no_slack():
     assert net.res_risk.slack_mw[0] == 80
 
 
+@pytest.mark.parametrize("named", [True, False])
+def test_a_slack_gen_that_is_not_controllable_takes_the_rest_and_is_applied(named):
+    net = triangle(limit=500.0)
+    net.ext_grid["in_service"] = net.gen["controllable"] = False
+    net.gen["slack"] = named
+    pp.create_gen(net, 0, -5.0, controllable=False)
+    pp.runriskassess(net)
+    ppr.apply_dispatch(net)
+    assert net.gen.p_mw.tolist() == pytest.approx([85, -5])
+    net.gen.loc[1, "p_mw"] = -6.0
+    with pytest.raises(ppr.InputError, match="has changed"):
+        ppr.apply_dispatch(net)
+
+
+def test_a_unit_with_a_pwl_cost_bids_in_poly_cost():
+    net = triangle(limit=50.0)
+    net.poly_cost = net.poly_cost.iloc[:0]
+    for et in ("ext_grid", "gen"):
+        pp.create_pwl_cost(net, 0, et, [[0, 200, 5]])
+        pp.create_poly_cost(net, 0, et, 0, check=False, **dict(zip(BIDS, (7, 2))))
+    assert objective(pp.runriskredispatch, net, contingencies={}) == pytest.approx(90)
+    pp.runriskassess(net, contingencies={})
+    assert net.res_cost == pytest.approx(400) and len(ppr.check_ac(net))
+    pp.runriskassess(net, contingencies={}, time_steps=2)
+    assert net.res_cost == pytest.approx(800)
+    net.pwl_cost[BIDS[0]] = 9.0
+    with pytest.raises(ppr.InputError, match=r"pwl_cost.*belongs in a row of poly_cost"):
+        pp.runriskredispatch(net)
+
+
 def test_a_unit_with_no_limits_keeps_its_set_point_unless_it_is_the_slack():
     net = triangle(limit=60.0)
     net.poly_cost = net.poly_cost.iloc[:0]

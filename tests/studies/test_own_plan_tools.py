@@ -210,6 +210,7 @@ def test_a_net_with_no_bids_that_cannot_be_secured_gets_the_least_risk_and_a_war
     with pytest.warns(ppr.RiskWarning, match="NOT secure"):
         pp.runriskredispatch(net, voll=500)
     assert net.res_risk.overload_penalty[0] == 500 and net.res_violation.loading_after_percent.max() > 130
+    assert "Not secure" in ppr.summary(net)
     net.poly_cost[list(BIDS)] = 1.0
     with pytest.raises(ppr.InfeasibleError, match="Only the units that have a bid"):
         pp.runriskredispatch(net)
