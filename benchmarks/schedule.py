@@ -251,7 +251,7 @@ class _Solved(Exception):
 def sampled_extensive() -> Rows:
     """The peer is the MILP of tests/independent under SciPy's HiGHS, to the same gap. Building it is not counted."""
     yield "RTS-GMLC, 2020-07-06, no outages", "Ours", "Extensive form", "Times faster"
-    for hours, count in ((2, 20), (4, 50)):
+    for hours, count in ((1, 20), (2, 20)):
         net, options = rts_day_on_grid(os.environ["RTS_GMLC_DIR"], "2020-07-06", secure=False, hours=hours)
         farms = net.sgen.index[net.sgen.name.str.contains("WIND")]
         errors = pd.DataFrame(np.random.default_rng(0).normal(0, 100, (count, len(farms))), columns=farms)
