@@ -124,8 +124,21 @@ def _shared_out(net: Net, name: str, first: np.ndarray, ends: np.ndarray) -> np.
     if name == "res_schedule_profile":
         return table.groupby(["et", "element", "column"]).cumcount().to_numpy()
     keys = table.filter(
-        ["contingency", "name", "bus", "et", "element", "limit", "source_et", "source", "level"]
-    )
+        [
+            "contingency",
+            "name",
+            "bus",
+            "et",
+            "element",
+            "limit",
+            "source_et",
+            "source",
+            "level",
+            "row",
+            "reserve",
+            "reserve_offer",
+        ]
+    ).assign(winding=0)
     # A trafo3w has three rows in each step.
     if name == "res_schedule_branch":
         keys["winding"] = keys.groupby(["et", "element"]).cumcount() % 3 * (keys.et == "trafo3w")
@@ -145,7 +158,7 @@ def _shared_out(net: Net, name: str, first: np.ndarray, ends: np.ndarray) -> np.
 
 def _rank(net: Net, name: str, table: pd.DataFrame) -> np.ndarray:
     """What never falls among the rows of one step."""
-    if name in ("res_schedule_contingency", "res_schedule_binding"):
+    if name in ("res_schedule_contingency", "res_schedule_violation", "res_schedule_binding"):
         return (-table.mu if "mu" in table else table.contingency).to_numpy()
     if name == "res_schedule_branch":
         rank = _BRANCH_ORDER.get_indexer(table.et).astype(float)
@@ -178,6 +191,9 @@ def _own_rows(net: Net, name: str, table: pd.DataFrame) -> Callable[[int, slice]
         again = (~same & outages.duplicated()) | (same & (units[rows].diff() < 0))
         return int((outages.isin(acting.contingency[acting.step == step]) & ~again).cumprod().sum())
 
+    def violation(step: int, rows: slice) -> int:
+        return int(table.contingency[rows].isin(acting.contingency[acting.step == step]).cumprod().sum())
+
     def binding(step: int, rows: slice) -> int:
         return len(table[rows]) * bool((bus.lam_security[bus.step == step].abs() > 0).any())
 
@@ -191,6 +207,7 @@ def _own_rows(net: Net, name: str, table: pd.DataFrame) -> Callable[[int, slice]
         return len(table[rows]) * (step == 0 or before != now)
 
     known = {
-        f"res_schedule_{rule.__name__}": rule for rule in (contingency, recourse, binding, policy, outage)
+        f"res_schedule_{rule.__name__}": rule
+        for rule in (contingency, recourse, violation, binding, policy, outage)
     }
     return known.get(name, lambda step, rows: rows.stop - rows.start)
