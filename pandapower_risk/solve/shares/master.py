@@ -130,7 +130,9 @@ class SharesMaster(Master):
     def _tighten(self, free: Proposal) -> bool:
         """Add what a free solution lacks, and note its bound. Returns whether it is a plan as it stands."""
         entering = {at: own.entering() for at, own in self.windy.items()}
-        ranges = sum(self.steps[at].security.separate_ranges(free.trials[at]) for at in self.windy)
+        # With many signals these rows pile up into LPs that the solver cannot settle.
+        eager = self.windy if self._few_tails else ()
+        ranges = sum(self.steps[at].security.separate_ranges(free.trials[at]) for at in eager)
         found = [own.separate(free.trials[at]) for at, own in self.windy.items()]
         self.bound = -np.inf if self._admit(entering) else free.objective
         self.grows = self.bound == -np.inf or ranges > 0 or any(added for added, _ in found)
