@@ -92,6 +92,7 @@ def outages() -> Rows:
     policies: Policies = {
         "region LP": {"solve.policies.Exploration.MOST_REGIONS": 0},
         "few regions": {"solve.policies.Exploration.FEW_REGIONS": 0},
+        "rest": {"solve.policies.Exploration.LEAST_REST": 0},
         "dropping slack cuts": {"solve.master.Master.CUT_PATIENCE": 10**6},
         "grouped cuts": {"model.security.grouping._SEPARATE_ENTRIES": math.inf},
         "bent cuts": {"model.security.cuts.CutMaker._note_sides": nothing},

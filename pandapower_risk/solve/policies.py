@@ -11,23 +11,31 @@ from ..recourse.problem import Problem
 
 
 class Exploration:
-    """The region LP is worth its cost when trials stay in their regions."""
+    """The region LP is worth its cost when trials stay in their regions, and for as long as it pays."""
 
     SETTLED = 0.8
     """The share of recourse problems that a stored region must answer."""
+    PAYS = 0.5
+    """The share of the gap that it must close. If it does not, it rests, and each time for longer."""
+    LEAST_REST, LONGER_REST = 2, 4
     FEW_REGIONS, FIRST_ROUNDS = 3, 3
     """So few regions are wide, and cheap to try on a search that its first rounds have not ended."""
     MOST_REGIONS = 40
     """The intersection of more regions is too small to reach far, and costs more than a round of cuts."""
 
     def __init__(self, enabled: bool) -> None:
-        self.due, self._enabled, self._rounds = False, enabled, 0
+        self.due, self._enabled, self._wait, self._rest = False, enabled, 0, self.LEAST_REST
+        self._rounds = 0
 
     def observe(self, counts: Counter[str]) -> None:
-        self._rounds, regions = self._rounds + 1, counts.total()
+        self._wait, self._rounds, regions = self._wait - 1, self._rounds + 1, counts.total()
         settled = counts["region_hits"] >= self.SETTLED * regions
         few = regions <= self.FEW_REGIONS and self._rounds >= self.FIRST_ROUNDS
-        self.due = self._enabled and 0 < regions <= self.MOST_REGIONS and (settled or few)
+        self.due = self._enabled and self._wait <= 0 and 0 < regions <= self.MOST_REGIONS and (settled or few)
+
+    def judge(self, share_of_gap_closed: float) -> None:
+        self._rest = self.LEAST_REST if share_of_gap_closed > self.PAYS else self.LONGER_REST * self._rest
+        self.due, self._wait = False, self._rest
 
 
 class Precision:

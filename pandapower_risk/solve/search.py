@@ -214,7 +214,8 @@ class DispatchSearch(Search):
 
     def _explore_regions(self, plan: HorizonPlan) -> None:
         """Problem (2.6): minimise over the critical regions of the best plan."""
-        self.region_lps, self._exploration.due = self.region_lps + 1, False
+        upper = self.upper
+        self.region_lps += 1
         self.learn(plan, everything=True)
         regions = [
             (step.security, step.evaluator.screen, found) for step, found in zip(self.steps, plan.evaluations)
@@ -226,3 +227,4 @@ class DispatchSearch(Search):
                 if any(new is not old for new, old in zip(found.evaluations, plan.evaluations)):
                     self.learn(found)
                     self._keep_if_best(found)
+        self._exploration.judge((upper - self.upper) / max(upper - self.lower, 1e-300))
