@@ -30,7 +30,7 @@ def schedule_objective(net, **options):
     return optimum and optimum.cost
 
 
-def solve_day(net, plan=None, **options):
+def solve_day(net, plan=None, slack_mw=1e-6, **options):
     day, model = Day(net, **options), Milp()
     assert not net.poly_cost.cp2_eur_per_mw2.any()
     histories = zip(*(table.itertuples() for table in day.units))
@@ -44,7 +44,7 @@ def solve_day(net, plan=None, **options):
         steps.append(Step(model, day, at, on, output))
         model.at_most(needed, total(unit.reserve[at] for unit in units.values()))  # (3)
     if plan is not None:
-        _follow(model, day, units, plan)
+        _follow(model, day, units, plan, slack_mw)
     cost = total([*(day.step_hours * step.cost for step in steps), *(unit.cost for unit in units.values())])
     cost = cost + day.step_hours * held.cost
     return _tables(model, day, units, steps, cost) if model.minimise(cost) else None
@@ -148,7 +148,7 @@ class Unit:
             model.at_most(least / 100 * data.max_e_mwh, self.energy[-1])
 
 
-def _follow(model, day, units, plan, slack_mw=1e-6):
+def _follow(model, day, units, plan, slack_mw):
     positions = {step: at for at, step in enumerate(day.steps)}
     for row in plan.itertuples():
         if unit := units.get((row.et, row.element)):

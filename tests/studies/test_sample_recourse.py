@@ -78,6 +78,9 @@ def test_random_days_cost_what_an_independent_milp_does(seed):
         return
     ppr.runriskschedule(net, tol=1e-6, method=("cre", "benders")[seed % 2], **options)
     assert net.res_cost == pytest.approx(expected, rel=3e-6)
+    # Held exactly, since HiGHS can misjudge a band as narrow as its own tolerance.
+    held = schedule_objective(net, plan=net.res_schedule, slack_mw=0.0, **options)
+    assert net.res_cost == pytest.approx(held, rel=3e-6)
 
 
 def one_period(seed, **features):
